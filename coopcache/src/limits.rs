@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Every size, bound and timer of the protocol.
+
+use core::ops::RangeInclusive;
+use core::time::Duration;
+
+/// The version of the wire protocol.
+pub const PROTOCOL_VERSION: u8 = 1;
+
+/// The bytes in a sector.
+pub const SECTOR_BYTES: usize = 512;
+/// The bytes in a block.
+pub const BLOCK_BYTES: usize = 4096;
+/// The sectors in a block.
+pub const BLOCK_SECTORS: u64 = (BLOCK_BYTES / SECTOR_BYTES) as u64;
+/// The blocks in a stripe. A set of them fits one word.
+pub const STRIPE_BLOCKS: u64 = u64::BITS as u64;
+/// The sectors in a stripe, and so in the longest read or write.
+pub const STRIPE_SECTORS: u64 = STRIPE_BLOCKS * BLOCK_SECTORS;
+/// The sectors in the largest disk: its size in bytes fits a signed 64-bit number.
+pub const MAX_SECTORS: u64 = (1 << 54) - 1;
+/// The sectors in the longest discard or write-zeroes request.
+pub const MAX_TRIM_SECTORS: u32 = 1 << 21;
+
+/// The bytes in the longest frame, without its payload.
+pub const MAX_HEAD_BYTES: usize = 128;
+/// The bytes in the longest payload.
+pub const MAX_PAYLOAD_BYTES: usize = STRIPE_BLOCKS as usize * BLOCK_BYTES;
+
+/// The members of one export, the disk node included.
+pub const MAX_MEMBERS: usize = 1024;
+/// The requests that one member may have in flight.
+pub const MAX_SLOTS: usize = 256;
+/// The parts that a cache may be split into.
+pub const MAX_SHARDS: usize = 64;
+/// The blocks in one disk's cache: 1 TiB.
+pub const MAX_CACHE_BLOCKS: u64 = 1 << 28;
+/// The disk operations that one export holds. Members retry those that don't fit.
+pub const MAX_JOBS: usize = 1024;
+/// The blocks of write data, and again those of reads at the disk, that one export holds.
+pub const MAX_JOB_BLOCKS: u32 = 8192;
+/// The members other than the disk node through which a request, offer or notice may pass.
+pub const MAX_HOPS: u8 = 4;
+
+/// The backlog at which a link closes: twice the data of [`MAX_SLOTS`] requests.
+pub const MAX_BACKLOG_BYTES: usize = 2 * MAX_SLOTS * MAX_PAYLOAD_BYTES;
+/// The backlog from which evicted blocks and notices are dropped instead of sent.
+pub const HINT_BACKLOG_BYTES: usize = 16 << 20;
+
+/// The connections that may wait for their handshake at once.
+pub const MAX_STRANGERS: usize = 64;
+/// How long a connection may take to prove the key and name a disk.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How often the host calls [`Disk::tick`](crate::Disk::tick).
+pub const TICK: Duration = Duration::from_millis(100);
+/// The lease, unless the export sets another.
+pub const DEFAULT_LEASE: Duration = Duration::from_secs(4);
+/// The leases that an export may set.
+pub const LEASE_RANGE: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(60);
+/// A member gives its lease up early by one part in this many, which covers clock drift.
+pub const DRIFT_MARGIN: u32 = 16;
+/// The longest time between two lease renewals, which double as keep-alives.
+pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
+/// The silence after which a link is closed.
+pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(6);
+/// The pause between two tries to reach a node.
+pub const REDIAL_DELAY: Duration = Duration::from_millis(500);
+/// How long a read waits for a peer before it goes to the disk node, and a probe for its answer
+/// before the peer is suspected.
+pub const PEER_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a request may take before it fails, unless the attachment sets another time.
+pub const DEFAULT_IO_TIMEOUT: Duration = Duration::from_secs(60);

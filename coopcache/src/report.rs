@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What a disk tells its host: errors, events, counters and status.
+
+use core::fmt;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use crate::limits::PROTOCOL_VERSION;
+use crate::{Epoch, NodeId, PolicyName, Terms};
+
+/// Why a request failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoError {
+    /// The backing disk failed it.
+    Disk,
+    /// The backing disk is thin and has no room left.
+    NoSpace,
+    /// The backing disk can't do that.
+    Unsupported,
+    /// It is misaligned, too long, or past the end of the disk.
+    OutOfRange,
+    /// This member may not write.
+    NotWriter,
+    /// The fail-I/O timer ran out. A write may still reach the disk, though never after a later one.
+    TimedOut,
+    /// The disk is being removed, or the disk node has refused this member.
+    Offline,
+    /// The flush comes too late: the disk node restarted with writes in a volatile cache.
+    WritesLost,
+}
+
+/// Why a connection was closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The two ends have different keys.
+    WrongKey,
+    /// The other end speaks this version of the protocol.
+    Version(u8),
+    /// A frame was too long, made no sense, or came out of turn.
+    BadFrame,
+    /// The stream ended within a frame.
+    Truncated,
+}
+
+/// Why a node is not, or no longer, a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The connection failed, was closed, or went silent.
+    Unreachable,
+    /// The connection was closed for a fault.
+    Fault(Fault),
+    /// The disk node has no export of that name.
+    UnknownExport,
+    /// The export is this node's own.
+    OwnExport,
+    /// The export is read-only.
+    ReadOnly,
+    /// The member at this address is the export's one writer.
+    WriterBusy(IpAddr),
+    /// The one writer, at this address, may be dead. Its claim ends with its lease.
+    WriterLapsing(IpAddr),
+    /// The member at this address has been the one writer since this member last was.
+    ClaimLost(IpAddr),
+    /// The export has no room for another member.
+    Full,
+    /// The name now stands for another disk, or for the same one on other terms.
+    OtherDisk,
+}
+
+impl Refusal {
+    /// Whether requests should wait for the cause to pass, rather than fail at once.
+    pub fn may_pass(self) -> bool {
+        !matches!(
+            self,
+            Self::OwnExport
+                | Self::ReadOnly
+                | Self::WriterBusy(_)
+                | Self::ClaimLost(_)
+                | Self::OtherDisk
+        )
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::WrongKey => f.write_str("the cluster keys differ"),
+            Self::Version(theirs) => {
+                write!(f, "it speaks protocol {theirs}, not {PROTOCOL_VERSION}")
+            }
+            Self::BadFrame => f.write_str("it sent a malformed frame"),
+            Self::Truncated => f.write_str("its stream ended within a frame"),
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unreachable => f.write_str("it does not answer"),
+            Self::Fault(fault) => fault.fmt(f),
+            Self::UnknownExport => f.write_str("it has no export of this name"),
+            Self::OwnExport => f.write_str("it is this node"),
+            Self::ReadOnly => f.write_str("the export is read-only"),
+            Self::WriterBusy(holder) => write!(f, "{holder} is the export's one writer"),
+            Self::WriterLapsing(holder) => write!(f, "the write claim of {holder} still runs"),
+            Self::ClaimLost(holder) => write!(f, "{holder} has taken the write claim over"),
+            Self::Full => f.write_str("the export has no room for another member"),
+            Self::OtherDisk => f.write_str("it exports another disk, mode or lease by this name"),
+        }
+    }
+}
+
+/// A change that the operator or the block device should hear of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// This node has joined or rejoined the export. The size may have changed.
+    Joined,
+    /// This node is not a member, for a reason that differs from the one last reported.
+    Refused(Refusal),
+    /// The disk has a new size, in sectors.
+    Resized(u64),
+    /// The disk node restarted while this member had unflushed writes. The next flush fails.
+    WritesLost,
+    /// The disk node lost its link to the member at this address.
+    MemberLost(IpAddr),
+}
+
+/// A count of blocks, unless it says otherwise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counter {
+    /// Read from this node's own cache.
+    LocalHits,
+    /// Read from another member.
+    PeerHits,
+    /// Read from the disk node, whether from its cache or its disk.
+    OriginReads,
+    /// Read from the backing device.
+    DiskReads,
+    /// Sent from the cache in softirq context. The transport keeps this count.
+    ServedInSoftirq,
+    /// Sent from the cache by a thread. The transport keeps this count.
+    ServedInThread,
+    /// Copied on the way out in a read reply. The transport keeps this count.
+    SentCopied,
+    /// Written by this node.
+    Writes,
+    /// Written to the backing device.
+    DiskWrites,
+    /// Flush requests passed to the backing device.
+    DiskFlushes,
+    /// Dropped from the cache because of a write.
+    Invalidated,
+    /// Evicted from the cache.
+    Evicted,
+    /// Evicted and offered to another member.
+    OffersSent,
+    /// Offered by another member and kept.
+    OffersKept,
+    /// Asked of this node and passed on.
+    Forwarded,
+    /// Sent to the disk node because the policy named no live member, or too many in a row.
+    FallbackPolicy,
+    /// Sent to the disk node because a peer was suspected, lost or late.
+    FallbackPeer,
+    /// Sent to the disk node because a peer's copy might have been stale.
+    FallbackStale,
+    /// Received without having been asked for, or twice.
+    Unwanted,
+    /// Requests put off for lack of memory or of room at the disk node.
+    Deferred,
+    /// Times that this node has joined the export again.
+    Reconnects,
+    /// Requests that failed.
+    IoErrors,
+}
+
+impl Counter {
+    /// How many counters there are. `counter as usize` is below this.
+    pub const COUNT: usize = Self::IoErrors as usize + 1;
+}
+
+/// A disk's state at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Status {
+    /// Whether the node is a member now.
+    pub joined: bool,
+    /// Why not, once a try has failed.
+    pub refusal: Option<Refusal>,
+    /// The export's terms, once the node has joined.
+    pub terms: Option<Terms>,
+    /// The node's id, as of its last join.
+    pub id: NodeId,
+    /// The number of the member list.
+    pub epoch: Epoch,
+    /// The members, this node and the disk node included.
+    pub members: u32,
+    /// The members that run this node's policy, itself included.
+    pub cooperating: u32,
+    /// The members that this node avoids because they are slow or unreachable.
+    pub suspected: u32,
+    /// Whether the cache may be used.
+    pub leased: bool,
+    /// The policy in force.
+    pub policy: Option<PolicyName>,
+    /// The blocks in the cache.
+    pub cached_blocks: u64,
+    /// The most blocks that the cache holds.
+    pub cache_blocks: u64,
+    /// The bytes that the cache's index takes.
+    pub index_bytes: u64,
+    /// The fail-I/O timer.
+    pub io_timeout: Option<Duration>,
+    /// The address of the export's one writer. Only the disk node knows it.
+    pub writer: Option<IpAddr>,
+}

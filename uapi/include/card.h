@@ -1,0 +1,213 @@
+/* SPDX-License-Identifier: GPL-2.0-only WITH Linux-syscall-note */
+/*
+ * The control interface of CARD: ioctls on /dev/card-control.
+ *
+ * CARD_IOC_NODE and CARD_IOC_STATUS are open to whoever can open the device;
+ * the others need CAP_SYS_ADMIN. Unknown flags and reserved fields must be
+ * zero. Names are padded with zeros and match [A-Za-z0-9][A-Za-z0-9._-]*.
+ */
+#ifndef _UAPI_LINUX_CARD_H
+#define _UAPI_LINUX_CARD_H
+
+#include <linux/ioctl.h>
+#include <linux/types.h>
+
+#define CARD_API_VERSION	1
+#define CARD_DEFAULT_PORT	7440
+#define CARD_MAX_DISKS		64
+#define CARD_MAX_POLICIES	16
+
+#define CARD_NAME_SIZE		64
+#define CARD_POLICY_SIZE	16
+#define CARD_KEY_SIZE		32
+#define CARD_IDENTITY_SIZE	16
+#define CARD_COUNTER_SLOTS	48
+
+/* As cache_bytes: a quarter of the node's memory. */
+#define CARD_CACHE_DEFAULT	0xffffffffffffffffULL
+/* As io_timeout_ms: requests wait for ever. Zero selects the default. */
+#define CARD_TIMEOUT_NEVER	0xffffffffU
+
+/* An IPv6 address, or an IPv4 address mapped into IPv6. */
+struct card_address {
+	__u8	octets[16];
+};
+
+enum card_access {
+	CARD_ACCESS_READ_ONLY,
+	CARD_ACCESS_ONE_WRITER,
+	CARD_ACCESS_SHARED_WRITE,
+};
+
+enum card_cause {
+	CARD_CAUSE_NONE,		/* the errno says it all */
+	CARD_CAUSE_UNREACHABLE,		/* detail: the socket's errno, or 0 */
+	CARD_CAUSE_WRONG_KEY,		/* the other node has another key */
+	CARD_CAUSE_VERSION,		/* detail: its protocol version */
+	CARD_CAUSE_BAD_FRAME,		/* it does not speak CARD */
+	CARD_CAUSE_UNKNOWN_EXPORT,
+	CARD_CAUSE_OWN_EXPORT,		/* this node exports it */
+	CARD_CAUSE_READ_ONLY,
+	CARD_CAUSE_WRITER_BUSY,		/* address: the writer */
+	CARD_CAUSE_CLAIM_LOST,		/* address: the later writer */
+	CARD_CAUSE_FULL,		/* no room for another member */
+	CARD_CAUSE_OTHER_DISK,		/* the export's identity has changed */
+	CARD_CAUSE_KEY_IN_USE,		/* this node's disks use another key */
+	CARD_CAUSE_NAME_IN_USE,		/* detail: the index of the disk */
+	CARD_CAUSE_TOO_MANY_DISKS,
+	CARD_CAUSE_LISTEN,		/* detail: the port */
+	CARD_CAUSE_BACKING_BUSY,	/* mounted, or held by another driver */
+	CARD_CAUSE_BACKING_READ_ONLY,
+	CARD_CAUSE_BACKING_SHAPE,	/* empty, zoned, or blocks above 4 KiB */
+	CARD_CAUSE_DEVICE_OPEN,		/* detail: how many times */
+	CARD_CAUSE_HAS_MEMBERS,		/* detail: how many others */
+};
+
+/* Why a call failed, or a disk is offline. Written even when the call fails. */
+struct card_failure {
+	__u32			cause;	/* enum card_cause */
+	__u32			detail;
+	struct card_address	address;
+};
+
+/* What exporting and attaching have in common. */
+struct card_setup {
+	__u8			name[CARD_NAME_SIZE];
+	__u8			key[CARD_KEY_SIZE];	/* zeroed on return */
+	__u64			cache_bytes;
+	__u32			io_timeout_ms;
+	__u32			index;			/* out: N of /dev/cardN */
+	struct card_failure	failure;		/* out */
+};
+
+/* Acknowledge writes from the backing disk's volatile cache. */
+#define CARD_EXPORT_WRITE_BACK	(1U << 0)
+
+struct card_export {
+	struct card_setup	setup;
+	__u8			identity[CARD_IDENTITY_SIZE];
+	__u8			policy[CARD_POLICY_SIZE];	/* may be empty */
+	__u32			major;		/* of the backing device */
+	__u32			minor;
+	__u32			access;		/* enum card_access */
+	__u32			flags;
+	__u32			lease_ms;	/* zero selects the default */
+	__u32			reserved[7];
+};
+
+#define CARD_ATTACH_WRITE	(1U << 0)
+
+struct card_attach {
+	struct card_setup	setup;
+	struct card_address	server;
+	__u32			port;		/* zero: this node's own port */
+	__u32			flags;
+	__u32			reserved[8];
+};
+
+/* Fail all I/O and remove the disk even if it is open or has members. */
+#define CARD_REMOVE_FORCE	(1U << 0)
+
+/* Detaches or unexports the disk that has both this index and this name. */
+struct card_remove {
+	__u8			name[CARD_NAME_SIZE];
+	__u32			index;
+	__u32			flags;
+	struct card_failure	failure;	/* out */
+};
+
+/* Changes a running disk. A field that is zero stays as it is. */
+struct card_tune {
+	__u32	index;
+	__u32	io_timeout_ms;
+	__u32	reserved[14];
+};
+
+/* Counts of 4 KiB blocks, unless noted. */
+enum card_counter {
+	CARD_COUNTER_LOCAL_HITS,
+	CARD_COUNTER_PEER_HITS,
+	CARD_COUNTER_ORIGIN_READS,
+	CARD_COUNTER_DISK_READS,
+	CARD_COUNTER_SERVED_IN_SOFTIRQ,
+	CARD_COUNTER_SERVED_IN_THREAD,
+	CARD_COUNTER_SENT_COPIED,
+	CARD_COUNTER_WRITES,
+	CARD_COUNTER_DISK_WRITES,
+	CARD_COUNTER_DISK_FLUSHES,	/* requests */
+	CARD_COUNTER_INVALIDATED,
+	CARD_COUNTER_EVICTED,
+	CARD_COUNTER_OFFERS_SENT,
+	CARD_COUNTER_OFFERS_KEPT,
+	CARD_COUNTER_FORWARDED,
+	CARD_COUNTER_FALLBACK_POLICY,
+	CARD_COUNTER_FALLBACK_PEER,
+	CARD_COUNTER_FALLBACK_STALE,
+	CARD_COUNTER_UNWANTED,
+	CARD_COUNTER_DEFERRED,		/* requests */
+	CARD_COUNTER_RECONNECTS,	/* times */
+	CARD_COUNTER_IO_ERRORS,		/* requests */
+};
+
+#define CARD_DISK_EXPORTED	(1U << 0)	/* this is the disk node */
+#define CARD_DISK_JOINED	(1U << 1)	/* else see failure */
+#define CARD_DISK_REFUSED	(1U << 2)	/* I/O fails instead of waiting */
+#define CARD_DISK_WRITABLE	(1U << 3)	/* the local device is */
+#define CARD_DISK_LEASED	(1U << 4)	/* the cache may be used */
+#define CARD_DISK_WRITE_BACK	(1U << 5)
+#define CARD_DISK_HAS_WRITER	(1U << 6)	/* writer is valid */
+
+/* Describes the first disk at or after index; ENOENT if there is none. */
+struct card_status {
+	__u32			index;		/* in and out */
+	__u32			flags;
+	__u8			name[CARD_NAME_SIZE];
+	__u8			policy[CARD_POLICY_SIZE];	/* in force, or empty */
+	__u8			named_policy[CARD_POLICY_SIZE];	/* by the export, or empty */
+	__u8			identity[CARD_IDENTITY_SIZE];
+	struct card_address	server;
+	struct card_address	writer;
+	struct card_failure	failure;
+	__u32			port;
+	__u32			access;		/* enum card_access */
+	__u32			major;		/* of an export's backing device */
+	__u32			minor;
+	__u32			node_id;
+	__u32			members;
+	__u32			cooperating;
+	__u32			suspected;
+	__u32			lease_ms;
+	__u32			io_timeout_ms;
+	__u64			epoch;
+	__u64			sectors;
+	__u64			cached_blocks;
+	__u64			cache_blocks;	/* the limit */
+	__u64			index_bytes;
+	__u64			reserved[8];
+	__u64			counters[CARD_COUNTER_SLOTS];	/* by enum card_counter */
+};
+
+/* Describes the node. The counts are of connections that it has closed. */
+struct card_node {
+	__u32	api_version;
+	__u32	protocol_version;
+	__u32	port;
+	__u32	policy_count;
+	__u8	policies[CARD_MAX_POLICIES][CARD_POLICY_SIZE];	/* oldest first */
+	__u64	wrong_keys;
+	__u64	wrong_versions;
+	__u64	bad_frames;		/* truncated, oversized or nonsensical */
+	__u64	strangers_dropped;	/* too many, or too slow to prove the key */
+	__u64	reserved[8];
+};
+
+#define CARD_IOC_MAGIC	0xCD
+
+#define CARD_IOC_NODE	_IOR(CARD_IOC_MAGIC, 0x80, struct card_node)
+#define CARD_IOC_STATUS	_IOWR(CARD_IOC_MAGIC, 0x81, struct card_status)
+#define CARD_IOC_EXPORT	_IOWR(CARD_IOC_MAGIC, 0x82, struct card_export)
+#define CARD_IOC_ATTACH	_IOWR(CARD_IOC_MAGIC, 0x83, struct card_attach)
+#define CARD_IOC_REMOVE	_IOWR(CARD_IOC_MAGIC, 0x84, struct card_remove)
+#define CARD_IOC_TUNE	_IOW(CARD_IOC_MAGIC, 0x85, struct card_tune)
+
+#endif /* _UAPI_LINUX_CARD_H */
