@@ -1,0 +1,308 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The two kernels that the modules are built for, both from Debian's source package.
+
+use std::fmt;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::str::FromStr;
+
+use anyhow::{bail, ensure, Context, Result};
+
+use crate::root::SUITE;
+use crate::{lock, CommandExt, Root, Step};
+
+/// The kernel series whose Rust interfaces the driver is written against.
+const SERIES: &str = "7.3";
+const DEBIAN_FLAVOR: &str = "cloud-amd64";
+/// The `linux-PART-RELEASE` packages that make up the stock kernel.
+const PARTS: [&str; 4] = ["base", "binary", "headers", "modules"];
+const DEBUG_CONFIG: &str = include_str!("../debug.config");
+
+/// Which kernel to use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Flavor {
+    /// Debian's binary, unmodified.
+    #[default]
+    Stock,
+    /// Built here with KASAN, lockdep, kmemleak and fault injection.
+    Debug,
+}
+
+impl fmt::Display for Flavor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Stock => "stock",
+            Self::Debug => "debug",
+        })
+    }
+}
+
+impl FromStr for Flavor {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "stock" => Ok(Self::Stock),
+            "debug" => Ok(Self::Debug),
+            _ => Err("choose stock or debug"),
+        }
+    }
+}
+
+/// A kernel that is ready to boot and to build modules against.
+///
+/// Its folder holds `vmlinuz`, `lib/modules/RELEASE` and the object tree `build`.
+#[derive(Clone, Debug)]
+pub struct Kernel {
+    root: Root,
+    flavor: Flavor,
+    release: String,
+    recipe: String,
+    dir: PathBuf,
+    source: PathBuf,
+}
+
+impl Kernel {
+    /// Opens the kernel, fetching and preparing whatever the cache lacks.
+    pub fn ensure(root: &Root, flavor: Flavor) -> Result<Self> {
+        let cache = root.cache();
+        let title = format!("Downloading Debian's Linux {SERIES}");
+        let wanted = format!("{SERIES} {DEBIAN_FLAVOR} {PARTS:?}");
+        let debs = cache.step("debs", &title, &wanted, |step| download(root, step))?;
+        let debian_release = fs::read_to_string(debs.join("release"))?;
+
+        let title = "Unpacking the kernel's source";
+        let source = cache.step("linux", title, &debian_release, |step| unpack(root, step))?;
+
+        let rustc = root.command("rustc").arg("--version").read()?;
+        let mut recipe = format!("{debian_release}\n{rustc}");
+        let dir = match flavor {
+            Flavor::Stock => {
+                let title = "Generating the stock kernel's Rust metadata (a few minutes)";
+                cache.step("stock", title, &recipe, |step| {
+                    prepare_stock(root, step, &debian_release)
+                })?
+            }
+            Flavor::Debug => {
+                recipe += &settings(DEBUG_CONFIG).collect::<Vec<_>>().join("\n");
+                let title = "Building the debug kernel (about half an hour on two cores)";
+                cache.step("debug", title, &recipe, |step| build_debug(root, step))?
+            }
+        };
+        let release = fs::read_to_string(dir.join("build/include/config/kernel.release"))?;
+        Ok(Self {
+            root: root.clone(),
+            flavor,
+            release: release.trim().to_owned(),
+            recipe,
+            dir,
+            source,
+        })
+    }
+
+    /// Which kernel this is.
+    pub fn flavor(&self) -> Flavor {
+        self.flavor
+    }
+
+    /// What `uname -r` prints.
+    pub fn release(&self) -> &str {
+        &self.release
+    }
+
+    /// What the kernel is made from. A step that copies from it counts this among its inputs.
+    pub fn recipe(&self) -> &str {
+        &self.recipe
+    }
+
+    /// The kernel's folder in the cache.
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// The kernel's source tree.
+    pub fn source(&self) -> &Path {
+        &self.source
+    }
+
+    /// The usual folder for [`Kernel::build_modules`].
+    pub fn modules_dir(&self) -> PathBuf {
+        crate::target_dir().join(format!("modules/{}", self.flavor))
+    }
+
+    /// Builds the checkout's modules in `out`, with more `arguments` for Kbuild, and lists them.
+    pub fn build_modules(&self, out: &Path, arguments: &[String]) -> Result<Vec<PathBuf>> {
+        let _building = lock(&out.join(".lock"), "Building the modules")?;
+        // Objects do not record which kernel's Rust metadata they were built against.
+        let stamp = out.join(".kernel");
+        if fs::read_to_string(&stamp).is_ok_and(|recipe| recipe != self.recipe) {
+            self.kbuild(out).arg("clean").run()?;
+        }
+        fs::write(stamp, &self.recipe)?;
+
+        let built = self.kbuild(out).args(arguments).arg("modules").run();
+        built.context("the modules do not build")?;
+        let order = fs::read_to_string(out.join("modules.order"))?;
+        Ok(order
+            .lines()
+            .map(|object| out.join(object).with_extension("ko"))
+            .collect())
+    }
+
+    fn kbuild(&self, out: &Path) -> Command {
+        let options = ["--bind".as_ref(), out.as_os_str(), "/mnt".as_ref()];
+        let mut make = self.root.command_with(options, "make");
+        make.args(["--no-print-directory", "M=/src", "MO=/mnt", &jobs()]);
+        make.arg(format!("--directory=/cache/{}/build", self.flavor));
+        make.arg(format!("KERNELRELEASE={}", self.release));
+        make.args((self.flavor == Flavor::Debug).then_some("LLVM=1"));
+        make
+    }
+}
+
+fn jobs() -> String {
+    format!(
+        "-j{}",
+        std::thread::available_parallelism().map_or(1, usize::from)
+    )
+}
+
+fn download(root: &Root, step: &mut Step) -> Result<()> {
+    let dir = step.dir().to_owned();
+    fs::create_dir_all(dir.join("lists/partial"))?;
+    step.run(
+        root.apt(&dir, "apt-get")?
+            .args(["update", "--error-on=any"]),
+    )?;
+
+    let pattern = format!("?name(^linux-[a-z]+-{SERIES})");
+    let index = root
+        .apt(&dir, "apt")?
+        .args(["list", "--all-versions", &pattern])
+        .read()?;
+    let (release, version) = resolve(&index)?;
+    // An interrupted run may have fetched part of another version.
+    step.run(&mut root.shell(&dir, "rm -f ./*.deb")?)?;
+    let binaries = PARTS.map(|part| format!("linux-{part}-{release}={version}"));
+    let source = format!("linux-source-{SERIES}={version}");
+    step.run(
+        root.apt(&dir, "apt-get")?
+            .args(["download", &source])
+            .args(binaries),
+    )?;
+    Ok(fs::write(dir.join("release"), release)?)
+}
+
+/// Picks from `apt list` the kernel release that the source package matches, and their version.
+fn resolve(index: &str) -> Result<(&str, &str)> {
+    let packages = || {
+        index.lines().filter_map(|line| {
+            let (name, rest) = line.split_once('/')?;
+            Some((name, rest.split_whitespace().nth(1)?))
+        })
+    };
+    let source = format!("linux-source-{SERIES}");
+    for (_, version) in packages().filter(|(name, _)| *name == source) {
+        let release = packages()
+            .filter(|package| package.1 == version)
+            .filter_map(|(name, _)| name.strip_prefix("linux-binary-"))
+            .find(|release| release.ends_with(DEBIAN_FLAVOR));
+        if let Some(release) = release {
+            return Ok((release, version));
+        }
+    }
+    bail!(
+        "{SUITE}-backports no longer carries Linux {SERIES}: empty the cache and set CARD_MIRROR \
+         to a snapshot that does, or port the driver and raise SERIES in {}",
+        file!()
+    )
+}
+
+fn unpack(root: &Root, step: &mut Step) -> Result<()> {
+    let script = "dpkg-deb --fsys-tarfile /cache/debs/linux-source-*.deb |
+        tar --extract --to-stdout --wildcards '*/linux-source-*.tar.xz' |
+        xz --decompress --threads=0 |
+        tar --extract --verbose --no-same-owner --strip-components=1";
+    step.run(&mut root.shell(step.dir(), script)?)
+}
+
+/// Debian's headers lack the metadata of the kernel's Rust crates. The same source, configuration
+/// and compiler yield it again, with the same symbol names.
+fn prepare_stock(root: &Root, step: &mut Step, release: &str) -> Result<()> {
+    let script = r#"
+        release=$1 jobs=$2
+        rm -rf debs lib
+        for deb in /cache/debs/*_amd64.deb; do
+            dpkg-deb --fsys-tarfile "$deb" | tar --extract --no-same-owner --one-top-level=debs
+        done
+        mkdir -p build lib/modules
+        mv "debs/usr/lib/modules/$release" lib/modules/
+        mv "lib/modules/$release/vmlinuz" .
+        rm -f "lib/modules/$release"/{build,source}
+        # Emulated guests are slow to decompress.
+        find lib -name '*.ko.xz' -exec xz --decompress {} +
+
+        cp "debs/usr/src/linux-headers-$release/.config" build/
+        make -C /cache/linux O="$PWD/build" olddefconfig
+        make -C build "$jobs" KERNELRELEASE="$release" modules_prepare
+        cp "debs/usr/src/linux-headers-$release/Module.symvers" build/
+        echo "$release" >build/include/config/kernel.release
+        rm -r debs
+    "#;
+    step.run(root.shell(step.dir(), script)?.args([release, &jobs()]))
+}
+
+fn build_debug(root: &Root, step: &mut Step) -> Result<()> {
+    let dir = step.dir().to_owned();
+    fs::write(dir.join("fragment"), DEBUG_CONFIG)?;
+    let configure =
+        "make -C /cache/linux O=$PWD/build LLVM=1 KCONFIG_ALLCONFIG=$PWD/fragment allnoconfig";
+    step.run(&mut root.shell(&dir, configure)?)?;
+
+    let config = fs::read_to_string(dir.join("build/.config"))?;
+    let dropped: Vec<_> = settings(DEBUG_CONFIG)
+        .filter(|wanted| !config.lines().any(|line| line == *wanted))
+        .collect();
+    ensure!(
+        dropped.is_empty(),
+        "Kconfig dropped {}: add what they depend on to debug.config",
+        dropped.join(", ")
+    );
+
+    let build = r#"
+        make -C build LLVM=1 "$1" bzImage modules
+        make -C build LLVM=1 INSTALL_MOD_PATH="$PWD" modules_install
+        rm -f lib/modules/*/build
+        cp build/arch/x86/boot/bzImage vmlinuz
+    "#;
+    step.run(root.shell(&dir, build)?.arg(jobs()))
+}
+
+/// The lines of a configuration that are not commentary.
+fn settings(config: &str) -> impl Iterator<Item = &str> {
+    config
+        .lines()
+        .filter(|line| line.trim_start_matches("# ").starts_with("CONFIG_"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_release_is_the_one_that_the_source_matches() {
+        let binaries = format!(
+            "Listing...\n\
+             linux-binary-{SERIES}.1-cloud-amd64/backports 1-1 amd64\n\
+             linux-binary-{SERIES}.2-amd64/backports 2-1 amd64\n\
+             linux-binary-{SERIES}.2-cloud-amd64/backports 2-1 amd64\n"
+        );
+        let index = format!("{binaries}linux-source-{SERIES}/backports 2-1 all\n");
+        let release = format!("{SERIES}.2-cloud-amd64");
+        assert_eq!(resolve(&index).unwrap(), (release.as_str(), "2-1"));
+        let gone = resolve(&binaries).unwrap_err().to_string();
+        assert!(gone.contains("no longer carries"), "{gone}");
+    }
+}

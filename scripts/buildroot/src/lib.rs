@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The toolchain, the kernels and QEMU, fetched once and cached outside the checkout.
+//!
+//! A Rust module loads only into a kernel built by the very same `rustc`, so the modules are built
+//! in a Debian root of our own ([`Root`]), against a [`Kernel`] prepared there.
+
+mod cache;
+mod host;
+mod kernel;
+mod process;
+mod root;
+
+use std::path::{Path, PathBuf};
+
+pub use cache::{remove_tree, write_atomically, Cache, Step};
+pub use kernel::{Flavor, Kernel};
+pub use process::{cargo, lock, try_lock, CommandExt};
+pub use root::Root;
+
+/// The top of the source tree.
+pub fn checkout() -> &'static Path {
+    let manifest = Path::new(env!("CARGO_MANIFEST_DIR"));
+    manifest.ancestors().nth(2).unwrap_or(manifest)
+}
+
+/// Where everything made from the source tree goes.
+pub fn target_dir() -> PathBuf {
+    checkout().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
