@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-2.0-only
+#
+#   make [KDIR=DIR]      the modules for the kernel in DIR, by default the running one, and cardctl
+#   make KDIR=stock      the same for Debian's kernel, with a toolchain that is fetched on first use
+#   make install         both, once built; takes the same KDIR, and DESTDIR and PREFIX
+#   make demo [IMAGE=F]  boot a cluster in QEMU and scan a shared disk
+#   make test            every test
+#   make clean           what was built from the checkout; the set-up cache stays
+
+KDIR ?= /lib/modules/$(shell uname -r)/build
+PREFIX ?= /usr/local
+CARGO ?= cargo
+CARGO_TARGET_DIR ?= target
+
+# IMAGE as one shell word, expanded by neither make nor the shell.
+IMAGE_WORD = '$(subst ','\'',$(value IMAGE))'
+unexport IMAGE
+
+# These reach recipes through the environment, so that any character may be in them.
+export KDIR PREFIX DESTDIR
+
+.PHONY: all modules cardctl install modules_install cardctl_install demo test clean
+
+all: modules cardctl
+install: modules_install cardctl_install
+
+ifeq ($(KDIR),stock)
+
+modules:
+	$(CARGO) xtask modules
+
+modules_install:
+	scripts/install-modules.sh $(CARGO_TARGET_DIR)/modules/stock
+
+else
+
+KBUILD = -C "$$KDIR" M="$(CURDIR)" MO="$(abspath $(CARGO_TARGET_DIR))/modules/kdir"
+
+modules:
+	@scripts/check-kdir.sh "$$KDIR"
+	$(MAKE) $(KBUILD) modules
+
+modules_install:
+	$(MAKE) $(KBUILD) $(if $(DESTDIR),INSTALL_MOD_PATH="$$(realpath -m "$$DESTDIR")") modules_install
+
+endif
+
+cardctl:
+	$(CARGO) build --release --package cardctl
+
+# mount(8) looks for its helpers in /sbin only, whatever the prefix.
+cardctl_install:
+	install -D $(CARGO_TARGET_DIR)/release/cardctl "$$DESTDIR$$PREFIX/bin/cardctl"
+	mkdir -p "$$DESTDIR/sbin"
+	ln -sf "$$PREFIX/bin/cardctl" "$$DESTDIR/sbin/mount.card"
+
+demo:
+	@$(CARGO) xtask demo $(if $(value IMAGE),--image=$(IMAGE_WORD))
+
+test:
+	$(CARGO) xtask setup
+	$(CARGO) test --workspace
+	$(CARGO) run --release --bin card-sim -- check --seeds 0..2000
+	$(CARGO) xtask scenarios
+
+clean:
+	[ ! -d $(CARGO_TARGET_DIR)/cluster ] || $(CARGO) xtask cluster down
+	$(CARGO) clean

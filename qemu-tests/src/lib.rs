@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A cluster of QEMU guests, with real kernels and a network of their own.
+//!
+//! ```no_run
+//! use qemu_tests::{Config, Disk, Lab, Result};
+//!
+//! fn a_client_reads_the_disk(lab: &Lab) -> Result<()> {
+//!     lab.host("mke2fs -q -t ext4 -d /src/docs disk.img 64M")?;
+//!     let cluster = lab.cluster(Config::nodes(2).disk(Disk::new(lab.path("disk.img"))))?;
+//!     cluster.on_all("modprobe card")?;
+//!     cluster.node(0).sh("cardctl export data /dev/vda")?;
+//!     cluster.node(1).sh("mount -r $(cardctl attach node0:data) /mnt; cat /mnt/*.md")?;
+//!     assert!(cluster.node(1).disk("data")?.counters.origin_reads > 0);
+//!     Ok(())
+//! }
+//! ```
+
+mod accelerator;
+mod cluster;
+mod config;
+mod console;
+mod disk;
+mod guest;
+mod lab;
+mod network;
+mod node;
+mod qemu;
+mod rack;
+pub mod runner;
+mod status;
+
+use std::time::{Duration, Instant};
+
+pub use anyhow::Result;
+pub use buildroot::Flavor;
+pub use cluster::Cluster;
+pub use config::Config;
+pub use disk::Disk;
+pub use guest::{Guest, GuestOptions};
+pub use lab::Lab;
+pub use node::{Node, Output};
+pub use qemu_agent::client::Streams;
+/// Quotes text as one word for a shell.
+pub use shell_words::quote;
+pub use status::{Counters, DiskStatus, Status};
+
+/// Polls `condition` until it holds, and returns how long that took. `what` completes "waited for".
+pub fn wait_until(
+    what: &str,
+    timeout: Duration,
+    mut condition: impl FnMut() -> Result<bool>,
+) -> Result<Duration> {
+    let began = Instant::now();
+    while !condition()? {
+        anyhow::ensure!(
+            began.elapsed() < timeout,
+            "waited {timeout:?} in vain for {what}"
+        );
+        std::thread::sleep(
+            (began.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(500)),
+        );
+    }
+    Ok(began.elapsed())
+}

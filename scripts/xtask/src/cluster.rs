@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cargo xtask cluster`: the checkout's one long-lived cluster.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{ensure, Context, Result};
+use clap::{Args, Subcommand};
+use qemu_tests::{Cluster, Config, Disk, Guest, GuestOptions, Node, Streams};
+
+#[derive(Subcommand)]
+pub enum Task {
+    /// Build what is stale, boot the guests, and return when all of them answer
+    Up(Up),
+    /// End the cluster
+    Down,
+    /// Fail if a kernel has reported a fault, leaked memory or fallen silent
+    Check,
+    #[command(flatten)]
+    Node(NodeTask),
+}
+
+#[derive(Args)]
+pub struct Up {
+    /// How many guests: node0, node1, ...
+    #[arg(long, value_name = "N")]
+    nodes: usize,
+    /// A raw image, to be /dev/vda on node0; a second is /dev/vdb
+    #[arg(long, value_name = "IMAGE")]
+    disk: Vec<PathBuf>,
+    /// Delay each read and write of the disk
+    #[arg(long, value_name = "MS", default_value_t = 0, requires = "disk")]
+    disk_latency: u32,
+    /// Each guest's RAM
+    #[arg(long, value_name = "MIB", default_value_t = 512)]
+    mem: u32,
+    /// Each guest's CPUs
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    cpus: u32,
+    #[command(flatten)]
+    guest: GuestOptions,
+}
+
+#[derive(Subcommand)]
+pub enum NodeTask {
+    /// Run a shell command in a guest, with its output and exit status
+    Exec {
+        #[command(flatten)]
+        node: NodeName,
+        /// Kill the command after this long
+        #[arg(long, value_name = "SECONDS")]
+        timeout: Option<u64>,
+        /// The command; several words are joined with spaces
+        #[arg(required = true, trailing_var_arg = true)]
+        command: Vec<OsString>,
+    },
+    /// Copy a file into a guest
+    Put {
+        #[command(flatten)]
+        node: NodeName,
+        file: PathBuf,
+        guest_path: String,
+    },
+    /// Print a guest's console log
+    Console(NodeName),
+    /// Cut a guest's power
+    Kill(NodeName),
+    /// Power a guest on again
+    Boot(NodeName),
+    /// Stop a guest's QEMU process while time goes on
+    Freeze(NodeName),
+    /// Let a frozen guest go on
+    Thaw(NodeName),
+    /// Drop a guest's packets silently
+    Cut(NodeName),
+    /// Let a guest's packets through again
+    Heal(NodeName),
+}
+
+#[derive(Args)]
+pub struct NodeName {
+    /// The guest, as node1 or just 1
+    node: String,
+}
+
+impl NodeName {
+    fn find<'a>(&self, cluster: &'a Cluster) -> Result<Node<'a>> {
+        let index = self.node.strip_prefix("node").unwrap_or(&self.node).parse();
+        cluster
+            .nodes()
+            .find(|node| Ok(node.index()) == index)
+            .with_context(|| {
+                let last = cluster.nodes().count() - 1;
+                format!(
+                    "there is no node {:?}: this cluster has node0 to node{last}",
+                    self.node
+                )
+            })
+    }
+}
+
+pub fn run(task: Task) -> Result<ExitCode> {
+    let dir = buildroot::target_dir().join("cluster");
+    match task {
+        Task::Up(options) => up(&options, &dir)?,
+        Task::Down => Cluster::down(&dir)?,
+        Task::Check => Cluster::open(&dir)?.verdict()?,
+        Task::Node(task) => return on_node(task, &Cluster::open(&dir)?),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn up(options: &Up, dir: &Path) -> Result<()> {
+    let latency = Duration::from_millis(options.disk_latency.into());
+    let mut config = Config::nodes(options.nodes)
+        .memory_mib(options.mem)
+        .cpus(options.cpus);
+    for image in &options.disk {
+        config = config.disk(Disk::new(image).latency(latency));
+    }
+    // Refuse now rather than after the build.
+    config.check()?;
+    ensure!(
+        !Cluster::is_up(dir),
+        "a cluster is up already: `cargo xtask cluster down` ends it"
+    );
+
+    let guest = Guest::prepare(&options.guest)?;
+    let cluster = Cluster::up(&guest, &config, dir)?;
+    let names: Vec<_> = cluster.nodes().map(|node| node.to_string()).collect();
+    cluster.detach()?;
+    eprintln!("Up: {} ({guest})", names.join(" "));
+    Ok(())
+}
+
+fn on_node(task: NodeTask, cluster: &Cluster) -> Result<ExitCode> {
+    match task {
+        NodeTask::Exec {
+            node,
+            timeout,
+            command,
+        } => {
+            let streams = Streams {
+                stdin: &mut io::empty(),
+                stdout: &mut io::stdout(),
+                stderr: &mut io::stderr(),
+            };
+            let node = node.find(cluster)?.within(timeout.map(Duration::from_secs));
+            return Ok(node
+                .exec(command.join(" ".as_ref()).as_bytes(), streams)?
+                .into());
+        }
+        NodeTask::Put {
+            node,
+            file,
+            guest_path,
+        } => node.find(cluster)?.within(None).put(&file, &guest_path)?,
+        NodeTask::Console(node) => {
+            io::stdout().write_all(node.find(cluster)?.console().as_bytes())?
+        }
+        NodeTask::Kill(node) => node.find(cluster)?.kill()?,
+        NodeTask::Boot(node) => node.find(cluster)?.boot()?,
+        NodeTask::Freeze(node) => node.find(cluster)?.freeze()?,
+        NodeTask::Thaw(node) => node.find(cluster)?.thaw()?,
+        NodeTask::Cut(node) => node.find(cluster)?.cut()?,
+        NodeTask::Heal(node) => node.find(cluster)?.heal()?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

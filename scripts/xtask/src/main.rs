@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cargo xtask`: set-up and developer tasks.
+
+mod cluster;
+mod lint;
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use buildroot::{cargo, Flavor, Kernel, Root};
+use clap::{Args, Parser};
+
+/// CARD's set-up and developer tasks. Each sets up what it lacks, in $CARD_CACHE or ~/.cache/card.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Fetch the toolchain, QEMU and a kernel ahead of need
+    Setup(KernelChoice),
+
+    /// Build the modules with the kernel's own toolchain, and print their paths
+    Modules {
+        #[command(flatten)]
+        choice: KernelChoice,
+        /// Build here instead of in target/modules
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+        /// More arguments for Kbuild, such as V=1 or CLIPPY=1
+        kbuild: Vec<String>,
+    },
+
+    /// Run a program in the build root, with the checkout at /src and the cache at /cache
+    Enter {
+        #[arg(default_value = "bash")]
+        program: OsString,
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+
+    /// Boot QEMU guests and work with them by hand
+    #[command(subcommand)]
+    Cluster(cluster::Task),
+
+    /// Run the scenarios in QEMU
+    #[command(disable_help_flag = true)]
+    Scenarios(PassedOn),
+
+    /// Boot a cluster and scan a shared disk with each policy
+    #[command(disable_help_flag = true)]
+    Demo(PassedOn),
+
+    /// Check formatting, and run clippy and shellcheck with warnings denied
+    Lint,
+
+    /// Format all Rust sources, the kernel's included
+    Fmt,
+}
+
+#[derive(Args)]
+struct KernelChoice {
+    /// Debian's kernel, or one with KASAN, lockdep and kmemleak
+    #[arg(long, value_name = "stock|debug", default_value_t)]
+    kernel: Flavor,
+}
+
+impl KernelChoice {
+    fn ensure(&self) -> Result<Kernel> {
+        Kernel::ensure(&Root::ensure()?, self.kernel)
+    }
+}
+
+/// The arguments of a task that the `qemu-tests` program carries out.
+#[derive(Args)]
+struct PassedOn {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+}
+
+impl PassedOn {
+    fn run(&self, task: &str) -> Result<()> {
+        let mut cargo = cargo();
+        // The arguments may hold relative paths.
+        cargo
+            .current_dir(".")
+            .args(["run", "--quiet", "--package", "qemu-tests", "--", task]);
+        Err(cargo.args(&self.arguments).exec()).context("cannot run cargo")
+    }
+}
+
+fn main() -> ExitCode {
+    run(Task::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(task: Task) -> Result<ExitCode> {
+    match task {
+        Task::Setup(choice) => {
+            let kernel = choice.ensure()?;
+            println!(
+                "Linux {} is ready in {}",
+                kernel.release(),
+                kernel.dir().display()
+            );
+        }
+        Task::Modules {
+            choice,
+            out,
+            kbuild,
+        } => {
+            let kernel = choice.ensure()?;
+            let out = out.unwrap_or_else(|| kernel.modules_dir());
+            for module in kernel.build_modules(&out, &kbuild)? {
+                println!("{}", module.display());
+            }
+        }
+        Task::Enter { program, arguments } => {
+            let error = Root::ensure()?.command(program).args(arguments).exec();
+            return Err(error).context("cannot run bwrap");
+        }
+        Task::Cluster(task) => return cluster::run(task),
+        Task::Scenarios(task) => task.run("scenarios")?,
+        Task::Demo(task) => task.run("demo")?,
+        Task::Lint => lint::lint()?,
+        Task::Fmt => lint::format()?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
