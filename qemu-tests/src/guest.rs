@@ -90,7 +90,7 @@ impl Guest {
 
         let modules = match prebuilt_modules {
             Some(modules) => modules,
-            None => kernel.build_modules(&kernel.modules_dir(), &["--silent".into()])?,
+            None => build_modules(&kernel)?,
         };
         let cardctl = match prebuilt.map(|dir| dir.join("cardctl")) {
             Some(cardctl) if cardctl.is_file() => cardctl,
@@ -166,6 +166,15 @@ fn system_disk(root: &Root, kernel: &Kernel) -> Result<PathBuf> {
             )
         })?;
     Ok(dir.join("system.erofs"))
+}
+
+/// Builds the modules, with those that only tests load, out of reach of `make install`.
+fn build_modules(kernel: &Kernel) -> Result<Vec<PathBuf>> {
+    let out = target_dir().join(format!("guest/{}", kernel.flavor()));
+    if !out.exists() {
+        eprintln!("Building the modules for the guests");
+    }
+    kernel.build_modules(&out, &["--silent", "CARD_TEST_MODULES=y"])
 }
 
 /// Builds a program of the workspace so that it runs whatever C library the host has.

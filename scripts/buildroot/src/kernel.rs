@@ -2,6 +2,7 @@
 
 //! The two kernels that the modules are built for, both from Debian's source package.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -127,13 +128,12 @@ impl Kernel {
         &self.source
     }
 
-    /// The usual folder for [`Kernel::build_modules`].
-    pub fn modules_dir(&self) -> PathBuf {
-        crate::target_dir().join(format!("modules/{}", self.flavor))
-    }
-
     /// Builds the checkout's modules in `out`, with more `arguments` for Kbuild, and lists them.
-    pub fn build_modules(&self, out: &Path, arguments: &[String]) -> Result<Vec<PathBuf>> {
+    pub fn build_modules(
+        &self,
+        out: &Path,
+        arguments: &[impl AsRef<OsStr>],
+    ) -> Result<Vec<PathBuf>> {
         let _building = lock(&out.join(".lock"), "Building the modules")?;
         // Objects do not record which kernel's Rust metadata they were built against.
         let stamp = out.join(".kernel");

@@ -60,12 +60,13 @@ fn workspace_clippy() -> Result<()> {
 fn kernel_clippy(root: &Root) -> Result<()> {
     let arguments = [
         "--silent",
+        "CARD_TEST_MODULES=y",
         "CLIPPY=1",
         "KRUSTFLAGS=-Dwarnings",
         "KCFLAGS=-Werror",
     ];
     let out = target_dir().join("modules/clippy");
-    Kernel::ensure(root, Flavor::Stock)?.build_modules(&out, &arguments.map(String::from))?;
+    Kernel::ensure(root, Flavor::Stock)?.build_modules(&out, &arguments)?;
     Ok(())
 }
 

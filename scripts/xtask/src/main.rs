@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use buildroot::{cargo, Flavor, Kernel, Root};
+use buildroot::{cargo, target_dir, Flavor, Kernel, Root};
 use clap::{Args, Parser};
 
 /// CARD's set-up and developer tasks. Each sets up what it lacks, in $CARD_CACHE or ~/.cache/card.
@@ -113,7 +113,8 @@ fn run(task: Task) -> Result<ExitCode> {
             kbuild,
         } => {
             let kernel = choice.ensure()?;
-            let out = out.unwrap_or_else(|| kernel.modules_dir());
+            let out =
+                out.unwrap_or_else(|| target_dir().join(format!("modules/{}", kernel.flavor())));
             for module in kernel.build_modules(&out, &kbuild)? {
                 println!("{}", module.display());
             }
