@@ -68,6 +68,27 @@ pub struct Terms {
     pub geometry: Geometry,
 }
 
+impl Terms {
+    /// Whether a member that joined on these terms can go on under `other`.
+    pub(crate) fn same_disk(&self, other: &Self) -> bool {
+        let key = |terms: &Self| {
+            let Geometry {
+                logical_block_bytes,
+                write_back,
+                ..
+            } = terms.geometry;
+            (
+                terms.identity,
+                terms.access,
+                terms.lease,
+                logical_block_bytes,
+                write_back,
+            )
+        };
+        key(self) == key(other)
+    }
+}
+
 /// Who may write to an export.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {

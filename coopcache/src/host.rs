@@ -9,7 +9,7 @@
 use core::net::{IpAddr, SocketAddr};
 use core::ops::{Deref, DerefMut};
 
-use crate::{Counter, Dial, Disk, Event, Fault, Instant, IoError, Op, Pages, Sector};
+use crate::{Counter, Dial, Disk, Event, Fault, Instant, IoError, Op, Pages, Rule, Sector};
 
 /// The services behind one [`Disk`].
 pub trait Host: Sized {
@@ -56,6 +56,12 @@ pub trait Host: Sized {
 
     /// Reports a change that the operator or the block device should hear of.
     fn notify(&self, event: Event);
+
+    /// Whether to keep a safety rule. Only the simulator says no, to prove that its checkers work.
+    #[inline(always)]
+    fn obeys(&self, _rule: Rule) -> bool {
+        true
+    }
 }
 
 /// Whether an allocation may sleep.

@@ -24,7 +24,7 @@ pub const MAX_SECTORS: u64 = (1 << 54) - 1;
 pub const MAX_TRIM_SECTORS: u32 = 1 << 21;
 
 /// The bytes in the longest frame, without its payload.
-pub const MAX_HEAD_BYTES: usize = 128;
+pub const MAX_HEAD_BYTES: usize = 192;
 /// The bytes in the longest payload.
 pub const MAX_PAYLOAD_BYTES: usize = STRIPE_BLOCKS as usize * BLOCK_BYTES;
 
@@ -40,8 +40,8 @@ pub const MAX_CACHE_BLOCKS: u64 = 1 << 28;
 pub const MAX_JOBS: usize = 1024;
 /// The blocks of write data, and again those of reads at the disk, that one export holds.
 pub const MAX_JOB_BLOCKS: u32 = 8192;
-/// The members other than the disk node through which a request, offer or notice may pass.
-pub const MAX_HOPS: u8 = 4;
+/// The longest chain of messages between peers that one read or eviction may set off.
+pub const MAX_HOPS: u8 = 6;
 
 /// The backlog at which a link closes: twice the data of [`MAX_SLOTS`] requests.
 pub const MAX_BACKLOG_BYTES: usize = 2 * MAX_SLOTS * MAX_PAYLOAD_BYTES;
@@ -72,3 +72,5 @@ pub const REDIAL_DELAY: Duration = Duration::from_millis(500);
 pub const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a request may take before it fails, unless the attachment sets another time.
 pub const DEFAULT_IO_TIMEOUT: Duration = Duration::from_secs(60);
+/// The least time between two probes of a peer that is in use.
+pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);

@@ -22,7 +22,7 @@ pub enum IoError {
     OutOfRange,
     /// This member may not write.
     NotWriter,
-    /// The fail-I/O timer ran out. A write may still reach the disk, though never after a later one.
+    /// The fail-I/O timer ran out. A write may still land, but not after this member's later ones.
     TimedOut,
     /// The disk is being removed, or the disk node has refused this member.
     Offline,
@@ -121,7 +121,7 @@ pub enum Event {
     Refused(Refusal),
     /// The disk has a new size, in sectors.
     Resized(u64),
-    /// The disk node restarted while this member had unflushed writes. The next flush fails.
+    /// The disk node restarted while this member had unflushed writes. All later flushes fail.
     WritesLost,
     /// The disk node lost its link to the member at this address.
     MemberLost(IpAddr),

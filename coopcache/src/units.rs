@@ -163,7 +163,11 @@ impl Blocks {
 
     /// The blocks that are in both sets.
     pub fn and(self, other: Self) -> Self {
-        let theirs = if self.stripe == other.stripe { other.mask } else { 0 };
+        let theirs = if self.stripe == other.stripe {
+            other.mask
+        } else {
+            0
+        };
         Self {
             mask: self.mask & theirs,
             ..self

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! One node's share in one export.
+//!
+//! Every disk is a member (`member/`). On the disk node it is the origin (`origin/`) as well, and
+//! the two halves talk over a link like any others.
+
+use crate::cache::Shard;
+use crate::limits::{MAX_CACHE_BLOCKS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
+use crate::member::{Peers, Session, Slot};
+use crate::origin::Origin;
+use crate::{Config, Host, Lock, LockClass, Role, Sizes, Status, Stripe, Wait};
+
+/// What a request asks of a disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    /// Read sectors.
+    Read,
+    /// Write sectors.
+    Write,
+    /// Put all acknowledged writes on stable media.
+    Flush,
+    /// Give sectors up. What they then hold is undefined, but the same for every reader.
+    Discard,
+    /// Fill sectors with zeros.
+    WriteZeroes {
+        /// Whether the disk may give their space up.
+        unmap: bool,
+    },
+}
+
+/// An exported or attached disk.
+///
+/// Only [`Disk::new`] may sleep. The other methods may be called at once from many threads and
+/// from softirq context, but not from hard interrupts.
+pub struct Disk<H: Host> {
+    pub(crate) session: H::Lock<Session<H>>,
+    pub(crate) slots: H::Array<H::Lock<Slot<H>>>,
+    pub(crate) shards: H::Array<H::Lock<Shard<H>>>,
+    pub(crate) origin: Option<H::Lock<Origin<H>>>,
+    pub(crate) peers: H::Lock<Peers<H>>,
+    pub(crate) config: Config,
+    pub(crate) host: H,
+}
+
+impl<H: Host> Disk<H> {
+    /// Makes a disk, or returns `None` if memory runs out. Its first tick starts it.
+    pub fn new(host: H, mut config: Config) -> Option<Self> {
+        config.cache_blocks = config.cache_blocks.min(MAX_CACHE_BLOCKS);
+        config.sizes = Sizes {
+            slots: config.sizes.slots.clamp(1, MAX_SLOTS),
+            shards: config.sizes.shards.clamp(1, MAX_SHARDS),
+            members: config.sizes.members.clamp(1, MAX_MEMBERS),
+            jobs: config.sizes.jobs.clamp(1, MAX_JOBS),
+        };
+        let sizes = config.sizes;
+
+        let slots = host.new_array(sizes.slots, Wait::Allowed, || {
+            H::new_lock(LockClass::Slot, Slot::new(config.seed))
+        })?;
+        let mut shares = (1..=sizes.shards as u64)
+            .map(|nth| (config.cache_blocks + nth - 1) / sizes.shards as u64);
+        let shards = host.new_array(sizes.shards, Wait::Allowed, || {
+            let shard = Shard::new(&host, shares.next()? as u32, sizes.members)?;
+            H::new_lock(LockClass::Shard, shard)
+        })?;
+        let origin = match config.role {
+            Role::Export(terms) => Some(H::new_lock(
+                LockClass::Origin,
+                Origin::new(&host, &config, terms)?,
+            )?),
+            Role::Attach { .. } => None,
+        };
+        Some(Self {
+            session: H::new_lock(LockClass::Session, Session::new(&config))?,
+            slots,
+            shards,
+            origin,
+            peers: H::new_lock(LockClass::Peers, Peers::new(&host, &config)?)?,
+            config,
+            host,
+        })
+    }
+
+    /// The host that the disk was made with.
+    pub fn host(&self) -> &H {
+        &self.host
+    }
+
+    /// The settings that the disk was made with.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Runs every timer. The host calls this each [`TICK`](crate::limits::TICK).
+    pub fn tick(&self) {
+        self.with_origin(Origin::tick);
+        self.tick_session();
+        self.with_peers(Peers::tick);
+        self.tick_requests();
+    }
+
+    /// Leaves the export and fails every request, now and from now on.
+    ///
+    /// The host must still finish the disk operations that it has started.
+    pub fn shutdown(&self) {
+        self.end_session();
+        self.with_origin(|origin, _| origin.shut_down());
+        self.tick_requests();
+    }
+
+    /// Describes the disk.
+    pub fn status(&self) -> Status {
+        let mut status = self.session.with(|session| session.status(&self.config));
+        let now = self.host.now();
+        self.each_shard(|shard| {
+            status.cached_blocks += u64::from(shard.index.cached());
+            status.index_bytes += shard.index.bytes() as u64;
+            status.cooperating = shard.advisor.members().len() as u32;
+            status.leased = shard.view.leased(&self.host, now);
+        });
+        (status.members, status.suspected) = self.with_peers(|peers, _| peers.census());
+        status.writer = self.with_origin(|origin, _| origin.writer());
+        status
+    }
+
+    /// The member's random name.
+    pub(crate) fn instance(&self) -> u64 {
+        self.config.seed
+    }
+
+    /// Runs `f` on the shard of `stripe`.
+    pub(crate) fn with_shard<R>(&self, stripe: Stripe, f: impl FnOnce(&mut Shard<H>) -> R) -> R {
+        // This scales a 32-bit hash down to below the number of shards, which is at least one.
+        let nth = (u64::from(stripe.hash()) * self.shards.len() as u64) >> 32;
+        self.shards[nth as usize].with(f)
+    }
+
+    pub(crate) fn each_shard(&self, mut f: impl FnMut(&mut Shard<H>)) {
+        self.shards.iter().for_each(|shard| shard.with(&mut f));
+    }
+
+    /// Runs `f` if this is the disk node.
+    pub(crate) fn with_origin<R: Default>(&self, f: impl FnOnce(&mut Origin<H>, &H) -> R) -> R {
+        match &self.origin {
+            Some(origin) => origin.with(|origin| f(origin, &self.host)),
+            None => R::default(),
+        }
+    }
+
+    pub(crate) fn with_peers<R>(&self, f: impl FnOnce(&mut Peers<H>, &H) -> R) -> R {
+        self.peers.with(|peers| f(peers, &self.host))
+    }
+}

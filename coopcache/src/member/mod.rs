@@ -1,0 +1,12 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The half of a disk that every node has: its device, its session, and its part in the cache.
+
+mod peers;
+mod read;
+mod request;
+mod serve;
+mod session;
+mod write;
+
+pub(crate) use {peers::Peers, request::Slot, session::Session};

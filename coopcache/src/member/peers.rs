@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The map from member ids to addresses and links, and which peers to avoid.
+//!
+//! A peer is dialled on first use, and probed while it is in use. One that loses its link or is
+//! slow to answer a probe is suspected: it gets nothing but probes until it answers one in time.
+
+use core::net::SocketAddr;
+
+use crate::connection::Remote;
+use crate::limits::{KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
+use crate::policy::PolicyId;
+use crate::wire::{Head, Meet, Ping};
+use crate::{Config, Dial, Host, Incarnation, Instant, Link, NodeId, Wait};
+
+struct Peer<H: Host> {
+    /// Where it listens and what it runs, while it is a member.
+    member: Option<(SocketAddr, PolicyId)>,
+    /// The link that we send on.
+    link: Option<H::Link>,
+    /// A second link, if both ends dialled at once.
+    crossed: Option<H::Link>,
+    probed_at: Option<Instant>,
+    next_probe: Instant,
+    suspected: bool,
+}
+
+impl<H: Host> Peer<H> {
+    const UNKNOWN: Self = Self {
+        member: None,
+        link: None,
+        crossed: None,
+        probed_at: None,
+        next_probe: Instant(0),
+        suspected: false,
+    };
+
+    fn hang_up(&mut self) {
+        [self.link.take(), self.crossed.take()]
+            .iter()
+            .flatten()
+            .for_each(Link::close);
+        self.probed_at = None;
+    }
+
+    fn suspect(&mut self, now: Instant) {
+        self.suspected = true;
+        self.probed_at = None;
+        self.next_probe = now + REDIAL_DELAY;
+    }
+}
+
+pub(crate) struct Peers<H: Host> {
+    peers: H::Array<Peer<H>>,
+    /// No peer from here on is known.
+    end: usize,
+    instance: u64,
+    incarnation: Incarnation,
+    me: NodeId,
+}
+
+impl<H: Host> Peers<H> {
+    pub(crate) fn new(host: &H, config: &Config) -> Option<Self> {
+        Some(Self {
+            peers: host.new_array(config.sizes.members, Wait::Allowed, || Some(Peer::UNKNOWN))?,
+            end: 0,
+            instance: config.seed,
+            incarnation: Incarnation::default(),
+            me: NodeId::ORIGIN,
+        })
+    }
+
+    /// Forgets all peers, and goes on as `me` in `incarnation`.
+    pub(crate) fn reset(&mut self, incarnation: Incarnation, me: NodeId) {
+        (0..self.end).for_each(|id| self.set(NodeId(id as u16), None));
+        (self.end, self.incarnation, self.me) = (0, incarnation, me);
+    }
+
+    /// Records where a member listens and what it runs, or that it is none.
+    pub(crate) fn set(&mut self, id: NodeId, member: Option<(SocketAddr, PolicyId)>) {
+        let Some(peer) = self.enlist(id) else {
+            return;
+        };
+        if member.is_none() {
+            peer.hang_up();
+            *peer = Peer::UNKNOWN;
+        }
+        peer.member = member;
+    }
+
+    fn enlist(&mut self, id: NodeId) -> Option<&mut Peer<H>> {
+        let peer = self.peers.get_mut(id.index())?;
+        self.end = self.end.max(id.index() + 1);
+        Some(peer)
+    }
+
+    /// The members and their policies, in ascending order.
+    pub(crate) fn members(&self) -> impl Iterator<Item = (NodeId, PolicyId)> + '_ {
+        let known = self.peers.iter().take(self.end).zip(0..=u16::MAX);
+        known.filter_map(|(peer, id)| Some((NodeId(id), peer.member?.1)))
+    }
+
+    /// How many members there are, and how many of them are suspected.
+    pub(crate) fn census(&self) -> (u32, u32) {
+        let members = self
+            .peers
+            .iter()
+            .take(self.end)
+            .filter(|peer| peer.member.is_some());
+        members.fold((0, 0), |(all, suspected), peer| {
+            (all + 1, suspected + u32::from(peer.suspected))
+        })
+    }
+
+    /// Takes on a link that a peer has dialled, if it is meant for this member.
+    ///
+    /// The news that the peer is a member may still be on its way.
+    pub(crate) fn accept(&mut self, link: &H::Link, meet: &Meet) -> bool {
+        if meet.incarnation.0 == 0 || (meet.incarnation, meet.to) != (self.incarnation, self.me) {
+            return false;
+        }
+        let Some(peer) = self.enlist(meet.from) else {
+            return false;
+        };
+        if peer.link.is_none() {
+            peer.link = Some(link.clone());
+        } else if let Some(old) = peer.crossed.replace(link.clone()) {
+            old.close();
+        }
+        true
+    }
+
+    /// The link to a peer that is not suspected. It may still be connecting.
+    pub(crate) fn link_to(&mut self, host: &H, id: NodeId, now: Instant) -> Option<H::Link> {
+        if self.peers.get(id.index())?.suspected {
+            return None;
+        }
+        self.reach(host, id, now)
+    }
+
+    /// Dials the peer if need be, and probes it if it is time.
+    fn reach(&mut self, host: &H, id: NodeId, now: Instant) -> Option<H::Link> {
+        let peer = self.peers.get_mut(id.index())?;
+        if peer.link.is_none() {
+            let dial = Dial {
+                instance: self.instance,
+                remote: Remote::Peer(id),
+            };
+            let link = peer.link.insert(host.dial(peer.member?.0, dial)?);
+            link.send(&Head::of(Meet {
+                incarnation: self.incarnation,
+                from: self.me,
+                to: id,
+            }));
+        }
+        let link = peer.link.clone()?;
+        if peer.probed_at.is_none() && now >= peer.next_probe {
+            peer.probed_at = Some(now);
+            link.send(&Head::of(Ping {}));
+        }
+        Some(link)
+    }
+
+    /// The peer has answered a probe.
+    pub(crate) fn answered(&mut self, host: &H, id: NodeId) {
+        let Some(peer) = self.peers.get_mut(id.index()) else {
+            return;
+        };
+        if let Some(probed_at) = peer.probed_at.take() {
+            let now = host.now();
+            peer.suspected = now >= probed_at + PEER_TIMEOUT;
+            peer.next_probe = now + PROBE_INTERVAL;
+        }
+    }
+
+    /// A link to the peer has closed.
+    pub(crate) fn lose(&mut self, host: &H, id: NodeId, link: &H::Link) {
+        let Some(peer) = self.peers.get_mut(id.index()) else {
+            return;
+        };
+        peer.crossed.take_if(|crossed| crossed == link);
+        if peer.link.as_ref() == Some(link) {
+            peer.link = peer.crossed.take();
+            peer.suspect(host.now());
+        }
+    }
+
+    pub(crate) fn tick(&mut self, host: &H) {
+        let now = host.now();
+        for id in 0..self.end {
+            let Some(peer) = self.peers.get_mut(id) else {
+                break;
+            };
+            let is_silent = |link: &H::Link| now >= link.heard_at() + KEEPALIVE_TIMEOUT;
+            match peer.probed_at {
+                _ if peer.member.is_none() && peer.link.as_ref().is_none_or(is_silent) => {
+                    peer.hang_up();
+                    *peer = Peer::UNKNOWN;
+                }
+                Some(probed_at) if now >= probed_at + KEEPALIVE_TIMEOUT => {
+                    peer.hang_up();
+                    peer.suspect(now);
+                }
+                Some(probed_at) => peer.suspected |= now >= probed_at + PEER_TIMEOUT,
+                None if peer.suspected && now >= peer.next_probe => {
+                    self.reach(host, NodeId(id as u16), now);
+                }
+                None => {}
+            }
+        }
+    }
+}

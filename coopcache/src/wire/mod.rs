@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The wire protocol: every message, with its fields in the order in which they travel.
+//!
+//! A frame is an 8-byte [`Prefix`], the fields of one [`Message`], and perhaps a payload.
+//! `docs/protocol.md` describes the encoding and the conversations.
+
+mod codec;
+mod field;
+
+use core::net::SocketAddr;
+
+pub use codec::{Head, Prefix, MAGIC, PREFIX_BYTES};
+
+use crate::limits::{BLOCK_BYTES, MAX_PAYLOAD_BYTES, SECTOR_BYTES};
+use crate::policy::{PolicyId, Word};
+use crate::{
+    Blocks, Epoch, ExportName, Extent, Incarnation, Instant, IoError, NodeId, Op, Refusal, Seq,
+    Stamp, Tag, Terms,
+};
+
+codec::messages! {
+    /// Opens the handshake, from each end.
+    1 => Hello {
+        /// The challenge for the other end.
+        nonce: [u8; 32],
+    }
+    /// Proves the key, first from the end that dialled.
+    2 => Proof {
+        /// The HMAC over the sender's role and both nonces.
+        proof: [u8; 32],
+    }
+    /// The proof was wrong.
+    3 => Denied {}
+
+    /// Makes the link a member's session with the disk node.
+    10 => Join {
+        /// The export.
+        name: ExportName,
+        /// The member's random name, which lasts as long as its attachment.
+        instance: u64,
+        /// Grows with each link that the member dials.
+        attempt: u64,
+        /// The port on which the member listens.
+        port: u16,
+        /// Whether it asks to write.
+        write: bool,
+        /// The policy that it runs.
+        policy: PolicyId,
+        /// Its clock, to be echoed.
+        asked_at: Instant,
+        /// The incarnation that it last joined, or zero.
+        incarnation: Incarnation,
+        /// The terms on which it last joined.
+        terms: Option<Terms>,
+    }
+    /// Admits a member and grants it a lease. The member list follows.
+    11 => Welcome {
+        /// The member's id.
+        id: NodeId,
+        /// The incarnation, and its last invalidation.
+        stamp: Stamp,
+        /// The echo of [`Join::asked_at`].
+        asked_at: Instant,
+        /// The export's terms.
+        terms: Terms,
+    }
+    /// Turns a [`Join`] down.
+    12 => Refused {
+        /// Why.
+        reason: Refusal,
+    }
+    /// The member has stopped using its cache for good.
+    13 => Leave {}
+    /// Asks for a fresh lease, and keeps the session alive.
+    14 => Renew {
+        /// The member's clock, to be echoed.
+        asked_at: Instant,
+        /// The policy that it runs.
+        policy: PolicyId,
+    }
+    /// Answers [`Renew`].
+    15 => Lease {
+        /// The echo of [`Renew::asked_at`], if the lease is granted.
+        asked_at: Option<Instant>,
+    }
+    /// A member has joined, or has changed its policy.
+    16 => MemberUp {
+        /// The number of the list with this change.
+        epoch: Epoch,
+        /// The member.
+        id: NodeId,
+        /// Where it listens.
+        address: SocketAddr,
+        /// The policy that it runs.
+        policy: PolicyId,
+    }
+    /// A member has left, or the disk node has lost its link to it.
+    17 => MemberDown {
+        /// The number of the list with this change.
+        epoch: Epoch,
+        /// The member.
+        id: NodeId,
+    }
+    /// The disk has a new size.
+    18 => Resized {
+        /// The size.
+        sectors: u64,
+    }
+
+    /// Makes the link one between two members.
+    20 => Meet {
+        /// The export.
+        incarnation: Incarnation,
+        /// The sender.
+        from: NodeId,
+        /// The receiver.
+        to: NodeId,
+    }
+    /// Probes a peer.
+    21 => Ping {}
+    /// Answers [`Ping`].
+    22 => Pong {}
+
+    /// Asks for blocks. Whoever has some of them sends those straight to the requester.
+    30 => Fetch {
+        /// The request.
+        tag: Tag,
+        /// Who wants the blocks.
+        requester: NodeId,
+        /// The blocks.
+        blocks: Blocks,
+        /// The sender's policy. With none, the disk node answers by itself.
+        policy: PolicyId,
+        /// The messages that the request has taken, this one included.
+        hops: u8,
+        /// Whether the requester may keep the blocks.
+        keep: bool,
+        /// Whether the disk node is to keep no copy of what it reads.
+        exclusive: bool,
+        /// Whether the disk node may be reading the blocks for this request already.
+        retry: bool,
+    }
+    /// Answers [`Fetch`], in whole or in part. The payload is the blocks in ascending order.
+    31 => Data {
+        /// The request.
+        tag: Tag,
+        /// The blocks.
+        blocks: Blocks,
+        /// How fresh they are.
+        stamp: Stamp,
+        /// Whether they come from a cache rather than from the disk.
+        cached: bool,
+        /// Whether a write will invalidate them, so that they may be kept.
+        keep: bool,
+    }
+    /// Offers evicted blocks. The payload is the blocks in ascending order.
+    32 => Offer {
+        /// The blocks.
+        blocks: Blocks,
+        /// How fresh they are.
+        stamp: Stamp,
+        /// The sender's policy.
+        policy: PolicyId,
+        /// The messages that the offer has taken, this one included.
+        hops: u8,
+        /// What the policy says about each block.
+        word: Word,
+    }
+    /// A message from one member's policy to another's.
+    33 => Notice {
+        /// The blocks that it is about.
+        blocks: Blocks,
+        /// The sender's policy.
+        policy: PolicyId,
+        /// The messages in the chain that led to it, this one included.
+        hops: u8,
+        /// What the policy says about each block.
+        word: Word,
+    }
+
+    /// Writes, flushes, discards or zeroes. The payload of a write is its data.
+    40 => Change {
+        /// The request.
+        tag: Tag,
+        /// Anything but a read.
+        op: Op,
+        /// The sectors.
+        extent: Extent,
+        /// Whether the change must be on stable media before it is acknowledged.
+        fua: bool,
+    }
+    /// Ends a [`Change`], or fails a [`Fetch`].
+    41 => Done {
+        /// The request.
+        tag: Tag,
+        /// What went wrong.
+        error: Option<IoError>,
+    }
+    /// The disk node has no room for the request now.
+    42 => Busy {
+        /// The request.
+        tag: Tag,
+    }
+    /// Tells a member to drop its copies.
+    43 => Invalidate {
+        /// The invalidation's number.
+        seq: Seq,
+        /// Every block that these sectors touch.
+        extent: Extent,
+    }
+    /// The member has carried out all invalidations up to this one.
+    44 => Invalidated {
+        /// The last invalidation's number.
+        seq: Seq,
+    }
+}
+
+impl Message {
+    /// The length of the payload that follows, or `None` if the message makes no sense.
+    pub fn payload_bytes(&self) -> Option<usize> {
+        match self {
+            Self::Data(Data { blocks, .. }) | Self::Offer(Offer { blocks, .. }) => {
+                Some(blocks.len() as usize * BLOCK_BYTES)
+            }
+            Self::Change(Change { op: Op::Read, .. }) => None,
+            Self::Change(Change {
+                op: Op::Write,
+                extent,
+                ..
+            }) => {
+                extent.within_stripe()?;
+                Some(extent.sectors() as usize * SECTOR_BYTES)
+            }
+            _ => Some(0),
+        }
+    }
+}
+
+// A prefix gives the payload's length in 32 bits.
+const _: () = assert!(MAX_PAYLOAD_BYTES <= u32::MAX as usize);
