@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The transport: kernel TCP beneath [`coopcache::Connection`].
+//!
+//! [`network`] owns all links, and [`acceptor`] lets strangers in. A [`link`] queues frames in its
+//! [`outbox`] and decides who serves it next: softirq work, or else a thread. That one holds the
+//! link's [`wire`], which feeds the socket's [`input`] to the protocol and then lets the
+//! [`sender`] hand the queued frames to TCP.
+//!
+//! # Lock order
+//!
+//! 1. The acceptor's listener.
+//! 2. One socket, never two. Only the holder of its wire locks it.
+//! 3. The protocol's locks.
+//! 4. The network's registry, the acceptor's strangers, or a socket's callback lock.
+//! 5. One link's state.
+
+mod acceptor;
+mod input;
+mod link;
+mod network;
+mod outbox;
+mod sender;
+mod turn;
+mod wire;
+
+use core::time::Duration;
+
+use coopcache::Instant;
+use kernel::{alloc::Flags, prelude::*, time::Jiffies};
+
+use crate::sys::clock;
+
+pub(crate) use link::Link;
+pub(crate) use network::Network;
+
+type Connection = coopcache::Connection<crate::host::Host, crate::node::Node>;
+
+/// How the transport allocates under a spinlock. A failure costs a connection, not a warning.
+fn atomic() -> Flags {
+    GFP_ATOMIC | kernel::alloc::flags::__GFP_NOWARN
+}
+
+/// The delay of a timer that must not fire before `deadline`.
+fn delay_until(deadline: Instant) -> Jiffies {
+    let left = Duration::from_nanos(deadline.0.saturating_sub(clock::now().0));
+    clock::jiffies(left).saturating_add(1)
+}

@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The frames that wait for a link's next turn, laid out as TCP will take them.
+//!
+//! Heads are packed into a shared page and payloads stay in their own pages, so queueing a frame
+//! copies its head and, but for a page or a batch now and then, allocates nothing.
+
+use core::{mem, ops::Range};
+
+use coopcache::{
+    limits::{BLOCK_BYTES, MAX_BACKLOG_BYTES},
+    Cargo,
+};
+use kernel::prelude::*;
+
+use super::atomic;
+use crate::sys::{
+    gather::{Gather, Scratch, SEGMENTS},
+    page::Page,
+};
+
+/// What one call hands to TCP. A frame may continue in the next batch.
+#[derive(Zeroable)]
+pub(super) struct Batch {
+    /// The segments that are blocks of a read reply.
+    replies: SegmentSet,
+    /// Those of `replies` that came from the cache.
+    cached: SegmentSet,
+    /// The memory that the batch holds, itself included.
+    cost: usize,
+    next: Option<KBox<Batch>>,
+    pub(super) gather: Gather,
+}
+
+impl Batch {
+    /// How many of `segments` are blocks of a read reply, and how many of those were cached.
+    pub(super) fn reply_blocks(&self, segments: Range<usize>) -> (u32, u32) {
+        (
+            self.replies.count(segments.clone()),
+            self.cached.count(segments),
+        )
+    }
+}
+
+#[derive(Clone, Copy, Default, Zeroable)]
+struct SegmentSet(u128);
+
+kernel::static_assert!(SEGMENTS < u128::BITS as usize);
+
+impl SegmentSet {
+    fn set(&mut self, segment: usize, member: bool) {
+        self.0 |= u128::from(member) << segment;
+    }
+
+    fn count(self, segments: Range<usize>) -> u32 {
+        ((self.0 & ((1 << segments.end) - 1)) >> segments.start).count_ones()
+    }
+}
+
+/// A stack of batches. The outbox keeps the newest on top, the sender the oldest.
+#[derive(Default)]
+pub(super) struct Batches(Option<KBox<Batch>>);
+
+impl Batches {
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// The top batch, and whether others lie beneath it.
+    pub(super) fn top(&mut self) -> Option<(&mut Batch, bool)> {
+        let batch = self.0.as_deref_mut()?;
+        let more = batch.next.is_some();
+        Some((batch, more))
+    }
+
+    pub(super) fn pop(&mut self) -> Option<KBox<Batch>> {
+        let mut batch = self.0.take()?;
+        self.0 = batch.next.take();
+        Some(batch)
+    }
+
+    fn push(&mut self, mut batch: KBox<Batch>) -> &mut Batch {
+        batch.next = self.0.take();
+        self.0.insert(batch)
+    }
+
+    /// Moves the batches onto `other`, top first, which turns their order round.
+    pub(super) fn pour_onto(mut self, other: &mut Self) {
+        while let Some(batch) = self.pop() {
+            other.push(batch);
+        }
+    }
+}
+
+impl Drop for Batches {
+    /// Unlinks the batches in a loop; a recursion could overflow the stack.
+    fn drop(&mut self) {
+        while self.pop().is_some() {}
+    }
+}
+
+/// The batches that the sender is done with, on their way back to the outbox.
+#[derive(Default)]
+pub(super) struct Receipt {
+    cost: usize,
+    spare: Option<KBox<Batch>>,
+}
+
+impl Receipt {
+    pub(super) fn add(&mut self, mut batch: KBox<Batch>) {
+        self.cost += mem::take(&mut batch.cost);
+        (batch.replies, batch.cached) = Default::default();
+        batch.gather.clear();
+        self.spare = Some(batch);
+    }
+}
+
+/// Which of the outbox's two queues a frame joins.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lane {
+    /// Leaves first, and at once.
+    Handshake,
+    /// Leaves once the outbox is open.
+    Frames,
+}
+
+/// A link's queue of frames.
+#[derive(Default)]
+pub(super) struct Outbox {
+    handshake: Batches,
+    frames: Batches,
+    heads: Scratch,
+    spare: Option<KBox<Batch>>,
+    /// The cost of all batches, here or with the sender.
+    backlog: usize,
+    open: bool,
+    /// A frame was queued in part, so nothing more may leave.
+    torn: bool,
+}
+
+impl Outbox {
+    /// Queues `head` and the first `len` bytes of `pages`. After a failure the link must close.
+    pub(super) fn push(
+        &mut self,
+        lane: Lane,
+        head: &[u8],
+        pages: impl Iterator<Item = Page>,
+        len: usize,
+        cargo: Cargo,
+    ) -> Result {
+        let result = self
+            .push_head(lane, head)
+            .and_then(|()| self.push_payload(lane, pages, len, cargo));
+        self.torn |= result.is_err();
+        result
+    }
+
+    fn push_head(&mut self, lane: Lane, head: &[u8]) -> Result {
+        if self.backlog >= MAX_BACKLOG_BYTES {
+            return Err(ENOBUFS);
+        }
+        let (batch, heads) = self.make_room(lane, head.len())?;
+        batch.gather.push_copy(heads, head)
+    }
+
+    fn push_payload(
+        &mut self,
+        lane: Lane,
+        mut pages: impl Iterator<Item = Page>,
+        mut len: usize,
+        cargo: Cargo,
+    ) -> Result {
+        while len > 0 {
+            let (page, part) = (pages.next().ok_or(EINVAL)?, len.min(BLOCK_BYTES));
+            let (batch, _) = self.make_room(lane, BLOCK_BYTES)?;
+            let segment = batch.gather.pushed();
+            batch.gather.push_page(page, part)?;
+            batch.replies.set(segment, cargo != Cargo::Other);
+            batch.cached.set(segment, cargo == Cargo::CachedReply);
+            len -= part;
+        }
+        Ok(())
+    }
+
+    /// Finds the batch for `lane`'s next segment, and charges it `cost` bytes of memory.
+    fn make_room(&mut self, lane: Lane, mut cost: usize) -> Result<(&mut Batch, &mut Scratch)> {
+        let batches = match lane {
+            Lane::Handshake => &mut self.handshake,
+            Lane::Frames => &mut self.frames,
+        };
+        if batches
+            .top()
+            .is_none_or(|(batch, _)| batch.gather.is_full())
+        {
+            batches.push(match self.spare.take() {
+                Some(spare) => spare,
+                None => KBox::init(pin_init::init_zeroed(), atomic())?,
+            });
+            cost += size_of::<Batch>();
+        }
+        let (batch, _) = batches.top().ok_or(ENOMEM)?;
+        batch.cost += cost;
+        self.backlog += cost;
+        Ok((batch, &mut self.heads))
+    }
+
+    /// Lets [`Lane::Frames`] leave.
+    pub(super) fn open(&mut self) {
+        self.open = true;
+    }
+
+    /// Whether [`Outbox::take`] has anything to give.
+    pub(super) fn is_ready(&self) -> bool {
+        !self.torn && (!self.handshake.is_empty() || (self.open && !self.frames.is_empty()))
+    }
+
+    /// Takes what may leave, lane by lane and the last lane first.
+    pub(super) fn take(&mut self) -> [Batches; 2] {
+        let take_if = |wanted, batches: &mut Batches| match wanted && !self.torn {
+            true => mem::take(batches),
+            false => Batches::default(),
+        };
+        [
+            take_if(self.open, &mut self.frames),
+            take_if(true, &mut self.handshake),
+        ]
+    }
+
+    /// Takes sent batches off the backlog, and keeps one for the next frame.
+    pub(super) fn settle(&mut self, receipt: Receipt) {
+        self.backlog = self.backlog.saturating_sub(receipt.cost);
+        if self.spare.is_none() {
+            self.spare = receipt.spare;
+        }
+    }
+
+    /// The bytes of memory that unsent frames hold.
+    pub(super) fn backlog(&self) -> usize {
+        self.backlog
+    }
+}

@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Hands a link's frames to TCP, and counts how the blocks among them left.
+
+use core::{mem, time::Duration};
+
+use coopcache::{Counter, Host as _, Instant};
+use kernel::prelude::*;
+
+use super::{
+    link::Channel,
+    outbox::{Batches, Receipt},
+    turn::{Budget, Context, Events},
+};
+use crate::{
+    host::Host,
+    sys::{
+        clock,
+        stream::{Stream, Taken},
+    },
+};
+
+/// The pause before another try when TCP is short of memory.
+const RETRY_DELAY: Duration = Duration::from_millis(10);
+
+/// Why TCP takes no more bytes.
+#[derive(Clone, Copy)]
+enum Stall {
+    /// The socket will say when it has room.
+    Full,
+    /// Memory is short. The next try is at this time.
+    Starved(Instant),
+}
+
+/// The frames that have left the outbox and that TCP has not yet taken.
+#[derive(Default)]
+pub(super) struct Sender {
+    batches: Batches,
+    receipt: Receipt,
+    stall: Option<Stall>,
+}
+
+impl Sender {
+    /// Sends what is here and then what is in `channel`'s outbox, until TCP takes no more.
+    ///
+    /// Returns whether `budget` sufficed for that. `host` keeps the counters.
+    pub(super) fn flush(
+        &mut self,
+        stream: &mut Stream<'_>,
+        channel: &Channel,
+        host: Option<&Host>,
+        context: Context,
+        budget: &mut Budget,
+    ) -> Result<bool> {
+        let mut fetched = false;
+        while self.stall.is_none() {
+            let Some((batch, more)) = self.batches.top() else {
+                if mem::replace(&mut fetched, true) {
+                    break;
+                }
+                for lane in channel.take_frames() {
+                    lane.pour_onto(&mut self.batches);
+                }
+                continue;
+            };
+            if budget.is_spent() {
+                return Ok(false);
+            }
+            let (first, bytes) = (batch.gather.sent(), batch.gather.bytes());
+            match stream.send(&mut batch.gather, more) {
+                Ok(taken) => {
+                    budget.spend(1, bytes - batch.gather.bytes());
+                    if let Some(host) = host {
+                        count(
+                            host,
+                            context,
+                            taken,
+                            batch.reply_blocks(first..batch.gather.sent()),
+                        );
+                    }
+                    if batch.gather.bytes() == 0 {
+                        if let Some(batch) = self.batches.pop() {
+                            self.receipt.add(batch);
+                        }
+                    }
+                }
+                Err(error) if error != EAGAIN => return Err(error),
+                Err(_) if stream.has_room() => {
+                    self.stall = Some(Stall::Starved(clock::now() + RETRY_DELAY));
+                }
+                Err(_) => self.stall = Some(Stall::Full),
+            }
+        }
+        Ok(true)
+    }
+
+    /// Ends a stall if `events` give reason to try again.
+    pub(super) fn wake(&mut self, events: Events) {
+        let awaited = match self.stall {
+            None => return,
+            Some(Stall::Full) => Events::ROOM,
+            // TCP reports room even when it has just failed to allocate.
+            Some(Stall::Starved(_)) => Events::ALARM,
+        };
+        if events.any(awaited | Events::CLOSE) {
+            self.stall = None;
+        }
+    }
+
+    /// Whether more frames would only wait behind those that TCP has refused.
+    pub(super) fn is_stalled(&self) -> bool {
+        self.stall.is_some()
+    }
+
+    /// When the sender needs [`Events::ALARM`].
+    pub(super) fn deadline(&self) -> Instant {
+        match self.stall {
+            Some(Stall::Starved(retry)) => retry,
+            _ => Instant::NEVER,
+        }
+    }
+
+    /// Takes the account of what was sent since the last call.
+    pub(super) fn take_receipt(&mut self) -> Receipt {
+        mem::take(&mut self.receipt)
+    }
+}
+
+fn count(host: &Host, context: Context, taken: Taken, (replies, cached): (u32, u32)) {
+    if cached > 0 {
+        match context {
+            Context::Softirq => host.count(Counter::ServedInSoftirq, cached),
+            Context::Thread => host.count(Counter::ServedInThread, cached),
+        }
+    }
+    if taken == Taken::Copied {
+        host.count(Counter::SentCopied, replies);
+    }
+}

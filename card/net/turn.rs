@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! One turn at serving a link: where it runs, what it is about, and how much it may do.
+
+use core::ops::{BitOr, BitOrAssign};
+
+/// Where a turn runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Context {
+    /// Straight after the interrupt or the unlock that gave cause for it. It can't sleep.
+    Softirq,
+    /// In a worker, which competes with the node's other tasks.
+    Thread,
+}
+
+/// What has happened to a link since it was last served.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Events(u8);
+
+impl Events {
+    pub(super) const NONE: Self = Self(0);
+    /// The socket has bytes, an error or a new state.
+    pub(super) const INPUT: Self = Self(1 << 0);
+    /// The outbox has frames.
+    pub(super) const OUTPUT: Self = Self(1 << 1);
+    /// The link is new.
+    pub(super) const START: Self = Self(1 << 2);
+    /// The socket is no longer full.
+    pub(super) const ROOM: Self = Self(1 << 3);
+    /// The link's timer has fired.
+    pub(super) const ALARM: Self = Self(1 << 4);
+    /// The link is to close after a last flush.
+    pub(super) const CLOSE: Self = Self(1 << 5);
+    /// The link is to close at once.
+    pub(super) const ABORT: Self = Self(1 << 6);
+
+    /// Whether any of `events` has happened.
+    pub(super) fn any(self, events: Self) -> bool {
+        self.0 & events.0 != 0
+    }
+
+    /// These events less `events`.
+    pub(super) fn without(self, events: Self) -> Self {
+        Self(self.0 & !events.0)
+    }
+
+    /// Where these events can be served.
+    pub(super) fn context(self) -> Context {
+        match self.without(Self::INPUT | Self::OUTPUT) {
+            Self::NONE => Context::Softirq,
+            _ => Context::Thread,
+        }
+    }
+}
+
+impl BitOr for Events {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitOrAssign for Events {
+    fn bitor_assign(&mut self, other: Self) {
+        *self = *self | other;
+    }
+}
+
+/// The work that a turn may still do in one direction, in bytes or steps of about as much work.
+pub(super) struct Budget(usize);
+
+impl Budget {
+    /// What a turn starts with: some hundred microseconds of copying.
+    const BYTES: usize = 1 << 20;
+    /// The cost of a step, however few bytes it moves, so that tiny frames are not free.
+    const STEP_BYTES: usize = 1 << 10;
+
+    /// A budget that never runs out, for work that is bounded by other means.
+    pub(super) const UNLIMITED: Self = Self(usize::MAX);
+
+    /// Pays for `steps` steps that moved `bytes` bytes in all.
+    pub(super) fn spend(&mut self, steps: usize, bytes: usize) {
+        let cost = steps.saturating_mul(Self::STEP_BYTES).saturating_add(bytes);
+        self.0 = self.0.saturating_sub(cost);
+    }
+
+    pub(super) fn is_spent(&self) -> bool {
+        self.0 == 0
+    }
+}
+
+/// One run of a link's work item. What it can't afford is left to a thread's next turn.
+pub(super) struct Turn {
+    pub(super) context: Context,
+    pub(super) receiving: Budget,
+    /// Apart from `receiving`, so that a flood of input does not hold back its own replies.
+    pub(super) sending: Budget,
+    rounds: u8,
+}
+
+impl Turn {
+    /// How often a turn goes back for events that happened meanwhile.
+    const ROUNDS: u8 = 8;
+
+    pub(super) fn new(context: Context) -> Self {
+        Self {
+            context,
+            receiving: Budget(Budget::BYTES),
+            sending: Budget(Budget::BYTES),
+            rounds: Self::ROUNDS,
+        }
+    }
+
+    /// Starts a round about `events`, if this turn can serve them.
+    pub(super) fn admits(&mut self, events: Events) -> bool {
+        let fits = self.context == Context::Thread || events.context() == Context::Softirq;
+        if !fits || self.rounds == 0 {
+            return false;
+        }
+        self.rounds -= 1;
+        true
+    }
+}

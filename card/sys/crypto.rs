@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! HMAC-SHA256 and random bytes from the kernel's library.
+//!
+//! C headers: `include/crypto/sha2.h`, `include/linux/random.h`.
+
+use kernel::{error::to_result, prelude::*};
+
+use super::bindings;
+
+/// A key for HMAC-SHA256, wiped when dropped. None of its methods sleeps.
+pub(crate) struct Key(bindings::hmac_sha256_key);
+
+impl Key {
+    /// Prepares the key `secret`.
+    pub(crate) fn new(secret: &[u8]) -> Self {
+        // SAFETY: The structure is made of integers, so zeros are valid.
+        let mut key = Self(unsafe { core::mem::zeroed() });
+        // SAFETY: The pointers come from references, and the length is the slice's.
+        unsafe { bindings::hmac_sha256_preparekey(&mut key.0, secret.as_ptr(), secret.len()) };
+        key
+    }
+
+    /// Computes the HMAC of `text`.
+    pub(crate) fn sign(&self, text: &[u8]) -> [u8; 32] {
+        let mut mac = [0; 32];
+        // SAFETY: The pointers come from references, and `mac` has the size of a digest.
+        unsafe { bindings::hmac_sha256(&self.0, text.as_ptr(), text.len(), mac.as_mut_ptr()) };
+        mac
+    }
+
+    /// Checks, in constant time, that `proof` is the HMAC of `text`.
+    pub(crate) fn verify(&self, text: &[u8], proof: &[u8; 32]) -> bool {
+        same(&self.sign(text), proof)
+    }
+}
+
+impl PartialEq for Key {
+    /// Compares in constant time.
+    fn eq(&self, other: &Self) -> bool {
+        same(&self.sign(&[]), &other.sign(&[]))
+    }
+}
+
+impl Drop for Key {
+    fn drop(&mut self) {
+        // SAFETY: The range is that of the field, for which zeros are valid.
+        unsafe { bindings::card_wipe((&raw mut self.0).cast(), size_of_val(&self.0)) };
+    }
+}
+
+fn same(a: &[u8; 32], b: &[u8; 32]) -> bool {
+    // SAFETY: Both arrays have this length.
+    !unsafe { bindings::card_differ(a.as_ptr().cast(), b.as_ptr().cast(), a.len()) }
+}
+
+/// Sleeps until [`nonce`] can't be predicted, or a signal arrives.
+pub(crate) fn wait_for_entropy() -> Result {
+    // SAFETY: No precondition.
+    to_result(unsafe { bindings::wait_for_random_bytes() })
+}
+
+/// Returns random bytes without sleeping.
+pub(crate) fn nonce() -> [u8; 32] {
+    let mut nonce = [0; 32];
+    // SAFETY: The range is that of the array.
+    unsafe { bindings::get_random_bytes(nonce.as_mut_ptr().cast(), nonce.len()) };
+    nonce
+}

@@ -1,0 +1,56 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* What the transport uses of the kernel: bindgen's input, and the shims in net_shims.c. */
+
+#ifndef CARD_NET_BINDINGS_H
+#define CARD_NET_BINDINGS_H
+
+#include <crypto/sha2.h>
+#include <crypto/utils.h>
+#include <linux/bvec.h>
+#include <linux/net.h>
+#include <linux/random.h>
+#include <linux/tcp.h>
+#include <linux/workqueue.h>
+#include <net/sock.h>
+#include <net/tcp.h>
+
+static const int CARD_CONST_TCP_SYN_SENT = TCP_SYN_SENT;
+static const int CARD_CONST_TCP_SYN_RECV = TCP_SYN_RECV;
+static const int CARD_CONST_TCP_ESTABLISHED = TCP_ESTABLISHED;
+static const int CARD_CONST_TCP_FIN_WAIT2 = TCP_FIN_WAIT2;
+static const int CARD_CONST_TCP_CLOSE = TCP_CLOSE;
+
+/* Who hears of a socket's events, and the callbacks that the socket had before. */
+struct card_watch {
+	void (*input)(const void *watcher);
+	void (*room)(const void *watcher);
+	const void *watcher;
+
+	void (*data_ready)(struct sock *sk);
+	void (*state_change)(struct sock *sk);
+	void (*error_report)(struct sock *sk);
+	void (*write_space)(struct sock *sk);
+};
+
+void card_sock_watch(struct sock *sk, struct card_watch *watch);
+void card_sock_unwatch(struct sock *sk, const struct card_watch *watch);
+void card_sock_fit_for_io(struct sock *sk);
+void card_sock_allow_ipv4(struct sock *sk);
+bool card_sock_lock_unless_owned(struct sock *sk);
+void card_sock_unlock(struct sock *sk);
+int card_sock_state(const struct sock *sk);
+int card_sock_error(struct sock *sk);
+bool card_sock_can_splice(const struct sock *sk);
+bool card_sock_has_room(const struct sock *sk);
+bool card_skb_frags_readable(const struct sk_buff *skb);
+bool card_sendpage_ok(struct page *page);
+struct net *card_init_net(void);
+
+void card_softirqs_off(void);
+void card_softirqs_on(void);
+unsigned int card_noio_save(void);
+void card_noio_restore(unsigned int flags);
+void card_wipe(void *secret, size_t len);
+bool card_differ(const void *a, const void *b, size_t len);
+
+#endif

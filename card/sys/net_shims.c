@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The transport's macros, inline functions and fields of struct sock, which is
+ * opaque to Rust.
+ */
+
+#include <linux/module.h>
+#include <linux/sched/mm.h>
+
+#include "net_bindings.h"
+
+/* A listener's children inherit these callbacks, but not the watch. */
+static struct card_watch *card_watch_of(const struct sock *sk)
+{
+	return (void *)((uintptr_t)sk->sk_user_data & SK_USER_DATA_PTRMASK);
+}
+
+static void card_sock_input(struct sock *sk)
+{
+	struct card_watch *watch;
+
+	read_lock_bh(&sk->sk_callback_lock);
+	watch = card_watch_of(sk);
+	if (watch)
+		watch->input(watch->watcher);
+	read_unlock_bh(&sk->sk_callback_lock);
+}
+
+static void card_sock_write_space(struct sock *sk)
+{
+	struct card_watch *watch;
+
+	read_lock_bh(&sk->sk_callback_lock);
+	watch = card_watch_of(sk);
+	if (watch) {
+		/* TCP's own callback clears the flag once the room is worth a wake-up. */
+		watch->write_space(sk);
+		if (!test_bit(SOCK_NOSPACE, &sk->sk_socket->flags))
+			watch->room(watch->watcher);
+	}
+	read_unlock_bh(&sk->sk_callback_lock);
+}
+
+void card_sock_watch(struct sock *sk, struct card_watch *watch)
+{
+	lock_sock(sk);
+	write_lock_bh(&sk->sk_callback_lock);
+	watch->data_ready = sk->sk_data_ready;
+	watch->state_change = sk->sk_state_change;
+	watch->error_report = sk->sk_error_report;
+	watch->write_space = sk->sk_write_space;
+	sk->sk_user_data = (void *)((uintptr_t)watch | SK_USER_DATA_NOCOPY);
+	WRITE_ONCE(sk->sk_data_ready, card_sock_input);
+	WRITE_ONCE(sk->sk_state_change, card_sock_input);
+	WRITE_ONCE(sk->sk_error_report, card_sock_input);
+	WRITE_ONCE(sk->sk_write_space, card_sock_write_space);
+	write_unlock_bh(&sk->sk_callback_lock);
+	release_sock(sk);
+}
+
+void card_sock_unwatch(struct sock *sk, const struct card_watch *watch)
+{
+	lock_sock(sk);
+	write_lock_bh(&sk->sk_callback_lock);
+	sk->sk_user_data = NULL;
+	WRITE_ONCE(sk->sk_data_ready, watch->data_ready);
+	WRITE_ONCE(sk->sk_state_change, watch->state_change);
+	WRITE_ONCE(sk->sk_error_report, watch->error_report);
+	WRITE_ONCE(sk->sk_write_space, watch->write_space);
+	write_unlock_bh(&sk->sk_callback_lock);
+	release_sock(sk);
+}
+
+/*
+ * Reclaim may wait for this socket, while other sockets allocate and fault
+ * under their locks: hence lock classes of its own. An accepted socket is live,
+ * so sock_lock_init_class_and_name(), which resets the locks, is not an option.
+ *
+ * The socket is not SOCK_MEMALLOC: a disk node has a thousand of them, and
+ * their peers must not be able to drain the emergency reserves.
+ */
+void card_sock_fit_for_io(struct sock *sk)
+{
+#ifdef CONFIG_DEBUG_LOCK_ALLOC
+	static struct lock_class_key slock_key, lock_key;
+
+	sk_owner_set(sk, THIS_MODULE);
+	lockdep_set_class_and_name(&sk->sk_lock.slock, &slock_key, "slock-AF_INET-CARD");
+	lockdep_init_map(&sk->sk_lock.dep_map, "sk_lock-AF_INET-CARD", &lock_key, 0);
+#endif
+	lock_sock(sk);
+	sk->sk_allocation = GFP_ATOMIC | __GFP_NOWARN;
+	sk->sk_use_task_frag = false;
+	release_sock(sk);
+}
+
+void card_sock_allow_ipv4(struct sock *sk)
+{
+	sk->sk_ipv6only = false;
+}
+
+bool card_sock_lock_unless_owned(struct sock *sk)
+{
+	spin_lock_bh(&sk->sk_lock.slock);
+	if (!sock_owned_by_user(sk))
+		return true;
+	spin_unlock_bh(&sk->sk_lock.slock);
+	return false;
+}
+
+void card_sock_unlock(struct sock *sk)
+{
+	spin_unlock_bh(&sk->sk_lock.slock);
+}
+
+int card_sock_state(const struct sock *sk)
+{
+	return sk->sk_state;
+}
+
+int card_sock_error(struct sock *sk)
+{
+	return sock_error(sk);
+}
+
+bool card_sock_can_splice(const struct sock *sk)
+{
+	return sk->sk_route_caps & NETIF_F_SG;
+}
+
+bool card_sock_has_room(const struct sock *sk)
+{
+	return sk_stream_memory_free(sk);
+}
+
+bool card_skb_frags_readable(const struct sk_buff *skb)
+{
+	return skb_frags_readable(skb);
+}
+
+bool card_sendpage_ok(struct page *page)
+{
+	return sendpage_ok(page);
+}
+
+struct net *card_init_net(void)
+{
+	return &init_net;
+}
+
+void card_softirqs_off(void)
+{
+	local_bh_disable();
+}
+
+void card_softirqs_on(void)
+{
+	local_bh_enable();
+}
+
+unsigned int card_noio_save(void)
+{
+	return memalloc_noio_save();
+}
+
+void card_noio_restore(unsigned int flags)
+{
+	memalloc_noio_restore(flags);
+}
+
+void card_wipe(void *secret, size_t len)
+{
+	memzero_explicit(secret, len);
+}
+
+bool card_differ(const void *a, const void *b, size_t len)
+{
+	return crypto_memneq(a, b, len);
+}

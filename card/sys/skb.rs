@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Bytes that have arrived, read in place from their socket buffer.
+//!
+//! C header: `include/linux/skbuff.h`.
+
+use core::marker::PhantomData;
+
+use kernel::ffi::c_int;
+
+use super::{bindings, page::Page, request::Request};
+
+/// A range of a socket buffer. A copy stops at the end of the range or of its destination.
+///
+/// # Invariants
+///
+/// For `'a`, `skb` is live and has `len` bytes from `offset` that the CPU can read.
+pub(crate) struct Received<'a> {
+    skb: *const bindings::sk_buff,
+    offset: usize,
+    len: usize,
+    lifetime: PhantomData<&'a bindings::sk_buff>,
+}
+
+impl Received<'_> {
+    /// Fails if the bytes went to a device's memory.
+    ///
+    /// # Safety
+    ///
+    /// While the result lives, `skb` is live and unchanged and has `len` bytes from `offset`.
+    pub(super) unsafe fn new(
+        skb: *const bindings::sk_buff,
+        offset: usize,
+        len: usize,
+    ) -> Option<Self> {
+        // SAFETY: The caller vouches for `skb`.
+        let readable = unsafe { bindings::card_skb_frags_readable(skb) };
+        // INVARIANT: By the caller's promise and the check.
+        readable.then_some(Self {
+            skb,
+            offset,
+            len,
+            lifetime: PhantomData,
+        })
+    }
+
+    /// How many bytes there are.
+    pub(crate) fn size(&self) -> usize {
+        self.len
+    }
+
+    /// Shortens the range to at most `len` bytes.
+    pub(crate) fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+
+    /// Fills `to` with the bytes that start at `from`.
+    pub(crate) fn read(&self, from: usize, to: &mut [u8]) {
+        // SAFETY: The range is that of the slice.
+        unsafe { self.copy(from, to.as_mut_ptr(), to.len()) };
+    }
+
+    /// Copies `len` bytes, starting at `from`, to byte `to` of `page`.
+    pub(crate) fn copy_to_page(&self, from: usize, page: &mut Page, to: usize, len: usize) {
+        page.fill(to, len, |range, len| {
+            // SAFETY: `fill` passes a writable range.
+            unsafe { self.copy(from, range, len) };
+        });
+    }
+
+    /// Copies `len` bytes, starting at `from`, to byte `to` of `request`.
+    pub(crate) fn copy_to_request(
+        &self,
+        mut from: usize,
+        request: &mut Request,
+        to: usize,
+        len: usize,
+    ) {
+        request.fill(to, len, |segment, len| {
+            // SAFETY: The segment is mapped and `len` bytes long.
+            unsafe { self.copy(from, segment, len) };
+            from = from.saturating_add(len);
+        });
+    }
+
+    /// # Safety
+    ///
+    /// `len` bytes at `to` can be written.
+    unsafe fn copy(&self, from: usize, to: *mut u8, len: usize) {
+        if from < self.len {
+            let (offset, len) = (self.offset + from, len.min(self.len - from));
+            // SAFETY: By the invariant the source can be read, so the call can't fail. The caller
+            // vouches for the destination.
+            unsafe { bindings::skb_copy_bits(self.skb, offset as c_int, to.cast(), len as c_int) };
+        }
+    }
+}

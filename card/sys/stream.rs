@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Receiving and sending on a locked TCP socket, in a thread or in softirq context.
+//!
+//! Under the socket's spinlock alone, as TCP's own timers hold it, neither call sleeps:
+//!
+//! - Allocations use `sk_allocation`, which is atomic, and never the task's page fragment.
+//! - With `MSG_DONTWAIT`, the waits for memory and for a connection return before they sleep.
+//! - `tcp_sendmsg_locked` may drop the lock to work off the backlog, and `tcp_release_cb` runs
+//!   deferred timers. Both kinds of work arise only while a thread owns the socket, and are done
+//!   before it lets go.
+//!
+//! C headers: `include/net/sock.h`, `include/net/tcp.h`.
+
+use core::marker::PhantomData;
+
+use kernel::{
+    error::to_result,
+    ffi::{c_int, c_uint},
+    prelude::*,
+};
+
+use super::{
+    bindings,
+    gather::Gather,
+    skb::Received,
+    socket::{Socket, Watcher},
+};
+
+/// How far a connection has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stage {
+    /// TCP's handshake is under way.
+    Connecting,
+    /// Bytes flow both ways.
+    Open,
+    /// One end has finished, and the other may not have all of our bytes.
+    Closing,
+    /// The other end has all of our bytes, or will get no more of them.
+    Closed,
+}
+
+/// How TCP took bytes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Taken {
+    /// By reference to their pages.
+    Spliced,
+    /// By copying them.
+    Copied,
+}
+
+/// A socket while it is locked.
+///
+/// # Invariants
+///
+/// `sk` is a live TCP socket. If `owned`, this thread has called `lock_sock` on it. Otherwise this
+/// CPU holds its spinlock and no thread owns it.
+pub(crate) struct Stream<'a> {
+    sk: *mut bindings::sock,
+    owned: bool,
+    socket: PhantomData<&'a mut ()>,
+}
+
+impl<'a> Stream<'a> {
+    /// Locks `socket`, and may sleep for that.
+    pub(crate) fn lock(socket: &'a mut Socket<impl Watcher>) -> Self {
+        let sk = socket.sk();
+        // SAFETY: `sk` is live while `socket` is borrowed.
+        unsafe { bindings::lock_sock_nested(sk, 0) };
+        // INVARIANT: Just locked.
+        Self {
+            sk,
+            owned: true,
+            socket: PhantomData,
+        }
+    }
+
+    /// Locks `socket` unless a thread owns it. Neither this call nor the lock's holder may sleep.
+    pub(crate) fn lock_atomic(socket: &'a mut Socket<impl Watcher>) -> Option<Self> {
+        let sk = socket.sk();
+        // SAFETY: `sk` is live while `socket` is borrowed.
+        if !unsafe { bindings::card_sock_lock_unless_owned(sk) } {
+            return None;
+        }
+        // INVARIANT: Just locked.
+        Some(Self {
+            sk,
+            owned: false,
+            socket: PhantomData,
+        })
+    }
+
+    /// How far the connection has come.
+    pub(crate) fn stage(&self) -> Stage {
+        // SAFETY: The socket is live and locked by the invariant.
+        match unsafe { bindings::card_sock_state(self.sk) } {
+            bindings::TCP_SYN_SENT | bindings::TCP_SYN_RECV => Stage::Connecting,
+            bindings::TCP_ESTABLISHED => Stage::Open,
+            bindings::TCP_FIN_WAIT2 | bindings::TCP_CLOSE => Stage::Closed,
+            _ => Stage::Closing,
+        }
+    }
+
+    /// Takes the error that ended the connection, if one did.
+    pub(crate) fn take_error(&mut self) -> Result {
+        // SAFETY: The socket is live by the invariant.
+        to_result(unsafe { bindings::card_sock_error(self.sk) })
+    }
+
+    /// Offers the bytes that have arrived to `take`, piece by piece.
+    ///
+    /// `take` returns how many of a piece it has used. If none, the rest stays in the socket.
+    pub(crate) fn receive<F: FnMut(Received<'_>) -> usize>(&mut self, mut take: F) -> Result {
+        let mut descriptor = bindings::read_descriptor_t {
+            count: 1,
+            ..Default::default()
+        };
+        descriptor.arg.data = (&raw mut take).cast();
+        // SAFETY: The socket is live and locked by the invariant. The descriptor is as the actor
+        // needs it, and is not used after the call.
+        to_result(unsafe { bindings::tcp_read_sock(self.sk, &mut descriptor, Some(offer::<F>)) })?;
+        to_result(descriptor.error)
+    }
+
+    /// Hands TCP as much of `gather` as it takes without waiting, and removes that much from it.
+    ///
+    /// With `more`, the last packet waits for the next call. Fails with `EAGAIN` if TCP took
+    /// nothing: see [`Stream::has_room`].
+    pub(crate) fn send(&mut self, gather: &mut Gather, more: bool) -> Result<Taken> {
+        // SAFETY: The socket is live and locked by the invariant.
+        let splice = gather.can_splice() && unsafe { bindings::card_sock_can_splice(self.sk) };
+        let mut message = bindings::msghdr {
+            msg_flags: bindings::MSG_DONTWAIT
+                | bindings::MSG_NOSIGNAL
+                | if splice {
+                    bindings::MSG_SPLICE_PAGES
+                } else {
+                    0
+                }
+                | if more { bindings::MSG_MORE } else { 0 },
+            ..Default::default()
+        };
+        let (segments, bytes) = (gather.segments(), gather.bytes());
+        // SAFETY: The socket is live and locked by the invariant. The segments hold `bytes` bytes
+        // of live pages and outlast the call. TCP takes its own references to what it splices.
+        let sent = unsafe {
+            let iter = &raw mut message.msg_iter;
+            bindings::iov_iter_bvec(
+                iter,
+                bindings::ITER_SOURCE,
+                segments.as_ptr(),
+                segments.len(),
+                bytes,
+            );
+            bindings::tcp_sendmsg_locked(self.sk, &mut message, bytes)
+        };
+        gather.advance(usize::try_from(sent).map_err(|_| Error::from_errno(sent))?);
+        Ok(if splice {
+            Taken::Spliced
+        } else {
+            Taken::Copied
+        })
+    }
+
+    /// Whether the send buffer has room.
+    ///
+    /// If a send failed and it has none, [`Watcher::room`] will follow. If it has, memory was
+    /// short, and nothing tells when that is over.
+    pub(crate) fn has_room(&self) -> bool {
+        // SAFETY: The socket is live and locked by the invariant.
+        unsafe { bindings::card_sock_has_room(self.sk) }
+    }
+}
+
+impl Drop for Stream<'_> {
+    fn drop(&mut self) {
+        if self.owned {
+            // SAFETY: This thread owns the socket by the invariant.
+            unsafe { bindings::release_sock(self.sk) };
+        } else {
+            // SAFETY: This CPU holds the spinlock by the invariant.
+            unsafe { bindings::card_sock_unlock(self.sk) };
+        }
+    }
+}
+
+/// The actor of `tcp_read_sock`.
+///
+/// # Safety
+///
+/// `descriptor` is that of [`Stream::receive`], for this `F`. `skb` stays live and unchanged for
+/// the call, and has `len` bytes from `offset`.
+unsafe extern "C" fn offer<F: FnMut(Received<'_>) -> usize>(
+    descriptor: *mut bindings::read_descriptor_t,
+    skb: *mut bindings::sk_buff,
+    offset: c_uint,
+    len: usize,
+) -> c_int {
+    // SAFETY: The caller passes our descriptor, whose argument is an `F` that nothing else uses.
+    let (descriptor, take) =
+        unsafe { (&mut *descriptor, &mut *(*descriptor).arg.data.cast::<F>()) };
+    // SAFETY: The caller vouches for the buffer and the range.
+    match unsafe { Received::new(skb, offset as usize, len) } {
+        Some(received) => take(received).min(len) as c_int,
+        None => {
+            descriptor.error = EFAULT.to_errno();
+            0
+        }
+    }
+}
