@@ -35,10 +35,13 @@ pub(crate) struct Rack {
 impl Rack {
     /// Starts a rack whose working folder is `dir`, and clears out what the last one left there.
     pub(crate) fn start(guest: &Guest, dir: &Path) -> Result<Self> {
-        ensure!(
-            Path::new("/dev/net/tun").exists(),
-            "the guests' network needs /dev/net/tun: run `modprobe tun`"
-        );
+        File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/net/tun")
+            .context(
+                "the guests' network needs /dev/net/tun: run `modprobe tun`, or get access to it",
+            )?;
         let log = try_lock(&dir.join(LOG))?
             .context("a cluster is up already: `cargo xtask cluster down` ends it")?;
         log.set_len(0)?;

@@ -157,6 +157,8 @@ impl Kernel {
         make.args(["--no-print-directory", "M=/src", "MO=/mnt", &jobs()]);
         make.arg(format!("--directory=/cache/{}/build", self.flavor));
         make.arg(format!("KERNELRELEASE={}", self.release));
+        // BTF needs the kernel's `vmlinux`; without one, Kbuild says so for every module.
+        make.arg("CONFIG_DEBUG_INFO_BTF_MODULES=");
         make.args((self.flavor == Flavor::Debug).then_some("LLVM=1"));
         make
     }
