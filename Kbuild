@@ -1,0 +1,60 @@
+# SPDX-License-Identifier: GPL-2.0-only
+
+# `make clean` reads this file with no configuration at all.
+ifeq ($(CONFIG_MODULES)-$(CONFIG_RUST),y-)
+$(error CARD needs a kernel that was built with CONFIG_RUST=y)
+endif
+
+card-policies := hscc hdc
+
+obj-m := card.o $(card-policies:%=card_%.o)
+card-y := card/card.o card/sys/shims.o card/sys/net_shims.o coopcache.o
+card_hscc-y := policies/hscc/card_hscc.o policies/hscc/coopcache.o
+card_hdc-y := policies/hdc/card_hdc.o policies/hdc/coopcache.o
+
+# Modules for the scenarios, never to be installed.
+ifeq ($(CARD_TEST_MODULES),y)
+obj-m += card_other_abi.o
+card_other_abi-y := qemu-tests/modules/other_abi.o
+endif
+
+ccflags-y := -I$(src)/uapi/include
+
+# coopcache is a crate of its own. Each policy module links a private copy of it, so all that
+# the modules share is the versioned table.
+card-crates := card/card.o $(foreach p,$(card-policies),policies/$p/card_$p.o)
+$(foreach o,$(card-crates),$(eval RUSTFLAGS_$o := --extern coopcache=$(obj)/libcoopcache.rmeta))
+$(addprefix $(obj)/,$(card-crates)): $(obj)/coopcache.o
+
+# Kbuild passes no_std to every crate, and this one also says so itself, for Cargo.
+RUSTFLAGS_coopcache.o := --crate-name coopcache -Aunused_attributes -Aclippy::duplicated_attributes \
+	--emit=metadata=$(obj)/libcoopcache.rmeta
+clean-files += libcoopcache.rmeta
+
+$(obj)/coopcache.o: $(src)/coopcache/src/lib.rs FORCE
+	+$(call if_changed_rule,rustc_o_rs)
+
+$(card-policies:%=$(obj)/policies/%/coopcache.o): $(obj)/coopcache.o FORCE
+	$(call if_changed,copy)
+
+# bindgen needs only the flags that decide what the headers say; libclang rejects many of GCC's.
+card-bindgen-cflags = -w -fno-builtin -D__BINDGEN__ -Wp,-MMD,$(depfile) \
+	$(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/linux/compiler_types.h \
+	$(filter -D% -U% -std=% -fms-% -funsigned-char -fshort-wchar --target=%,$(c_flags)) \
+	$(ccflags-y)
+
+card-bindgen-parameters := $(src)/card/sys/bindgen_parameters
+
+quiet_cmd_card_bindgen = BINDGEN $@
+      cmd_card_bindgen = \
+	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$' $(card-bindgen-parameters)) \
+		-o $@ -- $(card-bindgen-cflags); \
+	sed -Ei 's/pub const CARD_CONST_/pub const /' $@
+
+$(obj)/card/sys/%_generated.rs: $(src)/card/sys/%.h $(card-bindgen-parameters) FORCE
+	$(call if_changed_dep,card_bindgen)
+
+card-generated := card/sys/bindings_generated.rs card/sys/uapi_generated.rs
+targets += $(card-generated)
+export CARD_GENERATED := $(abspath $(obj)/card/sys)
+$(obj)/card/card.o: $(addprefix $(obj)/,$(card-generated))

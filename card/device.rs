@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What `/dev/cardN` does when it is opened, used and closed.
+
+use coopcache::{Op, Request as _, Role};
+use kernel::prelude::*;
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
+use kernel::sync::Arc;
+
+use crate::host::Disk;
+use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::sys::{gendisk::Operations, request::Request};
+
+/// The driver's side of a block device. It lasts until the last opener has gone.
+#[pin_data]
+pub(crate) struct Device {
+    disk: Arc<Disk>,
+    #[pin]
+    users: BhLock<Users>,
+    /// This is the disk node's own device, and it does not hold the write claim. Changes only
+    /// under `users`.
+    lacks_claim: AtomicFlag,
+}
+
+struct Users {
+    openers: u32,
+    sealed: bool,
+}
+
+/// Why a device can't be sealed.
+pub(crate) enum SealError {
+    /// It is open this many times.
+    Open(u32),
+    /// Somebody else has sealed it.
+    Sealed,
+}
+
+impl Device {
+    /// Makes the device of `disk`.
+    pub(crate) fn new(disk: Arc<Disk>) -> Result<Arc<Self>> {
+        let users = Users {
+            openers: 0,
+            sealed: false,
+        };
+        let device = pin_init!(Self {
+            lacks_claim: AtomicFlag::new(needs_claim(&disk)),
+            users <- new_bh_lock!(users, "card::Device::users"),
+            disk,
+        });
+        Arc::pin_init(device, GFP_KERNEL)
+    }
+
+    /// Refuses every later open. Without `force`, only a device that nobody has open is sealed.
+    pub(crate) fn seal(&self, force: bool) -> Result<(), SealError> {
+        let mut users = self.users.lock();
+        if users.sealed {
+            return Err(SealError::Sealed);
+        }
+        if users.openers > 0 && !force {
+            return Err(SealError::Open(users.openers));
+        }
+        users.sealed = true;
+        Ok(())
+    }
+
+    /// Whether the device is on its way out.
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.users.lock().sealed
+    }
+
+    /// Takes the write claim, if the device lacks it, until the last opener goes.
+    fn claim(&self, _: &Users) -> Result {
+        if self.lacks_claim.load(Relaxed) {
+            self.disk.claim().map_err(|why| {
+                self.disk
+                    .host()
+                    .report(format_args!("can't be written here: {why}"));
+                EBUSY
+            })?;
+            self.lacks_claim.store(false, Relaxed);
+        }
+        Ok(())
+    }
+}
+
+/// Whether `disk` is a writable export. Other members claim when they attach.
+fn needs_claim(disk: &Disk) -> bool {
+    let role = &disk.config().role;
+    matches!(role, Role::Export(_)) && is_writable(role)
+}
+
+/// Whether the device of a disk with this role may be written.
+pub(crate) fn is_writable(role: &Role) -> bool {
+    match role {
+        Role::Export(terms) => terms.access != coopcache::Access::ReadOnly,
+        Role::Attach { write } => *write,
+    }
+}
+
+impl Operations for Device {
+    #[inline]
+    fn submit(&self, slot: usize, request: Request) {
+        // A file system that was mounted read-only writes without opening the device again, to
+        // replay its journal or after a remount. If the claim fails, the disk node refuses.
+        if !matches!(request.op(), Op::Read | Op::Flush) && self.lacks_claim.load(Relaxed) {
+            let _ = self.claim(&self.users.lock());
+        }
+        self.disk.submit(slot, request);
+    }
+
+    fn open(&self, write: bool) -> Result {
+        let mut users = self.users.lock();
+        if users.sealed {
+            return Err(ENXIO);
+        }
+        let openers = users.openers.checked_add(1).ok_or(EMFILE)?;
+        if write {
+            self.claim(&users)?;
+        }
+        users.openers = openers;
+        Ok(())
+    }
+
+    fn release(&self) {
+        let mut users = self.users.lock();
+        users.openers -= 1;
+        if users.openers == 0 && needs_claim(&self.disk) && !self.lacks_claim.xchg(true, Relaxed) {
+            self.disk.release_claim();
+        }
+    }
+}

@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The node's disks: which may come, when they may go, and what runs while there are any.
+
+use core::net::SocketAddr;
+use core::time::Duration;
+
+use coopcache::limits::{MAX_JOBS, MAX_MEMBERS, MAX_SHARDS};
+use coopcache::{Config, ExportName, Role, Sizes};
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
+
+use crate::device::SealError;
+use crate::host::{Disk, Host, Label};
+use crate::sys::crypto::{self, Key};
+use crate::sys::{bdev::BlockDevice, clock, module::ModulePin, shrinker::Shrinker};
+use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
+use crate::{failure::Failure, net::Network, node::Node};
+use crate::{policies::Policies, table::Table, volume::Volume};
+
+/// The requests that one device has in flight, over all its queues.
+const SLOTS: usize = 128;
+/// The most hardware queues of a device. With more, each would be too shallow for one busy task.
+const MAX_QUEUES: usize = 4;
+/// The fewest blocks in a shard. Shards evict separately, so small ones keep the wrong blocks.
+const MIN_SHARD_BLOCKS: u64 = 2048;
+
+/// How long removing waits for a device to be closed: udev opens each one briefly.
+const CLOSE_GRACE: Duration = Duration::from_millis(500);
+/// How often it looks meanwhile.
+const CLOSE_POLL: Duration = Duration::from_millis(10);
+
+/// What the operator asks of a new disk.
+pub(crate) struct Setup {
+    /// The export's name.
+    pub(crate) name: ExportName,
+    /// The cluster key.
+    pub(crate) key: Key,
+    /// The most blocks to cache.
+    pub(crate) cache_blocks: u64,
+    /// The fail-I/O timer.
+    pub(crate) io_timeout: Option<Duration>,
+}
+
+/// The state of `card.ko`.
+#[pin_data]
+pub(crate) struct Driver {
+    /// The port on which the node listens.
+    pub(crate) port: u16,
+    /// What connections see of the node.
+    pub(crate) node: Arc<Node>,
+    /// The transport.
+    pub(crate) network: Arc<Network>,
+    /// Runs each volume's tick, which writeback may be waiting for.
+    pub(crate) ticks: OwnedQueue,
+    /// The disks, including those that are still coming or already going.
+    #[pin]
+    pub(crate) volumes: Table<Volume>,
+    /// The policy registry.
+    #[pin]
+    pub(crate) policies: Policies,
+    /// Serialises changes to `volumes`. While there are any, the node has a key and listens, and
+    /// this pins the module.
+    #[pin]
+    running: Mutex<Option<ModulePin>>,
+    _shrinker: Shrinker<Node>,
+}
+
+impl Driver {
+    /// Makes a driver with no disks, which will listen on `port`.
+    pub(crate) fn new(port: u16) -> Result<Arc<Self>> {
+        let shared = Node::new()?;
+        let driver = try_pin_init!(Self {
+            port,
+            node: shared.clone(),
+            network: Network::new()?,
+            ticks: OwnedQueue::threaded(c"card-tick")?,
+            volumes <- Table::new(),
+            policies <- Policies::new(shared.clone()),
+            running <- new_mutex!(None, "card::Driver::running"),
+            _shrinker: Shrinker::register(c"card", shared.clone())?,
+        });
+        Arc::pin_init(driver, GFP_KERNEL)
+    }
+
+    /// Adds a disk, and returns its index once it has a block device. A failure leaves nothing.
+    pub(crate) fn add(
+        this: &Arc<Self>,
+        setup: Setup,
+        server: SocketAddr,
+        role: Role,
+        backing: Option<BlockDevice>,
+    ) -> Result<u32, Failure> {
+        let volume = Self::admit(this, setup, server, role, backing)?;
+        if let Err(failure) = Volume::bring_up(&volume) {
+            if volume.device.seal(true).is_ok() {
+                this.retire(&volume, true);
+            }
+            return Err(failure);
+        }
+        let label = volume.disk.host().label;
+        match role {
+            Role::Export(_) => pr_info!("{label}: exported on port {}\n", this.port),
+            Role::Attach { .. } => {
+                pr_info!("{label}: attached from {}\n", format_args!("{server}"))
+            }
+        }
+        Ok(label.index)
+    }
+
+    /// Refuses a second export of `name`, or a second attachment of it from `server`.
+    pub(crate) fn check_name(
+        &self,
+        name: ExportName,
+        server: Option<SocketAddr>,
+    ) -> Result<(), Failure> {
+        let taken = |disk: &Arc<Disk>| {
+            let config = disk.config();
+            config.name == name && remote_server(config.role, config.server) == server
+        };
+        match self.node.disks.iter().find(taken) {
+            Some(disk) => Err(Failure::new(EEXIST, uapi::CARD_CAUSE_NAME_IN_USE)
+                .with_detail(disk.host().label.index)),
+            None => Ok(()),
+        }
+    }
+
+    /// Puts a new volume into the tables, and starts it.
+    fn admit(
+        this: &Arc<Self>,
+        setup: Setup,
+        server: SocketAddr,
+        role: Role,
+        backing: Option<BlockDevice>,
+    ) -> Result<Arc<Volume>, Failure> {
+        let Setup { name, key, .. } = setup;
+        let mut running = this.running.lock();
+        this.check_name(name, remote_server(role, server))?;
+        let index = this.volumes.vacancy();
+        let index = index.ok_or(Failure::new(EMFILE, uapi::CARD_CAUSE_TOO_MANY_DISKS))?;
+        this.start(&mut running, key)?;
+
+        let queues = queues();
+        let config = Config {
+            name,
+            server,
+            port: this.port,
+            role,
+            seed: crypto::nonce()
+                .first_chunk()
+                .map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
+            cache_blocks: setup.cache_blocks,
+            io_timeout: setup.io_timeout,
+            sizes: Sizes {
+                slots: queues.slots(),
+                shards: shards(setup.cache_blocks),
+                members: MAX_MEMBERS,
+                jobs: MAX_JOBS,
+            },
+        };
+        let volume = Host::new(Label { index, name }, server, this.network.clone())
+            .and_then(|host| {
+                Ok(Arc::new(
+                    Disk::new(host, config).ok_or(ENOMEM)?,
+                    GFP_KERNEL,
+                )?)
+            })
+            .and_then(|disk| Volume::new(this.clone(), disk, queues, backing))
+            .inspect_err(|_| this.stop_if_idle(&mut running))?;
+
+        this.node.disks.replace(index, Some(volume.disk.clone()));
+        this.policies.reconsider();
+        Volume::start(&volume);
+        // From here on another task may remove it.
+        this.volumes.replace(index, Some(volume.clone()));
+        Ok(volume)
+    }
+
+    /// Starts to listen under `key`, or checks that the node already does.
+    fn start(&self, running: &mut Option<ModulePin>, key: Key) -> Result<(), Failure> {
+        if running.is_some() {
+            let same = self.node.has_key(&key).then_some(());
+            return same.ok_or(Failure::new(EKEYREJECTED, uapi::CARD_CAUSE_KEY_IN_USE));
+        }
+        let pin = ModulePin::new().ok_or(ENODEV)?;
+        self.node.set_key(Some(key));
+        Network::start(&self.network, self.node.clone(), self.port).map_err(|error| {
+            self.node.set_key(None);
+            Failure::new(error, uapi::CARD_CAUSE_LISTEN).with_detail(self.port.into())
+        })?;
+        *running = Some(pin);
+        Ok(())
+    }
+
+    fn stop_if_idle(&self, running: &mut Option<ModulePin>) {
+        if self.volumes.iter().next().is_none() {
+            self.network.stop();
+            self.node.set_key(None);
+            *running = None;
+        }
+    }
+
+    /// Removes a disk. Without `force`, not one that is open or that other nodes have attached.
+    pub(crate) fn remove(&self, index: u32, name: ExportName, force: bool) -> Result<(), Failure> {
+        let volume = self.volumes.get(index);
+        let volume = volume
+            .filter(|volume| volume.disk.config().name == name)
+            .ok_or(ENOENT)?;
+
+        // What is in the way may be about to go: udev's probe, or a member whose goodbye is near.
+        let deadline = clock::now() + CLOSE_GRACE;
+        while let Err(failure) = seal(&volume, force) {
+            if failure.error != EBUSY || clock::now() >= deadline {
+                return Err(failure);
+            }
+            clock::idle(CLOSE_POLL);
+        }
+        self.retire(&volume, force);
+        let how = if force { " by force" } else { "" };
+        pr_info!("{}: removed{how}\n", volume.disk.host().label);
+        Ok(())
+    }
+
+    /// Closes a volume that the caller has sealed, and takes it out of the tables.
+    fn retire(&self, volume: &Arc<Volume>, abrupt: bool) {
+        Volume::close(volume, abrupt);
+        let mut running = self.running.lock();
+        self.policies.retire(&volume.disk);
+        self.volumes.replace(volume.disk.host().label.index, None);
+        self.stop_if_idle(&mut running);
+    }
+}
+
+/// Seals the device of `volume`, unless somebody still uses the disk and `force` is off.
+fn seal(volume: &Volume, force: bool) -> Result<(), Failure> {
+    if !force && matches!(volume.disk.config().role, Role::Export(_)) {
+        let others = volume.disk.status().members.saturating_sub(1);
+        if others > 0 {
+            return Err(Failure::new(EBUSY, uapi::CARD_CAUSE_HAS_MEMBERS).with_detail(others));
+        }
+    }
+    volume.device.seal(force).map_err(|error| match error {
+        SealError::Open(times) => {
+            Failure::new(EBUSY, uapi::CARD_CAUSE_DEVICE_OPEN).with_detail(times)
+        }
+        SealError::Sealed => ENOENT.into(),
+    })
+}
+
+/// The disk node's address, unless that is this node.
+fn remote_server(role: Role, server: SocketAddr) -> Option<SocketAddr> {
+    matches!(role, Role::Attach { .. }).then_some(server)
+}
+
+/// One queue for each CPU, up to a limit.
+fn queues() -> Queues {
+    let count = online_cpus().clamp(1, MAX_QUEUES);
+    let depth = SLOTS / count;
+    Queues { count, depth }
+}
+
+/// Enough shards that CPUs seldom meet in one, as far as the cache's size allows.
+fn shards(cache_blocks: u64) -> usize {
+    let wanted = (4 * online_cpus() - 3).min(MAX_SHARDS);
+    (cache_blocks / MIN_SHARD_BLOCKS).clamp(1, wanted as u64) as usize
+}

@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The kernel's side of [`coopcache::Host`]: locks, memory, time and reports for one disk.
+
+use core::fmt;
+use core::net::SocketAddr;
+
+use coopcache::{Counter, Dial, Event, ExportName, Instant, LockClass, PageUse, Wait};
+use kernel::prelude::*;
+use kernel::sync::atomic::{AtomicFlag, Full, Relaxed};
+use kernel::sync::Arc;
+
+use crate::net::{Link, Network};
+use crate::ratelimit::RateLimit;
+use crate::sys::lock::BhLock;
+use crate::sys::page::{Effort, Page};
+use crate::sys::{clock, counters::Counters, doorbell::Doorbell, request::Request};
+
+/// One exported or attached disk. Dropping it does not sleep in softirq context.
+pub(crate) type Disk = coopcache::Disk<Host>;
+
+/// The services behind one [`Disk`].
+pub(crate) struct Host {
+    /// Starts each message about the disk.
+    pub(crate) label: Label,
+    /// What the protocol and the transport have counted.
+    pub(crate) counters: Counters,
+    /// Rings when the disk server has something to do.
+    pub(crate) server_bell: Pin<KBox<Doorbell>>,
+    /// Rings when the disk node has answered a join, or has failed to.
+    pub(crate) join_bell: Pin<KBox<Doorbell>>,
+    network: Arc<Network>,
+    server: SocketAddr,
+    /// Until the first join, the task that waits for it hears of failures, and the log does not.
+    has_joined: AtomicFlag,
+    terms_changed: AtomicFlag,
+    messages: RateLimit,
+}
+
+/// Names a disk in the log.
+#[derive(Clone, Copy)]
+pub(crate) struct Label {
+    /// The N of `/dev/cardN`.
+    pub(crate) index: u32,
+    /// The export's name.
+    pub(crate) name: ExportName,
+}
+
+impl kernel::fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "card{} ({})", self.index, self.name)
+    }
+}
+
+impl Host {
+    /// Makes the host of a disk whose disk node is at `server`.
+    pub(crate) fn new(label: Label, server: SocketAddr, network: Arc<Network>) -> Result<Self> {
+        Ok(Self {
+            label,
+            counters: Counters::new()?,
+            server_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
+            join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
+            network,
+            server,
+            has_joined: AtomicFlag::new(false),
+            terms_changed: AtomicFlag::new(false),
+            messages: RateLimit::new(),
+        })
+    }
+
+    /// Whether the size or the named policy may have changed since the last call.
+    pub(crate) fn take_terms_changed(&self) -> bool {
+        self.terms_changed.xchg(false, Full)
+    }
+
+    /// Logs a line about the disk, unless there have been too many.
+    pub(crate) fn report(&self, message: fmt::Arguments<'_>) {
+        if self.messages.allows() {
+            pr_notice!("{}: {message}\n", self.label);
+        }
+    }
+}
+
+impl coopcache::Host for Host {
+    type Lock<T> = Lock<T>;
+    type Array<T> = KVVec<T>;
+    type Page = Page;
+    type Link = Link;
+    type Request = Request;
+
+    fn new_lock<T>(class: LockClass, value: T) -> Option<Lock<T>> {
+        // Each use of the macro makes a lockdep class of its own.
+        let (name, key) = match class {
+            LockClass::Session => (c"card::Session", kernel::static_lock_class!()),
+            LockClass::Slot => (c"card::Slot", kernel::static_lock_class!()),
+            LockClass::Shard => (c"card::Shard", kernel::static_lock_class!()),
+            LockClass::Origin => (c"card::Origin", kernel::static_lock_class!()),
+            LockClass::Peers => (c"card::Peers", kernel::static_lock_class!()),
+        };
+        let lock = BhLock::new(Movable(value), name, key);
+        KBox::pin_init(lock, GFP_KERNEL | __GFP_NOWARN)
+            .ok()
+            .map(Lock)
+    }
+
+    fn new_array<T>(
+        &self,
+        len: usize,
+        wait: Wait,
+        mut item: impl FnMut() -> Option<T>,
+    ) -> Option<KVVec<T>> {
+        let flags = match wait {
+            Wait::Allowed => GFP_KERNEL,
+            Wait::Never => GFP_NOWAIT,
+        };
+        let mut array = KVVec::with_capacity(len, flags | __GFP_NOWARN).ok()?;
+        for _ in 0..len {
+            array.push_within_capacity(item()?).ok()?;
+        }
+        Some(array)
+    }
+
+    #[inline]
+    fn new_page(&self, purpose: PageUse) -> Option<Page> {
+        Page::new(match purpose {
+            PageUse::Cache => Effort::Spare,
+            PageUse::Io => Effort::Urgent,
+        })
+    }
+
+    #[inline]
+    fn now(&self) -> Instant {
+        clock::now()
+    }
+
+    fn dial(&self, address: SocketAddr, dial: Dial) -> Option<Link> {
+        Network::dial(&self.network, address, dial)
+    }
+
+    #[inline]
+    fn wake_disk_thread(&self) {
+        self.server_bell.ring();
+    }
+
+    #[inline]
+    fn count(&self, counter: Counter, amount: u32) {
+        if amount != 0 {
+            self.counters.add(counter, amount);
+        }
+    }
+
+    fn notify(&self, event: Event) {
+        let server = self.server;
+        match event {
+            Event::Joined => {
+                if self.has_joined.xchg(true, Relaxed) {
+                    self.report(format_args!("back with the disk node {server}"));
+                }
+                self.terms_changed.xchg(true, Full);
+                self.join_bell.ring();
+            }
+            Event::Refused(why) => {
+                if self.has_joined.load(Relaxed) {
+                    let io = if why.may_pass() { "waits" } else { "fails" };
+                    self.report(format_args!(
+                        "lost the disk node {server}, so I/O {io}: {why}"
+                    ));
+                }
+                self.join_bell.ring();
+            }
+            Event::Resized(_) => {
+                self.terms_changed.xchg(true, Full);
+            }
+            Event::WritesLost => pr_err!(
+                "{}: the disk node {} restarted before a flush, so writes may be lost\n",
+                self.label,
+                format_args!("{server}"),
+            ),
+            Event::MemberLost(member) => self.report(format_args!("lost the member {member}")),
+        }
+    }
+}
+
+/// One of the protocol's locks.
+pub(crate) struct Lock<T>(Pin<KBox<BhLock<Movable<T>>>>);
+
+/// Says that only the lock is pinned, and not what it guards.
+struct Movable<T>(T);
+
+impl<T> Unpin for Movable<T> {}
+
+impl<T> coopcache::Lock<T> for Lock<T> {
+    #[inline]
+    fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
+        f(&mut self.0.lock().0)
+    }
+}

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The policies that are loaded, and which of them each disk uses.
+
+use coopcache::{policy::Table, PolicyName};
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
+
+use crate::sys::uapi::CARD_MAX_POLICIES;
+use crate::{host::Disk, node::Node};
+
+/// The registry.
+///
+/// A disk has a policy only while it is in the node's table, and gets one only under the lock. So
+/// whoever holds the lock can take a policy away from every disk that has it.
+#[pin_data]
+pub(crate) struct Policies {
+    /// Oldest first. It never grows past its first capacity, so nothing allocates under the lock.
+    #[pin]
+    loaded: Mutex<KVec<Table>>,
+    node: Arc<Node>,
+}
+
+impl Policies {
+    /// Makes an empty registry for the disks of `node`.
+    pub(crate) fn new(node: Arc<Node>) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            loaded <- new_mutex!(KVec::with_capacity(CARD_MAX_POLICIES as usize, GFP_KERNEL)?),
+            node,
+        })
+    }
+
+    /// Adds the policy of `module`.
+    pub(crate) fn register(&self, module: &CStr, table: Table) -> Result {
+        if !table.validate() {
+            pr_err!("{module} gives its policy a malformed or reserved name: rename the policy\n");
+            return Err(EINVAL);
+        }
+        let mut loaded = self.loaded.lock();
+        if loaded.iter().any(|other| other.name == table.name) {
+            let name = table.name.as_str();
+            pr_err!("{module}: a policy named {name} is loaded already: unload that one first\n");
+            return Err(EEXIST);
+        }
+        if loaded.push_within_capacity(table).is_err() {
+            pr_err!("{module}: {CARD_MAX_POLICIES} policies are loaded already: unload one\n");
+            return Err(ENOSPC);
+        }
+        self.choose_for_all(&loaded);
+        Ok(())
+    }
+
+    /// Removes a policy. Once this returns, none of its hooks runs or will run.
+    pub(crate) fn unregister(&self, name: PolicyName) {
+        let mut loaded = self.loaded.lock();
+        loaded.retain(|table| table.name != name);
+        self.choose_for_all(&loaded);
+    }
+
+    /// Chooses again, after a disk has come or has learnt which policy its export names.
+    pub(crate) fn reconsider(&self) {
+        self.choose_for_all(&self.loaded.lock());
+    }
+
+    /// Takes a disk out of the node's table, and its policy away.
+    pub(crate) fn retire(&self, disk: &Disk) {
+        let _loaded = self.loaded.lock();
+        disk.set_policy(None);
+        self.node.disks.replace(disk.host().label.index, None);
+    }
+
+    /// Calls `f` with the name of each policy, oldest first.
+    pub(crate) fn for_each_name(&self, f: impl FnMut(PolicyName)) {
+        self.loaded
+            .lock()
+            .iter()
+            .map(|table| table.name)
+            .for_each(f);
+    }
+
+    fn choose_for_all(&self, loaded: &[Table]) {
+        for disk in self.node.disks.iter() {
+            let status = disk.status();
+            let chosen = choose(loaded, status.terms.and_then(|terms| terms.policy));
+            if chosen.map(|table| table.name) != status.policy {
+                disk.set_policy(chosen.copied());
+            }
+        }
+    }
+}
+
+/// The policy that the export names if that is loaded, and else the one loaded last.
+fn choose(loaded: &[Table], named: Option<PolicyName>) -> Option<&Table> {
+    if named.is_some_and(|name| name.as_str() == "none") {
+        return None;
+    }
+    let named = loaded.iter().find(|table| Some(table.name) == named);
+    named.or(loaded.last())
+}

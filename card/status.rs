@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Describes the node and its disks to user space. Nothing here waits for I/O.
+
+use core::time::Duration;
+
+use coopcache::limits::PROTOCOL_VERSION;
+use coopcache::{Access, Counter, Role, Status};
+use kernel::prelude::*;
+use kernel::sync::atomic::Relaxed;
+
+use crate::failure::{encode_address, Failure};
+use crate::sys::uapi::{self, card_node, card_status};
+use crate::{device::is_writable, driver::Driver, volume::Volume};
+
+/// Fails the build unless the header lists every [`Counter`] at its own position.
+macro_rules! assert_counters {
+    ($($counter:ident = $position:ident,)*) => {
+        $(static_assert!(Counter::$counter as u32 == uapi::$position);)*
+        static_assert!([$(Counter::$counter),*].len() == Counter::COUNT);
+        static_assert!(Counter::COUNT <= uapi::CARD_COUNTER_SLOTS as usize);
+    };
+}
+
+assert_counters! {
+    LocalHits = CARD_COUNTER_LOCAL_HITS,
+    PeerHits = CARD_COUNTER_PEER_HITS,
+    OriginReads = CARD_COUNTER_ORIGIN_READS,
+    DiskReads = CARD_COUNTER_DISK_READS,
+    ServedInSoftirq = CARD_COUNTER_SERVED_IN_SOFTIRQ,
+    ServedInThread = CARD_COUNTER_SERVED_IN_THREAD,
+    SentCopied = CARD_COUNTER_SENT_COPIED,
+    Writes = CARD_COUNTER_WRITES,
+    DiskWrites = CARD_COUNTER_DISK_WRITES,
+    DiskFlushes = CARD_COUNTER_DISK_FLUSHES,
+    Invalidated = CARD_COUNTER_INVALIDATED,
+    Evicted = CARD_COUNTER_EVICTED,
+    OffersSent = CARD_COUNTER_OFFERS_SENT,
+    OffersKept = CARD_COUNTER_OFFERS_KEPT,
+    Forwarded = CARD_COUNTER_FORWARDED,
+    FallbackPolicy = CARD_COUNTER_FALLBACK_POLICY,
+    FallbackPeer = CARD_COUNTER_FALLBACK_PEER,
+    FallbackStale = CARD_COUNTER_FALLBACK_STALE,
+    Unwanted = CARD_COUNTER_UNWANTED,
+    Deferred = CARD_COUNTER_DEFERRED,
+    Reconnects = CARD_COUNTER_RECONNECTS,
+    IoErrors = CARD_COUNTER_IO_ERRORS,
+}
+
+/// Describes the node.
+pub(crate) fn of_node(driver: &Driver) -> card_node {
+    let mut node = card_node {
+        api_version: uapi::CARD_API_VERSION,
+        protocol_version: PROTOCOL_VERSION.into(),
+        port: driver.port.into(),
+        wrong_keys: driver.node.wrong_keys.load(Relaxed),
+        wrong_versions: driver.node.wrong_versions.load(Relaxed),
+        bad_frames: driver.node.bad_frames.load(Relaxed),
+        strangers_dropped: driver.node.strangers_dropped.load(Relaxed),
+        ..card_node::default()
+    };
+    driver.policies.for_each_name(|name| {
+        if let Some(place) = node.policies.get_mut(node.policy_count as usize) {
+            *place = name.padded();
+            node.policy_count += 1;
+        }
+    });
+    node
+}
+
+/// Describes one disk.
+pub(crate) fn of_volume(volume: &Volume) -> card_status {
+    let (host, config, status) = (
+        volume.disk.host(),
+        volume.disk.config(),
+        volume.disk.status(),
+    );
+    let mut out = card_status {
+        index: host.label.index,
+        flags: flags(&config.role, &status),
+        name: config.name.padded(),
+        policy: status.policy.map(|name| name.padded()).unwrap_or_default(),
+        server: encode_address(config.server.ip()),
+        writer: status.writer.map(encode_address).unwrap_or_default(),
+        port: config.server.port().into(),
+        major: volume.backing.major,
+        minor: volume.backing.minor,
+        node_id: status.id.0.into(),
+        members: status.members,
+        cooperating: status.cooperating,
+        suspected: status.suspected,
+        io_timeout_ms: status
+            .io_timeout
+            .map_or(uapi::CARD_TIMEOUT_NEVER, milliseconds),
+        epoch: status.epoch.0,
+        cached_blocks: status.cached_blocks,
+        cache_blocks: status.cache_blocks,
+        index_bytes: status.index_bytes,
+        ..card_status::default()
+    };
+    if let Some(refusal) = status.refusal {
+        out.failure = Failure::refused(refusal, volume.connect_error()).report;
+    }
+    if let Some(terms) = status.terms {
+        out.named_policy = terms.policy.map(|name| name.padded()).unwrap_or_default();
+        out.identity = terms.identity;
+        out.lease_ms = milliseconds(terms.lease);
+        out.sectors = terms.geometry.sectors;
+        out.access = match terms.access {
+            Access::ReadOnly => uapi::CARD_ACCESS_READ_ONLY,
+            Access::OneWriter => uapi::CARD_ACCESS_ONE_WRITER,
+            Access::SharedWrite => uapi::CARD_ACCESS_SHARED_WRITE,
+        };
+    }
+    for (place, total) in out.counters.iter_mut().zip(host.counters.totals()) {
+        *place = total;
+    }
+    out
+}
+
+fn flags(role: &Role, status: &Status) -> u32 {
+    let refused = status.refusal.is_some_and(|refusal| !refusal.may_pass());
+    let write_back = status.terms.is_some_and(|terms| terms.geometry.write_back);
+    let flags = [
+        (matches!(role, Role::Export(_)), uapi::CARD_DISK_EXPORTED),
+        (status.joined, uapi::CARD_DISK_JOINED),
+        (refused, uapi::CARD_DISK_REFUSED),
+        (is_writable(role), uapi::CARD_DISK_WRITABLE),
+        (status.leased, uapi::CARD_DISK_LEASED),
+        (write_back, uapi::CARD_DISK_WRITE_BACK),
+        (status.writer.is_some(), uapi::CARD_DISK_HAS_WRITER),
+    ];
+    flags
+        .iter()
+        .filter(|(set, _)| *set)
+        .map(|(_, flag)| flag)
+        .sum()
+}
+
+fn milliseconds(span: Duration) -> u32 {
+    span.as_millis().try_into().unwrap_or(u32::MAX)
+}

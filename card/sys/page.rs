@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A counted reference to a `struct page`.
+//!
+//! The `kernel` crate's page has one owner. Ours is shared by the cache, socket buffers and bios.
+
+use core::ptr::NonNull;
+
+use coopcache::limits::BLOCK_BYTES;
+
+use super::bindings;
+
+/// How hard the allocator tries. It never warns.
+#[derive(Clone, Copy)]
+pub(crate) enum Effort {
+    /// Takes only what is to spare. Does not sleep.
+    Spare,
+    /// May dip into the reserves. Does not sleep.
+    Urgent,
+    /// May sleep and reclaim, but starts no I/O.
+    Patient,
+}
+
+/// One block's worth of memory. Its bytes are reached only through raw pointers.
+///
+/// # Invariants
+///
+/// The pointer owns one reference to an order-0 page, which is always mapped.
+pub(crate) struct Page(NonNull<bindings::page>);
+
+// SAFETY: A page's reference count is atomic, and no thread owns a page.
+unsafe impl Send for Page {}
+// SAFETY: As above; nothing writes to the page through `&Page`.
+unsafe impl Sync for Page {}
+
+impl Page {
+    /// Allocates a page whose contents are arbitrary.
+    #[inline]
+    pub(crate) fn new(effort: Effort) -> Option<Self> {
+        let gfp = match effort {
+            Effort::Spare => bindings::GFP_NOWAIT | bindings::__GFP_NOMEMALLOC,
+            Effort::Urgent => bindings::GFP_ATOMIC,
+            Effort::Patient => bindings::GFP_NOIO,
+        };
+        // SAFETY: No preconditions.
+        let page = unsafe { bindings::card_alloc_page(gfp | bindings::__GFP_NOWARN) };
+        // INVARIANT: A new page has one reference, and `shims.c` refuses kernels with high memory.
+        NonNull::new(page).map(Self)
+    }
+
+    /// The pages that this machine has.
+    pub(crate) fn total() -> u64 {
+        // SAFETY: No preconditions.
+        unsafe { bindings::card_total_pages() as u64 }
+    }
+
+    /// Zeroes the bytes from `from` on.
+    pub(crate) fn zero_from(&mut self, from: usize) {
+        self.fill(from, BLOCK_BYTES, |to, len| {
+            // SAFETY: `fill` passes a writable range.
+            unsafe { to.write_bytes(0, len) }
+        });
+    }
+
+    /// Calls `f` with the writable range of `len` bytes at `offset`, cut off at the page's end.
+    #[inline]
+    pub(super) fn fill(&mut self, offset: usize, len: usize, mut f: impl FnMut(*mut u8, usize)) {
+        let (start, len) = self.range(offset, len);
+        f(start, len);
+    }
+
+    /// The address and length of the `len` bytes at `offset`, cut off at the page's end.
+    #[inline]
+    pub(super) fn range(&self, offset: usize, len: usize) -> (*mut u8, usize) {
+        let offset = offset.min(BLOCK_BYTES);
+        // SAFETY: The page is live and mapped, by the invariant.
+        let base = unsafe { bindings::card_page_address(self.as_ptr()) }.cast::<u8>();
+        (base.wrapping_add(offset), len.min(BLOCK_BYTES - offset))
+    }
+
+    /// The page, which lives as long as `self`.
+    #[inline]
+    pub(super) fn as_ptr(&self) -> *mut bindings::page {
+        self.0.as_ptr()
+    }
+
+    /// Hands the reference over to the caller.
+    #[inline]
+    pub(super) fn into_raw(self) -> *mut bindings::page {
+        core::mem::ManuallyDrop::new(self).as_ptr()
+    }
+}
+
+impl Clone for Page {
+    #[inline]
+    fn clone(&self) -> Self {
+        // SAFETY: We hold a reference, by the invariant.
+        unsafe { bindings::card_get_page(self.as_ptr()) };
+        // INVARIANT: The new reference goes to the clone.
+        Self(self.0)
+    }
+}
+
+impl Drop for Page {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: We own this reference, by the invariant.
+        unsafe { bindings::card_put_page(self.as_ptr()) };
+    }
+}

@@ -1,0 +1,233 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A blk-mq `struct request` that the driver has started.
+
+use core::mem::ManuallyDrop;
+use core::ptr::{copy_nonoverlapping, NonNull};
+
+use coopcache::limits::SECTOR_BYTES;
+use coopcache::{IoError, Op, Sector};
+use kernel::prelude::*;
+
+use super::{bindings, page::Page};
+
+/// A request in the driver's hands. Dropping it fails it.
+///
+/// # Invariants
+///
+/// `raw` has been started and not ended, so that it, its bios and their pages are ours. `op` is
+/// its operation, and `cursor` is a place in its data.
+pub(crate) struct Request {
+    raw: NonNull<bindings::request>,
+    op: Op,
+    cursor: Cursor,
+}
+
+// SAFETY: Any CPU may work on a request and end it.
+unsafe impl Send for Request {}
+
+/// A place in a request's data. Copies mostly go forward, so each starts where the last ended.
+#[derive(Default)]
+struct Cursor {
+    /// The bytes of the request that lie before this place.
+    position: usize,
+    /// The bio after the current one.
+    next: Option<NonNull<bindings::bio>>,
+    /// The current segment. Valid if `left` is not zero.
+    segment: Option<NonNull<bindings::bio_vec>>,
+    /// The bytes of the segment that lie before this place.
+    done: u32,
+    /// The bytes of the current bio that lie after this place.
+    left: u32,
+}
+
+impl Cursor {
+    /// Steps over up to `limit` contiguous bytes, and returns their address and length.
+    ///
+    /// # Safety
+    ///
+    /// The cursor is in a read or a write that has not ended.
+    #[inline]
+    unsafe fn step(&mut self, limit: usize) -> Option<(*mut u8, usize)> {
+        while self.left == 0 {
+            let bio = self.next?.as_ptr();
+            // SAFETY: The request's bios are live, and nobody changes them while it is ours.
+            let (next, segments, iter) =
+                unsafe { ((*bio).bi_next, (*bio).bi_io_vec, (*bio).bi_iter) };
+            self.next = NonNull::new(next);
+            self.segment = NonNull::new(segments.wrapping_add(iter.bi_idx as usize));
+            (self.done, self.left) = (iter.bi_offset, iter.bi_size);
+        }
+        let raw = self.segment?.as_ptr();
+        // SAFETY: The bio has bytes left, so this is one of its segments.
+        let segment = unsafe { &*raw };
+        let len = limit.min(self.left.min(segment.bv_len - self.done) as usize);
+        // SAFETY: The page is live. Without high memory a segment is contiguous in the direct map.
+        let base = unsafe { bindings::card_page_address(segment.bv_page) }.cast::<u8>();
+        let start = base.wrapping_add(segment.bv_offset as usize + self.done as usize);
+
+        self.position += len;
+        self.left -= len as u32;
+        self.done += len as u32;
+        if self.done == segment.bv_len {
+            (self.segment, self.done) = (NonNull::new(raw.wrapping_add(1)), 0);
+        }
+        Some((start, len))
+    }
+}
+
+impl Request {
+    /// Starts `raw`. Ends it at once, and returns `None`, if the protocol has no such operation.
+    ///
+    /// # Safety
+    ///
+    /// blk-mq has just dispatched `raw` to the driver.
+    #[inline]
+    pub(super) unsafe fn start(raw: NonNull<bindings::request>) -> Option<Self> {
+        // SAFETY: The request is ours, by the caller's promise.
+        let flags = unsafe {
+            bindings::blk_mq_start_request(raw.as_ptr());
+            (*raw.as_ptr()).cmd_flags
+        };
+        let op = match flags & bindings::REQ_OP_MASK {
+            bindings::req_op_REQ_OP_READ => Op::Read,
+            bindings::req_op_REQ_OP_WRITE => Op::Write,
+            bindings::req_op_REQ_OP_FLUSH => Op::Flush,
+            bindings::req_op_REQ_OP_DISCARD => Op::Discard,
+            bindings::req_op_REQ_OP_WRITE_ZEROES => Op::WriteZeroes {
+                unmap: flags & bindings::REQ_NOUNMAP == 0,
+            },
+            _ => {
+                // SAFETY: The request has been started, and is not used again.
+                unsafe { end(raw, Err(EOPNOTSUPP)) };
+                return None;
+            }
+        };
+        // INVARIANT: It has been started, and `rewind` places the cursor.
+        let cursor = Cursor::default();
+        let mut request = Self { raw, op, cursor };
+        request.rewind();
+        Some(request)
+    }
+
+    /// The number of the request's hardware queue, and its tag there.
+    #[inline]
+    pub(super) fn queue_and_tag(&self) -> (usize, usize) {
+        let raw = self.raw.as_ptr();
+        // SAFETY: A started request has both, and it is ours by the invariant.
+        unsafe { ((*(*raw).mq_hctx).queue_num as usize, (*raw).tag as usize) }
+    }
+
+    /// Calls `f` with each piece, in order, of the `len` bytes at `offset`.
+    ///
+    /// The pieces are mapped, and writable if this is a read. Bytes past the end are left out.
+    #[inline]
+    pub(super) fn fill(&mut self, offset: usize, len: usize, mut f: impl FnMut(*mut u8, usize)) {
+        if offset < self.cursor.position {
+            self.rewind();
+        }
+        let end = offset.saturating_add(len);
+        while self.cursor.position < end {
+            let skipping = self.cursor.position < offset;
+            let limit = if skipping { offset } else { end } - self.cursor.position;
+            // SAFETY: The request has not ended, by the invariant. If it is neither a read nor a
+            // write, `rewind` has left the cursor with no bio to look at.
+            match unsafe { self.cursor.step(limit) } {
+                Some(_) if skipping => (),
+                Some((start, len)) => f(start, len),
+                None => return,
+            }
+        }
+    }
+
+    #[inline]
+    fn rewind(&mut self) {
+        // SAFETY: The request is ours, by the invariant.
+        let first = NonNull::new(unsafe { (*self.raw.as_ptr()).bio });
+        self.cursor = Cursor {
+            next: first.filter(|_| matches!(self.op, Op::Read | Op::Write)),
+            ..Cursor::default()
+        };
+    }
+}
+
+impl coopcache::Request<Page> for Request {
+    #[inline]
+    fn op(&self) -> Op {
+        self.op
+    }
+
+    #[inline]
+    fn fua(&self) -> bool {
+        // SAFETY: The request is ours, by the invariant.
+        unsafe { (*self.raw.as_ptr()).cmd_flags & bindings::REQ_FUA != 0 }
+    }
+
+    #[inline]
+    fn sector(&self) -> Sector {
+        match self.op {
+            // blk-mq leaves a flush's position at -1.
+            Op::Flush => Sector(0),
+            // SAFETY: The request is ours, by the invariant.
+            _ => Sector(unsafe { (*self.raw.as_ptr()).__sector }),
+        }
+    }
+
+    #[inline]
+    fn sectors(&self) -> u32 {
+        // SAFETY: The request is ours, by the invariant.
+        unsafe { (*self.raw.as_ptr()).__data_len / SECTOR_BYTES as u32 }
+    }
+
+    fn copy_from_page(&mut self, to: usize, page: &Page, from: usize, len: usize) {
+        let (mut source, len) = page.range(from, len);
+        self.fill(to, len, |piece, len| {
+            // SAFETY: The pieces add up to no more than the page's range. The page holds data, so
+            // it is not one that a read is still to fill.
+            unsafe { copy_nonoverlapping(source, piece, len) };
+            source = source.wrapping_add(len);
+        });
+    }
+
+    fn copy_to_page(&mut self, from: usize, page: &mut Page, len: usize) {
+        let (mut target, len) = page.range(0, len);
+        self.fill(from, len, |piece, len| {
+            // SAFETY: The pieces add up to no more than the page's range, and the page is new, so
+            // it is no part of the request. Their owner may be changing them: any bytes will do.
+            unsafe { copy_nonoverlapping(piece, target, len) };
+            target = target.wrapping_add(len);
+        });
+    }
+
+    #[inline]
+    fn complete(self, result: Result<(), IoError>) {
+        let result = result.map_err(|error| match error {
+            IoError::NoSpace => ENOSPC,
+            IoError::Unsupported => EOPNOTSUPP,
+            _ => EIO,
+        });
+        // SAFETY: The request has been started, by the invariant, and `drop` won't end it again.
+        unsafe { end(ManuallyDrop::new(self).raw, result) }
+    }
+}
+
+impl Drop for Request {
+    fn drop(&mut self) {
+        // SAFETY: The request has been started and not ended, by the invariant.
+        unsafe { end(self.raw, Err(EIO)) }
+    }
+}
+
+/// # Safety
+///
+/// `raw` has been started, and the caller gives it up.
+#[inline]
+unsafe fn end(raw: NonNull<bindings::request>, result: Result) {
+    let status = match result {
+        Ok(()) => bindings::BLK_STS_OK as bindings::blk_status_t,
+        // SAFETY: No preconditions.
+        Err(error) => unsafe { bindings::errno_to_blk_status(error.to_errno()) },
+    };
+    // SAFETY: By the caller's promise.
+    unsafe { bindings::blk_mq_end_request(raw.as_ptr(), status) }
+}

@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+#include <linux/backing-dev-defs.h>
+#include <linux/export.h>
+#include <linux/mm.h>
+#include <linux/percpu.h>
+#include <linux/workqueue.h>
+
+#include "shims.h"
+
+#if defined(CONFIG_HIGHMEM) || PAGE_SIZE != 4096
+#error CARD needs 4 KiB pages that are always mapped
+#endif
+
+EXPORT_SYMBOL_GPL(card_register_policy);
+EXPORT_SYMBOL_GPL(card_unregister_policy);
+
+struct page *card_alloc_page(gfp_t gfp)
+{
+	return alloc_pages_node(NUMA_NO_NODE, gfp, 0);
+}
+
+void card_get_page(struct page *page)
+{
+	get_page(page);
+}
+
+void card_put_page(struct page *page)
+{
+	put_page(page);
+}
+
+void *card_page_address(const struct page *page)
+{
+	return page_address(page);
+}
+
+unsigned long card_total_pages(void)
+{
+	return totalram_pages();
+}
+
+void card_spin_lock_bh(spinlock_t *lock)
+{
+	spin_lock_bh(lock);
+}
+
+bool card_spin_trylock_bh(spinlock_t *lock)
+{
+	return spin_trylock_bh(lock);
+}
+
+void card_spin_unlock_bh(spinlock_t *lock)
+{
+	spin_unlock_bh(lock);
+}
+
+/* Rust keeps a per-CPU pointer as a plain one, since it has no address spaces. */
+static u64 __percpu *per_cpu_array(void *counters)
+{
+	return (u64 __percpu *)(unsigned long)counters;
+}
+
+void *card_counters_alloc(size_t count)
+{
+	return (void *)(unsigned long)__alloc_percpu(count * sizeof(u64), sizeof(u64));
+}
+
+void card_counters_free(void *counters)
+{
+	free_percpu(per_cpu_array(counters));
+}
+
+void card_counters_add(void *counters, size_t index, u32 amount)
+{
+	u64 __percpu *counter = per_cpu_array(counters) + index;
+
+	this_cpu_add(*counter, amount);
+}
+
+u64 card_counters_sum(void *counters, size_t index)
+{
+	u64 __percpu *counter = per_cpu_array(counters) + index;
+	u64 sum = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		sum += READ_ONCE(*per_cpu_ptr(counter, cpu));
+	return sum;
+}
+
+unsigned int card_online_cpus(void)
+{
+	return num_online_cpus();
+}
+
+/* Callable in any context. From a task the work runs at once, and ksoftirqd sleeps on. */
+void card_queue_bh_work(struct work_struct *work)
+{
+	bool run_now = in_task() && !irqs_disabled();
+
+	if (run_now)
+		local_bh_disable();
+	queue_work(system_bh_wq, work);
+	if (run_now)
+		local_bh_enable();
+}
+
+sector_t card_bdev_sectors(struct block_device *bdev)
+{
+	return bdev_nr_sectors(bdev);
+}
+
+bool card_bdev_read_only(struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
+unsigned long card_bdev_read_ahead_pages(struct block_device *bdev)
+{
+	return READ_ONCE(bdev->bd_disk->bdi->ra_pages);
+}
+
+void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages)
+{
+	WRITE_ONCE(disk->bdi->ra_pages, pages);
+}

@@ -1,0 +1,36 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The macros and inline functions of the block, memory and task layers that Rust needs. */
+#ifndef CARD_SHIMS_H
+#define CARD_SHIMS_H
+
+#include <linux/blk-mq.h>
+#include <linux/blkdev.h>
+
+struct page *card_alloc_page(gfp_t gfp);
+void card_get_page(struct page *page);
+void card_put_page(struct page *page);
+void *card_page_address(const struct page *page);
+unsigned long card_total_pages(void);
+
+void card_spin_lock_bh(spinlock_t *lock);
+bool card_spin_trylock_bh(spinlock_t *lock);
+void card_spin_unlock_bh(spinlock_t *lock);
+
+void *card_counters_alloc(size_t count);
+void card_counters_free(void *counters);
+void card_counters_add(void *counters, size_t index, u32 amount);
+u64 card_counters_sum(void *counters, size_t index);
+
+unsigned int card_online_cpus(void);
+void card_queue_bh_work(struct work_struct *work);
+
+sector_t card_bdev_sectors(struct block_device *bdev);
+bool card_bdev_read_only(struct block_device *bdev);
+unsigned long card_bdev_read_ahead_pages(struct block_device *bdev);
+void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages);
+
+/* Defined in entry.rs. These two signatures are the same in every policy ABI. */
+int card_register_policy(const char *module_name, const void *table);
+void card_unregister_policy(const void *table);
+
+#endif /* CARD_SHIMS_H */

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A `struct shrinker`: how the kernel asks for memory back.
+
+use core::ptr::NonNull;
+
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+use super::bindings;
+
+/// An owner of pages. Its methods run in reclaim, so they neither wait for memory nor for I/O.
+pub(crate) trait Shrink: Send + Sync {
+    /// The pages that could be freed.
+    fn count(&self) -> u64;
+
+    /// Frees about `pages` pages, and tells how many it freed.
+    fn shrink(&self, pages: u64) -> u64;
+}
+
+/// A registered shrinker.
+///
+/// # Invariants
+///
+/// `raw` is registered, and its private data points to the `T` that `_owner` keeps alive.
+pub(crate) struct Shrinker<T> {
+    raw: NonNull<bindings::shrinker>,
+    _owner: Arc<T>,
+}
+
+// SAFETY: Any thread may free a shrinker.
+unsafe impl<T: Shrink> Send for Shrinker<T> {}
+// SAFETY: A shared reference gives access to nothing.
+unsafe impl<T: Shrink> Sync for Shrinker<T> {}
+
+impl<T: Shrink> Shrinker<T> {
+    /// Tells the kernel that this call freed nothing, and that it need not try again now.
+    const STOP: c_ulong = c_ulong::MAX;
+
+    /// Registers `owner` under `name`.
+    pub(crate) fn register(name: &CStr, owner: Arc<T>) -> Result<Self> {
+        // SAFETY: The argument matches the format.
+        let raw = unsafe { bindings::shrinker_alloc(0, c"%s".as_char_ptr(), name.as_char_ptr()) };
+        let raw = NonNull::new(raw).ok_or(ENOMEM)?;
+        // SAFETY: The shrinker is ours alone until it is registered, and it is complete by then.
+        unsafe {
+            (*raw.as_ptr()).count_objects = Some(Self::count);
+            (*raw.as_ptr()).scan_objects = Some(Self::scan);
+            (*raw.as_ptr()).private_data = Arc::as_ptr(&owner).cast_mut().cast();
+            bindings::shrinker_register(raw.as_ptr());
+        }
+        Ok(Self { raw, _owner: owner })
+    }
+
+    /// # Safety
+    ///
+    /// Only the kernel calls this, for a shrinker that `register` made.
+    unsafe extern "C" fn count(
+        raw: *mut bindings::shrinker,
+        _: *mut bindings::shrink_control,
+    ) -> c_ulong {
+        // SAFETY: The private data is a live `T`, by the invariant.
+        unsafe { &*(*raw).private_data.cast::<T>() }.count() as c_ulong
+    }
+
+    /// # Safety
+    ///
+    /// Only the kernel calls this, for a shrinker that `register` made.
+    unsafe extern "C" fn scan(
+        raw: *mut bindings::shrinker,
+        control: *mut bindings::shrink_control,
+    ) -> c_ulong {
+        // SAFETY: The private data is a live `T`, by the invariant, and `control` is valid.
+        let (owner, pages) = unsafe { (&*(*raw).private_data.cast::<T>(), (*control).nr_to_scan) };
+        match owner.shrink(pages as u64) {
+            0 => Self::STOP,
+            freed => freed as c_ulong,
+        }
+    }
+}
+
+impl<T> Drop for Shrinker<T> {
+    fn drop(&mut self) {
+        // SAFETY: It is registered, by the invariant. This waits for running callbacks.
+        unsafe { bindings::shrinker_free(self.raw.as_ptr()) }
+    }
+}

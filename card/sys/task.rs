@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Kernel threads, and facts about the calling task and its machine.
+
+use core::time::Duration;
+
+use kernel::error::from_err_ptr;
+use kernel::prelude::*;
+use kernel::sync::{aref::ARef, Arc};
+use kernel::task::Task;
+
+use super::{bindings, doorbell::Doorbell, module::ModulePin};
+
+/// Whether the calling task has `CAP_SYS_ADMIN`.
+pub(crate) fn is_admin() -> bool {
+    // SAFETY: No preconditions.
+    unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
+}
+
+/// The CPUs that are online.
+pub(crate) fn online_cpus() -> usize {
+    // SAFETY: No preconditions.
+    unsafe { bindings::card_online_cpus() as usize }
+}
+
+/// A kernel thread. It pins the module until it ends, so it may outlive this handle.
+///
+/// # Invariants
+///
+/// `task` is a kernel thread, which rings `finished` once it has nothing left to do but exit.
+pub(crate) struct Thread {
+    task: ARef<Task>,
+    finished: Arc<Doorbell>,
+}
+
+struct Start<F> {
+    body: F,
+    finished: Arc<Doorbell>,
+    pin: ModulePin,
+}
+
+impl Thread {
+    /// Runs `body` in a thread named `name`, followed by `number`.
+    pub(crate) fn spawn<F>(name: &CStr, number: u32, body: F) -> Result<Self>
+    where
+        F: FnOnce() + Send + 'static,
+    {
+        let finished = Arc::pin_init(Doorbell::new(), GFP_KERNEL)?;
+        let start = Start {
+            body,
+            finished: finished.clone(),
+            pin: ModulePin::new().ok_or(ENODEV)?,
+        };
+        let start = KBox::into_raw(KBox::new(start, GFP_KERNEL)?);
+        // SAFETY: `start` is what `run::<F>` expects, and the arguments match the format.
+        let task = from_err_ptr(unsafe {
+            bindings::kthread_create_on_node(
+                Some(Self::run::<F>),
+                start.cast(),
+                bindings::NUMA_NO_NODE,
+                c"%s%u".as_char_ptr(),
+                name.as_char_ptr(),
+                number,
+            )
+        })
+        // SAFETY: No thread will run, so the box is still ours.
+        .inspect_err(|_| drop(unsafe { KBox::from_raw(start) }))?;
+        // SAFETY: The thread can't exit before it is woken, and `Task` wraps `task_struct`.
+        let task = ARef::from(unsafe { &*task.cast::<Task>() });
+        task.wake_up();
+        Ok(Self { task, finished })
+    }
+
+    /// # Safety
+    ///
+    /// `start` is a leaked `KBox<Start<F>>`, and this is the first function of a kernel thread.
+    unsafe extern "C" fn run<F: FnOnce()>(start: *mut c_void) -> c_int {
+        // SAFETY: By the caller's promise.
+        let start = KBox::into_inner(unsafe { KBox::<Start<F>>::from_raw(start.cast()) });
+        (start.body)();
+        start.finished.ring();
+        drop(start.finished);
+        // SAFETY: This is a kernel thread, and all else in `start` is gone.
+        unsafe { start.pin.exit_thread() }
+    }
+
+    /// Waits up to `limit` and tells whether the thread has ended. Fails if the caller is killed.
+    pub(crate) fn join_within(&self, limit: Duration) -> Result<bool> {
+        let finished = self.finished.wait_killable(limit)?;
+        if finished {
+            // SAFETY: We hold a reference to a kernel thread, by the invariant.
+            unsafe { bindings::kthread_stop(self.task.as_ptr()) };
+        }
+        Ok(finished)
+    }
+}

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! One shared object for each disk, found by the N of its `/dev/cardN`.
+
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::sys::uapi::CARD_MAX_DISKS;
+
+/// A table for use in tasks and softirqs. No code of its users runs under its lock.
+#[pin_data]
+pub(crate) struct Table<T> {
+    #[pin]
+    places: BhLock<[Option<Arc<T>>; CARD_MAX_DISKS as usize]>,
+}
+
+impl<T> Table<T> {
+    /// Makes an empty table.
+    pub(crate) fn new() -> impl PinInit<Self> {
+        pin_init!(Self {
+            places <- new_bh_lock!([const { None }; CARD_MAX_DISKS as usize], "card::Table"),
+        })
+    }
+
+    /// The lowest index that is not in use.
+    pub(crate) fn vacancy(&self) -> Option<u32> {
+        let index = self.places.lock().iter().position(Option::is_none)?;
+        Some(index as u32)
+    }
+
+    /// Fills or empties the place `index`, and returns what was there.
+    pub(crate) fn replace(&self, index: u32, entry: Option<Arc<T>>) -> Option<Arc<T>> {
+        core::mem::replace(self.places.lock().get_mut(index as usize)?, entry)
+    }
+
+    /// The entry at `index`.
+    pub(crate) fn get(&self, index: u32) -> Option<Arc<T>> {
+        self.places.lock().get(index as usize)?.clone()
+    }
+
+    /// The first entry at or after `index`, with its own index.
+    pub(crate) fn first_from(&self, index: u32) -> Option<(u32, Arc<T>)> {
+        let places = self.places.lock();
+        let mut rest = (0..).zip(places.iter()).skip(index as usize);
+        rest.find_map(|(index, entry)| Some((index, entry.clone()?)))
+    }
+
+    /// The entries in order. Those that come or go meanwhile may be missed.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Arc<T>> + '_ {
+        let mut next = 0;
+        core::iter::from_fn(move || {
+            let (index, entry) = self.first_from(next)?;
+            next = index + 1;
+            Some(entry)
+        })
+    }
+}

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! One disk's life on this node: joining, getting a block device, ticking, and going away.
+//!
+//! Only [`Volume::gendisk`]'s lock is ever held across I/O, for the scan of the partition table.
+//! Closing first fails all I/O and then takes that lock, so it does not wait on a dead disk node.
+
+use core::time::Duration;
+
+use coopcache::limits::{LEASE_RANGE, TICK};
+use coopcache::Refusal;
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex, SetOnce};
+use kernel::workqueue::{impl_has_delayed_work, new_delayed_work, DelayedWork, WorkItem};
+
+use crate::device::{is_writable, Device};
+use crate::sys::bdev::{BlockDevice, DeviceNumber};
+use crate::sys::work::{cancel_delayed, without_io};
+use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
+use crate::{driver::Driver, failure::Failure, host::Disk, server::Server};
+
+/// How long the first join waits for a disk node that says nothing.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A disk, with all that the driver runs for it.
+#[pin_data]
+pub(crate) struct Volume {
+    /// The protocol's state.
+    pub(crate) disk: Arc<Disk>,
+    /// The openers of the block device. Whoever seals it must close the volume.
+    pub(crate) device: Arc<Device>,
+    /// The backing device of an export, and else zero.
+    pub(crate) backing: DeviceNumber,
+    driver: Arc<Driver>,
+    queues: Queues,
+    server: SetOnce<Server>,
+    /// Exists from the first join until the volume closes, or says why it does not.
+    #[pin]
+    gendisk: Mutex<Result<GenDisk<Device>>>,
+    #[pin]
+    tick: DelayedWork<Volume>,
+}
+
+impl_has_delayed_work! {
+    impl HasDelayedWork<Self> for Volume { self.tick }
+}
+
+impl Volume {
+    /// Makes a volume and, for an export, starts its server. Once made, it must be closed.
+    pub(crate) fn new(
+        driver: Arc<Driver>,
+        disk: Arc<Disk>,
+        queues: Queues,
+        backing: Option<BlockDevice>,
+    ) -> Result<Arc<Self>> {
+        let device = Device::new(disk.clone())?;
+        let number = backing.as_ref().map(BlockDevice::number);
+        let volume = pin_init!(Self {
+            disk,
+            device,
+            backing: number.unwrap_or_default(),
+            driver,
+            queues,
+            server: SetOnce::new(),
+            gendisk <- new_mutex!(Err(ECANCELED), "card::Volume::gendisk"),
+            tick <- new_delayed_work!("card::Volume::tick"),
+        });
+        let volume = Arc::pin_init(volume, GFP_KERNEL)?;
+        if let Some(backing) = backing {
+            volume
+                .server
+                .populate(Server::start(&volume.disk, backing)?);
+        }
+        Ok(volume)
+    }
+
+    /// Starts the protocol's timers, and with them the first join.
+    pub(crate) fn start(this: &Arc<Self>) {
+        let _ = this.driver.ticks.enqueue_delayed(this.clone(), 0);
+    }
+
+    /// Waits, killably, until the volume has joined its export and has a block device.
+    pub(crate) fn bring_up(this: &Arc<Self>) -> Result<(), Failure> {
+        this.wait_for_join()?;
+        this.driver.policies.reconsider();
+
+        // A task that waits for the partition table can't be killed, so another one does that.
+        let volume = this.clone();
+        let index = this.disk.host().label.index;
+        let scan = Thread::spawn(c"card-scan", index, move || volume.add_gendisk())?;
+        while !scan.join_within(JOIN_TIMEOUT)? {}
+        let added = this
+            .gendisk
+            .lock()
+            .as_ref()
+            .map(drop)
+            .map_err(|error| *error);
+        Ok(added?)
+    }
+
+    fn wait_for_join(&self) -> Result<(), Failure> {
+        let started = clock::now();
+        let mut deadline = started + JOIN_TIMEOUT;
+        loop {
+            if self.device.is_sealed() {
+                return Err(ECANCELED.into());
+            }
+            let status = self.disk.status();
+            if status.terms.is_some() {
+                return Ok(());
+            }
+            let connect_error = self.connect_error();
+            let definite = match status.refusal {
+                None => false,
+                Some(Refusal::Unreachable) => matches!(
+                    connect_error,
+                    Some(ECONNREFUSED | ENETUNREACH | EAFNOSUPPORT | EADDRNOTAVAIL)
+                ),
+                Some(Refusal::WriterLapsing(_)) => {
+                    let last_chance = started + JOIN_TIMEOUT + *LEASE_RANGE.end();
+                    deadline = last_chance.min(clock::now() + JOIN_TIMEOUT);
+                    false
+                }
+                Some(_) => true,
+            };
+            if definite || clock::now() >= deadline {
+                let refusal = status.refusal.unwrap_or(Refusal::Unreachable);
+                return Err(Failure::refused(refusal, connect_error));
+            }
+            self.disk.host().join_bell.wait_killable(TICK)?;
+        }
+    }
+
+    /// How the last try to reach the disk node failed, if it did.
+    pub(crate) fn connect_error(&self) -> Option<Error> {
+        self.driver.network.connect_error(self.disk.config().server)
+    }
+
+    fn add_gendisk(&self) {
+        let mut gendisk = self.gendisk.lock();
+        let terms = self.disk.status().terms;
+        if let Some(terms) = terms.filter(|_| !self.device.is_sealed()) {
+            let index = self.disk.host().label.index;
+            let writable = is_writable(&self.disk.config().role);
+            let device = self.device.clone();
+            *gendisk = GenDisk::add(index, &terms.geometry, writable, self.queues, device);
+        }
+    }
+
+    /// Brings the size and the policy in line with the export's terms.
+    fn follow_terms(&self) {
+        // While the scan holds the lock, the news keeps until a later tick.
+        let Some(mut gendisk) = self.gendisk.try_lock() else {
+            return;
+        };
+        let Ok(gendisk) = &mut *gendisk else { return };
+        if self.disk.host().take_terms_changed() {
+            self.driver.policies.reconsider();
+            if let Some(terms) = self.disk.status().terms {
+                without_io(|| gendisk.resize(terms.geometry.sectors));
+            }
+        }
+    }
+
+    /// Fails all I/O, removes the block device and stops all work. The device must be sealed.
+    ///
+    /// With `abrupt`, the device may be open, and what is mounted on it is shut down.
+    pub(crate) fn close(this: &Arc<Self>, abrupt: bool) {
+        this.disk.shutdown();
+
+        // A tick that missed the seal has armed its timer by the end of the first flush, and one
+        // that was too far along to cancel has run by the end of the second.
+        this.driver.ticks.flush();
+        cancel_delayed(this);
+        this.driver.ticks.flush();
+
+        let gendisk = core::mem::replace(&mut *this.gendisk.lock(), Err(ECANCELED));
+        match gendisk {
+            Ok(gendisk) if abrupt => gendisk.kill(),
+            gendisk => drop(gendisk),
+        }
+        if let Some(server) = this.server.as_ref() {
+            server.stop();
+        }
+    }
+}
+
+impl WorkItem for Volume {
+    type Pointer = Arc<Self>;
+
+    fn run(this: Arc<Self>) {
+        if this.device.is_sealed() {
+            return;
+        }
+        this.disk.tick();
+        this.follow_terms();
+        if let Some(server) = this.server.as_ref() {
+            server.check_size();
+        }
+        let _ = this
+            .driver
+            .ticks
+            .enqueue_delayed(this.clone(), clock::jiffies(TICK));
+    }
+}

@@ -1,0 +1,23 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! HSCC as a kernel module.
+
+// With a path, its own modules are looked for beside it, as they are in Cargo's build.
+#[path = "hscc.rs"]
+pub mod hscc;
+#[path = "../module.rs"]
+mod module;
+
+module::module_policy! {
+    policy: hscc::Hscc,
+    setting: if module_parameters::eager.value() { hscc::EAGER } else { 0 },
+    name: "card_hscc",
+    description: "Home-based serverless cooperative caching for CARD",
+    license: "GPL",
+    params: {
+        eager: bool {
+            default: false,
+            description: "Eliminate index entries eagerly instead of lazily (default 0)",
+        },
+    },
+}
