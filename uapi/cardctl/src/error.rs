@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Failures: each has a cause, a remedy and an exit status.
+
+use std::fmt::{self, Display};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// The exit status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Other = 1,
+    /// The command line, or the file that it names, makes no sense.
+    Usage = 2,
+    /// A module is missing, or versions differ.
+    Software = 3,
+    /// The key is missing, bad or wrong, or the caller may not do this.
+    Denied = 4,
+    NotFound = 5,
+    Busy = 6,
+    Unreachable = 7,
+}
+
+#[derive(Debug)]
+pub struct Error {
+    pub kind: Kind,
+    pub cause: String,
+    pub remedy: String,
+}
+
+impl Error {
+    pub fn new(kind: Kind, cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+        let (cause, remedy) = (cause.into(), remedy.into());
+        Self {
+            kind,
+            cause,
+            remedy,
+        }
+    }
+
+    /// A failed system call that has no better explanation than its errno.
+    pub fn os(error: &io::Error) -> Self {
+        let (kind, remedy) = match error.kind() {
+            ErrorKind::PermissionDenied => (Kind::Denied, "run cardctl as root"),
+            ErrorKind::NotFound | ErrorKind::NotADirectory => (Kind::NotFound, "check the path"),
+            ErrorKind::IsADirectory => (Kind::Usage, "name a file"),
+            ErrorKind::ReadOnlyFilesystem => (Kind::Denied, "use a writable file system"),
+            ErrorKind::StorageFull => (Kind::Other, "make room and try again"),
+            ErrorKind::OutOfMemory => (Kind::Other, "free some memory, or use a smaller --cache"),
+            _ => (Kind::Other, "see dmesg for more"),
+        };
+        Self::new(kind, strerror(error), remedy)
+    }
+
+    /// Makes the error of trying to `verb` a file.
+    pub fn file<'a>(verb: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Self + Copy + 'a {
+        move |error| Self::os(&error).during(format!("{verb} {}", path.display()))
+    }
+
+    /// Says what the failure kept cardctl from doing.
+    pub fn during(self, action: impl Display) -> Self {
+        let cause = format!("cannot {action}: {}", self.cause);
+        Self { cause, ..self }
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.cause, self.remedy)
+    }
+}
+
+/// An errno's text, fit for the middle of a sentence.
+pub fn strerror(error: &io::Error) -> String {
+    let mut text = error.to_string();
+    text.truncate(text.find(" (os error").unwrap_or(text.len()));
+    if let Some(first) = text.get_mut(..1) {
+        first.make_ascii_lowercase();
+    }
+    text
+}

@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Puts the driver's causes into words.
+
+use std::io;
+use std::net::SocketAddr;
+
+use card_uapi::bindings::CARD_MAX_DISKS;
+use card_uapi::Cause;
+
+use crate::driver::{device_path, SAME_RELEASE};
+use crate::error::{strerror, Error, Kind};
+
+/// Explains a failed call. `server` is the disk node, if that is another node.
+pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
+    match error.cause {
+        Some(Cause::Listen(port)) if error.os.kind() != io::ErrorKind::AddrInUse => {
+            let reason = strerror(&error.os);
+            let cause = format!("this node cannot listen on TCP port {port} ({reason})");
+            Error::new(Kind::Other, cause, "see dmesg for more")
+        }
+        Some(known) => cause(known, server),
+        None if error.os.kind() == io::ErrorKind::NotFound => Error::new(
+            Kind::NotFound,
+            "it has just been removed",
+            "see `cardctl status`",
+        ),
+        None => Error::os(&error.os),
+    }
+}
+
+pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
+    let (host, port) = match server {
+        Some(server) => (server.ip().to_string(), format!("port {}", server.port())),
+        None => ("this node".to_owned(), "its port".to_owned()),
+    };
+    match cause {
+        Cause::Unreachable(errno) => {
+            let reason = errno.map(io::Error::from_raw_os_error);
+            let reason = reason.map_or(String::new(), |error| format!(" ({})", strerror(&error)));
+            Error::new(
+                Kind::Unreachable,
+                format!("{host} does not answer on {port}{reason}"),
+                "check that it is up and exports the disk, and that no firewall is in the way",
+            )
+        }
+        Cause::WrongKey => Error::new(
+            Kind::Denied,
+            format!("{host} has another cluster key"),
+            "copy its key file to this node",
+        ),
+        Cause::Version(version) => Error::new(
+            Kind::Software,
+            format!("{host} speaks another version of the protocol, {version}"),
+            "run the same release of CARD on both nodes",
+        ),
+        Cause::BadFrame => Error::new(
+            Kind::Unreachable,
+            format!("what answers at {host} on {port} does not speak CARD"),
+            "check the host and --port",
+        ),
+        Cause::UnknownExport => Error::new(
+            Kind::NotFound,
+            format!("{host} has no export of that name"),
+            "`cardctl status` on that node lists its exports",
+        ),
+        Cause::OwnExport => Error::new(
+            Kind::Busy,
+            "this node exports it",
+            "use the device that `cardctl status` shows for the export",
+        ),
+        Cause::ReadOnly => Error::new(
+            Kind::Denied,
+            "the export is read-only",
+            "attach it without --read-write, or export it with --read-write",
+        ),
+        Cause::WriterBusy(holder) => Error::new(
+            Kind::Busy,
+            format!("{holder} is the export's one writer"),
+            "detach it there, attach without --read-write, or export with --shared-write",
+        ),
+        Cause::ClaimLost(holder) => Error::new(
+            Kind::Busy,
+            format!("{holder} became the export's one writer while this node was away"),
+            "unmount and detach the disk, then attach it again",
+        ),
+        Cause::Full => Error::new(
+            Kind::Busy,
+            "the export has no room for another member",
+            "detach it on a node that can do without",
+        ),
+        Cause::OtherDisk => Error::new(
+            Kind::Other,
+            format!("{host} now exports another disk by this name, or with another mode, lease or block size"),
+            "export the old disk as before, or detach and attach again",
+        ),
+        Cause::KeyInUse => Error::new(
+            Kind::Denied,
+            "this node's other disks use another cluster key",
+            "use their key file, or remove them first",
+        ),
+        Cause::NameInUse(index) => Error::new(
+            Kind::Busy,
+            format!("this node has it already, as {}", device_path(index)),
+            "use that device, remove it first, or choose another name",
+        ),
+        Cause::TooManyDisks => Error::new(
+            Kind::Busy,
+            format!("this node has {CARD_MAX_DISKS} disks, which is the limit"),
+            "detach or unexport one",
+        ),
+        Cause::Listen(port) => Error::new(
+            Kind::Busy,
+            format!("this node's TCP port {port} is taken"),
+            "stop what listens there, or load the driver with `modprobe card port=N`",
+        ),
+        Cause::BackingBusy => Error::new(
+            Kind::Busy,
+            "the disk is busy: mounted, exported already, or held by swap, LVM or RAID",
+            "`lsblk` and `cardctl status` show what to release first",
+        ),
+        Cause::BackingReadOnly => Error::new(
+            Kind::Denied,
+            "the disk is read-only",
+            "make it writable, or export it without --read-write and --shared-write",
+        ),
+        Cause::BackingShape => Error::new(
+            Kind::Usage,
+            "the disk is empty or zoned, or has sectors above 4096 bytes",
+            "export another device, or an image file on this one",
+        ),
+        Cause::DeviceOpen(times) => Error::new(
+            Kind::Busy,
+            format!("its device is in use (open count {times})"),
+            "unmount or close it, or pass --force to fail its I/O",
+        ),
+        Cause::HasMembers(others) => Error::new(
+            Kind::Busy,
+            match others {
+                1 => "another node has it attached".to_owned(),
+                _ => format!("{others} other nodes have it attached"),
+            },
+            "detach it there, or pass --force",
+        ),
+        Cause::Unknown(number) => Error::new(
+            Kind::Software,
+            format!("the driver gives cause {number}, which this cardctl does not know"),
+            SAME_RELEASE,
+        ),
+    }
+}

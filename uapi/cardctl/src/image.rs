@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Image files, which reach the driver as loop devices.
+//!
+//! Such a loop device goes away at its last close: cardctl's if the export fails or cardctl is
+//! killed, and else the driver's.
+
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use card_uapi::ioctl;
+use rustix::fs::{flock, FlockOperation};
+use rustix::io::Errno;
+
+use crate::driver::modprobe;
+use crate::error::{strerror, Error, Kind, Result};
+use crate::output::{self, shell_word};
+use crate::sysfs::{split, BlockDevice, DeviceNumber};
+use crate::values::SECTOR_BYTES;
+
+const LOOP_CONTROL: &str = "/dev/loop-control";
+/// How often other programs may take a free loop device from under us.
+const BIND_TRIES: usize = 64;
+/// How long the loop device of an export that has just ended may linger, as when udev probes it.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub struct Image {
+    path: PathBuf,
+    file: File,
+    bytes: u64,
+    writable: bool,
+    loop_device: Option<File>,
+}
+
+impl Image {
+    pub fn open(path: &Path, writable: bool) -> Result<Self> {
+        let os = |error| Error::os(&error);
+        let file = OpenOptions::new().read(true).write(writable).open(path);
+        let file = file.map_err(os)?;
+        let bytes = file.metadata().map_err(os)?.len();
+        check_size(path, bytes)?;
+        Ok(Self {
+            path: path.to_owned(),
+            file,
+            bytes,
+            writable,
+            loop_device: None,
+        })
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub fn partial_sector(&self) -> Option<String> {
+        partial_sector(&self.path, self.bytes)
+    }
+
+    /// Puts a loop device over the image, unless it has one.
+    pub fn bind(&mut self) -> Result<DeviceNumber> {
+        let deadline = Instant::now() + LINGER;
+        while let Err(error) = self.claim() {
+            if Instant::now() > deadline {
+                return Err(error);
+            }
+            thread::sleep(LINGER / 20);
+        }
+        let device = self.bind_free_device().map_err(loop_error)?;
+        let number = device.metadata().map_err(loop_error)?.rdev();
+        self.loop_device = Some(device);
+        Ok(split(number))
+    }
+
+    /// Two loop devices over one file would each miss the other's writes.
+    fn claim(&self) -> Result<()> {
+        let metadata = self.file.metadata().map_err(|error| Error::os(&error))?;
+        let devices = BlockDevice::all_in("/sys/block".as_ref());
+        if let Some(user) = devices.iter().find(|device| backs(&metadata, device)) {
+            return Err(Error::new(
+                Kind::Busy,
+                format!("the image is busy: {} uses it", user.path().display()),
+                "unexport it, unmount it, or release that device with `losetup -d`",
+            ));
+        }
+        // This settles a race between two exports. The loop device shares our open file, and so
+        // keeps the lock. A file system without locks has to do with the search above.
+        match flock(&self.file, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::WOULDBLOCK) => Err(Error::new(
+                Kind::Busy,
+                "the image is busy: another program has locked it",
+                "`lslocks` shows which one to stop",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn bind_free_device(&self) -> io::Result<File> {
+        let control = File::open(LOOP_CONTROL).or_else(|error| match modprobe("loop") {
+            Ok(()) => File::open(LOOP_CONTROL),
+            Err(_) => Err(error),
+        })?;
+        for _ in 0..BIND_TRIES {
+            let path = format!("/dev/loop{}", ioctl::free_loop(&control)?);
+            let mut options = OpenOptions::new();
+            let device = options.read(true).write(self.writable).open(path)?;
+            match ioctl::bind_loop(&device, &self.file, SECTOR_BYTES as u32) {
+                Err(error) if error.kind() == ErrorKind::ResourceBusy => {}
+                result => return result.map(|()| device),
+            }
+        }
+        Err(ErrorKind::ResourceBusy.into())
+    }
+}
+
+/// Whether `device` is a loop device over the file, by whichever of its names.
+pub fn backs(file: &Metadata, device: &BlockDevice) -> bool {
+    let Some(path) = device.loop_file() else {
+        return false;
+    };
+    let inode = device
+        .open()
+        .and_then(|device| ioctl::loop_status(&device))
+        .map(|status| (status.lo_device, status.lo_inode))
+        .or_else(|_| fs::metadata(path).map(|named| (named.dev(), named.ino())));
+    inode.is_ok_and(|inode| inode == (file.dev(), file.ino()))
+}
+
+/// Makes a loop device take the size of its file, which was last known as `path`.
+pub fn resize(device: &BlockDevice, path: &Path) -> Result<()> {
+    let file = fs::metadata(path).ok().filter(|file| backs(file, device));
+    let Some(file) = file else {
+        return Err(Error::new(
+            Kind::NotFound,
+            format!("its image {} has been removed or replaced", path.display()),
+            "unexport it and export the new file",
+        ));
+    };
+    // The size of a block device under a loop device is not in its metadata.
+    let bytes = file.is_file().then_some(file.len());
+    bytes.map_or(Ok(()), |bytes| check_size(path, bytes))?;
+    let resized = device.open().and_then(|file| ioctl::resize_loop(&file));
+    resized.map_err(|error| Error::os(&error))?;
+    if let Some(warning) = bytes.and_then(|bytes| partial_sector(path, bytes)) {
+        output::note(format!("warning: {warning}"));
+    }
+    Ok(())
+}
+
+fn loop_error(error: io::Error) -> Error {
+    if error.kind() == ErrorKind::PermissionDenied {
+        return Error::os(&error);
+    }
+    Error::new(
+        Kind::Software,
+        format!("no loop device can be set up ({})", strerror(&error)),
+        "check that `modprobe loop` and `losetup --find` work",
+    )
+}
+
+fn check_size(path: &Path, bytes: u64) -> Result<()> {
+    match bytes {
+        0 => Err(Error::new(
+            Kind::Usage,
+            "the image is empty",
+            format!(
+                "give it a size, as with `truncate -s 1G {}`",
+                shell_word(path)
+            ),
+        )),
+        1..SECTOR_BYTES => Err(Error::new(
+            Kind::Usage,
+            format!("the image holds only {bytes} of a sector's {SECTOR_BYTES} bytes"),
+            pad(path),
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn partial_sector(path: &Path, bytes: u64) -> Option<String> {
+    let rest = match bytes % SECTOR_BYTES {
+        0 => return None,
+        1 => "1 byte".to_owned(),
+        rest => format!("{rest} bytes"),
+    };
+    Some(format!(
+        "{} ends in a partial sector of {rest}, which is not exported; {}, then run `cardctl resize`",
+        path.display(),
+        pad(path)
+    ))
+}
+
+fn pad(path: &Path) -> String {
+    let path = shell_word(path);
+    format!("pad it with `truncate -s %{SECTOR_BYTES} {path}`")
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What the driver tells of the node and its disks.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::bindings::{self as c, card_node, card_status};
+use crate::{Cause, ExportName, IoTimeout, PolicyName};
+
+/// The names of a disk's counters, in the order of `enum card_counter`.
+pub const COUNTER_NAMES: [&str; 22] = [
+    "local_hits",
+    "peer_hits",
+    "origin_reads",
+    "disk_reads",
+    "served_in_softirq",
+    "served_in_thread",
+    "sent_copied",
+    "writes",
+    "disk_writes",
+    "disk_flushes",
+    "invalidated",
+    "evicted",
+    "offers_sent",
+    "offers_kept",
+    "forwarded",
+    "fallback_policy",
+    "fallback_peer",
+    "fallback_stale",
+    "unwanted",
+    "deferred",
+    "reconnects",
+    "io_errors",
+];
+
+/// Who may write to an export.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Access {
+    /// Nobody.
+    ReadOnly = c::CARD_ACCESS_READ_ONLY,
+    /// One member at a time.
+    OneWriter = c::CARD_ACCESS_ONE_WRITER,
+    /// Any member that asks.
+    SharedWrite = c::CARD_ACCESS_SHARED_WRITE,
+}
+
+/// How a node stands with a disk's export.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// It is a member.
+    Connected,
+    /// It tries to join, and requests wait.
+    Reconnecting,
+    /// It has been turned away, and requests fail.
+    Refused,
+}
+
+/// A disk that the node exports or attaches.
+#[derive(Clone, Debug)]
+pub struct Disk {
+    /// The export's name.
+    pub name: ExportName,
+    /// The driver's reply, for the fields that are plain numbers.
+    pub raw: card_status,
+}
+
+impl Disk {
+    /// Reads the driver's reply, if it names a disk.
+    pub fn decode(raw: card_status) -> Option<Self> {
+        ExportName::from_padded(&raw.name).map(|name| Self { name, raw })
+    }
+
+    /// Whether one of the `CARD_DISK_*` flags is set.
+    pub fn has(&self, flag: u32) -> bool {
+        self.raw.flags & flag != 0
+    }
+
+    /// Whether this node is the disk node.
+    pub fn is_export(&self) -> bool {
+        self.has(c::CARD_DISK_EXPORTED)
+    }
+
+    /// How the node stands with the export.
+    pub fn state(&self) -> State {
+        if self.has(c::CARD_DISK_JOINED) {
+            State::Connected
+        } else if self.has(c::CARD_DISK_REFUSED) {
+            State::Refused
+        } else {
+            State::Reconnecting
+        }
+    }
+
+    /// Why the node is not a member, once a try to join has failed.
+    pub fn cause(&self) -> Option<Cause> {
+        Cause::decode(&self.raw.failure).filter(|_| self.state() != State::Connected)
+    }
+
+    /// Who may write to the export.
+    pub fn access(&self) -> Access {
+        match self.raw.access {
+            c::CARD_ACCESS_ONE_WRITER => Access::OneWriter,
+            c::CARD_ACCESS_SHARED_WRITE => Access::SharedWrite,
+            _ => Access::ReadOnly,
+        }
+    }
+
+    /// The policy in force.
+    pub fn policy(&self) -> Option<PolicyName> {
+        PolicyName::from_padded(&self.raw.policy)
+    }
+
+    /// The policy that the export names.
+    pub fn named_policy(&self) -> Option<PolicyName> {
+        PolicyName::from_padded(&self.raw.named_policy)
+    }
+
+    /// The address of the export's one writer. Only the disk node knows it.
+    pub fn writer(&self) -> Option<IpAddr> {
+        self.has(c::CARD_DISK_HAS_WRITER)
+            .then(|| self.raw.writer.into())
+    }
+
+    /// The fail-I/O timer.
+    pub fn io_timeout(&self) -> IoTimeout {
+        match self.raw.io_timeout_ms {
+            c::CARD_TIMEOUT_NEVER => IoTimeout::Never,
+            ms => IoTimeout::After(Duration::from_millis(ms.into())),
+        }
+    }
+
+    /// Each counter's name and value.
+    pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        COUNTER_NAMES.into_iter().zip(self.raw.counters)
+    }
+}
+
+/// What is common to a node's disks.
+#[derive(Clone, Debug)]
+pub struct Node {
+    /// The driver's reply, for the fields that are plain numbers.
+    pub raw: card_node,
+}
+
+impl Node {
+    /// The policies that are loaded, oldest first.
+    pub fn policies(&self) -> Vec<PolicyName> {
+        let names = self.raw.policies.iter();
+        let loaded = names.take(self.raw.policy_count as usize);
+        loaded.filter_map(PolicyName::from_padded).collect()
+    }
+}
