@@ -103,3 +103,37 @@ fn load_named_policy(driver: &Driver, index: u32) -> Result<()> {
         None => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use super::*;
+
+    /// Address N, by its port, answers with `answers[N]`. Returns the one reported and the tries.
+    fn try_all(answers: &[Option<Cause>]) -> (Option<u16>, usize) {
+        let addresses = (0..answers.len() as u16).map(|port| ([192, 0, 2, 1], port).into());
+        let mut tries = 0;
+        let outcome = first_to_answer(addresses.collect(), |address| {
+            tries += 1;
+            let (os, cause) = (
+                io::ErrorKind::Other.into(),
+                answers[address.port() as usize],
+            );
+            cause.map_or(Ok(0), |_| Err(card_uapi::Error { os, cause }))
+        });
+        (outcome.map(|(address, _)| address.port()), tries)
+    }
+
+    #[test]
+    fn addresses_are_tried_until_a_node_answers() {
+        let (silent, foreign) = (Some(Cause::Unreachable(None)), Some(Cause::BadFrame));
+        assert_eq!(try_all(&[silent, foreign, None, None]), (Some(2), 3));
+        assert_eq!(
+            try_all(&[silent, Some(Cause::WrongKey), None]),
+            (Some(1), 2)
+        );
+        assert_eq!(try_all(&[silent, silent]), (Some(0), 2));
+        assert_eq!(try_all(&[]), (None, 0));
+    }
+}

@@ -127,3 +127,17 @@ pub fn modprobe(module: &str) -> std::result::Result<(), String> {
     let line = stderr.lines().last().unwrap_or("modprobe failed");
     Err(line.trim_start_matches("modprobe: ERROR: ").to_owned())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_policy_is_told_from_a_refused_one() {
+        let policy = PolicyName::new("lru").unwrap();
+        let line = |complaint| policy_error(&policy, Some(complaint)).to_string();
+        let missing = line("modprobe: FATAL: Module card_lru not found in directory /lib/modules");
+        assert!(missing.starts_with("there is no policy lru;"));
+        assert!(line("could not insert 'card_lru': Invalid argument").contains("another ABI"));
+    }
+}

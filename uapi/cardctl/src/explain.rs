@@ -149,3 +149,61 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
         ),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use card_uapi::bindings::card_failure;
+    use rustix::io::Errno;
+
+    use super::*;
+
+    fn server() -> Option<SocketAddr> {
+        "192.0.2.1:7440".parse().ok()
+    }
+
+    #[test]
+    fn each_cause_has_a_line_and_a_remedy_of_its_own() {
+        let decode = |cause| {
+            Cause::decode(&card_failure {
+                cause,
+                ..Default::default()
+            })
+        };
+        let mut seen = HashSet::new();
+        for known in (1..=64).filter_map(decode) {
+            let error = cause(known, server());
+            assert!(!error.remedy.is_empty() && !error.to_string().contains('\n'));
+            assert!(seen.insert(error.cause), "{known:?}");
+        }
+    }
+
+    #[test]
+    fn details_are_named() {
+        let refused = Errno::CONNREFUSED.raw_os_error();
+        let holder = "2001:db8::2".parse().unwrap();
+        for (known, text) in [
+            (
+                Cause::Unreachable(Some(refused)),
+                "192.0.2.1 does not answer on port 7440 (connection refused)",
+            ),
+            (Cause::WriterBusy(holder), "2001:db8::2 is"),
+            (Cause::Version(9), "protocol, 9"),
+            (Cause::NameInUse(3), "/dev/card3"),
+            (Cause::HasMembers(2), "2 other nodes"),
+        ] {
+            assert!(cause(known, server()).cause.contains(text), "{known:?}");
+        }
+    }
+
+    #[test]
+    fn a_bare_errno_has_a_remedy() {
+        let error = failure(&io::Error::from(Errno::PERM).into(), None);
+        assert_eq!(error.kind, Kind::Denied);
+        assert_eq!(
+            error.to_string(),
+            "operation not permitted; run cardctl as root"
+        );
+    }
+}

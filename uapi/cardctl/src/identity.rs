@@ -173,3 +173,87 @@ fn describe_file(file: &File) -> io::Result<String> {
     let (inode, birth) = (metadata.ino(), birth.unwrap_or_default().as_nanos());
     Ok(format!("file {file_system} inode {inode} born {birth}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use tempfile::{tempdir, TempDir};
+
+    use super::Description::{Place, Unique};
+    use super::*;
+
+    /// Adds a device to a mock of sysfs.
+    fn device(sys: &TempDir, name: &str, attributes: &[(&str, &str)]) -> BlockDevice {
+        let folder = sys.path().join(name);
+        for (attribute, value) in attributes {
+            let path = folder.join(attribute);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, format!("{value}\n")).unwrap();
+        }
+        BlockDevice(folder)
+    }
+
+    #[test]
+    fn the_hash_is_frozen() {
+        // printf 'id root' | sha256sum
+        assert_eq!(
+            hex::encode(given("root").bytes),
+            "ecc9bfb145a4112488a824d63fb13a19"
+        );
+    }
+
+    #[test]
+    fn a_serial_names_a_disk_and_its_partitions() {
+        let sys = tempdir().unwrap();
+        let disk = device(&sys, "vda", &[("wwid", " "), ("serial", "S1 ")]);
+        let part = device(&sys, "vda/vda1", &[("start", "2048")]);
+        let nvme = device(
+            &sys,
+            "nvme0n2",
+            &[("wwid", "eui.2"), ("device/serial", "S2")],
+        );
+        assert_eq!(describe(&disk, "b"), Unique("serial S1".into()));
+        assert_eq!(
+            describe(&part, "b"),
+            Unique("serial S1 from sector 2048".into())
+        );
+        assert_eq!(describe(&nvme, "b"), Unique("wwid eui.2".into()));
+    }
+
+    #[test]
+    fn without_one_only_the_place_is_known() {
+        let sys = tempdir().unwrap();
+        let array = device(&sys, "md0", &[("md/uuid", "0000-0000")]);
+        assert_eq!(describe(&array, "b"), Place("md0".into()));
+        let attributes = [
+            ("dm/uuid", ""),
+            ("dm/name", "slow"),
+            ("slaves/vda/serial", "S1"),
+        ];
+        let mapped = device(&sys, "dm-3", &attributes);
+        assert_eq!(
+            describe(&mapped, "b"),
+            Place("slow over (serial S1)".into())
+        );
+    }
+
+    #[test]
+    fn a_ram_disk_is_new_after_a_reboot() {
+        let sys = tempdir().unwrap();
+        let ram = device(&sys, "ram0", &[("diskseq", "3")]);
+        assert_ne!(describe(&ram, "monday"), describe(&ram, "tuesday"));
+    }
+
+    #[test]
+    fn an_image_is_known_by_its_inode() {
+        let dir = tempdir().unwrap();
+        let [first, moved] = ["first", "moved"].map(|name| dir.path().join(name));
+        let identity = |path| of_image(&File::open(path).unwrap()).unwrap().bytes;
+        fs::write(&first, "old").unwrap();
+        let original = identity(&first);
+        fs::write(&first, "new and longer").unwrap();
+        fs::rename(&first, &moved).unwrap();
+        assert_eq!(identity(&moved), original);
+        fs::copy(&moved, &first).unwrap();
+        assert_ne!(identity(&first), original);
+    }
+}

@@ -197,3 +197,17 @@ fn pad(path: &Path) -> String {
     let path = shell_word(path);
     format!("pad it with `truncate -s %{SECTOR_BYTES} {path}`")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_partial_sector_is_named() {
+        let warning = |bytes| partial_sector("my disk".as_ref(), bytes);
+        assert_eq!(warning(4608), None);
+        assert!(warning(513).unwrap().contains("of 1 byte,"));
+        assert!(warning(241_059).unwrap().contains("of 419 bytes,"));
+        assert!(warning(513).unwrap().contains("truncate -s %512 'my disk'"));
+    }
+}

@@ -101,3 +101,44 @@ pub fn generate(path: &Path, force: bool) -> Result<()> {
     ));
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DIGITS: &str = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f";
+
+    #[test]
+    fn a_key_survives_editors() {
+        let windows = format!("\u{feff}{DIGITS}\r\n");
+        let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect();
+        let files: [Vec<u8>; 7] = [
+            DIGITS.into(),
+            DIGITS.to_uppercase().into(),
+            format!("\n\n\t{DIGITS} \u{a0}\n\n").into(),
+            format!("{}\n{}\n", &DIGITS[..60], &DIGITS[60..]).into(),
+            windows.clone().into(),
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+        ];
+        for file in files {
+            assert!(parse(&file).unwrap().0.into_iter().eq(0..32), "{file:?}");
+        }
+    }
+
+    #[test]
+    fn other_contents_are_named_but_not_quoted() {
+        for (file, problem) in [
+            (String::new(), "has 0 hex digits, not 64"),
+            (DIGITS[1..].to_owned(), "has 63 hex digits, not 64"),
+            (DIGITS.repeat(2), "has 128 hex digits, not 64"),
+            (
+                format!("\n0x{DIGITS}"),
+                "has more than hex digits on line 2",
+            ),
+            (DIGITS.repeat(65), "is far longer than 64 hex digits"),
+        ] {
+            assert_eq!(parse(file.as_bytes()).err().unwrap(), problem);
+        }
+    }
+}

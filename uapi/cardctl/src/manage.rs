@@ -127,3 +127,55 @@ fn select<'a>(disks: &'a [Disk], target: &Target, role: Role) -> Result<&'a Disk
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use card_uapi::bindings::{card_status, CARD_DISK_EXPORTED};
+    use card_uapi::ExportName;
+
+    use super::*;
+    use crate::values::target;
+
+    fn pick(text: &str, role: Role) -> std::result::Result<u32, String> {
+        let disk = |index, name, flags| Disk {
+            name: ExportName::new(name).unwrap(),
+            raw: card_status {
+                index,
+                flags,
+                ..Default::default()
+            },
+        };
+        let disks = [
+            disk(0, "own", CARD_DISK_EXPORTED),
+            disk(1, "twice", 0),
+            disk(2, "twice", 0),
+            disk(3, "both", CARD_DISK_EXPORTED),
+            disk(10, "both", 0),
+        ];
+        let selected = select(&disks, &target(text).unwrap(), role);
+        selected.map(|disk| disk.raw.index).map_err(|e| e.remedy)
+    }
+
+    #[test]
+    fn the_command_settles_which_disk_is_meant() {
+        assert_eq!(pick("both", Role::Export), Ok(3));
+        assert_eq!(pick("both", Role::Attachment), Ok(10));
+        assert_eq!(pick("own", Role::Any), Ok(0));
+        assert_eq!(pick("/dev/card1", Role::Attachment), Ok(1));
+    }
+
+    #[test]
+    fn a_miss_says_what_to_type() {
+        for (text, role, remedy) in [
+            ("twice", Role::Attachment, "/dev/card1, /dev/card2"),
+            ("both", Role::Any, "/dev/card3, /dev/card10"),
+            ("own", Role::Attachment, "cardctl unexport own"),
+            ("/dev/card0", Role::Attachment, "cardctl unexport own"),
+            ("/dev/card2", Role::Export, "cardctl detach /dev/card2"),
+            ("/dev/card1p1", Role::Attachment, "cardctl status"),
+            ("absent", Role::Any, "cardctl status"),
+        ] {
+            assert!(pick(text, role).unwrap_err().contains(remedy), "{text}");
+        }
+    }
+}

@@ -78,3 +78,49 @@ fn parse(path: &Path, bytes: &[u8]) -> Result<Record> {
         )
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seen(place: &str, boot: &str, sequence: &str) -> Sighting {
+        Sighting {
+            place: place.into(),
+            boot: boot.into(),
+            sequence: Some(sequence.into()),
+        }
+    }
+
+    #[test]
+    fn an_identity_outlasts_a_reboot_but_not_a_swap() {
+        let dir = tempfile::tempdir().unwrap();
+        let recall = |now| recall(&dir.path().join("state"), now).unwrap();
+        let (first, is_new) = recall(seen("slot", "monday", "1"));
+        assert!(is_new);
+        assert_eq!(recall(seen("slot", "monday", "1")), (first, false));
+        assert_eq!(recall(seen("slot", "tuesday", "5")), (first, false));
+        assert_ne!(recall(seen("other slot", "tuesday", "5")).0, first);
+        assert_ne!(recall(seen("slot", "tuesday", "6")).0, first);
+    }
+
+    #[test]
+    fn an_unreadable_record_is_refused_and_kept() {
+        let dir = tempfile::tempdir().unwrap();
+        let recall = || recall(dir.path(), seen("slot", "monday", "1"));
+        recall().unwrap();
+        let path = dir
+            .path()
+            .read_dir()
+            .unwrap()
+            .next()
+            .unwrap()
+            .unwrap()
+            .path();
+        let good = fs::read_to_string(&path).unwrap();
+        for bad in [&good[..20], &good.replace("\"version\":1", "\"version\":2")] {
+            fs::write(&path, bad).unwrap();
+            assert!(recall().unwrap_err().cause.contains("damaged"));
+            assert_eq!(fs::read_to_string(&path).unwrap(), bad);
+        }
+    }
+}

@@ -3,6 +3,8 @@
 //! `cardctl status`: gathers the report, whose fields are those of the JSON.
 
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::net::{IpAddr, SocketAddr};
 

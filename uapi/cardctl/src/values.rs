@@ -45,6 +45,10 @@ pub fn cache_size(text: &str) -> Parsed<u64> {
 /// A bare number counts seconds.
 fn time(text: &str) -> Option<Duration> {
     let text = text.trim().to_lowercase();
+    // humantime panics on some sums near 2^64 seconds, which take more characters than this.
+    if text.len() > 16 {
+        return None;
+    }
     let bare = text.chars().all(|c| c.is_ascii_digit() || c == '.');
     humantime::parse_duration(&if bare { text + "s" } else { text }).ok()
 }
@@ -129,5 +133,103 @@ pub fn target(text: &str) -> Parsed<Target> {
         Err("give the disk's name without its host, or its /dev/cardN".into())
     } else {
         name(text).map(Target::Name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use coopcache::limits;
+
+    use super::*;
+
+    #[test]
+    fn limits_are_the_drivers() {
+        assert_eq!(SECTOR_BYTES, limits::SECTOR_BYTES as u64);
+        assert_eq!(BLOCK_BYTES, limits::BLOCK_BYTES as u64);
+        assert_eq!(MAX_CACHE_BYTES, limits::MAX_CACHE_BLOCKS * BLOCK_BYTES);
+        assert_eq!(LEASES, limits::LEASE_RANGE);
+        assert_eq!(*IO_TIMEOUTS.start(), limits::TICK);
+        assert!(IO_TIMEOUTS.end().as_millis() < u32::MAX.into());
+    }
+
+    #[test]
+    fn names_are_the_drivers() {
+        let (longest, too_long) = ("x".repeat(63), "x".repeat(64));
+        let samples = ["a", "0.b_c-D", "", "-a", ".a", "a b", "a/b", "é", "a\0b"];
+        for text in samples.into_iter().chain([&*longest, &*too_long]) {
+            let theirs = coopcache::ExportName::new(text.as_bytes());
+            assert_eq!(name::<64>(text).is_ok(), theirs.is_some(), "{text:?}");
+        }
+    }
+
+    #[test]
+    fn sizes() {
+        for text in [
+            "64M", "64m", "64MiB", "64mb", " 64 M ", "65536K", "67108864",
+        ] {
+            assert_eq!(cache_size(text), Ok(64 << 20), "{text}");
+        }
+        assert_eq!(cache_size("1.5G"), Ok(3 << 29));
+        assert_eq!(cache_size("1T"), Ok(1 << 40));
+        assert_eq!(cache_size("0"), Ok(0));
+        for (text, remedy) in [
+            ("", "like 64M"),
+            ("M", "like 64M"),
+            ("-1G", "like 64M"),
+            ("1,5G", "like 64M"),
+            ("64X", "like 64M"),
+            ("50%", "like 64M"),
+            ("64", "add a unit"),
+            ("1025G", "at most 1T"),
+            ("16E", "at most 1T"),
+            ("18446744073709551615", "at most 1T"),
+            ("99999999999999999999999G", "at most 1T"),
+        ] {
+            assert!(cache_size(text).unwrap_err().contains(remedy), "{text}");
+        }
+    }
+
+    #[test]
+    fn times() {
+        let after = |ms| Ok(IoTimeout::After(Duration::from_millis(ms)));
+        for text in ["90", "90s", "90 S", "1.5m", "1m30s", "90000ms"] {
+            assert_eq!(io_timeout(text), after(90_000), "{text}");
+        }
+        assert_eq!(io_timeout("1M"), after(60_000));
+        assert_eq!(io_timeout("0.5"), after(500));
+        assert_eq!(io_timeout("OFF"), Ok(IoTimeout::Never));
+        for text in ["", "0", "-1", "5x", "99ms", "31d", "18446744073709551616s"] {
+            assert!(io_timeout(text).is_err(), "{text}");
+        }
+        assert!(io_timeout("18446744073709551615s 1000000000ns").is_err());
+        assert_eq!(lease("1500ms"), Ok(Duration::from_millis(1500)));
+        for text in ["999ms", "61s", "off"] {
+            assert!(lease(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sources() {
+        for (text, host) in [
+            ("node0:data", "node0"),
+            ("192.0.2.1:data", "192.0.2.1"),
+            ("[2001:db8::1]:data", "2001:db8::1"),
+        ] {
+            let source = source(text).unwrap();
+            assert_eq!((&*source.host, source.name.as_str()), (host, "data"));
+            assert_eq!(source.to_string(), text);
+        }
+        for (text, remedy) in [
+            ("data", "node0:data"),
+            (":data", "node0:data"),
+            ("[2001:db8::1]", "node0:data"),
+            ("node0:", "a name has"),
+            ("node0:/data", "a name has"),
+            ("2001:db8::1:data", "[ADDRESS]:NAME"),
+            ("node0:7440:data", "--port"),
+            ("[fe80::1%eth0]:data", "without a zone"),
+        ] {
+            assert!(source(text).unwrap_err().contains(remedy), "{text}");
+        }
     }
 }

@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+use card_uapi::bindings::*;
+use serde_json::json;
+
+use super::*;
+
+fn padded<const N: usize>(text: &str) -> [u8; N] {
+    std::array::from_fn(|i| text.as_bytes().get(i).copied().unwrap_or(0))
+}
+
+fn address(text: &str) -> card_address {
+    text.parse::<IpAddr>().unwrap().into()
+}
+
+/// A healthy export, and an attachment that has been refused.
+fn report() -> Report {
+    let export = card_status {
+        name: padded("data"),
+        flags: CARD_DISK_EXPORTED | CARD_DISK_JOINED | CARD_DISK_WRITABLE | CARD_DISK_HAS_WRITER,
+        policy: padded("hscc"),
+        server: address("127.0.0.1"),
+        writer: address("192.0.2.7"),
+        port: 7440,
+        access: CARD_ACCESS_ONE_WRITER,
+        members: 3,
+        lease_ms: 4000,
+        io_timeout_ms: 60_000,
+        sectors: 3 << 20,
+        cached_blocks: 256,
+        cache_blocks: 16384,
+        counters: std::array::from_fn(|i| i as u64),
+        ..Default::default()
+    };
+    let refused = card_status {
+        index: 12,
+        name: padded("root"),
+        flags: CARD_DISK_REFUSED,
+        named_policy: padded("hdc"),
+        server: address("2001:db8::1"),
+        failure: card_failure {
+            cause: CARD_CAUSE_READ_ONLY,
+            ..Default::default()
+        },
+        io_timeout_ms: CARD_TIMEOUT_NEVER,
+        sectors: 1,
+        ..Default::default()
+    };
+    let mut raw = card_node {
+        port: 7440,
+        policy_count: 1,
+        wrong_keys: 2,
+        ..Default::default()
+    };
+    raw.policies[0] = padded("hscc");
+    let disk = |raw, backing| DiskReport::new(&Disk::decode(raw).unwrap(), backing);
+    Report {
+        disks: vec![
+            disk(export, Some("/a\tb\x1b.img".into())),
+            disk(refused, None),
+        ],
+        node: NodeReport::new(&Node { raw }),
+    }
+}
+
+#[test]
+fn the_json_has_the_documented_fields() {
+    let json = serde_json::to_value(report()).unwrap();
+    for (pointer, value) in [
+        ("/disks/0/name", json!("data")),
+        ("/disks/0/device", json!("/dev/card0")),
+        ("/disks/0/role", json!("export")),
+        ("/disks/0/state", json!("connected")),
+        ("/disks/0/reason", json!(null)),
+        ("/disks/0/policy", json!("hscc")),
+        ("/disks/0/access", json!("read-write")),
+        ("/disks/0/writer", json!("192.0.2.7")),
+        ("/disks/0/size_bytes", json!(3u64 << 29)),
+        ("/disks/0/io_timeout_ms", json!(60_000)),
+        (
+            "/disks/0/counters/sent_copied",
+            json!(CARD_COUNTER_SENT_COPIED),
+        ),
+        ("/disks/1/state", json!("refused")),
+        ("/disks/1/policy", json!("none")),
+        ("/disks/1/server", json!("2001:db8::1")),
+        ("/disks/1/writer", json!(null)),
+        ("/disks/1/io_timeout_ms", json!(null)),
+        ("/node/policies", json!(["hscc"])),
+        ("/node/wrong_keys", json!(2)),
+    ] {
+        assert_eq!(json.pointer(pointer), Some(&value), "{pointer}");
+    }
+
+    let manual = include_str!("../../../../docs/cardctl.md");
+    for object in [
+        &json["disks"][0],
+        &json["disks"][0]["counters"],
+        &json["node"],
+    ] {
+        for field in object.as_object().unwrap().keys() {
+            assert!(manual.contains(&format!("`{field}`")), "{field}");
+        }
+    }
+}
+
+#[test]
+fn the_table_lines_up_and_escapes() {
+    let expected = r"
+DEVICE       NAME  ROLE    STATE      SIZE  MODE        SOURCE
+/dev/card0   data  export  connected  1.5G  read-write  /a\tb\u{1b}.img
+/dev/card12  root  attach  refused    512   read-only   2001:db8::1
+
+DEVICE       POLICY  MEMBERS  CACHED  LIMIT  LOCAL  PEER  ORIGIN  DISK
+/dev/card0   hscc    3        1M      64M    0      4K    8K      12K
+/dev/card12  none    0        0       0      0      0     0       0
+
+/dev/card0: the writer is 192.0.2.7
+/dev/card0: failed requests: 21
+/dev/card12: the export is read-only; attach it without --read-write, or export it with --read-write
+/dev/card12: the export's policy is not loaded; run `modprobe card_hdc`
+Port 7440. Policies loaded: hscc.
+Connections closed for a wrong key: 2";
+    assert_eq!(table::render(&report()).unwrap(), expected.trim_start());
+}
+
+#[test]
+fn a_node_without_disks_says_so() {
+    let mut report = report();
+    report.disks.clear();
+    assert!(table::render(&report).unwrap().starts_with("No disks"));
+}
