@@ -108,7 +108,7 @@ impl BlockDevice {
         let unit = (u64::from(limits.logical_block_size) / SECTOR_BYTES as u64).max(1);
         let read_ahead_sectors = read_ahead_pages.saturating_mul(BLOCK_SECTORS);
         Geometry {
-            sectors: sectors.min(MAX_SECTORS) / unit * unit,
+            sectors: sectors.min(MAX_SECTORS) & !(unit - 1),
             logical_block_bytes: limits.logical_block_size,
             physical_block_bytes: limits.physical_block_size,
             read_ahead_sectors: read_ahead_sectors.try_into().unwrap_or(u32::MAX),
