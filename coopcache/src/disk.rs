@@ -58,10 +58,11 @@ impl<H: Host> Disk<H> {
         let slots = host.new_array(sizes.slots, Wait::Allowed, || {
             H::new_lock(LockClass::Slot, Slot::new(config.seed))
         })?;
-        let mut shares = (1..=sizes.shards as u64)
-            .map(|nth| (config.cache_blocks + nth - 1) / sizes.shards as u64);
+        let mut numbers = 0..sizes.shards;
         let shards = host.new_array(sizes.shards, Wait::Allowed, || {
-            let shard = Shard::new(&host, shares.next()? as u32, sizes.members)?;
+            let nth = numbers.next()?;
+            let share = (config.cache_blocks + nth as u64) / sizes.shards as u64;
+            let shard = Shard::new(&host, nth, share as u32, sizes.members)?;
             H::new_lock(LockClass::Shard, shard)
         })?;
         let origin = match config.role {
@@ -129,11 +130,14 @@ impl<H: Host> Disk<H> {
         self.config.seed
     }
 
+    /// Scales the stripe's hash down to below the number of shards, which is at least one.
+    pub(crate) fn shard_of(&self, stripe: Stripe) -> usize {
+        ((u64::from(stripe.hash()) * self.shards.len() as u64) >> 32) as usize
+    }
+
     /// Runs `f` on the shard of `stripe`.
     pub(crate) fn with_shard<R>(&self, stripe: Stripe, f: impl FnOnce(&mut Shard<H>) -> R) -> R {
-        // This scales a 32-bit hash down to below the number of shards, which is at least one.
-        let nth = (u64::from(stripe.hash()) * self.shards.len() as u64) >> 32;
-        self.shards[nth as usize].with(f)
+        self.shards[self.shard_of(stripe)].with(f)
     }
 
     pub(crate) fn each_shard(&self, mut f: impl FnMut(&mut Shard<H>)) {

@@ -38,8 +38,14 @@ pub const MAX_SHARDS: usize = 64;
 pub const MAX_CACHE_BLOCKS: u64 = 1 << 28;
 /// The disk operations that one export holds. Members retry those that don't fit.
 pub const MAX_JOBS: usize = 1024;
-/// The blocks of write data, and again those of reads at the disk, that one export holds.
-pub const MAX_JOB_BLOCKS: u32 = 8192;
+/// The blocks of write data that one export holds.
+pub const MAX_WRITE_BLOCKS: u32 = 12288;
+/// One part in this many of both is kept for retries, so that new requests can't starve them.
+pub const RETRY_RESERVE: u32 = 4;
+/// The writes that a member sends again in one tick.
+pub const MAX_RESENDS: usize = 32;
+/// The blocks that one export reads from its disk at once.
+pub const MAX_READ_BLOCKS: u32 = 8192;
 /// The longest chain of messages between peers that one read or eviction may set off.
 pub const MAX_HOPS: u8 = 6;
 
@@ -47,6 +53,10 @@ pub const MAX_HOPS: u8 = 6;
 pub const MAX_BACKLOG_BYTES: usize = 2 * MAX_SLOTS * MAX_PAYLOAD_BYTES;
 /// The backlog from which evicted blocks and notices are dropped instead of sent.
 pub const HINT_BACKLOG_BYTES: usize = 16 << 20;
+/// The backlog of all sessions together from which the disk node is short of memory.
+pub const EXPORT_BACKLOG_BYTES: usize = 64 << 20;
+/// The backlog from which a node that is short of memory adds no blocks to a link.
+pub const LEAN_BACKLOG_BYTES: usize = 1 << 20;
 
 /// The connections that may wait for their handshake at once.
 pub const MAX_STRANGERS: usize = 64;
@@ -74,3 +84,5 @@ pub const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 pub const DEFAULT_IO_TIMEOUT: Duration = Duration::from_secs(60);
 /// The least time between two probes of a peer that is in use.
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+/// How long a cache counts as short of memory after the kernel has shrunk it.
+pub const PRESSURE_SPAN: Duration = Duration::from_secs(1);

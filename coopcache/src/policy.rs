@@ -129,7 +129,7 @@ pub struct Context<'a> {
     pub note: Word,
     /// Whether this node holds the block.
     pub cached: bool,
-    /// Whether another block fits without evicting more than a spare one.
+    /// Whether another block fits without evicting more than a spare one, and memory is not short.
     pub has_room: bool,
     /// Set this to make the cached copy spare: the first to go, until it is next used.
     pub spare: bool,

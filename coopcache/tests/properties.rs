@@ -24,7 +24,7 @@ fn blocks() -> impl Strategy<Value = Blocks> {
     let mask = prop_oneof![
         1..=u64::MAX,
         Just(u64::MAX),
-        (0..64).prop_map(|bit: u32| 1u64 << bit)
+        (0..64u32).prop_map(|bit| 1u64 << bit)
     ];
     (0..=MAX_SECTORS / STRIPE_SECTORS, mask).prop_map(|(stripe, mask)| Blocks {
         stripe: Stripe(stripe),
@@ -43,7 +43,7 @@ prop_compose! {
         lease in 1000..=60_000u64,
         policy in prop::option::of("[a-z][a-z0-9_]{0,14}"),
         sectors in 0..=MAX_SECTORS,
-        shift in 9..=12,
+        shift in 9..=12u32,
         [physical_block_bytes, read_ahead_sectors, discard_bytes] in any::<[u32; 3]>(),
         [rotational, write_back] in any::<[bool; 2]>(),
     ) -> Terms {
@@ -127,12 +127,12 @@ prop_compose! {
             Meet { incarnation, from: id, to: other }.into(),
             Ping {}.into(),
             Pong {}.into(),
-            Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry: z }.into(),
+            Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry: z, late: x != z }.into(),
             Data { tag, blocks, stamp, cached: x, keep: y }.into(),
             Offer { blocks, stamp, policy, hops, word }.into(),
             Notice { blocks, policy, hops, word }.into(),
-            Change { tag, op, extent, fua: x }.into(),
-            Change { tag, op: Op::Write, extent: run, fua: x }.into(),
+            Change { tag, op, extent, fua: x, retry: z }.into(),
+            Change { tag, op: Op::Write, extent: run, fua: x, retry: z }.into(),
             Done { tag, error: x.then_some(error) }.into(),
             Busy { tag }.into(),
             Invalidate { seq, extent }.into(),
@@ -226,14 +226,15 @@ fn a_fetch_has_the_documented_bytes() {
         keep: true,
         exclusive: false,
         retry: true,
+        late: false,
     };
     let expected = [
-        &[0xcd, 1, 30, 34, 0, 0, 0, 0][..],
+        &[0xcd, 1, 30, 35, 0, 0, 0, 0][..],
         &[2, 1, 0, 0, 0, 0, 0, 0],
         &[3, 0],
         &[4, 0, 0, 0, 0, 0, 0, 0, 0xf0, 0, 0, 0, 0, 0, 0, 0],
         &[5, 0, 0, 0],
-        &[1, 1, 0, 1],
+        &[1, 1, 0, 1, 0],
     ];
     assert_eq!(*Head::of(fetch), expected.concat());
 }
@@ -255,6 +256,7 @@ fn a_write_across_a_stripe_boundary_is_refused() {
         op: Op::Write,
         extent,
         fua: false,
+        retry: false,
     };
     assert_eq!(decode(&Head::of(write)), Err(Fault::BadFrame));
 }

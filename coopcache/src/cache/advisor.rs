@@ -78,6 +78,7 @@ impl<H: Host> Advisor<H> {
         host: &H,
         index: &mut Index<H>,
         me: NodeId,
+        has_room: bool,
         block: BlockNo,
         hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
     ) -> Option<(R, Notices)> {
@@ -87,7 +88,7 @@ impl<H: Host> Advisor<H> {
             block,
             note: entry.map_or(Word::EMPTY, |entry| index.note(entry)),
             cached: entry.and_then(|entry| index.page(entry)).is_some(),
-            has_room: index.has_room(),
+            has_room,
             spare: false,
             me,
             members: self.members.get(..self.member_count)?,

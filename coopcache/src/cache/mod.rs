@@ -35,6 +35,10 @@ impl<H: Host> View<H> {
 }
 
 pub(crate) struct Shard<H: Host> {
+    /// Its place among the disk's shards.
+    nth: usize,
+    /// Until then, the node counts as short of memory.
+    pressed_until: Instant,
     pub(crate) view: View<H>,
     pub(crate) index: Index<H>,
     pub(crate) fence: Fence<H>,
@@ -42,8 +46,10 @@ pub(crate) struct Shard<H: Host> {
 }
 
 impl<H: Host> Shard<H> {
-    pub(crate) fn new(host: &H, blocks: u32, members: usize) -> Option<Self> {
+    pub(crate) fn new(host: &H, nth: usize, blocks: u32, members: usize) -> Option<Self> {
         Some(Self {
+            nth,
+            pressed_until: Instant(0),
             view: View {
                 link: None,
                 attempt: 0,

@@ -3,7 +3,9 @@
 //! One turn at a shard's lock: calling the policy, checking its answers, and acting on them.
 
 use super::Shard;
-use crate::limits::{BLOCK_BYTES, HINT_BACKLOG_BYTES, MAX_HOPS, STRIPE_BLOCKS};
+use crate::limits::{
+    BLOCK_BYTES, HINT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_HOPS, PRESSURE_SPAN, STRIPE_BLOCKS,
+};
 use crate::policy::{Answer, Context, Request, Table, Word, MAX_NOTICES};
 use crate::wire::{Head, Notice, Offer};
 use crate::{
@@ -105,6 +107,7 @@ impl<H: Host> Disk<H> {
                 .max_by_key(|shard| shard.with(|shard| shard.index.cached()));
             let batch = (blocks - evicted).min(STRIPE_BLOCKS);
             let evict = |turn: &mut Turn<'_, H>| {
+                turn.shard.pressed_until = turn.now + PRESSURE_SPAN;
                 (0..batch)
                     .take_while(|_| turn.evict(Displaced::MayBeOffered))
                     .count()
@@ -123,19 +126,25 @@ impl<H: Host> Turn<'_, H> {
         self.shard.view.leased(&self.disk.host, self.now)
     }
 
+    fn is_pressed(&self) -> bool {
+        self.now < self.shard.pressed_until
+    }
+
     /// Calls a hook and queues its notices. `None` without a policy.
     pub(crate) fn consult<R>(
         &mut self,
         block: BlockNo,
         hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
     ) -> Option<R> {
+        let has_room = self.shard.index.has_room() && !self.is_pressed();
         let Shard {
             advisor,
             index,
             view,
             ..
         } = &mut *self.shard;
-        let (answer, notices) = advisor.consult(&self.disk.host, index, view.me, block, hook)?;
+        let (answer, notices) =
+            advisor.consult(&self.disk.host, index, view.me, has_room, block, hook)?;
         for (nth, notice) in notices.into_iter().enumerate() {
             let full = notice.and_then(|notice| self.notices[nth].add(notice, block));
             self.send_notice(full);
@@ -221,8 +230,16 @@ impl<H: Host> Turn<'_, H> {
     pub(crate) fn invalidate(&mut self, extent: Extent) {
         let blocks = extent.blocks();
         let entries = self.shard.index.allocated();
-        if blocks.end - blocks.start <= u64::from(entries) {
-            blocks.for_each(|block| self.invalidate_block(BlockNo(block)));
+        let disk = self.disk;
+        // Look up each block, or look at each entry: whichever are fewer.
+        if (blocks.end - blocks.start) / disk.shards.len() as u64 <= u64::from(entries) {
+            let nth = self.shard.nth;
+            let stripes = extent
+                .stripes()
+                .map(Stripe)
+                .filter(|&stripe| disk.shard_of(stripe) == nth);
+            let blocks = stripes.flat_map(|stripe| extent.blocks_in(stripe).iter());
+            blocks.for_each(|block| self.invalidate_block(block));
             return;
         }
         for nth in 0..entries {
@@ -249,9 +266,14 @@ impl<H: Host> Turn<'_, H> {
 
     /// The link for a message that nobody waits for, unless it is congested.
     fn hint_link(&self, peer: NodeId) -> Option<H::Link> {
+        let limit = if self.is_pressed() {
+            LEAN_BACKLOG_BYTES
+        } else {
+            HINT_BACKLOG_BYTES
+        };
         self.link_to(peer)
             .ok()
-            .filter(|link| link.backlog() < HINT_BACKLOG_BYTES)
+            .filter(|link| link.backlog() < limit)
     }
 
     fn send_notice(&self, batch: Option<((NodeId, Word), Blocks)>) {

@@ -43,6 +43,7 @@ fn fetch<H: Host>(shard: &Shard<H>, flight: &Flight<H>, blocks: Blocks) -> Fetch
         keep: shard.advisor.id() != PolicyId::NONE,
         exclusive: flight.exclusive,
         retry: false,
+        late: false,
     }
 }
 
@@ -126,12 +127,13 @@ impl<H: Host> Disk<H> {
     }
 
     /// Falls back to the disk node for all that is missing.
-    pub(super) fn ask_origin(&self, shard: &Shard<H>, flight: &mut Flight<H>) {
+    pub(super) fn ask_origin(&self, shard: &Shard<H>, flight: &mut Flight<H>, late: bool) {
         flight.stage = Stage::Waiting;
         if let Some(link) = &shard.view.link {
             flight.stage = Stage::AtOrigin(shard.view.attempt);
             link.send(&Head::of(Fetch {
                 retry: true,
+                late,
                 ..fetch(shard, flight, flight.missing)
             }));
         }
@@ -202,7 +204,7 @@ impl<H: Host> Disk<H> {
             if !fresh && from != Remote::Server {
                 self.host.count(Counter::FallbackStale, wanted.len());
                 if matches!(flight.stage, Stage::AtPeers(_)) {
-                    self.ask_origin(turn.shard, flight);
+                    self.ask_origin(turn.shard, flight, false);
                 }
                 return false;
             }

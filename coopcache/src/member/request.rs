@@ -2,9 +2,10 @@
 
 //! The life of a request from the local block device: its slot, its timers, and its end.
 
+use core::cmp::Reverse;
 use core::time::Duration;
 
-use crate::limits::{MAX_SECTORS, MAX_SLOTS};
+use crate::limits::{MAX_RESENDS, MAX_SECTORS, MAX_SLOTS};
 use crate::wire::Done;
 use crate::{
     Blocks, Counter, Disk, Extent, Host, Instant, IoError, Lock, Op, Refusal, Request, Stripe, Tag,
@@ -51,6 +52,15 @@ impl<H: Host> Flight<H> {
 
 /// How a request ends, if it does.
 pub(super) type Outcome = Option<Result<(), IoError>>;
+
+/// One pass over all requests.
+struct Sweep<H: Host> {
+    timeout: Option<Duration>,
+    /// How many more writes may be sent again.
+    resends: usize,
+    /// The link on which a write has timed out.
+    stuck: Option<H::Link>,
+}
 
 /// A place for one request. The low bits of a tag give the slot, and the rest count its uses.
 pub(crate) struct Slot<H: Host> {
@@ -107,7 +117,7 @@ impl<H: Host> Disk<H> {
             flight.retag();
             let outcome = match op {
                 Op::Read => self.start_read(flight),
-                _ => self.send_change(flight),
+                _ => self.send_change(flight, false),
             };
             self.land(place, outcome?)
         }));
@@ -197,26 +207,40 @@ impl<H: Host> Disk<H> {
     }
 
     /// Runs each request's timers, and sends again what has to be.
+    ///
+    /// The oldest go first, since the disk node may have room for only a few.
     pub(crate) fn tick_requests(&self) {
-        let timeout = self.session.with(|session| session.io_timeout);
-        let mut stuck = None;
-        for slot in self.slots.iter() {
+        let mut sweep = Sweep {
+            timeout: self.session.with(|session| session.io_timeout),
+            resends: MAX_RESENDS,
+            stuck: None,
+        };
+        let now = self.host.now();
+        let mut by_age = [(0, 0); MAX_SLOTS];
+        for ((place, slot), nth) in by_age.iter_mut().zip(self.slots.iter()).zip(0..=u16::MAX) {
+            let started =
+                slot.with(|slot| slot.flight.as_ref().map_or(now, |flight| flight.started));
+            let age_ms = u16::try_from(now.0.saturating_sub(started.0) / 1_000_000);
+            *place = (age_ms.unwrap_or(u16::MAX), nth);
+        }
+        let by_age = by_age.get_mut(..self.slots.len()).unwrap_or_default();
+        by_age.sort_unstable_by_key(|&(age_ms, _)| Reverse(age_ms));
+
+        for slot in by_age
+            .iter()
+            .filter_map(|&(_, nth)| self.slots.get(usize::from(nth)))
+        {
             self.complete(slot.with(|slot| {
-                let result = self.tick_request(slot.flight.as_mut()?, timeout, &mut stuck)?;
+                let result = self.tick_request(slot.flight.as_mut()?, &mut sweep)?;
                 self.land(slot, result)
             }));
         }
-        if let Some(link) = stuck {
+        if let Some(link) = sweep.stuck {
             self.lose_session(&link, Refusal::Unreachable);
         }
     }
 
-    fn tick_request(
-        &self,
-        flight: &mut Flight<H>,
-        timeout: Option<Duration>,
-        stuck: &mut Option<H::Link>,
-    ) -> Outcome {
+    fn tick_request(&self, flight: &mut Flight<H>, sweep: &mut Sweep<H>) -> Outcome {
         let (offline, link) = self.with_shard(flight.stripe(), |shard| {
             let view = &shard.view;
             (
@@ -227,27 +251,36 @@ impl<H: Host> Disk<H> {
             )
         });
         let now = self.host.now();
-        let expired = timeout.is_some_and(|timeout| now >= flight.started + timeout);
+        let expired = sweep
+            .timeout
+            .is_some_and(|timeout| now >= flight.started + timeout);
 
         match (flight.stage, flight.op) {
             _ if offline => Some(Err(IoError::Offline)),
             // The disk node trusts a writer to stay off the blocks until it answers. So the link
             // and the lease go first, and the request fails on the next tick.
             (_, Op::Write) if expired && link.is_some() => {
-                *stuck = link;
+                sweep.stuck = link;
                 None
             }
             _ if expired => Some(Err(IoError::TimedOut)),
             _ if link.is_some() => None,
             (Stage::AtPeers(deadline), _) if now < deadline => None,
             (stage, Op::Read) => {
-                if matches!(stage, Stage::AtPeers(_)) {
+                let late = matches!(stage, Stage::AtPeers(_));
+                if late {
                     self.host.count(Counter::FallbackPeer, flight.missing.len());
                 }
-                self.with_shard(flight.stripe(), |shard| self.ask_origin(shard, flight));
+                self.with_shard(flight.stripe(), |shard| {
+                    self.ask_origin(shard, flight, late)
+                });
                 None
             }
-            _ => self.send_change(flight),
+            (_, Op::Write) => {
+                sweep.resends = sweep.resends.checked_sub(1)?;
+                self.send_change(flight, true)
+            }
+            _ => self.send_change(flight, true),
         }
     }
 }

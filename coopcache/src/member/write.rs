@@ -9,7 +9,7 @@ use crate::{Cargo, Counter, Disk, Host, IoError, Link, Op, PageUse, Pages, Reque
 
 impl<H: Host> Disk<H> {
     /// Sends the request, or leaves it waiting.
-    pub(super) fn send_change(&self, flight: &mut Flight<H>) -> Outcome {
+    pub(super) fn send_change(&self, flight: &mut Flight<H>, retry: bool) -> Outcome {
         flight.stage = Stage::Waiting;
         let stripe = flight.stripe();
         let session = self.with_shard(stripe, |shard| {
@@ -40,6 +40,7 @@ impl<H: Host> Disk<H> {
             op: flight.op,
             extent: flight.extent,
             fua: flight.request.fua(),
+            retry,
         });
         if flight.op == Op::Write {
             self.send_data(&link, &head, flight)?;

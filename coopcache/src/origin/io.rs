@@ -4,7 +4,7 @@
 
 use super::jobs::{Job, JobId, Task};
 use super::{pages_for, Origin};
-use crate::limits::{BLOCK_BYTES, MAX_JOB_BLOCKS, STRIPE_BLOCKS};
+use crate::limits::{BLOCK_BYTES, MAX_READ_BLOCKS, STRIPE_BLOCKS};
 use crate::wire::{Data, Done, Head};
 use crate::{Cargo, Counter, Disk, Extent, Host, IoError, Link, Op, Pages, Sector};
 
@@ -41,7 +41,7 @@ impl<H: Host> Origin<H> {
                 _ => (Op::Read, false),
             };
             if op == Op::Read {
-                if self.read_blocks + pages_for(extent) > MAX_JOB_BLOCKS {
+                if self.read_blocks + pages_for(extent) > MAX_READ_BLOCKS {
                     return None;
                 }
                 self.read_blocks += pages_for(extent);
@@ -70,7 +70,7 @@ impl<H: Host> Origin<H> {
 
     fn finish(&mut self, host: &H, id: JobId, result: Result<(), IoError>) -> Option<Loaded<H>> {
         let job = self.jobs.remove(id)?;
-        let throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_JOB_BLOCKS;
+        let throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
         let (counter, amount) = match job.task {
             Task::Read { .. } => {
                 self.read_blocks = self.read_blocks.saturating_sub(pages_for(job.extent));

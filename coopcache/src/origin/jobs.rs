@@ -136,6 +136,11 @@ impl<H: Host> Jobs<H> {
             .filter_map(|&id| self.get(id))
     }
 
+    /// How many jobs there are, and how many fit.
+    pub(super) fn occupancy(&self) -> (u32, u32) {
+        (self.live as u32, self.order.len() as u32)
+    }
+
     fn load_of(&self, extent: Extent) -> usize {
         let wide = self.loads.len() - 1;
         extent

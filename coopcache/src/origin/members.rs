@@ -8,7 +8,7 @@
 use core::net::{IpAddr, SocketAddr};
 
 use super::Origin;
-use crate::limits::KEEPALIVE_TIMEOUT;
+use crate::limits::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
 use crate::policy::PolicyId;
 use crate::wire::{Head, Join, Lease, MemberDown, MemberUp, Renew, Welcome};
 use crate::{Access, Event, Host, Instant, Link, NodeId, Refusal, Rule, Seq};
@@ -26,6 +26,8 @@ pub(super) struct Member<H: Host> {
     acknowledged: Seq,
     /// The last invalidation when its lease was last granted.
     granted_at: Seq,
+    /// When to show a sign of life, should its renewals be stuck behind its data.
+    keepalive_at: Instant,
 }
 
 /// The last member to have been the one writer.
@@ -100,6 +102,10 @@ impl<H: Host> Origin<H> {
             self.admit_writer(id, join, link.remote(), now)?;
         }
         self.hang_up(id);
+        let address = SocketAddr::new(link.remote(), join.port);
+        if join.terms.is_none() && host.obeys(Rule::OldLinkIsFenced) {
+            self.hang_up_on_address(address);
+        }
 
         let stamp = self.stamp;
         link.send(&Head::of(Welcome {
@@ -117,7 +123,7 @@ impl<H: Host> Origin<H> {
         *self.members.get_mut(id.index()).ok_or(Refusal::Full)? = Some(Member {
             instance: join.instance,
             attempt: join.attempt,
-            address: SocketAddr::new(link.remote(), join.port),
+            address,
             policy: join.policy,
             writes: join.write || id == NodeId::ORIGIN,
             link: Some(link.clone()),
@@ -125,6 +131,7 @@ impl<H: Host> Origin<H> {
             // It gave up its lease before it dialled, and will see the welcome before it has another.
             acknowledged: stamp.seq,
             granted_at: stamp.seq,
+            keepalive_at: now + 2 * KEEPALIVE_INTERVAL,
         });
         self.members_end = self.members_end.max(id.index() + 1);
         self.announce(id);
@@ -167,7 +174,7 @@ impl<H: Host> Origin<H> {
         address: IpAddr,
         now: Instant,
     ) -> Result<(), Refusal> {
-        let resumes = join.incarnation == self.stamp.incarnation;
+        let resumes = join.terms.is_some();
         match (self.terms.access, self.claim) {
             (Access::ReadOnly, _) => Err(Refusal::ReadOnly),
             (Access::SharedWrite, _) => Ok(()),
@@ -197,14 +204,15 @@ impl<H: Host> Origin<H> {
             ..
         }) = rival
         {
-            match self.member(id).filter(|member| now < member.lease_until) {
-                _ if id == NodeId::ORIGIN => return Err(Refusal::WriterBusy(address)),
-                // A rival at the newcomer's own address is most likely its former self.
-                Some(member) if member.link.is_none() || address == claim.address => {
-                    return Err(Refusal::WriterLapsing(address));
-                }
-                Some(_) => return Err(Refusal::WriterBusy(address)),
-                None => self.hang_up(id),
+            let (linked, leased) = self.member(id).map_or((false, false), |member| {
+                (member.link.is_some(), now < member.lease_until)
+            });
+            // A rival at the newcomer's own address is most likely its former self.
+            if id == NodeId::ORIGIN || (linked && leased && address != claim.address) {
+                return Err(Refusal::WriterBusy(address));
+            }
+            if linked || leased {
+                return Err(Refusal::WriterLapsing(address));
             }
         }
         self.claim = Some(claim);
@@ -265,6 +273,7 @@ impl<H: Host> Origin<H> {
         let Some(member) = self.member_on(id, link) else {
             return;
         };
+        member.keepalive_at = host.now() + 2 * KEEPALIVE_INTERVAL;
         // A member that can talk but not hear must not hold writes up for ever.
         let granted = member.acknowledged >= member.granted_at;
         if granted {
@@ -310,6 +319,20 @@ impl<H: Host> Origin<H> {
         }
     }
 
+    /// Fences a node's earlier attachment, whose last writes may still be on their way.
+    ///
+    /// If that is another node behind the same address after all, it just joins again.
+    fn hang_up_on_address(&mut self, address: SocketAddr) {
+        for id in (1..self.members_end as u16).map(NodeId) {
+            if self
+                .member(id)
+                .is_some_and(|member| member.address == address)
+            {
+                self.hang_up(id);
+            }
+        }
+    }
+
     fn forget(&mut self, id: NodeId) {
         if let Some(record) = self.members.get_mut(id.index()) {
             *record = None;
@@ -320,16 +343,28 @@ impl<H: Host> Origin<H> {
         }
     }
 
-    /// Hangs up on silent members, and forgets those without a link or a lease.
-    pub(super) fn expire_members(&mut self, host: &H) {
+    /// The bytes that wait to be sent to members.
+    pub(super) fn backlog(&self) -> usize {
+        let links = self
+            .each_member()
+            .filter_map(|(_, member)| member.link.as_ref());
+        links.fold(0, |sum, link| sum.saturating_add(link.backlog()))
+    }
+
+    /// Keeps sessions alive, hangs up on silent members, and forgets those without a link or a lease.
+    pub(super) fn tend_members(&mut self, host: &H) {
         let now = host.now();
         for id in (0..self.members_end as u16).map(NodeId) {
-            let Some(member) = self.member(id) else {
+            let Some(Some(member)) = self.members.get_mut(id.index()) else {
                 continue;
             };
-            match &member.link {
+            match member.link.clone() {
                 Some(link) if now >= link.heard_at() + KEEPALIVE_TIMEOUT => {
-                    self.lose(host, id, &link.clone())
+                    self.lose(host, id, &link)
+                }
+                Some(link) if now >= member.keepalive_at => {
+                    member.keepalive_at = now + KEEPALIVE_INTERVAL;
+                    link.send(&Head::of(Lease { asked_at: None }));
                 }
                 None if now >= member.lease_until => self.forget(id),
                 _ => {}

@@ -13,7 +13,10 @@ mod sharing;
 
 pub use {io::DiskIo, jobs::JobId};
 
-use crate::limits::{BLOCK_SECTORS, MAX_JOB_BLOCKS, MAX_SECTORS, MAX_TRIM_SECTORS, SECTOR_BYTES};
+use crate::limits::{
+    BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_SECTORS, MAX_TRIM_SECTORS,
+    MAX_WRITE_BLOCKS, RETRY_RESERVE, SECTOR_BYTES,
+};
 use crate::wire::{Busy, Change, Done, Fetch, Head, Invalidate, Resized};
 use crate::{
     Access, Blocks, Config, Disk, Epoch, Extent, Host, Incarnation, Instant, IoError, Link, NodeId,
@@ -51,6 +54,8 @@ pub(crate) struct Origin<H: Host> {
     write_blocks: u32,
     /// The blocks of the reads at the disk.
     read_blocks: u32,
+    /// Whether the replies that wait to be sent held too much memory at the last tick.
+    congested: bool,
 }
 
 /// The pages that the data of `extent` takes. It is at most a stripe long.
@@ -86,11 +91,13 @@ impl<H: Host> Origin<H> {
             ready: Line::new(host, sizes.jobs)?,
             write_blocks: 0,
             read_blocks: 0,
+            congested: false,
         })
     }
 
     pub(crate) fn tick(&mut self, host: &H) {
-        self.expire_members(host);
+        self.tend_members(host);
+        self.congested = self.backlog() > EXPORT_BACKLOG_BYTES;
         self.advance(host);
     }
 
@@ -115,19 +122,21 @@ impl<H: Host> Origin<H> {
                 blocks = blocks.without(job.extent.blocks_in(blocks.stripe));
             }
         }
+        // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
+        let backlog = link.backlog();
+        let put_off =
+            (fetch.late && backlog > 0) || (self.congested && backlog > LEAN_BACKLOG_BYTES);
         let task = Task::Read {
             keep: fetch.keep,
             exclusive: fetch.exclusive,
         };
         while let Some(run) = blocks.take_run() {
-            if self
-                .jobs
-                .add(host, task, run, Some((link.clone(), fetch.tag)))
-                .is_none()
-            {
+            if put_off || !self.has_room(0, fetch.retry) {
                 link.send(&Head::of(Busy { tag: fetch.tag }));
                 break;
             }
+            self.jobs
+                .add(host, task, run, Some((link.clone(), fetch.tag)));
         }
         self.advance(host);
     }
@@ -149,6 +158,7 @@ impl<H: Host> Origin<H> {
             op,
             extent,
             fua,
+            retry,
         } = change;
         let write_back = self.terms.geometry.write_back;
         let error = self.check(by, change).err();
@@ -162,7 +172,7 @@ impl<H: Host> Origin<H> {
             0
         };
         let fua = fua || (!write_back && host.obeys(Rule::WritesAreDurable));
-        let fits = pages.len() == blocks as usize && self.write_blocks + blocks <= MAX_JOB_BLOCKS;
+        let fits = pages.len() == blocks as usize && self.has_room(blocks, retry);
         let add = || {
             self.jobs.add(
                 host,
@@ -177,6 +187,19 @@ impl<H: Host> Origin<H> {
         data.append(pages);
         self.write_blocks += blocks;
         self.advance(host);
+    }
+
+    /// Whether there is room for one more job, with `blocks` of write data.
+    fn has_room(&self, blocks: u32, retry: bool) -> bool {
+        let share = |limit: u32| {
+            if retry {
+                limit
+            } else {
+                limit - limit / RETRY_RESERVE
+            }
+        };
+        let (jobs, limit) = self.jobs.occupancy();
+        jobs < share(limit) && self.write_blocks + blocks <= share(MAX_WRITE_BLOCKS)
     }
 
     fn check(&self, by: NodeId, change: &Change) -> Result<(), IoError> {

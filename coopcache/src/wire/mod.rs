@@ -138,8 +138,10 @@ codec::messages! {
         keep: bool,
         /// Whether the disk node is to keep no copy of what it reads.
         exclusive: bool,
-        /// Whether the disk node may be reading the blocks for this request already.
+        /// Whether the request has been sent before.
         retry: bool,
+        /// Whether that is because peers were late, so that an answer may be on its way.
+        late: bool,
     }
     /// Answers [`Fetch`], in whole or in part. The payload is the blocks in ascending order.
     31 => Data {
@@ -189,6 +191,8 @@ codec::messages! {
         extent: Extent,
         /// Whether the change must be on stable media before it is acknowledged.
         fua: bool,
+        /// Whether the request has had to wait.
+        retry: bool,
     }
     /// Ends a [`Change`], or fails a [`Fetch`].
     41 => Done {
