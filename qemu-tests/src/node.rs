@@ -20,11 +20,19 @@ use crate::{network, qemu, quote, rack, wait_until, Cluster, Disk, DiskStatus, S
 /// How long a command may take. It is longer than the kernel takes to report a hung task.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Prints kmemleak's findings, if the kernel has it. It passes over objects younger than five
-/// seconds, and reports an object only when two scans find it unchanged.
+/// Prints kmemleak's findings, if the kernel has it.
+///
+/// The allocator's per-CPU arrays keep stale pointers that hide leaks, so they are emptied first.
+/// kmemleak passes over objects younger than five seconds, and over those that it has not yet seen
+/// unchanged from one scan to the next.
 const LEAK_SCAN: &str = "
     leaks=/sys/kernel/debug/kmemleak
-    if [ -e $leaks ]; then sleep 5; echo scan >$leaks; echo scan >$leaks; cat $leaks; fi";
+    if [ -e $leaks ]; then
+        for cache in /sys/kernel/slab/*; do echo 1 >$cache/shrink; done
+        sleep 5
+        for _ in 1 2 3; do echo scan >$leaks; done
+        cat $leaks
+    fi";
 
 /// A handle on one guest.
 #[derive(Clone, Copy)]
@@ -293,8 +301,22 @@ impl<'a> Node<'a> {
     /// Fails if the node's kernel has ever complained, has leaked, or is silent without having been
     /// killed. It thaws a frozen node.
     pub fn verdict(&self) -> Result<()> {
-        let examined = if self.file("group").exists() {
-            self.examine()
+        self.judge(LEAK_SCAN)
+    }
+
+    /// The [`Node::verdict`] without the scan for leaks, which is slow.
+    pub fn interim_verdict(&self) -> Result<()> {
+        self.judge("")
+    }
+
+    /// Whether the node has power.
+    pub fn is_on(&self) -> bool {
+        self.file("group").exists()
+    }
+
+    fn judge(&self, leak_scan: &str) -> Result<()> {
+        let examined = if self.is_on() {
+            self.examine(leak_scan)
         } else {
             Ok(())
         };
@@ -311,12 +333,12 @@ impl<'a> Node<'a> {
     }
 
     /// Scans for leaks, then waits until the console has caught up with the kernel's log.
-    fn examine(&self) -> Result<()> {
+    fn examine(&self, leak_scan: &str) -> Result<()> {
         const MARK: &str = "harness: examined";
         ensure!(self.connect().is_ok(), "{self} went off by itself");
         self.thaw()?;
         let marks = self.console().matches(MARK).count();
-        let leaks = self.sh(&format!("{LEAK_SCAN}\necho '<2>{MARK}' >/dev/kmsg"))?;
+        let leaks = self.sh(&format!("{leak_scan}\necho '<2>{MARK}' >/dev/kmsg"))?;
         wait_until(&format!("{self}'s console"), COMMAND_TIMEOUT, || {
             Ok(self.console().matches(MARK).count() > marks)
         })?;
