@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The services that the kernel gives a disk.
+
+use std::cell::{Cell, RefCell};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use coopcache::limits::BLOCK_BYTES;
+use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Rule, Wait};
+
+use super::data::Page;
+use super::device::{Queue, Request};
+use super::env::{Env, Machine, Task};
+use super::lock::Lock;
+use super::net::Link;
+
+/// A disk of the simulator's.
+pub type Disk = coopcache::Disk<Host>;
+
+/// The simulator's [`coopcache::Host`].
+pub struct Host {
+    env: Rc<Env>,
+    machine: Rc<Machine>,
+    pub(super) queue: Rc<RefCell<Queue>>,
+    pub(super) counters: [Cell<u64>; Counter::COUNT],
+    pub(super) events: RefCell<Vec<Event>>,
+}
+
+impl Host {
+    pub(super) fn new(env: &Rc<Env>, machine: &Rc<Machine>, slots: usize) -> Self {
+        Self {
+            env: env.clone(),
+            machine: machine.clone(),
+            queue: Rc::new(Queue::new(slots).into()),
+            counters: [const { Cell::new(0) }; Counter::COUNT],
+            events: RefCell::default(),
+        }
+    }
+
+    fn has_memory(&self) -> bool {
+        !self.env.chance(self.machine.allocation_failures.get())
+    }
+
+    /// Allocates a page from a thread that can wait for one.
+    pub(super) fn wait_for_page(&self) -> Page {
+        let Machine {
+            pages, peak_pages, ..
+        } = &*self.machine;
+        peak_pages.set(peak_pages.get().max(Rc::strong_count(pages)));
+        Page::new(pages)
+    }
+}
+
+impl coopcache::Host for Host {
+    type Lock<T> = Lock<T>;
+    type Array<T> = Box<[T]>;
+    type Page = Page;
+    type Link = Link;
+    type Request = Request;
+
+    fn new_lock<T>(class: LockClass, value: T) -> Option<Lock<T>> {
+        Some(Lock::new(class, value))
+    }
+
+    fn new_array<T>(
+        &self,
+        len: usize,
+        wait: Wait,
+        mut item: impl FnMut() -> Option<T>,
+    ) -> Option<Box<[T]>> {
+        if wait == Wait::Never {
+            assert!(len * size_of::<T>() <= BLOCK_BYTES, "an array is too long");
+            self.has_memory().then_some(())?;
+        }
+        let mut items = Vec::with_capacity(len);
+        for _ in 0..len {
+            items.push(item()?);
+        }
+        Some(items.into())
+    }
+
+    fn new_page(&self, _: PageUse) -> Option<Page> {
+        self.has_memory().then(|| self.wait_for_page())
+    }
+
+    fn now(&self) -> Instant {
+        self.machine.clock(self.env.now())
+    }
+
+    fn dial(&self, address: SocketAddr, dial: Dial) -> Option<Link> {
+        self.has_memory().then(|| {
+            let mut net = self.env.net.borrow_mut();
+            let socket = net.connect(&self.env, self.machine.no, address, Some(dial));
+            Link::new(&self.env, &self.machine, socket)
+        })
+    }
+
+    fn wake_disk_thread(&self) {
+        let delay = self.env.span(&self.env.settings.latency) / 4;
+        self.env
+            .schedule(delay, self.machine.no, Task::WakeDiskThread);
+    }
+
+    fn count(&self, counter: Counter, amount: u32) {
+        let count = &self.counters[counter as usize];
+        count.set(count.get() + u64::from(amount));
+    }
+
+    fn notify(&self, event: Event) {
+        self.env
+            .trace(self.machine.no, format_args!("reports {event:?}"));
+        self.events.borrow_mut().push(event);
+    }
+
+    fn obeys(&self, rule: Rule) -> bool {
+        self.env.settings.waived != Some(rule)
+    }
+}
+
+/// Stands in for the HMAC: it depends on the key and on every byte, and is cheap.
+pub(super) fn sign(key: u64, transcript: &[u8]) -> [u8; 32] {
+    let mut hasher = DefaultHasher::new();
+    (key, transcript).hash(&mut hasher);
+    let word = hasher.finish().to_le_bytes();
+    std::array::from_fn(|nth| word[nth % word.len()])
+}
+
+/// A time that no test should have to wait out.
+pub(super) const PATIENCE: Duration = Duration::from_secs(600);

@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Looking at a cluster. No time passes here.
+
+use std::cell::Ref;
+use std::collections::BTreeMap;
+use std::mem::take;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use coopcache::{Counter, Event, Extent, Fault, Status};
+
+use super::{Cluster, NodeNo, Options, Pattern};
+use crate::history::{History, Sent};
+
+/// What a node's memory holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    /// The pages, but for those that links and the backing disk have taken over.
+    pub pages: usize,
+    /// The most such pages that there have been.
+    pub peak_pages: usize,
+    /// The references to links.
+    pub links: usize,
+    /// The connections.
+    pub connections: usize,
+}
+
+impl Cluster {
+    /// All nodes, mocks and those that are down included.
+    pub fn nodes(&self) -> impl Iterator<Item = NodeNo> {
+        (0..self.nodes.borrow().len()).map(NodeNo)
+    }
+
+    /// Whether a test plays the node by hand.
+    pub fn is_mock(&self, node: NodeNo) -> bool {
+        self.node(node).mock.is_some()
+    }
+
+    /// Whether the node exports or has attached a disk.
+    pub fn has_disk(&self, node: NodeNo) -> bool {
+        self.node(node).disk().is_some()
+    }
+
+    /// Whether the node is frozen.
+    pub fn is_frozen(&self, node: NodeNo) -> bool {
+        self.env.machine(node).frozen.get()
+    }
+
+    /// The node's options.
+    pub fn options(&self, node: NodeNo) -> Options {
+        self.node(node).options.get()
+    }
+
+    /// The status of the node's disk.
+    pub fn status(&self, node: NodeNo) -> Status {
+        self.disk(node).status()
+    }
+
+    /// A counter of the node's disk. Those that the kernel's transport keeps stay at zero.
+    pub fn counter(&self, node: NodeNo, counter: Counter) -> u64 {
+        self.disk(node).host().counters[counter as usize].get()
+    }
+
+    /// The sum of a counter over all disks.
+    pub fn total(&self, counter: Counter) -> u64 {
+        let nodes = self.nodes().filter(|&node| self.has_disk(node));
+        nodes.map(|node| self.counter(node, counter)).sum()
+    }
+
+    /// What the node's disk has reported.
+    pub fn events(&self, node: NodeNo) -> Vec<Event> {
+        self.disk(node).host().events.borrow().clone()
+    }
+
+    /// The faults for which the node has closed connections.
+    pub fn faults(&self, node: NodeNo) -> Vec<(IpAddr, Fault)> {
+        self.env.machine(node).faults.borrow().clone()
+    }
+
+    /// What the node's backing disk holds, its volatile cache included.
+    pub fn on_disk(&self, node: NodeNo, extent: Extent) -> Vec<Pattern> {
+        let sectors = extent.start.0..extent.end.0;
+        self.node(node)
+            .with_backing(|backing| sectors.map(|at| backing.pattern_at(at)).collect())
+    }
+
+    /// The size of the node's backing disk.
+    pub fn disk_sectors(&self, node: NodeNo) -> u64 {
+        self.node(node).with_backing(|backing| backing.sectors)
+    }
+
+    /// What the node's memory holds.
+    pub fn usage(&self, node: NodeNo) -> Usage {
+        let node = self.node(node);
+        let connections = node.connections.borrow().len();
+        Usage {
+            pages: Rc::strong_count(&node.machine.pages) - 1,
+            peak_pages: node.machine.peak_pages.get(),
+            links: Rc::strong_count(&node.machine.links) - 1,
+            connections,
+        }
+    }
+
+    /// The most bytes that have been in flight on one link.
+    pub fn peak_backlog(&self) -> usize {
+        self.env.net.borrow().peak_backlog
+    }
+
+    /// All that has happened. Drop it before the cluster runs on.
+    pub fn history(&self) -> Ref<'_, History> {
+        self.env.history.borrow()
+    }
+
+    /// Empties the log of messages. Returns them, but for keep-alives.
+    pub fn take_messages(&self) -> Vec<Sent> {
+        let mut messages = take(&mut self.env.history.borrow_mut().messages);
+        messages.retain(|sent| !sent.is_keepalive());
+        messages
+    }
+
+    /// Like [`Cluster::take_messages`], but returns how many there were of each kind.
+    pub fn take_message_counts(&self) -> BTreeMap<String, usize> {
+        let mut counts = BTreeMap::new();
+        for sent in self.take_messages() {
+            *counts.entry(sent.kind()).or_default() += 1;
+        }
+        counts
+    }
+}

@@ -1,0 +1,297 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! One node's software: it owns the disk and the connections, and runs the tasks that call them.
+//!
+//! Other tasks may run within any call into the protocol, so no borrow lasts across one.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use coopcache::limits::{BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_STRANGERS, SECTOR_BYTES, TICK};
+use coopcache::{Connection, DiskIo, Fault, IoError, Op, Pages, Role};
+
+use super::backing::Backing;
+use super::data::{contents, Content};
+use super::device::Request;
+use super::env::{Env, Machine, Task};
+use super::host::{sign, Disk, Host};
+use super::lock::assert_unlocked;
+use super::mock::MockLink;
+use super::net::{Arrival, Link, SocketId};
+use super::{NodeNo, Options, ZEROS};
+use crate::history::RequestId;
+
+/// Where an operation of the backing disk is held up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stall {
+    /// Before it takes effect.
+    BeforeEffect,
+    /// After it has taken effect, before the disk node hears of it.
+    AfterEffect,
+}
+
+pub(super) type DiskHold = (Stall, Box<dyn Fn(&DiskIo) -> bool>);
+
+/// An operation at the backing disk.
+pub(super) struct Running {
+    disk: Rc<Disk>,
+    io: DiskIo,
+    data: Vec<Content>,
+    result: Result<(), IoError>,
+}
+
+pub(super) struct Node {
+    env: Rc<Env>,
+    pub(super) machine: Rc<Machine>,
+    pub(super) options: Cell<Options>,
+    /// What the node last did, and for which disk node.
+    pub(super) role: Cell<Option<(Role, NodeNo)>>,
+    pub(super) disk: RefCell<Option<Rc<Disk>>>,
+    pub(super) connections: RefCell<BTreeMap<SocketId, Box<Connection<Host, Self>>>>,
+    /// The connections that serve no disk yet, and when each must.
+    pub(super) strangers: RefCell<BTreeMap<SocketId, Duration>>,
+    /// The links of a node that a test plays by hand.
+    pub(super) mock: Option<RefCell<Vec<MockLink>>>,
+    pub(super) backing: RefCell<Option<Backing>>,
+    pub(super) running: RefCell<BTreeMap<u64, Running>>,
+    pub(super) disk_hold: RefCell<Option<DiskHold>>,
+    /// The tasks that wait for the node to thaw or for its backing disk to be released.
+    parked: RefCell<Vec<Task>>,
+}
+
+impl Node {
+    pub(super) fn new(env: &Rc<Env>, machine: Rc<Machine>, is_mock: bool) -> Self {
+        Self {
+            env: env.clone(),
+            machine,
+            options: env.settings.options.into(),
+            role: Cell::default(),
+            disk: RefCell::default(),
+            connections: RefCell::default(),
+            strangers: RefCell::default(),
+            mock: is_mock.then(RefCell::default),
+            backing: RefCell::default(),
+            running: RefCell::default(),
+            disk_hold: RefCell::default(),
+            parked: RefCell::default(),
+        }
+    }
+
+    pub(super) fn disk(&self) -> Option<Rc<Disk>> {
+        self.disk.borrow().clone()
+    }
+
+    pub(super) fn with_backing<R>(&self, f: impl FnOnce(&mut Backing) -> R) -> R {
+        let mut backing = self.backing.borrow_mut();
+        f(backing.as_mut().expect("the node has exported no disk"))
+    }
+
+    fn schedule(&self, delay: Duration, task: Task) {
+        self.env.schedule(delay, self.machine.no, task);
+    }
+
+    pub(super) fn unpark(&self) {
+        for task in self.parked.take() {
+            self.schedule(self.env.span(&self.env.settings.latency), task);
+        }
+    }
+
+    pub(super) fn run(&self, task: Task) {
+        if self.machine.frozen.get() || self.is_held(task) {
+            return self.parked.borrow_mut().push(task);
+        }
+        match task {
+            Task::Tick => self.tick(),
+            Task::Queue(id) => self.queue(id),
+            Task::Dispatch => self.dispatch(),
+            Task::Deliver(socket) => self.deliver(socket),
+            Task::WakeDiskThread => self.start_ios(),
+            Task::ApplyIo(id) => self.apply_io(id),
+            Task::FinishIo(id) => self.finish_io(id),
+        }
+    }
+
+    fn is_held(&self, task: Task) -> bool {
+        let (stall, id) = match task {
+            Task::ApplyIo(id) => (Stall::BeforeEffect, id),
+            Task::FinishIo(id) => (Stall::AfterEffect, id),
+            _ => return false,
+        };
+        match (&*self.disk_hold.borrow(), self.running.borrow().get(&id)) {
+            (Some((at, wanted)), Some(running)) => *at == stall && wanted(&running.io),
+            _ => false,
+        }
+    }
+
+    fn tick(&self) {
+        let env = &*self.env;
+        self.strangers.borrow_mut().retain(|&socket, deadline| {
+            if env.now() >= *deadline {
+                env.net.borrow_mut().close(env, socket);
+            }
+            env.now() < *deadline
+        });
+        if let Some(links) = &self.mock {
+            links.borrow().iter().for_each(MockLink::tick);
+        }
+        if let Some(disk) = self.disk() {
+            if matches!(disk.config().role, Role::Export(_)) {
+                disk.resize(self.with_backing(|backing| backing.sectors));
+            }
+            disk.tick();
+        }
+        self.schedule(TICK, Task::Tick);
+    }
+
+    fn queue(&self, id: RequestId) {
+        let ended = self.env.history.borrow().requests[id.0].ended;
+        if let (None, Some(disk)) = (ended, self.disk()) {
+            disk.host().queue.borrow_mut().waiting.push_back(id);
+            self.dispatch();
+        }
+    }
+
+    fn dispatch(&self) {
+        let Some(disk) = self.disk() else {
+            return;
+        };
+        while let Some(request) = Request::next(&self.env, &disk.host().queue) {
+            disk.submit(request.slot, request);
+        }
+    }
+
+    fn deliver(&self, socket: SocketId) {
+        let env = &self.env;
+        let slicing = match self.mock {
+            Some(_) => 0.0,
+            None => env.settings.slicing,
+        };
+        let Some(arrival) = env.net.borrow_mut().take_arrival(env, socket, slicing) else {
+            return;
+        };
+        let link = || Link::new(env, &self.machine, socket);
+        if matches!(arrival, Arrival::Syn) {
+            env.net.borrow_mut().transmit(env, socket, Arrival::SynAck);
+        }
+        let connection = self.connections.borrow_mut().remove(&socket);
+        match (&self.mock, arrival, connection) {
+            (Some(links), arrival, _) => MockLink::deliver(links, link(), arrival),
+            (_, Arrival::Dialled(dial), _) => {
+                self.adopt(socket, Connection::outbound(link(), dial))
+            }
+            (_, Arrival::Syn, _) if self.strangers.borrow().len() >= MAX_STRANGERS => {
+                env.net.borrow_mut().close(env, socket);
+            }
+            (_, Arrival::Syn, _) => self.adopt(socket, Connection::inbound(link())),
+            (_, _, None) => {}
+            (_, Arrival::End, Some(mut connection)) => {
+                self.strangers.borrow_mut().remove(&socket);
+                connection.closed(self);
+            }
+            (_, arrival, Some(mut connection)) => {
+                match arrival {
+                    Arrival::Bytes(input) => connection.receive(self, &input),
+                    _ => connection.connected(self),
+                }
+                if !connection.is_stranger() {
+                    self.strangers.borrow_mut().remove(&socket);
+                }
+                self.connections.borrow_mut().insert(socket, connection);
+            }
+        }
+        env.net.borrow_mut().delivered(env, socket);
+    }
+
+    fn adopt(&self, socket: SocketId, connection: Connection<Host, Self>) {
+        let deadline = self.env.now() + HANDSHAKE_TIMEOUT;
+        self.strangers.borrow_mut().insert(socket, deadline);
+        self.connections
+            .borrow_mut()
+            .insert(socket, connection.into());
+    }
+
+    fn half_disk_latency(&self) -> Duration {
+        self.env.span(&self.env.settings.disk_latency) / 2
+    }
+
+    fn start_ios(&self) {
+        let Some(disk) = self.disk() else {
+            return;
+        };
+        let mut pages = Pages::default();
+        while let Some(io) = disk.next_io(&mut pages) {
+            let bytes = match io.op {
+                Op::Write => io.extent.sectors() as usize * SECTOR_BYTES,
+                _ => 0,
+            };
+            let running = Running {
+                disk: disk.clone(),
+                io,
+                data: contents(pages.drain(), bytes),
+                result: Ok(()),
+            };
+            let id = self.env.serial();
+            self.running.borrow_mut().insert(id, running);
+            self.schedule(self.half_disk_latency(), Task::ApplyIo(id));
+        }
+    }
+
+    fn apply_io(&self, id: u64) {
+        if let Some(it) = self.running.borrow_mut().get_mut(&id) {
+            it.result = self.with_backing(|backing| backing.apply(&self.env, &it.io, &mut it.data));
+            self.schedule(self.half_disk_latency(), Task::FinishIo(id));
+        }
+    }
+
+    fn finish_io(&self, id: u64) {
+        let Some(running) = self.running.borrow_mut().remove(&id) else {
+            return;
+        };
+        let mut pages = Pages::default();
+        if running.io.op == Op::Read && running.result.is_ok() {
+            for block in running.data.chunks(BLOCK_SECTORS as usize) {
+                let mut page = running.disk.host().wait_for_page();
+                for (nth, buffer) in page.sectors_mut().iter_mut().enumerate() {
+                    let content = block.get(nth).copied().unwrap_or(Content::new(ZEROS, 0));
+                    buffer.fill(content, 0, SECTOR_BYTES);
+                }
+                pages.push(page);
+            }
+        }
+        let Running { disk, io, .. } = &running;
+        disk.finish_io(io.job, running.result, &mut pages);
+    }
+}
+
+impl coopcache::Node<Host> for Node {
+    type DiskRef = Rc<Disk>;
+
+    fn nonce(&self) -> [u8; 32] {
+        let mut nonce = [0; 32];
+        self.env.rng.borrow_mut().fill(&mut nonce);
+        nonce
+    }
+
+    fn sign(&self, transcript: &[u8]) -> [u8; 32] {
+        sign(self.machine.key.get(), transcript)
+    }
+
+    fn verify(&self, transcript: &[u8], proof: &[u8; 32]) -> bool {
+        self.sign(transcript) == *proof
+    }
+
+    fn find_disk(&self, wanted: impl Fn(&Disk) -> bool) -> Option<Rc<Disk>> {
+        assert_unlocked("a disk was looked for");
+        self.disk().filter(|disk| wanted(disk))
+    }
+
+    fn report(&self, remote: IpAddr, fault: Fault) {
+        assert_unlocked("a fault was reported");
+        let line = format_args!("blames {remote}: {fault}");
+        self.env.trace(self.machine.no, line);
+        self.machine.faults.borrow_mut().push((remote, fault));
+    }
+}

@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A deterministic simulator that runs the kernel's own protocol and policy source.
+//!
+//! [`Cluster`] is the fake world, and can be scripted:
+//!
+//! ```
+//! use card_sim::{blocks, terms, Cluster, Settings};
+//! use coopcache::Access;
+//!
+//! let (cluster, [_server, writer, reader]) =
+//!     Cluster::start(Settings::default(), terms(Access::SharedWrite));
+//! cluster.write(writer, blocks(0..2), 7).unwrap();
+//! assert_eq!(cluster.read(reader, blocks(0..2)), Ok(vec![7; 16]));
+//! ```
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+pub mod history;
+
+mod cluster;
+
+pub use cluster::*;
