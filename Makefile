@@ -48,11 +48,8 @@ endif
 cardctl:
 	$(CARGO) build --release --package cardctl
 
-# mount(8) looks for its helpers in /sbin only, whatever the prefix.
 cardctl_install:
 	install -D $(CARGO_TARGET_DIR)/release/cardctl "$$DESTDIR$$PREFIX/bin/cardctl"
-	mkdir -p "$$DESTDIR/sbin"
-	ln -sf "$$PREFIX/bin/cardctl" "$$DESTDIR/sbin/mount.card"
 
 demo:
 	@$(CARGO) xtask demo $(if $(value IMAGE),--image=$(IMAGE_WORD))
