@@ -26,7 +26,7 @@ pub fn run(args: &args::Attach, key: &Key) -> Result<()> {
 fn attach(driver: &Driver, args: &args::Attach, key: &Key) -> Result<u32> {
     let port = args.port.unwrap_or(driver.node()?.raw.port as u16);
     let addresses = resolve(&args.source.host, port);
-    let outcome = first_to_answer(addresses, |server| {
+    let outcome = try_each(addresses, |server| {
         driver.control.attach(&Attach {
             setup: args.local.setup(&args.source.name, key),
             server: server.ip(),
@@ -58,22 +58,23 @@ fn resolve(host: &str, port: u16) -> Vec<SocketAddr> {
 
 type Outcome = std::result::Result<u32, card_uapi::Error>;
 
-/// Tries the addresses in turn until a CARD node answers. If none does, the first failure counts.
-fn first_to_answer(
+/// Tries the addresses in turn until one has the export. If none has, a node's word for that
+/// counts before the first address's silence.
+fn try_each(
     addresses: Vec<SocketAddr>,
     mut attempt: impl FnMut(SocketAddr) -> Outcome,
 ) -> Option<(SocketAddr, Outcome)> {
-    let mut first = None;
+    let (mut denial, mut silence) = (None, None);
     for address in addresses {
         let outcome = attempt(address);
-        match outcome.as_ref().err().and_then(|error| error.cause) {
-            Some(Cause::Unreachable(_) | Cause::BadFrame) => {
-                first.get_or_insert((address, outcome))
-            }
+        let miss = match outcome.as_ref().err().and_then(|error| error.cause) {
+            Some(Cause::UnknownExport) => &mut denial,
+            Some(Cause::Unreachable(_) | Cause::BadFrame) => &mut silence,
             _ => return Some((address, outcome)),
         };
+        miss.get_or_insert((address, outcome));
     }
-    first
+    denial.or(silence)
 }
 
 /// The disk node has a device for its export already, so one command suits every node.
@@ -114,7 +115,7 @@ mod tests {
     fn try_all(answers: &[Option<Cause>]) -> (Option<u16>, usize) {
         let addresses = (0..answers.len() as u16).map(|port| ([192, 0, 2, 1], port).into());
         let mut tries = 0;
-        let outcome = first_to_answer(addresses.collect(), |address| {
+        let outcome = try_each(addresses.collect(), |address| {
             tries += 1;
             let (os, cause) = (
                 io::ErrorKind::Other.into(),
@@ -126,7 +127,7 @@ mod tests {
     }
 
     #[test]
-    fn addresses_are_tried_until_a_node_answers() {
+    fn addresses_are_tried_until_one_has_the_export() {
         let (silent, foreign) = (Some(Cause::Unreachable(None)), Some(Cause::BadFrame));
         assert_eq!(try_all(&[silent, foreign, None, None]), (Some(2), 3));
         assert_eq!(
@@ -134,6 +135,9 @@ mod tests {
             (Some(1), 2)
         );
         assert_eq!(try_all(&[silent, silent]), (Some(0), 2));
+        let unknown = Some(Cause::UnknownExport);
+        assert_eq!(try_all(&[unknown, None]), (Some(1), 2));
+        assert_eq!(try_all(&[silent, unknown, silent]), (Some(1), 3));
         assert_eq!(try_all(&[]), (None, 0));
     }
 }

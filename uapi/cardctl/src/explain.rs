@@ -3,7 +3,7 @@
 //! Puts the driver's causes into words.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use card_uapi::bindings::CARD_MAX_DISKS;
 use card_uapi::Cause;
@@ -26,6 +26,15 @@ pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
             "see `cardctl status`",
         ),
         None => Error::os(&error.os),
+    }
+}
+
+/// Names a member. The disk node joins its own export over the loopback.
+pub fn member(address: IpAddr) -> String {
+    if address.is_loopback() {
+        "the disk node".to_owned()
+    } else {
+        address.to_string()
     }
 }
 
@@ -76,12 +85,12 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
         ),
         Cause::WriterBusy(holder) => Error::new(
             Kind::Busy,
-            format!("{holder} is the export's one writer"),
-            "detach it there, attach without --read-write, or export with --shared-write",
+            format!("{} is the export's one writer", member(holder)),
+            "release it there, attach without --read-write, or export with --shared-write",
         ),
         Cause::ClaimLost(holder) => Error::new(
             Kind::Busy,
-            format!("{holder} became the export's one writer while this node was away"),
+            format!("{} became the export's one writer while this node was away", member(holder)),
             "unmount and detach the disk, then attach it again",
         ),
         Cause::Full => Error::new(
@@ -189,6 +198,10 @@ mod tests {
                 "192.0.2.1 does not answer on port 7440 (connection refused)",
             ),
             (Cause::WriterBusy(holder), "2001:db8::2 is"),
+            (
+                Cause::ClaimLost([127, 0, 0, 1].into()),
+                "the disk node became",
+            ),
             (Cause::Version(9), "protocol, 9"),
             (Cause::NameInUse(3), "/dev/card3"),
             (Cause::HasMembers(2), "2 other nodes"),

@@ -7,6 +7,7 @@ use std::io::{self, Write};
 use tabwriter::TabWriter;
 
 use super::{DiskReport, NodeReport, Report};
+use crate::explain::member;
 use crate::output::escape;
 use crate::values::BLOCK_BYTES;
 
@@ -85,7 +86,8 @@ fn remarks(disk: &DiskReport) -> impl Iterator<Item = String> {
         disk.reason.clone(),
         missing
             .map(|name| format!("the export's policy is not loaded; run `modprobe card_{name}`")),
-        disk.writer.map(|writer| format!("the writer is {writer}")),
+        disk.writer
+            .map(|writer| format!("the writer is {}", member(writer))),
         (suspected > 0).then(|| format!("members avoided as slow or unreachable: {suspected}")),
         (errors > 0).then(|| format!("failed requests: {errors}")),
     ];
