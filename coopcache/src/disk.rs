@@ -99,6 +99,7 @@ impl<H: Host> Disk<H> {
         self.tick_session();
         self.with_peers(Peers::tick);
         self.tick_requests();
+        self.sweep();
     }
 
     /// Leaves the export and fails every request, now and from now on.
@@ -108,6 +109,14 @@ impl<H: Host> Disk<H> {
         self.end_session();
         self.with_origin(|origin, _| origin.shut_down());
         self.tick_requests();
+        while self.sweep() {}
+    }
+
+    /// Frees a part of an emptied cache, so that no lock is held long. Returns whether more is left.
+    fn sweep(&self) -> bool {
+        let mut more = false;
+        self.each_shard(|shard| more |= shard.index.sweep());
+        more
     }
 
     /// Describes the disk.

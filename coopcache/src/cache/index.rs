@@ -15,6 +15,9 @@ use crate::{BlockNo, Host, Wait};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct EntryId(u32);
 
+/// The chunks that are freed in one hold of the lock: some 13,000 entries.
+const SWEEP_CHUNKS: usize = 128;
+
 /// The end of a list.
 const NIL: EntryId = EntryId(u32::MAX);
 
@@ -55,6 +58,8 @@ pub(crate) struct Index<H: Host> {
     /// The oldest and the newest entry of each queue.
     ends: [(EntryId, EntryId); 4],
     allocated: u32,
+    /// The chunks below this that are not in use may still hold pages from before a clearing.
+    abandoned: usize,
     cached: u32,
     limit: u32,
     generation: u16,
@@ -74,6 +79,7 @@ impl<H: Host> Index<H> {
             buckets: host.new_array(buckets, Wait::Allowed, || Some(NIL))?,
             ends: [(NIL, NIL); 4],
             allocated: 0,
+            abandoned: 0,
             cached: 0,
             limit,
             generation: 0,
@@ -99,7 +105,7 @@ impl<H: Host> Index<H> {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.allocated as usize / Self::CHUNK_LEN * BLOCK_BYTES
+        self.chunks_in_use().max(self.abandoned) * BLOCK_BYTES
             + self.chunks.len() * size_of::<Option<Chunk<H>>>()
             + self.buckets.len() * size_of::<EntryId>()
     }
@@ -203,14 +209,30 @@ impl<H: Host> Index<H> {
         }
     }
 
-    /// Drops all pages and notes, and frees their entries.
+    /// Forgets all pages and notes. Freeing those of a large cache is left to [`Index::sweep`].
     pub(crate) fn clear(&mut self) {
         if self.allocated > 0 {
-            self.chunks.fill_with(|| None);
+            self.abandoned = self.abandoned.max(self.chunks_in_use());
             self.buckets.fill(NIL);
             self.ends = [(NIL, NIL); 4];
             (self.allocated, self.cached) = (0, 0);
+            self.sweep();
         }
+    }
+
+    /// Frees some of what [`Index::clear`] has left. Returns whether there is more.
+    pub(crate) fn sweep(&mut self) -> bool {
+        let in_use = self.chunks_in_use();
+        let rest = self.abandoned.saturating_sub(SWEEP_CHUNKS).max(in_use);
+        if let Some(chunks) = self.chunks.get_mut(rest..self.abandoned) {
+            chunks.fill_with(|| None);
+            self.abandoned = rest;
+        }
+        self.abandoned > in_use
+    }
+
+    fn chunks_in_use(&self) -> usize {
+        self.allocated as usize / Self::CHUNK_LEN
     }
 
     fn entry(&self, id: EntryId) -> Option<&Entry<H::Page>> {
