@@ -120,6 +120,7 @@ impl<'b> Node<'_, 'b> {
             let moved = Message::Moved {
                 evictor: hint,
                 holder: Some(self.cx.me),
+                forget: false,
             };
             self.tell(Some(self.home), moved);
         }
@@ -191,7 +192,7 @@ impl<'b> Node<'_, 'b> {
                     holder: Some(previous),
                 },
             );
-            self.report_move(evictor, Some(previous));
+            self.report_move(evictor, Some(previous), false);
             return None;
         }
         Some(Answer::Forward(
@@ -201,7 +202,7 @@ impl<'b> Node<'_, 'b> {
     }
 
     fn offer(&mut self, hops: u8, word: Word) -> Option<Answer> {
-        let (evictor, onward, last_resort) = match Message::parse(word)? {
+        let (evictor, onward, in_chain) = match Message::parse(word)? {
             Message::Singlet { evictor } => (evictor, Some(self.home), false),
             Message::MostRecent { evictor } => (evictor, self.entry.previous, true),
             _ => return None,
@@ -210,9 +211,9 @@ impl<'b> Node<'_, 'b> {
             let onward = peer(self.cx, onward).filter(|&node| hops < DEPTH && node != evictor);
             match onward {
                 Some(node) => return Some(Answer::Forward(node, word)),
-                None if last_resort => {}
+                None if in_chain => {}
                 None => {
-                    self.report_move(evictor, None);
+                    self.report_move(evictor, None, false);
                     return None;
                 }
             }
@@ -222,25 +223,32 @@ impl<'b> Node<'_, 'b> {
             .entry
             .next
             .filter(|&next| self.is_home() && next != evictor);
-        self.report_move(evictor, Some(self.cx.me));
+        self.report_move(evictor, Some(self.cx.me), in_chain);
         let answer = self.hold_most_recent();
         self.entry.next = newer;
         Some(answer)
     }
 
-    fn report_move(&mut self, evictor: NodeId, holder: Option<NodeId>) {
+    fn report_move(&mut self, evictor: NodeId, holder: Option<NodeId>, forget: bool) {
         if self.is_home() {
-            self.moved(evictor, holder);
+            self.moved(evictor, holder, forget);
         } else {
-            self.tell(Some(self.home), Message::Moved { evictor, holder });
+            self.tell(
+                Some(self.home),
+                Message::Moved {
+                    evictor,
+                    holder,
+                    forget,
+                },
+            );
         }
     }
 
     /// At the home: follows the most recent copy, unless there has been a newer request.
-    fn moved(&mut self, evictor: NodeId, holder: Option<NodeId>) {
+    fn moved(&mut self, evictor: NodeId, holder: Option<NodeId>, forget: bool) {
         if self.entry.next.is_none_or(|next| next == evictor) {
             self.entry.next = peer(self.cx, holder);
-            if !self.is_eager() {
+            if forget {
                 self.tell(Some(evictor), Message::Forget { holder });
             }
         }
@@ -250,9 +258,11 @@ impl<'b> Node<'_, 'b> {
         let (me, cached) = (self.cx.me, self.cx.cached);
         let Entry { previous, next, .. } = self.entry;
         match Message::parse(word) {
-            Some(Message::Moved { evictor, holder }) if self.is_home() => {
-                self.moved(evictor, holder)
-            }
+            Some(Message::Moved {
+                evictor,
+                holder,
+                forget,
+            }) if self.is_home() => self.moved(evictor, holder, forget),
             Some(Message::Forget { holder }) if holder == Some(me) => {
                 self.entry.next.take_if(|next| *next == from);
             }

@@ -51,10 +51,12 @@ pub(super) enum Message {
     Singlet { evictor: NodeId },
     /// With an offer: this is the most recent copy.
     MostRecent { evictor: NodeId },
-    /// To the home: `holder` has the most recent copy, in the place of `evictor`.
+    /// To the home: `holder` has the most recent copy, in the place of `evictor`. With `forget`, the
+    /// evictor still has an entry, and waits to be told to drop it.
     Moved {
         evictor: NodeId,
         holder: Option<NodeId>,
+        forget: bool,
     },
     /// Lazy elimination, from the home down the chain: drop your entry, unless you are `holder`.
     Forget { holder: Option<NodeId> },
@@ -67,7 +69,7 @@ pub(super) enum Message {
 }
 
 impl Message {
-    pub(super) fn parse(Word([kind, first, second, _]): Word) -> Option<Self> {
+    pub(super) fn parse(Word([kind, first, second, flag]): Word) -> Option<Self> {
         let (first, second) = (unpack(first), unpack(second));
         Some(match kind {
             1 => Self::Singlet { evictor: first? },
@@ -75,6 +77,7 @@ impl Message {
             3 => Self::Moved {
                 evictor: first?,
                 holder: second,
+                forget: flag != 0,
             },
             4 => Self::Forget { holder: first },
             5 => Self::Evicted,
@@ -90,12 +93,15 @@ impl From<Message> for Word {
         let (kind, first, second) = match message {
             Message::Singlet { evictor } => (1, Some(evictor), None),
             Message::MostRecent { evictor } => (2, Some(evictor), None),
-            Message::Moved { evictor, holder } => (3, Some(evictor), holder),
+            Message::Moved {
+                evictor, holder, ..
+            } => (3, Some(evictor), holder),
             Message::Forget { holder } => (4, holder, None),
             Message::Evicted => (5, None, None),
             Message::NewNext { next } => (6, Some(next), None),
             Message::NewPrevious => (7, None, None),
         };
-        Self([kind, pack(first), pack(second), 0])
+        let flag = matches!(message, Message::Moved { forget: true, .. });
+        Self([kind, pack(first), pack(second), flag.into()])
     }
 }
