@@ -3,6 +3,7 @@
 //! `cargo xtask`: set-up and developer tasks.
 
 mod cluster;
+mod fuzz;
 mod lint;
 
 use std::ffi::OsString;
@@ -52,6 +53,21 @@ enum Task {
     #[command(disable_help_flag = true)]
     Demo(PassedOn),
 
+    /// Run the scenarios on the debug kernel, then verify writes amid random faults
+    #[command(disable_help_flag = true)]
+    Soak(PassedOn),
+
+    /// Measure CARD beside nbd and NVMe/TCP
+    #[command(disable_help_flag = true)]
+    Bench(PassedOn),
+
+    /// Fuzz the frame decoder and the message handlers
+    Fuzz {
+        /// How long to run
+        #[arg(long, default_value_t = 300)]
+        seconds: u32,
+    },
+
     /// Check formatting, and run clippy and shellcheck with warnings denied
     Lint,
 
@@ -72,7 +88,7 @@ impl KernelChoice {
     }
 }
 
-/// The arguments of a task that the `qemu-tests` program carries out.
+/// The arguments of a task that a program under `qemu-tests/` carries out.
 #[derive(Args)]
 struct PassedOn {
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -81,11 +97,16 @@ struct PassedOn {
 
 impl PassedOn {
     fn run(&self, task: &str) -> Result<()> {
+        self.pass_to("qemu-tests", &[task])
+    }
+
+    fn pass_to(&self, package: &str, first: &[&str]) -> Result<()> {
         let mut cargo = cargo();
         // The arguments may hold relative paths.
         cargo
             .current_dir(".")
-            .args(["run", "--quiet", "--package", "qemu-tests", "--", task]);
+            .args(["run", "--quiet", "--package", package, "--"])
+            .args(first);
         Err(cargo.args(&self.arguments).exec()).context("cannot run cargo")
     }
 }
@@ -126,6 +147,9 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Cluster(task) => return cluster::run(task),
         Task::Scenarios(task) => task.run("scenarios")?,
         Task::Demo(task) => task.run("demo")?,
+        Task::Soak(task) => task.run("soak")?,
+        Task::Bench(task) => task.pass_to("card-bench", &[])?,
+        Task::Fuzz { seconds } => fuzz::run(seconds)?,
         Task::Lint => lint::lint()?,
         Task::Fmt => lint::format()?,
     }

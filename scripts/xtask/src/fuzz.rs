@@ -1,0 +1,26 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cargo xtask fuzz`.
+
+use anyhow::Result;
+use buildroot::{cargo, CommandExt};
+
+/// Runs the fuzzer for `seconds`. The code under test has no `unsafe`, so it needs no sanitizer,
+/// and so no nightly compiler.
+pub fn run(seconds: u32) -> Result<()> {
+    if cargo().args(["fuzz", "--version"]).read().is_err() {
+        cargo().args(["install", "--locked", "cargo-fuzz"]).run()?;
+    }
+    cargo()
+        .args([
+            "fuzz",
+            "run",
+            "--fuzz-dir=coopcache/fuzz",
+            "--sanitizer=none",
+            "node",
+            "--",
+        ])
+        .arg(format!("-max_total_time={seconds}"))
+        .args(["-max_len=1024", "-timeout=20"])
+        .run()
+}
