@@ -29,7 +29,7 @@ use crate::sys::{
     lock::{new_bh_lock, BhLock},
     page::Page,
     socket::Watcher,
-    work,
+    switches, work,
 };
 
 const SOFTIRQ: u64 = 0;
@@ -208,8 +208,10 @@ impl Channel {
     fn queue_turn(self: ArcBorrow<'_, Self>, context: Context) {
         // A link has one turn at a time, so neither item is pending.
         let _ = match context {
-            Context::Softirq => self.network.softirqs.enqueue::<_, SOFTIRQ>(Arc::from(self)),
-            Context::Thread => self.network.threads.enqueue::<_, THREAD>(Arc::from(self)),
+            Context::Softirq if switches::softirq() => {
+                self.network.softirqs.enqueue::<_, SOFTIRQ>(Arc::from(self))
+            }
+            _ => self.network.threads.enqueue::<_, THREAD>(Arc::from(self)),
         };
     }
 }

@@ -108,6 +108,8 @@ impl<T: Operations> GenDisk<T> {
             (*raw).private_data = data;
             bindings::set_capacity(raw, geometry.sectors);
             bindings::set_disk_ro(raw, !writable);
+            // Writeback throttling steers by the fastest read, and that is a hit in memory.
+            bindings::blk_queue_flag_set(bindings::QUEUE_FLAG_DISABLE_WBT_DEF, (*raw).queue);
             bindings::device_add_disk(null_mut(), raw, null_mut())
         });
         if let Err(error) = added {

@@ -21,6 +21,7 @@ pub(crate) mod shrinker;
 pub(crate) mod skb;
 pub(crate) mod socket;
 pub(crate) mod stream;
+pub(crate) mod switches;
 pub(crate) mod tag_set;
 pub(crate) mod task;
 pub(crate) mod uapi;

@@ -32,6 +32,9 @@ struct card_watch {
 	void (*write_space)(struct sock *sk);
 };
 
+bool card_softirq_enabled(void);
+bool card_single_copy_enabled(void);
+
 void card_sock_watch(struct sock *sk, struct card_watch *watch);
 void card_sock_unwatch(struct sock *sk, const struct card_watch *watch);
 void card_sock_fit_for_io(struct sock *sk);

@@ -9,6 +9,24 @@
 
 #include "net_bindings.h"
 
+static bool softirq = true;
+module_param(softirq, bool, 0644);
+MODULE_PARM_DESC(softirq, "Serve connections in softirq context; 0 always wakes a thread (default 1)");
+
+static bool single_copy = true;
+module_param(single_copy, bool, 0644);
+MODULE_PARM_DESC(single_copy, "Send pages by reference; 0 copies them (default 1)");
+
+bool card_softirq_enabled(void)
+{
+	return READ_ONCE(softirq);
+}
+
+bool card_single_copy_enabled(void)
+{
+	return READ_ONCE(single_copy);
+}
+
 /* A listener's children inherit these callbacks, but not the watch. */
 static struct card_watch *card_watch_of(const struct sock *sk)
 {

@@ -25,6 +25,7 @@ use super::{
     gather::Gather,
     skb::Received,
     socket::{Socket, Watcher},
+    switches,
 };
 
 /// How far a connection has come.
@@ -128,7 +129,8 @@ impl<'a> Stream<'a> {
     /// nothing: see [`Stream::has_room`].
     pub(crate) fn send(&mut self, gather: &mut Gather, more: bool) -> Result<Taken> {
         // SAFETY: The socket is live and locked by the invariant.
-        let splice = gather.can_splice() && unsafe { bindings::card_sock_can_splice(self.sk) };
+        let route_gathers = unsafe { bindings::card_sock_can_splice(self.sk) };
+        let splice = route_gathers && gather.can_splice() && switches::single_copy();
         let mut message = bindings::msghdr {
             msg_flags: bindings::MSG_DONTWAIT
                 | bindings::MSG_NOSIGNAL
