@@ -106,6 +106,8 @@ impl Sent {
 pub struct History {
     /// The requests, in the order in which they were made.
     pub requests: Vec<Request>,
+    /// The requests that the driver has completed, in order.
+    pub completed: Vec<RequestId>,
     /// The changes to the backing disk, in order.
     pub landings: Vec<Landing>,
     /// The operations that the backing disk failed.

@@ -12,13 +12,20 @@
 //!     Cluster::start(Settings::default(), terms(Access::SharedWrite));
 //! cluster.write(writer, blocks(0..2), 7).unwrap();
 //! assert_eq!(cluster.read(reader, blocks(0..2)), Ok(vec![7; 16]));
+//! card_sim::verify(&cluster).unwrap();
 //! ```
+//!
+//! [`check`] makes up such a story from a seed, and [`checkers`] judge what came of it.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+pub mod check;
+pub mod checkers;
 pub mod history;
+pub mod rogue;
 
 mod cluster;
 
+pub use checkers::verify;
 pub use cluster::*;

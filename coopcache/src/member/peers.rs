@@ -181,7 +181,10 @@ impl<H: Host> Peers<H> {
         peer.crossed.take_if(|crossed| crossed == link);
         if peer.link.as_ref() == Some(link) {
             peer.link = peer.crossed.take();
-            peer.suspect(host.now());
+            // The disk node may dial us, but we reach it over the session and never probe it.
+            if id != NodeId::ORIGIN {
+                peer.suspect(host.now());
+            }
         }
     }
 

@@ -122,3 +122,23 @@ pub(super) fn whole_sectors(bytes: usize) -> usize {
     assert_eq!(bytes % SECTOR_BYTES, 0, "a copy splits a sector");
     bytes / SECTOR_BYTES
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_whole_data_in_its_own_place_is_not_garbage() {
+        let (ours, other) = (Content::new(1, 8), Content::new(2, 8));
+        let joined = |rest: Content, offset: usize| {
+            let mut buffer = Buffer::EMPTY;
+            buffer.fill(ours, 0, 100);
+            buffer.fill(rest, offset, SECTOR_BYTES - offset);
+            buffer.content()
+        };
+        assert_eq!(joined(ours, 100).seen_at(8), 1);
+        assert_eq!(joined(ours, 100).seen_at(8 + (1 << 32)), GARBAGE);
+        assert_eq!(joined(ours, 101).seen_at(8), GARBAGE);
+        assert_eq!(joined(other, 100).seen_at(8), GARBAGE);
+    }
+}

@@ -101,7 +101,9 @@ impl coopcache::Request<Page> for Request {
 
     fn complete(self, result: Result<(), IoError>) {
         assert_unlocked("a request completed");
-        let record = &mut self.env.history.borrow_mut().requests[self.id.0];
+        let mut history = self.env.history.borrow_mut();
+        history.completed.push(self.id);
+        let record = &mut history.requests[self.id.0];
         record.ended = Some((self.env.moment(), result));
         if result.is_ok() {
             let sectors = self.buffers.iter().zip(self.io.extent.start.0..);

@@ -6,7 +6,6 @@ use std::cell::{Cell, RefCell};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Duration;
 
 use coopcache::limits::BLOCK_BYTES;
 use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Rule, Wait};
@@ -26,6 +25,8 @@ pub struct Host {
     machine: Rc<Machine>,
     pub(super) queue: Rc<RefCell<Queue>>,
     pub(super) counters: [Cell<u64>; Counter::COUNT],
+    /// The bytes in the arrays that the disk was set up with.
+    pub(super) table_bytes: Cell<usize>,
     pub(super) events: RefCell<Vec<Event>>,
 }
 
@@ -36,6 +37,7 @@ impl Host {
             machine: machine.clone(),
             queue: Rc::new(Queue::new(slots).into()),
             counters: [const { Cell::new(0) }; Counter::COUNT],
+            table_bytes: Cell::new(0),
             events: RefCell::default(),
         }
     }
@@ -71,9 +73,12 @@ impl coopcache::Host for Host {
         wait: Wait,
         mut item: impl FnMut() -> Option<T>,
     ) -> Option<Box<[T]>> {
+        let bytes = len * size_of::<T>();
         if wait == Wait::Never {
-            assert!(len * size_of::<T>() <= BLOCK_BYTES, "an array is too long");
+            assert!(bytes <= BLOCK_BYTES, "an array is too long");
             self.has_memory().then_some(())?;
+        } else {
+            self.table_bytes.set(self.table_bytes.get() + bytes);
         }
         let mut items = Vec::with_capacity(len);
         for _ in 0..len {
@@ -127,6 +132,3 @@ pub(super) fn sign(key: u64, transcript: &[u8]) -> [u8; 32] {
     let word = hasher.finish().to_le_bytes();
     std::array::from_fn(|nth| word[nth % word.len()])
 }
-
-/// A time that no test should have to wait out.
-pub(super) const PATIENCE: Duration = Duration::from_secs(600);

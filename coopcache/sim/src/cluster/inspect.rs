@@ -8,7 +8,7 @@ use std::mem::take;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use coopcache::{Counter, Event, Extent, Fault, Status};
+use coopcache::{Counter, Event, Extent, Fault, Role, Status};
 
 use super::{Cluster, NodeNo, Options, Pattern};
 use crate::history::{History, Sent};
@@ -32,9 +32,9 @@ impl Cluster {
         (0..self.nodes.borrow().len()).map(NodeNo)
     }
 
-    /// Whether a test plays the node by hand.
-    pub fn is_mock(&self, node: NodeNo) -> bool {
-        self.node(node).mock.is_some()
+    /// What the node does for its disk, if it has one.
+    pub fn role(&self, node: NodeNo) -> Option<Role> {
+        self.node(node).disk().map(|disk| disk.config().role)
     }
 
     /// Whether the node exports or has attached a disk.
@@ -102,6 +102,11 @@ impl Cluster {
         }
     }
 
+    /// The bytes in the tables that the node's disk was set up with.
+    pub fn table_bytes(&self, node: NodeNo) -> usize {
+        self.disk(node).host().table_bytes.get()
+    }
+
     /// The most bytes that have been in flight on one link.
     pub fn peak_backlog(&self) -> usize {
         self.env.net.borrow().peak_backlog
@@ -110,6 +115,11 @@ impl Cluster {
     /// All that has happened. Drop it before the cluster runs on.
     pub fn history(&self) -> Ref<'_, History> {
         self.env.history.borrow()
+    }
+
+    /// Ends the cluster, and returns all that has happened.
+    pub fn into_history(self) -> History {
+        self.env.history.take()
     }
 
     /// Empties the log of messages. Returns them, but for keep-alives.

@@ -40,8 +40,10 @@ use coopcache::{Access, Config, Role, Terms};
 
 use backing::Backing;
 use env::{Env, Machine, Task};
-use host::PATIENCE;
 use node::Node;
+
+/// A time that no story should have to wait out.
+const PATIENCE: Duration = Duration::from_secs(600);
 
 type Nodes = RefCell<Vec<Rc<Node>>>;
 

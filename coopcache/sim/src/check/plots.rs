@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The faults that a seed picks, each a short plot that breaks something and mends it.
+//!
+//! Most are one fault. Some races need three or four in a certain order, which chance alone would
+//! take millions of seeds to find, so a few plots line them up.
+
+use std::time::Duration;
+
+use coopcache::limits::KEEPALIVE_TIMEOUT;
+use coopcache::Access;
+use fastrand::Rng;
+
+use super::dice::Dice;
+use super::plan::{Plan, FASTEST, SERVER, SLOWEST};
+use crate::{NodeNo, Stall};
+
+/// One step of a plot. A step that makes no sense when its time comes is skipped.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Step {
+    Wait(Duration),
+    /// Waits until the disk node has proved the key to this node, whose join is then on its way.
+    AwaitHandshake(NodeNo),
+    Delay(NodeNo, NodeNo, Duration),
+    Cut(NodeNo, NodeNo),
+    Heal(NodeNo, NodeNo),
+    Hold(NodeNo, NodeNo),
+    Release(NodeNo, NodeNo),
+    Reset(NodeNo, NodeNo),
+    Isolate(NodeNo),
+    Reconnect(NodeNo),
+    Freeze(NodeNo),
+    Thaw(NodeNo),
+    Crash(NodeNo),
+    /// Detaches, or ends the export.
+    Leave(NodeNo),
+    Return(NodeNo),
+    ClockRate(NodeNo, u32),
+    FailAllocations(NodeNo, f32),
+    FailDisk(f32),
+    StallDisk(Stall),
+    ReleaseDisk,
+    Shrinker(NodeNo),
+    SwapPolicy(NodeNo),
+    Resize,
+    /// The disk node's own device is opened for writing, or closed.
+    Claim(bool),
+    Burst,
+    /// The node reads the workload's first block.
+    Read(NodeNo),
+    /// A writer overwrites that block.
+    Overwrite,
+}
+
+pub(super) const KINDS: u8 = 21;
+
+/// Makes up a plot of the given kind.
+pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
+    use Step::*;
+
+    let (member, node) = (plan.any_member(rng), plan.any_node(rng));
+    let other = rng.pick(&[SERVER, node]);
+    let (from, to) = rng.pick(&[(member, other), (other, member), (node, other)]);
+    let lease = plan.terms.lease;
+    let past_lease = lease + rng.millis(200..=900);
+    let spans = [
+        rng.millis(1..=50),
+        rng.millis(50..=900),
+        past_lease,
+        past_lease,
+        KEEPALIVE_TIMEOUT + rng.millis(0..=900),
+    ];
+    let (a_while, a_moment) = (Wait(rng.pick(&spans)), Wait(rng.millis(0..=30)));
+    let all = || (0..plan.nodes).map(NodeNo);
+
+    match kind {
+        0 => {
+            let delay = Delay(from, to, Duration::from_millis(rng.pick(&[5, 50, 1500])));
+            vec![delay, a_while, Delay(from, to, Duration::ZERO)]
+        }
+        1 if from != to => vec![Cut(from, to), a_while, Heal(from, to)],
+        2 => vec![Isolate(node), a_while, Reconnect(node)],
+        3 => vec![Hold(from, to), Burst, a_while, Release(from, to)],
+        4 => vec![Freeze(node), a_while, Burst, Thaw(node)],
+        5 => vec![Burst, a_moment, Crash(member), a_while, Return(member)],
+        6 => {
+            let down = rng.pick(&[a_moment, a_while]);
+            vec![Burst, a_moment, Crash(SERVER), down, Return(SERVER)]
+        }
+        7 => {
+            let away = rng.pick(&[a_moment, a_while]);
+            vec![Burst, Wait(rng.millis(0..=2)), Leave(node), away, Return(node)]
+        }
+        8 => {
+            let failing = FailAllocations(node, rng.pick(&[0.05, 0.3, 1.0]));
+            vec![failing, a_while, FailAllocations(node, 0.0)]
+        }
+        9 => vec![FailDisk(rng.pick(&[0.1, 0.5])), a_while, FailDisk(0.0)],
+        10 => {
+            let stall = StallDisk(rng.pick(&[Stall::BeforeEffect, Stall::AfterEffect]));
+            vec![stall, a_while, ReleaseDisk]
+        }
+        11 => vec![Burst, Shrinker(node), a_moment, Shrinker(member)],
+        12 => Vec::from_iter(all().flat_map(|node| [Burst, Wait(rng.millis(0..=2)), SwapPolicy(node)])),
+        13 => vec![Resize, Wait(rng.millis(150..=600)), Resize],
+        14 if plan.terms.access == Access::OneWriter => {
+            vec![Leave(NodeNo(1)), a_moment, Claim(true), a_while, Claim(false), Return(NodeNo(1))]
+        }
+        14 => vec![ClockRate(node, rng.u32(SLOWEST..=FASTEST))],
+        // A member's last lease is as late, and its clock as slow, as they can be.
+        15 => vec![
+            ClockRate(SERVER, FASTEST),
+            ClockRate(member, SLOWEST),
+            Read(member),
+            Delay(SERVER, member, rng.pick(&[Duration::ZERO, lease / 2])),
+            Wait(lease / 2),
+            Isolate(member),
+            Overwrite,
+            Wait(past_lease),
+            Delay(SERVER, member, Duration::ZERO),
+            Reconnect(member),
+        ],
+        // A member misses the disk node's restart.
+        16 => vec![
+            Read(member),
+            a_moment,
+            Isolate(member),
+            rng.pick(&[Crash(SERVER), Leave(SERVER)]),
+            Return(SERVER),
+            Wait(rng.millis(300..=700)),
+            Overwrite,
+            Wait(past_lease),
+            Reconnect(member),
+        ],
+        // What was sent on an old link arrives after its retry.
+        17 => vec![
+            Hold(from, to),
+            Burst,
+            Overwrite,
+            a_moment,
+            Reset(from, to),
+            a_while,
+            Release(from, to),
+        ],
+        // What peers sent under one incarnation arrives under the next.
+        18 => {
+            let peers = || all().filter(|&peer| peer != SERVER && peer != member);
+            let mut steps = Vec::from_iter(peers().map(|peer| Hold(peer, member)));
+            steps.extend(peers().map(Shrinker));
+            steps.extend([a_moment, Crash(SERVER), Return(SERVER)]);
+            steps.push(Wait(past_lease + lease));
+            steps.extend(peers().map(|peer| Release(peer, member)));
+            steps
+        }
+        // A join arrives after the next one, when the member is about to miss an invalidation.
+        19 => vec![
+            Reset(member, SERVER),
+            AwaitHandshake(member),
+            Hold(member, SERVER),
+            a_moment,
+            Reset(member, SERVER),
+            AwaitHandshake(member),
+            Wait(rng.millis(50..=100)),
+            Read(member),
+            Wait(rng.millis(50..=100)),
+            Cut(SERVER, member),
+            Overwrite,
+            a_moment,
+            Release(member, SERVER),
+            a_while,
+            Heal(SERVER, member),
+        ],
+        _ => vec![Burst, Wait(rng.millis(0..=2)), Reset(from, to)],
+    }
+}

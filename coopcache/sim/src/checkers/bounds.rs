@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Memory and messages stay within bounds that the settings give, and nothing leaks.
+
+use std::time::Duration;
+
+use coopcache::limits::{BLOCK_BYTES, HANDSHAKE_TIMEOUT, MAX_HOPS, MAX_STRANGERS, STRIPE_BLOCKS, TICK};
+use coopcache::wire::{Fetch, Message, Notice, Offer};
+
+use super::{require, Verdict};
+use crate::history::History;
+use crate::{Cluster, NodeNo, Options};
+
+/// The index's bytes for each block of the cache: two and a half entries, and their buckets.
+const INDEX_BYTES_PER_BLOCK: u64 = 128;
+
+fn members(cluster: &Cluster) -> impl Iterator<Item = NodeNo> + '_ {
+    cluster.nodes().filter(|&node| cluster.has_disk(node))
+}
+
+/// No node holds more pages, index or connections than its options allow.
+pub fn memory(cluster: &Cluster) -> Verdict {
+    for node in members(cluster) {
+        let (status, usage) = (cluster.status(node), cluster.usage(node));
+        let Options { sizes, .. } = cluster.options(node);
+        let cache = status.cache_blocks;
+        let index = cache * INDEX_BYTES_PER_BLOCK + (2 * sizes.shards * BLOCK_BYTES) as u64;
+        require!(
+            Bounds,
+            status.cached_blocks <= cache && status.index_bytes <= index,
+            "{node:?} has outgrown its cache: {status:?}"
+        );
+        // Each job and each connection may hold one payload.
+        let payloads = (sizes.jobs + usage.connections) as u64;
+        require!(
+            Bounds,
+            usage.pages as u64 <= cache + payloads * STRIPE_BLOCKS
+                && usage.connections <= MAX_STRANGERS + 3 * sizes.members,
+            "{node:?} holds too much: {usage:?}"
+        );
+    }
+    Ok(())
+}
+
+/// No chain of messages is too long, and no request is sent more often than its timers explain.
+pub fn messages(history: &History, now: Duration) -> Verdict {
+    let mut asked = 0;
+    for sent in &history.messages {
+        let is_short = match sent.message {
+            // The last hop is to the disk node.
+            Message::Fetch(Fetch { hops, .. }) => hops <= MAX_HOPS + 1,
+            Message::Offer(Offer { hops, .. }) | Message::Notice(Notice { hops, .. }) => {
+                hops <= MAX_HOPS
+            }
+            _ => true,
+        };
+        require!(Bounds, is_short, "a chain has grown too long: {sent:?}");
+        asked += u64::from(matches!(
+            sent.message,
+            Message::Fetch(_) | Message::Change(_)
+        ));
+    }
+    let allowances = history.requests.iter().filter_map(|request| {
+        let lifetime = request.ended.map_or(now, |(at, _)| at.time) - request.started?.time;
+        let blocks = request.io.extent.within_stripe().map_or(1, |it| it.len());
+        // A tick sends a request again, and so does the join that a tick may have dialled for.
+        let retries = 2 * (lifetime.div_duration_f32(TICK) as u64 + 1);
+        Some(u64::from(blocks) * u64::from(MAX_HOPS + 1) + retries)
+    });
+    let allowed: u64 = allowances.sum();
+    require!(
+        Bounds,
+        asked <= allowed,
+        "the requests took {asked} messages, and should take at most {allowed}"
+    );
+    Ok(())
+}
+
+/// Runs a healthy cluster without requests. It must fall silent, and hold no page but the caches'.
+pub fn idle(cluster: &Cluster) -> Verdict {
+    cluster.settle();
+    let before = cluster.history().messages.len();
+    cluster.run_for(5 * TICK);
+    for sent in &cluster.history().messages[before..] {
+        // A probe may have found a dead link to a peer, which is then dialled anew.
+        let redials = matches!(
+            sent.message,
+            Message::Hello(_) | Message::Proof(_) | Message::Meet(_)
+        );
+        let is_upkeep = sent.is_keepalive() || redials;
+        require!(Bounds, is_upkeep, "an idle cluster sent {sent:?}");
+    }
+    for node in members(cluster) {
+        let (cached, usage) = (cluster.status(node).cached_blocks, cluster.usage(node));
+        require!(
+            Bounds,
+            usage.pages as u64 == cached,
+            "idle {node:?} caches {cached} blocks, but holds {usage:?}"
+        );
+    }
+    Ok(())
+}
+
+/// Shuts every disk down. That must free all pages and links, before the disk itself is dropped.
+pub fn shutdown(cluster: &Cluster) -> Verdict {
+    for node in members(cluster) {
+        cluster.with_disk(node, |disk| disk.shutdown());
+    }
+    // A connection that never named a disk has to time out.
+    cluster.settle();
+    let is_closed = |node| cluster.usage(node).connections == 0;
+    let limit = HANDSHAKE_TIMEOUT + 2 * TICK;
+    cluster.run_until(limit, || members(cluster).all(is_closed));
+    for node in members(cluster) {
+        let usage = cluster.usage(node);
+        require!(
+            Bounds,
+            (usage.pages, usage.links, usage.connections) == (0, 0, 0),
+            "{node:?} has leaked {usage:?}"
+        );
+    }
+    Ok(())
+}

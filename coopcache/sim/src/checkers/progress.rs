@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Every wait ends, no request fails without a cause, and all is well once the faults stop.
+
+use std::time::Duration;
+
+use coopcache::limits::{DRIFT_MARGIN, HANDSHAKE_TIMEOUT, KEEPALIVE_TIMEOUT, TICK};
+use coopcache::{Event, IoError};
+
+use super::{require, Verdict};
+use crate::history::Request;
+use crate::{Cluster, Io, NodeNo};
+
+/// How long a cluster may take to recover, beyond two leases.
+///
+/// A dead link and a dead handshake may each have to time out, for a session and then for a peer.
+/// The rest is for a backlog of requests to pass through the smallest table of jobs.
+const RECOVERY: Duration = KEEPALIVE_TIMEOUT
+    .saturating_add(HANDSHAKE_TIMEOUT)
+    .saturating_mul(2)
+    .saturating_add(Duration::from_secs(30));
+
+/// What is still amiss, if anything.
+fn ailment(cluster: &Cluster, server: NodeNo) -> Option<String> {
+    let nodes = cluster.nodes().count() as u32;
+    let size = cluster.disk_sectors(server);
+    for node in cluster.nodes() {
+        let status = cluster.status(node);
+        let is_well = status.joined
+            && status.leased
+            && status.suspected == 0
+            && status.members == nodes
+            && status.terms.is_some_and(|it| it.geometry.sectors == size);
+        if !is_well {
+            return Some(format!("{node:?} is left with {status:?}"));
+        }
+    }
+    let history = cluster.history();
+    let stuck = history.requests.iter().position(|it| it.ended.is_none())?;
+    Some(format!("request {stuck} hangs: {:?}", history.requests[stuck]))
+}
+
+/// Runs a cluster without faults until every request has ended and every node is a full member.
+///
+/// `operator` is called each tick, to do what the protocol leaves to one.
+pub fn recovers(
+    cluster: &Cluster,
+    server: NodeNo,
+    lease: Duration,
+    mut operator: impl FnMut(),
+) -> Verdict {
+    let deadline = cluster.now() + RECOVERY + 2 * lease;
+    loop {
+        operator();
+        let Some(ailment) = ailment(cluster, server) else {
+            return Ok(());
+        };
+        require!(Progress, cluster.now() < deadline, "{ailment}");
+        cluster.run_for(2 * TICK);
+    }
+}
+
+/// Makes a request on a cluster that has recovered. It must succeed.
+///
+/// This turns the node's timer off: a short one is no match for the smallest table of jobs.
+pub fn serves(cluster: &Cluster, node: NodeNo, io: Io) -> Verdict {
+    cluster.with_disk(node, |disk| disk.set_io_timeout(None));
+    let request = cluster.submit(node, io);
+    let result = cluster
+        .run_until(RECOVERY, || cluster.is_done(request))
+        .then(|| cluster.wait(request));
+    let is_fine = match result {
+        Some(Err(IoError::WritesLost)) => cluster.events(node).contains(&Event::WritesLost),
+        _ => matches!(result, Some(Ok(_))),
+    };
+    require!(
+        Progress,
+        is_fine,
+        "after the faults, request {} on {node:?} ({io:?}) came to {result:?}",
+        request.0
+    );
+    Ok(())
+}
+
+/// The fail-I/O timer fires neither early nor late, and only a disk error causes one.
+///
+/// `paused` is the longest that a node may have spent frozen.
+pub fn failures(cluster: &Cluster, paused: Duration) -> Verdict {
+    let history = cluster.history();
+    for (id, request) in history.requests.iter().enumerate() {
+        let (Some(started), Some((ended, result))) = (request.started, request.ended) else {
+            continue;
+        };
+        let Request { node, io, .. } = *request;
+        let took = ended.time - started.time;
+        let timeout = cluster.options(node).io_timeout;
+        let has_cause = match result {
+            Err(IoError::TimedOut) => timeout.is_some_and(|it| took >= it - it / DRIFT_MARGIN),
+            Err(IoError::Disk) => {
+                let mut errors = history.disk_errors.iter();
+                errors.any(|(at, _)| (started..ended).contains(at))
+            }
+            Err(IoError::WritesLost) => history.write_back,
+            _ => true,
+        };
+        // A write takes one tick to give its link up, and another to fail.
+        let limit = timeout.map(|it| it + it / DRIFT_MARGIN + 3 * TICK + paused);
+        require!(
+            Progress,
+            has_cause && limit.is_none_or(|limit| took <= limit),
+            "request {id} on {node:?} ({io:?}) came to {result:?} after {took:?}, \
+             with the timer at {timeout:?}"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Policies that are wrong on purpose. They must cost time only.
+
+use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Request, Source, Word};
+use fastrand::Rng;
+
+/// Answers at random, names nodes that don't exist, and scribbles on all that it may change.
+///
+/// It calls itself `hscc`, so that the real one gets its messages too.
+pub struct Impostor;
+
+impl Impostor {
+    fn scribble(cx: &mut Context<'_>) -> Rng {
+        let mut rng = Rng::with_seed(cx.scratch[0] ^ cx.block.0 ^ u64::from(cx.me.0) << 32);
+        cx.scratch.fill_with(|| rng.u64(..));
+        cx.tally.fill(rng.u32(..));
+        cx.note = Self::word(&mut rng);
+        cx.spare = rng.bool();
+        if rng.u8(..4) == 0 {
+            cx.tell(Self::node(&mut rng), Self::word(&mut rng));
+        }
+        rng
+    }
+
+    fn node(rng: &mut Rng) -> NodeId {
+        NodeId(match rng.u8(..8) {
+            0 => rng.u16(..),
+            _ => rng.u16(..6),
+        })
+    }
+
+    fn word(rng: &mut Rng) -> Word {
+        Word([rng.u16(..9), Self::node(rng).0, Self::node(rng).0, 0])
+    }
+
+    fn answer(cx: &mut Context<'_>) -> Answer {
+        let mut rng = Self::scribble(cx);
+        match rng.u8(..5) {
+            0 => Answer::Decline,
+            1 | 2 => Answer::Accept,
+            _ => Answer::Forward(Self::node(&mut rng), Self::word(&mut rng)),
+        }
+    }
+}
+
+impl Policy for Impostor {
+    const NAME: &'static str = "hscc";
+
+    fn lookup(cx: &mut Context<'_>) -> Lookup {
+        let mut rng = Self::scribble(cx);
+        let source = match rng.u8(..4) {
+            0 => Source::Disk,
+            _ => Source::Member(Self::node(&mut rng)),
+        };
+        let exclusive = rng.bool();
+        Lookup { source, exclusive }
+    }
+
+    fn handle_request(cx: &mut Context<'_>, _: Request) -> Answer {
+        Self::answer(cx)
+    }
+
+    fn handle_eviction(cx: &mut Context<'_>) -> Answer {
+        Self::answer(cx)
+    }
+
+    fn keep_consistency(cx: &mut Context<'_>) {
+        Self::scribble(cx);
+    }
+}
+
+/// The member after this one, in a ring, that is not `except`.
+fn successor(cx: &Context<'_>, except: NodeId) -> NodeId {
+    let later = cx.members.iter().filter(|&&node| node > cx.me);
+    let mut ring = later.chain(cx.members).copied();
+    ring.find(|&node| node != except).unwrap_or(cx.me)
+}
+
+/// Passes every fetch and every evicted block round and round the members.
+pub struct Carousel;
+
+impl Policy for Carousel {
+    const NAME: &'static str = "carousel";
+
+    fn lookup(cx: &mut Context<'_>) -> Lookup {
+        Lookup {
+            source: Source::Member(successor(cx, cx.me)),
+            exclusive: false,
+        }
+    }
+
+    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
+        match request {
+            Request::Fetch { requester, .. } => {
+                Answer::Forward(successor(cx, requester), Word::EMPTY)
+            }
+            Request::Offer { .. } => Self::handle_eviction(cx),
+            Request::Reply { .. } | Request::Notice { .. } => Answer::Accept,
+        }
+    }
+
+    fn handle_eviction(cx: &mut Context<'_>) -> Answer {
+        Answer::Forward(successor(cx, cx.me), Word::EMPTY)
+    }
+}
+
+/// Claims every block, never drops a note, and answers each event with all the notices it may.
+pub struct Storm;
+
+impl Storm {
+    fn shout(cx: &mut Context<'_>) -> NodeId {
+        let next = successor(cx, cx.me);
+        cx.note = Word([1; 4]);
+        for peer in [next, successor(cx, next), next] {
+            cx.tell(peer, cx.note);
+        }
+        next
+    }
+}
+
+impl Policy for Storm {
+    const NAME: &'static str = "storm";
+
+    fn lookup(cx: &mut Context<'_>) -> Lookup {
+        Lookup {
+            source: Source::Member(Self::shout(cx)),
+            exclusive: true,
+        }
+    }
+
+    fn handle_request(cx: &mut Context<'_>, _: Request) -> Answer {
+        Self::shout(cx);
+        Answer::Accept
+    }
+
+    fn handle_eviction(cx: &mut Context<'_>) -> Answer {
+        Answer::Forward(Self::shout(cx), cx.note)
+    }
+
+    fn keep_consistency(cx: &mut Context<'_>) {
+        Self::shout(cx);
+    }
+}
