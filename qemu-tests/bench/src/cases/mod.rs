@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The cases, and the clusters that they run in.
+
+mod cached;
+mod remote;
+mod scaling;
+mod scan;
+
+use std::fs::File;
+use std::time::Duration;
+
+use anyhow::Result;
+use qemu_tests::{Config, Disk, Lab};
+
+use crate::figures::Findings;
+use crate::rig::{Device, Rig};
+use crate::Effort;
+
+/// The size of a RAM-backed disk.
+pub const DISK_MIB: u64 = 32;
+/// What each request to the slow disk takes: the figure in table 3.1 of Olaru's dissertation.
+const DISK_LATENCY: Duration = Duration::from_millis(12);
+
+pub struct Case {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub guests: Guests,
+    pub nodes: usize,
+    pub run: fn(&Rig) -> Result<Findings>,
+}
+
+const fn case(
+    name: &'static str,
+    about: &'static str,
+    guests: Guests,
+    nodes: usize,
+    run: fn(&Rig) -> Result<Findings>,
+) -> Case {
+    Case {
+        name,
+        about,
+        guests,
+        nodes,
+        run,
+    }
+}
+
+/// Neighbours with the same guests share a boot.
+#[rustfmt::skip]
+pub const ALL: &[Case] = {
+    use Guests::{Roomy, Small, TwoCpus};
+    &[
+        case("remote", "No policy, a RAM-backed disk, against nbd and NVMe/TCP", Roomy, 2, remote::against_peers),
+        case("peer", "Reads from another node's cache", Roomy, 3, cached::from_another_node),
+        case("store", "Reads from the node's own store, against a RAM disk", Roomy, 2, cached::from_own_store),
+        case("disk", "Remote and cached reads of a 12 ms disk, against local ones", Roomy, 2, remote::slow_disk),
+        case("idle", "Writes with three idle members and with none", Roomy, 5, remote::idle_members),
+        case("metadata", "The index's size for each cached block", Roomy, 5, scaling::metadata),
+        case("switches", "What softirq service and the single copy each buy", Roomy, 2, cached::switches),
+        case("tenfold", "A cache and a queue of ten times the size", Roomy, 2, scaling::tenfold),
+        case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
+        case("scan-0.75", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::NODES, scan::within_the_cache),
+        case("scan-0.45", "The policies on 0.45 times the cluster's cache", Small, scan::NODES, scan::well_within_the_cache),
+        case("scan-1.07", "The policies on 1.07 times the cluster's cache", Small, scan::NODES, scan::beyond_the_cache),
+    ]
+};
+
+/// A kind of cluster.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Guests {
+    /// One CPU and more RAM than any case needs. node0 has a blank slow disk.
+    Roomy,
+    TwoCpus,
+    /// Less RAM than the data of a scan, which is on node0's slow disk.
+    Small,
+}
+
+impl Guests {
+    /// Makes the cluster's disk image, and describes the cluster.
+    pub fn config(self, lab: &Lab, nodes: usize, effort: &Effort) -> Result<Config> {
+        let (config, image) = (Config::nodes(nodes), lab.path("disk.img"));
+        let disk = Disk::new(&image).read_only().latency(DISK_LATENCY);
+        Ok(match self {
+            Self::Roomy => {
+                File::create(&image)?.set_len(DISK_MIB << 20)?;
+                config.memory_mib(1024).disk(disk)
+            }
+            Self::TwoCpus => config.memory_mib(1024).cpus(2),
+            Self::Small => {
+                scan::make_image(lab, "disk.img", effort.file_kib)?;
+                config.memory_mib(scan::MEMORY_MIB).disk(disk)
+            }
+        })
+    }
+}
+
+fn slow_disk() -> Device {
+    Device {
+        node: 0,
+        path: "/dev/vda".into(),
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The jobs in `jobs/`, and running several of them in one fio process.
+
+use anyhow::{ensure, Context, Result};
+use qemu_tests::Node;
+use serde::Deserialize;
+
+const READS: &str = include_str!("../jobs/read.fio");
+const WRITES: &str = include_str!("../jobs/write.fio");
+
+/// A section of a job file.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Job {
+    file: &'static str,
+    section: &'static str,
+    pub title: &'static str,
+}
+
+pub const READ_1: Job = Job::new(READS, "read-4k-depth-1", "4 KiB read, depth 1");
+pub const READ_32: Job = Job::new(READS, "read-4k-depth-32", "4 KiB read, depth 32");
+pub const READ_320: Job = Job::new(READS, "read-4k-depth-320", "4 KiB read, depth 320");
+pub const READ_LARGE: Job = Job::new(READS, "read-1m-depth-4", "1 MiB read, depth 4");
+pub const WRITE_32: Job = Job::new(WRITES, "write-4k-depth-32", "4 KiB write, depth 32");
+
+impl Job {
+    const fn new(file: &'static str, section: &'static str, title: &'static str) -> Self {
+        Self {
+            file,
+            section,
+            title,
+        }
+    }
+
+    /// The job's options, the global ones first.
+    pub fn options(&self) -> String {
+        ["global", self.section]
+            .iter()
+            .flat_map(|section| {
+                let heading = format!("[{section}]");
+                let lines = self.file.lines().skip_while(move |line| *line != heading);
+                lines.skip(1).take_while(|line| !line.starts_with('['))
+            })
+            .flat_map(|line| [line, "\n"])
+            .collect()
+    }
+}
+
+/// What a job did, and when by the guest's clock.
+#[derive(Deserialize)]
+pub struct Work {
+    pub began_ms: u64,
+    pub took_ms: u64,
+    pub ios: u64,
+}
+
+#[derive(Deserialize)]
+struct Output {
+    jobs: Vec<JobOutput>,
+}
+
+#[derive(Deserialize)]
+struct JobOutput {
+    job_start: u64,
+    read: Direction,
+    write: Direction,
+}
+
+#[derive(Deserialize)]
+struct Direction {
+    total_ios: u64,
+    runtime: u64,
+}
+
+/// Runs jobs, each given by its options, one after another.
+pub fn run(node: Node, jobs: &[String]) -> Result<Vec<Work>> {
+    let file = jobs.iter().flat_map(|options| ["[job]\n", options]);
+    let json = node.within(None).sh(&format!(
+        "fio --output-format=json --output=/tmp/fio.json - >&2 <<'END'\n{}END\ncat /tmp/fio.json",
+        file.collect::<String>()
+    ))?;
+    let output: Output =
+        serde_json::from_str(&json).with_context(|| format!("{node}: fio said {json}"))?;
+    ensure!(
+        output.jobs.len() == jobs.len(),
+        "{node}: fio left a job out"
+    );
+    let work = output.jobs.iter().map(|job| Work {
+        began_ms: job.job_start,
+        took_ms: job.read.runtime.max(job.write.runtime),
+        ios: job.read.total_ios + job.write.total_ios,
+    });
+    Ok(work.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_job_has_the_global_options_and_only_its_own() {
+        for job in [READ_1, READ_32, READ_320, READ_LARGE, WRITE_32] {
+            let options = job.options();
+            let depths: Vec<_> = options
+                .lines()
+                .filter_map(|line| line.strip_prefix("iodepth="))
+                .collect();
+            assert_eq!(depths, [job.title.rsplit(' ').next().unwrap()]);
+            assert!(options.contains("direct=1\n"));
+        }
+    }
+}

@@ -1,0 +1,209 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cargo xtask bench`: CARD beside nbd and NVMe/TCP. The method is in docs/performance.md.
+
+mod cases;
+mod chart;
+mod figures;
+mod fio;
+mod meter;
+mod race;
+mod rig;
+mod table;
+mod tuning;
+
+use std::cell::OnceCell;
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{ensure, Context, Result};
+use buildroot::{target_dir, write_atomically};
+use clap::{value_parser, Args, Parser};
+use qemu_tests::{build_static, Guest, GuestOptions, Lab};
+
+use cases::Case;
+use figures::Outcome;
+use meter::Meter;
+use rig::Rig;
+
+/// Measures CARD beside nbd and NVMe/TCP. A missed target is reported, and is not an error.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+struct Options {
+    /// Run only the cases whose names start like this
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+
+    /// Print JSON instead of the tables
+    #[arg(long)]
+    json: bool,
+
+    /// List the cases
+    #[arg(long)]
+    list: bool,
+
+    /// Run nothing, and report what earlier runs have saved
+    #[arg(long)]
+    saved: bool,
+
+    /// Save results here instead of in target/bench
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    #[command(flatten)]
+    effort: Effort,
+
+    #[command(flatten)]
+    guest: GuestOptions,
+}
+
+#[derive(Args)]
+struct Effort {
+    /// How often each contestant runs
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u64).range(1..=25))]
+    runs: u64,
+
+    /// How long a run of fio lasts
+    #[arg(long, default_value = "2", value_parser = parse_seconds)]
+    seconds: Duration,
+
+    /// The size of the files that are scanned
+    #[arg(long, value_name = "KIB", default_value_t = 512, value_parser = value_parser!(u64).range(8..=16384))]
+    file_kib: u64,
+}
+
+fn parse_seconds(text: &str) -> Result<Duration> {
+    let seconds = text
+        .parse()
+        .ok()
+        .filter(|seconds| (0.5..=60.0).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .context("give a number from 0.5 to 60")
+}
+
+fn main() -> ExitCode {
+    match run(&Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &Options) -> Result<()> {
+    let mut cases = select(&options.names)?;
+    if options.list {
+        let lines = cases
+            .iter()
+            .map(|case| format!("{:10} {}", case.name, case.about));
+        return print(&Vec::from_iter(lines).join("\n"));
+    }
+    let dir = options
+        .out
+        .clone()
+        .unwrap_or_else(|| target_dir().join("bench"));
+    if options.saved {
+        cases.retain(|case| saved(&dir, case).exists());
+        ensure!(
+            !cases.is_empty(),
+            "no results are saved in {dir:?}: run without --saved"
+        );
+    } else {
+        fs::create_dir_all(dir.join("cases")).with_context(|| format!("cannot make {dir:?}"))?;
+        measure(&cases, options, &dir)?;
+    }
+
+    let load = |case: &&Case| -> Result<Outcome> {
+        let file = saved(&dir, case);
+        serde_json::from_slice(&fs::read(&file)?).with_context(|| format!("cannot parse {file:?}"))
+    };
+    let outcomes = cases.iter().map(load).collect::<Result<Vec<_>>>()?;
+    let (json, tables) = (
+        serde_json::to_string_pretty(&outcomes)?,
+        table::render(&outcomes),
+    );
+    write_atomically(&dir.join("results.json"), &json)?;
+    write_atomically(&dir.join("results.md"), &tables)?;
+    write_atomically(&dir.join("results.svg"), &chart::draw(&outcomes)?)?;
+    eprintln!("Wrote results.json, results.md and results.svg in {dir:?}");
+    print(if options.json { &json } else { &tables })
+}
+
+fn select(names: &[String]) -> Result<Vec<&'static Case>> {
+    for name in names {
+        ensure!(
+            cases::ALL.iter().any(|case| case.name.starts_with(name)),
+            "no case is named {name:?}: --list shows them"
+        );
+    }
+    let wanted =
+        |case: &&Case| names.is_empty() || names.iter().any(|name| case.name.starts_with(name));
+    Ok(cases::ALL.iter().filter(wanted).collect())
+}
+
+fn saved(dir: &Path, case: &Case) -> PathBuf {
+    dir.join(format!("cases/{}.json", case.name))
+}
+
+/// Runs the cases, and saves each as soon as the guests' kernels have passed it.
+fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
+    let guest = Guest::prepare(&options.guest)?;
+    let (echo, tuning) = (build_static("card-echo")?, OnceCell::new());
+    let machine = format!("{guest}, on {}", host()?);
+    for group in cases.chunk_by(|a, b| a.guests == b.guests) {
+        let nodes = group.iter().map(|case| case.nodes).max().unwrap_or(1);
+        Lab::run(&guest, "bench", 1, |lab| {
+            eprintln!("Booting {nodes} guests");
+            let cluster = lab.cluster(group[0].guests.config(lab, nodes, &options.effort)?)?;
+            cluster.on_all("modprobe --all card_hdc card_hscc")?;
+            let rig = Rig {
+                cluster,
+                meter: Meter::find(&lab.path("cluster"), nodes)?,
+                effort: &options.effort,
+                tuning: &tuning,
+                echo: &echo,
+            };
+            for case in group {
+                let began = Instant::now();
+                eprintln!("{}: {}", case.name, case.about);
+                let outcome = Outcome {
+                    case: case.name.into(),
+                    machine: machine.clone(),
+                    emulated: guest.is_emulated(),
+                    findings: (case.run)(&rig).context(case.name)?,
+                };
+                rig.reset()?;
+                cluster.each(|node| node.interim_verdict())?;
+                write_atomically(&saved(dir, case), &serde_json::to_string_pretty(&outcome)?)?;
+                eprintln!("{}: saved after {} s", case.name, began.elapsed().as_secs());
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+fn host() -> Result<String> {
+    let cpus = fs::read_to_string("/proc/cpuinfo")?;
+    let model = cpus
+        .lines()
+        .find_map(|line| line.strip_prefix("model name\t: "));
+    let count = std::thread::available_parallelism()?;
+    Ok(format!(
+        "{count} CPUs of {}",
+        model.unwrap_or("an unknown kind").trim()
+    ))
+}
+
+/// A reader that has seen enough, such as `head`, is no error.
+fn print(text: &str) -> Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
