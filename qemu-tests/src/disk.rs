@@ -17,6 +17,7 @@ use serde_json::json;
 pub struct Disk {
     image: PathBuf,
     qcow2: bool,
+    read_only: bool,
     sector_size: Option<u32>,
     latency: Duration,
     iops: Option<u32>,
@@ -45,6 +46,14 @@ impl Disk {
         Self {
             qcow2: true,
             ..Self::new(image)
+        }
+    }
+
+    /// Keeps the guest from writing, by opening the image for reading only.
+    pub fn read_only(self) -> Self {
+        Self {
+            read_only: true,
+            ..self
         }
     }
 
@@ -118,7 +127,7 @@ impl Disk {
     pub(crate) fn plug(&self, root: &Root, name: &str) -> Result<Plug> {
         self.check()?;
         let image = root.inside(&self.image)?.display().to_string();
-        let read_only = File::options().write(true).open(&self.image).is_err();
+        let read_only = self.read_only || File::options().write(true).open(&self.image).is_err();
 
         // QEMU has no layer that delays or forgets, so those disks are served by nbdkit.
         let socket = format!("{name}.nbd");

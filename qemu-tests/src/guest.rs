@@ -33,7 +33,6 @@ const INITRAMFS: &str = r#"
     cp /usr/bin/busybox bin/
     chmod +x init
     /usr/bin/busybox --install -s payload/usr/lib/busybox
-    ln -s ../bin/cardctl payload/usr/sbin/mount.card
 
     # Index our modules together with the kernel's, which stay on the system disk.
     mv ours "$modules/updates"
@@ -97,6 +96,7 @@ impl Guest {
             _ => build_static("cardctl")?,
         };
         let agent = build_static("qemu-agent")?;
+        let mock = build_static("card-mock")?;
 
         let stage = tempfile::tempdir_in(target_dir())?;
         let place = |file: &Path, folder: &str| -> Result<()> {
@@ -112,6 +112,7 @@ impl Guest {
             .iter()
             .try_for_each(|module| place(module, "ours"))?;
         place(&cardctl, "payload/usr/bin")?;
+        place(&mock, "payload/usr/bin")?;
         place(&agent, "payload/usr/sbin")?;
         let mut pack = root.shell(stage.path(), INITRAMFS)?;
         pack.arg(root.inside(kernel.dir())?).arg(kernel.release());
@@ -131,6 +132,11 @@ impl Guest {
     /// The kernel that the guests run.
     pub fn kernel(&self) -> &Kernel {
         &self.kernel
+    }
+
+    /// Whether QEMU emulates their CPUs, for want of KVM.
+    pub fn is_emulated(&self) -> bool {
+        matches!(self.accelerator, Accelerator::Tcg)
     }
 }
 
@@ -178,7 +184,7 @@ fn build_modules(kernel: &Kernel) -> Result<Vec<PathBuf>> {
 }
 
 /// Builds a program of the workspace so that it runs whatever C library the host has.
-fn build_static(package: &str) -> Result<PathBuf> {
+pub fn build_static(package: &str) -> Result<PathBuf> {
     let dir = target_dir().join("guest");
     let program = dir.join(TARGET).join("release").join(package);
     if !program.exists() {

@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use anyhow::{anyhow, ensure, Context, Result};
 use buildroot::{lock, remove_tree, target_dir, CommandExt};
 
-use crate::{Cluster, Config, Guest};
+use crate::{Cluster, Config, Guest, Node};
 
 /// The surroundings of one scenario.
 pub struct Lab<'a> {
@@ -81,5 +81,19 @@ impl<'a> Lab<'a> {
         let cpus = config.cpus.max(self.min_cpus);
         let cluster = Cluster::up(self.guest, &config.cpus(cpus), &self.path("cluster"))?;
         Ok(self.cluster.get_or_init(|| cluster))
+    }
+
+    /// The cluster that has been booted.
+    ///
+    /// # Panics
+    ///
+    /// If there is none.
+    pub fn booted(&self) -> &Cluster {
+        self.cluster.get().expect("no cluster has been booted")
+    }
+
+    /// The first `N` nodes of that cluster.
+    pub fn nodes<const N: usize>(&self) -> [Node<'_>; N] {
+        std::array::from_fn(|index| self.booted().node(index))
     }
 }

@@ -37,13 +37,13 @@ pub use buildroot::Flavor;
 pub use cluster::Cluster;
 pub use config::Config;
 pub use disk::Disk;
-pub use guest::{Guest, GuestOptions};
+pub use guest::{build_static, Guest, GuestOptions};
 pub use lab::Lab;
 pub use node::{Node, Output};
 pub use qemu_agent::client::Streams;
 /// Quotes text as one word for a shell.
 pub use shell_words::quote;
-pub use status::{Counters, DiskStatus, Status};
+pub use status::{Counters, DiskStatus, NodeStatus, Status};
 
 /// Polls `condition` until it holds, and returns how long that took. `what` completes "waited for".
 pub fn wait_until(

@@ -2,7 +2,10 @@
 
 //! The programs that run CARD in a cluster. `cargo xtask` passes its commands on to this one.
 
+mod demo;
+mod kit;
 mod scenarios;
+mod soak;
 
 use std::process::ExitCode;
 
@@ -14,11 +17,17 @@ use qemu_tests::runner;
 enum Command {
     /// Run the scenarios in QEMU
     Scenarios(runner::Options),
+    /// Boot a cluster and scan a shared disk with each policy
+    Demo(demo::Options),
+    /// Run the scenarios on the debug kernel, then verify writes amid random faults
+    Soak(soak::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Scenarios(options) => runner::run(scenarios::ALL, &options),
+        Command::Scenarios(options) => runner::run(&scenarios::all(options.kernel()), &options),
+        Command::Demo(options) => demo::run(&options),
+        Command::Soak(options) => soak::run(&options),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

@@ -5,14 +5,35 @@
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 
-use crate::{Guest, GuestOptions, Lab};
+use crate::{Flavor, Guest, GuestOptions, Lab};
 
 /// A story told with a cluster. It passes if it returns `Ok` and no kernel has complained.
 pub struct Scenario {
     pub name: &'static str,
     pub story: fn(&Lab<'_>) -> Result<()>,
+}
+
+/// Scenarios that take turns in one [`Lab`], since booting takes longer than most of them do.
+#[derive(Clone, Copy)]
+pub struct Group {
+    /// Boots the cluster: before the first scenario, and again after one has failed.
+    pub boot: fn(&Lab<'_>) -> Result<()>,
+    /// Undoes what a scenario has done. It is part of each, and can fail it.
+    pub clear: fn(&Lab<'_>) -> Result<()>,
+    pub scenarios: &'static [Scenario],
+}
+
+impl Group {
+    /// A scenario that boots a cluster of its own.
+    pub const fn alone(scenario: &'static [Scenario; 1]) -> Self {
+        Self {
+            boot: |_| Ok(()),
+            clear: |_| Ok(()),
+            scenarios: scenario,
+        }
+    }
 }
 
 /// Lists functions as [`Scenario`]s, each named `module::function`.
@@ -45,55 +66,98 @@ pub struct Options {
     guest: GuestOptions,
 }
 
-/// Runs those of `scenarios` that `options` choose, and reports on standard output.
-pub fn run(scenarios: &[Scenario], options: &Options) -> Result<ExitCode> {
-    let matching = |filter: &String, scenario: &Scenario| scenario.name.contains(filter.as_str());
+impl Options {
+    /// The kernel that was asked for.
+    pub fn kernel(&self) -> Flavor {
+        self.guest.kernel
+    }
+}
+
+/// Runs the scenarios that `options` choose, and reports on standard output.
+pub fn run(groups: &[Group], options: &Options) -> Result<ExitCode> {
+    let all = || groups.iter().flat_map(|group| group.scenarios);
     for filter in &options.filters {
         ensure!(
-            scenarios.iter().any(|scenario| matching(filter, scenario)),
+            all().any(|scenario| scenario.name.contains(filter)),
             "no scenario's name contains {filter:?}: --list shows them"
         );
     }
-    let chosen: Vec<_> = scenarios
-        .iter()
-        .filter(|scenario| {
-            options.filters.is_empty()
-                || options
-                    .filters
-                    .iter()
-                    .any(|filter| matching(filter, scenario))
-        })
-        .collect();
+    let is_chosen = |scenario: &Scenario| {
+        let mut filters = options.filters.iter();
+        options.filters.is_empty() || filters.any(|filter| scenario.name.contains(filter))
+    };
     if options.list {
-        chosen
-            .iter()
-            .for_each(|scenario| println!("{}", scenario.name));
+        for scenario in all().filter(|scenario| is_chosen(scenario)) {
+            println!("{}", scenario.name);
+        }
         return Ok(ExitCode::SUCCESS);
     }
 
     let guest = Guest::prepare(&options.guest)?;
-    println!("Scenarios on {guest}");
-    let mut failed = Vec::new();
-    for Scenario { name, story } in &chosen {
-        let began = Instant::now();
-        let outcome = Lab::run(&guest, &name.replace("::", "-"), options.cpus, story);
-        let word = if outcome.is_ok() { "ok" } else { "FAILED" };
-        println!("{word:>6} {:>4} s  {name}", began.elapsed().as_secs());
-        if let Err(error) = outcome {
-            println!("{error:#}");
-            failed.push(name);
-        }
-    }
-
-    failed.iter().for_each(|name| println!("failed: {name}"));
-    println!(
-        "{} passed, {} failed",
-        chosen.len() - failed.len(),
-        failed.len()
-    );
-    Ok(if failed.is_empty() {
+    Ok(if run_on(&guest, options.cpus, groups, is_chosen) {
         ExitCode::SUCCESS
     } else {
         ExitCode::FAILURE
     })
+}
+
+/// Runs the chosen scenarios on `guest` with at least `cpus`. Returns whether all have passed.
+pub fn run_on(
+    guest: &Guest,
+    cpus: u32,
+    groups: &[Group],
+    is_chosen: impl Fn(&Scenario) -> bool,
+) -> bool {
+    println!("Scenarios on {guest}");
+    let mut tally = Tally {
+        since: Instant::now(),
+        passed: 0,
+        failed: Vec::new(),
+    };
+    for group in groups {
+        let mut queue = group.scenarios.iter().filter(|each| is_chosen(each));
+        while let Some(mut current) = queue.next() {
+            // The last scenario in a lab also answers for its final verdict, and so for leaks.
+            let outcome = Lab::run(guest, &current.name.replace("::", "-"), cpus, |lab| {
+                (group.boot)(lab)?;
+                loop {
+                    (current.story)(lab)?;
+                    (group.clear)(lab).context("while clearing up")?;
+                    let Some(next) = queue.next() else {
+                        return Ok(());
+                    };
+                    tally.record(current, Ok(()));
+                    current = next;
+                }
+            });
+            tally.record(current, outcome);
+        }
+    }
+
+    let Tally { passed, failed, .. } = tally;
+    failed.iter().for_each(|name| println!("failed: {name}"));
+    println!("{passed} passed, {} failed", failed.len());
+    failed.is_empty()
+}
+
+struct Tally {
+    /// When the last scenario ended.
+    since: Instant,
+    passed: usize,
+    failed: Vec<&'static str>,
+}
+
+impl Tally {
+    fn record(&mut self, Scenario { name, .. }: &Scenario, outcome: Result<()>) {
+        let word = if outcome.is_ok() { "ok" } else { "FAILED" };
+        println!("{word:>6} {:>4} s  {name}", self.since.elapsed().as_secs());
+        self.since = Instant::now();
+        match outcome {
+            Ok(()) => self.passed += 1,
+            Err(error) => {
+                println!("{error:#}");
+                self.failed.push(name);
+            }
+        }
+    }
 }

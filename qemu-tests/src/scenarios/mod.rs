@@ -2,9 +2,92 @@
 
 //! Every scenario, in the order in which they run.
 
+mod bad_input;
+mod file_systems;
+mod geometry;
 mod harness;
+mod lifecycle;
+mod memory;
+mod networks;
+mod outages;
+mod reads;
+mod stage;
+mod writes;
 
-use qemu_tests::runner::Scenario;
-use qemu_tests::scenarios;
+use qemu_tests::runner::{Group, Scenario};
+use qemu_tests::{scenarios, Flavor};
 
-pub const ALL: &[Scenario] = scenarios![harness::faults_are_real_and_noticed];
+/// The scenarios for this kernel.
+pub fn all(kernel: Flavor) -> Vec<Group> {
+    match kernel {
+        Flavor::Stock => ANYWHERE.to_vec(),
+        Flavor::Debug => [ANYWHERE, DEBUG_ONLY].concat(),
+    }
+}
+
+/// Those that any kernel can run.
+const ANYWHERE: &[Group] = &[
+    Group::alone(scenarios![harness::faults_are_real_and_noticed]),
+    on_stage(scenarios![
+        reads::ext4_and_erofs_are_exact_under_each_policy,
+        reads::without_a_policy_every_read_goes_to_the_disk,
+        reads::hscc_serves_from_a_peer_in_softirq_without_a_copy,
+        reads::hdc_reads_the_disk_once,
+        reads::evicted_blocks_move_to_a_peer,
+        reads::policies_swap_under_fio,
+        reads::cached_blocks_survive_a_swap,
+        reads::every_node_exports_and_attaches,
+        bad_input::each_mistake_gets_its_cause_and_remedy,
+        bad_input::a_wrong_key_gets_nothing,
+        bad_input::control_needs_cap_sys_admin,
+        bad_input::another_protocol_version_is_named,
+        bad_input::a_policy_for_another_abi_is_refused,
+        bad_input::bad_frames_close_their_connection_and_are_counted,
+        bad_input::silent_strangers_are_dropped,
+        bad_input::a_peers_bad_answers_are_never_read_or_kept,
+        bad_input::a_bad_sector_fails_only_its_own_io,
+        writes::every_node_sees_every_write,
+        writes::acknowledged_writes_survive_a_power_cut,
+        writes::unaligned_discards_and_zeroes_spare_their_neighbours,
+        writes::discards_and_zeroes_reach_past_4_gib,
+        writes::buffers_that_change_in_flight_leave_all_copies_equal,
+        writes::a_read_only_export_refuses_writes,
+        writes::one_writer_at_a_time,
+        writes::a_crashed_writer_is_not_locked_out_by_its_own_claim,
+        geometry::partitions_come_and_go,
+        geometry::the_last_sector_works_and_a_partial_one_is_named,
+        geometry::nothing_aliases_on_a_20_tib_disk,
+        geometry::all_learn_a_new_size,
+        outages::a_dead_peer_costs_time_only,
+        outages::a_peer_that_has_lost_its_blocks_passes_the_read_on,
+        outages::a_peer_that_was_cut_off_or_frozen_forgets_old_data,
+        outages::an_outage_shows_and_io_waits_or_fails_by_its_timer,
+        outages::a_read_only_cache_outlasts_the_disk_node,
+        outages::a_forced_detach_ends_io_to_a_stopped_disk_node,
+        outages::a_write_held_past_its_timeout_never_overtakes_a_newer_one,
+        outages::another_disk_under_the_same_name_is_refused,
+        lifecycle::what_is_in_use_stays_and_then_everything_unloads,
+        lifecycle::hundreds_of_attachments_leave_nothing,
+        lifecycle::cardctl_may_be_killed_midway,
+        lifecycle::mount_races_detach_and_rmmod_races_attach,
+        file_systems::ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death,
+        file_systems::slab_pages_and_large_folios_arrive_intact,
+        networks::ipv6,
+        networks::wireguard,
+    ]),
+    Group::alone(scenarios![memory::small_nodes_write_three_times_their_ram_over_a_slow_link]),
+];
+
+/// Those that need the debug kernel's fault injection.
+const DEBUG_ONLY: &[Group] = &[on_stage(scenarios![
+    memory::failed_allocations_cost_io_time_only,
+    memory::failed_allocations_undo_a_set_up,
+])];
+
+const fn on_stage(scenarios: &'static [Scenario]) -> Group {
+    Group {
+        boot: stage::boot,
+        clear: stage::clear,
+        scenarios,
+    }
+}

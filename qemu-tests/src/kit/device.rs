@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A card device on one node.
+
+use std::fmt;
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::Context;
+use qemu_tests::{wait_until, Counters, DiskStatus, Node, Result};
+
+use super::{Job, PATIENCE};
+
+/// It displays as its path.
+#[derive(Clone)]
+pub struct Device<'a> {
+    pub node: Node<'a>,
+    name: String,
+    path: String,
+}
+
+impl fmt::Display for Device<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.path)
+    }
+}
+
+impl<'a> Device<'a> {
+    /// Runs `cardctl export NAME ARGUMENTS`, and returns the disk node's own device.
+    pub fn export(node: Node<'a>, name: &str, arguments: &str) -> Result<Self> {
+        Ok(Self {
+            node,
+            name: name.into(),
+            path: node.sh(&format!("cardctl export {name} {arguments}"))?,
+        })
+    }
+
+    /// Runs `cardctl attach HOST:NAME OPTIONS`.
+    pub fn attach(node: Node<'a>, source: &str, options: &str) -> Result<Self> {
+        Ok(Self {
+            node,
+            name: source.rsplit(':').next().unwrap_or_default().into(),
+            path: node.sh(&format!("cardctl attach '{source}' {options}"))?,
+        })
+    }
+
+    /// The device of a disk that the node has already.
+    pub fn find(node: Node<'a>, name: &str) -> Result<Self> {
+        Ok(Self {
+            node,
+            name: name.into(),
+            path: node.disk(name)?.device,
+        })
+    }
+
+    pub fn detach(&self) -> Result<()> {
+        self.sh(&format!("cardctl detach {self}")).map(drop)
+    }
+
+    pub fn sh(&self, script: &str) -> Result<String> {
+        self.node.sh(script)
+    }
+
+    /// Starts a background job on the device's node.
+    pub fn start(&self, script: &str) -> Result<Job<'a>> {
+        Job::start(self.node, script)
+    }
+
+    pub fn status(&self) -> Result<DiskStatus> {
+        self.node.disk(&self.name)
+    }
+
+    pub fn counters(&self) -> Result<Counters> {
+        Ok(self.status()?.counters)
+    }
+
+    /// Waits until the status meets `condition`, and returns how long that took.
+    pub fn until(&self, what: &str, condition: impl Fn(&DiskStatus) -> bool) -> Result<Duration> {
+        let mut last = None;
+        wait_until(&format!("{what} on {}", self.node), PATIENCE, || {
+            Ok(condition(last.insert(self.status()?)))
+        })
+        .with_context(|| format!("with the status {last:?}"))
+    }
+
+    /// Waits until a counter has grown by `amount`.
+    pub fn advances(&self, amount: u64, counter: impl Fn(&Counters) -> u64) -> Result<()> {
+        let goal = counter(&self.counters()?) + amount;
+        self.until("progress", |disk| counter(&disk.counters) >= goal)
+            .map(drop)
+    }
+
+    /// A file in the device's folder in sysfs.
+    pub fn sysfs(&self, file: &str) -> Result<String> {
+        self.sh(&format!("cat /sys/block/{}/{file}", &self.path["/dev/".len()..]))
+    }
+
+    /// The command that prints these bytes, past the page cache and one stripe at a time.
+    pub fn reading(&self, bytes: Range<u64>) -> String {
+        format!(
+            "dd if={self} iflag=direct bs=256K skip={}B count={}B status=none",
+            bytes.start,
+            bytes.end - bytes.start
+        )
+    }
+
+    /// The command that writes `file` at `offset`, past the page cache and with no flush.
+    pub fn writing(&self, file: &str, offset: u64) -> String {
+        format!("dd of={self} oflag=direct bs=1M seek={offset}B conv=nocreat status=none if={file}")
+    }
+
+    /// What `md5sum` says of these bytes.
+    pub fn digest(&self, bytes: Range<u64>) -> Result<String> {
+        self.sh(&format!("{} | md5sum", self.reading(bytes)))
+    }
+}
+
+/// The blocks that a node has read, from wherever.
+pub fn reads(counters: &Counters) -> u64 {
+    counters.local_hits + counters.peer_hits + counters.origin_reads
+}
+
+/// Waits until each device runs `policy`, and knows that the others, and no more, do too.
+pub fn cooperate(devices: &[&Device], policy: &str) -> Result<()> {
+    let name = policy.split(' ').next().unwrap_or_default();
+    let all = devices.len() as u64;
+    for device in devices {
+        device.until(&format!("{all} members with {name}"), |disk| {
+            let agreed = name == "none" || disk.cooperating == all;
+            disk.policy == name && disk.members == all && agreed && disk.suspected == 0
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What the scenarios, the soak and the demo say things with.
+
+mod device;
+mod image;
+mod job;
+mod pattern;
+
+use std::time::Duration;
+
+use qemu_tests::{Lab, Node, Result};
+
+pub use device::{cooperate, reads, Device};
+pub use image::{noise, Image};
+pub use job::Job;
+pub use pattern::{Pattern, FIO};
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const BLOCK: u64 = coopcache::limits::BLOCK_BYTES as u64;
+
+/// How long to wait for what should take seconds, on a loaded host and under KASAN.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+pub const DROP_CACHES: &str = "echo 3 >/proc/sys/vm/drop_caches";
+
+/// The command that loads the driver and `policy`: its name and any parameters, or `none`.
+pub fn modprobe(policy: &str) -> String {
+    match policy {
+        "none" => "modprobe card".into(),
+        _ => format!("modprobe card_{policy}"),
+    }
+}
+
+/// The command that unloads the policies, leaving the driver.
+pub const UNLOAD_POLICIES: &str =
+    "for module in card_hscc card_hdc; do [ ! -e /sys/module/$module ] || rmmod $module; done";
+
+/// Ends the node's jobs, removes its disks and unloads the modules, of which no trace may stay.
+pub fn unload(node: Node) -> Result<()> {
+    let mut script = format!("{}; umount -qR /mnt/* || true\n", job::KILL_ALL);
+    if node.sh("[ ! -e /sys/module/card ] || echo loaded")? == "loaded" {
+        for disk in node.status()?.disks {
+            script += &match disk.role.as_str() {
+                "export" => format!("cardctl unexport --force {}\n", disk.name),
+                _ => format!("cardctl detach --force {}\n", disk.device),
+            };
+        }
+        // A process that was killed may take a moment to close its device.
+        script += &format!(
+            "{UNLOAD_POLICIES}
+            for try in {{1..100}}; do rmmod card 2>/dev/null && break; sleep 0.2; done\n"
+        );
+    }
+    script += "shopt -s nullglob
+        echo /dev/card* /sys/block/card* /sys/module/card*
+        ss -Htan state listening state established";
+    assert_eq!(node.sh(&script)?, "", "left on {node}");
+    Ok(())
+}
+
+/// Unloads everything on all nodes.
+pub fn unload_all(lab: &Lab) -> Result<()> {
+    lab.booted().each(unload).map(drop)
+}
+
+/// Runs a script that must fail with one line, which has each of `phrases`.
+pub fn refused(node: Node, script: &str, phrases: &[&str]) -> Result<()> {
+    let complaint = node.fails(script)?;
+    assert!(
+        complaint.lines().count() == 1 && phrases.iter().all(|each| complaint.contains(each)),
+        "`{script}` should say {phrases:?} in one line, not {complaint:?}"
+    );
+    Ok(())
+}
+
+/// Runs a script that must fail with `EIO`.
+pub fn fails_with_eio(node: Node, script: &str) -> Result<()> {
+    let complaint = node.fails(script)?;
+    assert!(complaint.contains(EIO), "`{script}` said {complaint:?}");
+    Ok(())
+}
+
+pub const EIO: &str = "Input/output error";

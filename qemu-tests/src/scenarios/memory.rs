@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Too little memory.
+
+use qemu_tests::{Config, Disk, Lab, Result};
+
+use super::stage::*;
+use crate::kit::*;
+
+/// An OOM kill or a hung task would fail the verdict.
+pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Result<()> {
+    const RAM_MIB: u64 = 192;
+    const CACHE_MIB: u64 = 48;
+    const CHUNK: u64 = 4 * MIB + 1;
+    lab.host(&format!(
+        "truncate -s {CACHE_MIB}M filler.img; truncate -s 2G xfs.img; mkfs.xfs -q xfs.img"
+    ))?;
+    let config = Config::nodes(2)
+        .memory_mib(RAM_MIB as u32)
+        .disk(Disk::new(lab.path("filler.img")))
+        .disk(Disk::new(lab.path("xfs.img")));
+    lab.cluster(config)?;
+    let [server, client] = lab.nodes();
+    load(lab, "hscc")?;
+    client.sh("tc qdisc add dev eth0 root netem delay 2ms rate 400mbit")?;
+
+    // The cache that has to give way is another disk's, so no write empties it.
+    let cache = format!("--cache {CACHE_MIB}M");
+    let own_filler = Device::export(server, "filler", &format!("/dev/vda {cache}"))?;
+    let own = Device::export(server, "xfs", "/dev/vdb --read-write")?;
+    let filler = Device::attach(client, "node0:filler", &cache)?;
+    let remote = Device::attach(client, "node0:xfs", "--read-write")?;
+
+    for (device, filler) in [(&remote, &filler), (&own, &own_filler)] {
+        let node = device.node;
+        node.sh(&format!("{} >/dev/null", filler.reading(0..CACHE_MIB * MIB)))?;
+        let full = filler.status()?.cached_blocks;
+        assert!(full > CACHE_MIB * MIB / BLOCK / 2, "{full} blocks");
+
+        let (file, chunks) = (format!("/mnt/xfs/{node}"), 3 * RAM_MIB * MIB / CHUNK);
+        node.within(10 * PATIENCE).sh(&format!(
+            "head -c {CHUNK} /dev/urandom >/tmp/chunk; mkdir /mnt/xfs; mount {device} /mnt/xfs
+            cat $(printf '/tmp/chunk %.0s' {{1..{chunks}}}) >{file}
+            umount /mnt/xfs"
+        ))?;
+        let left = filler.status()?.cached_blocks;
+        assert!(left < full, "{node}'s cache kept all of {full} blocks");
+        node.sh(&format!(
+            "mount {device} /mnt/xfs
+            for n in 0 {} {}; do cmp -n {CHUNK} -i $((n * {CHUNK})):0 {file} /tmp/chunk; done
+            umount /mnt/xfs",
+            chunks / 2,
+            chunks - 1
+        ))?;
+        if node.index() == client.index() {
+            remote.detach()?;
+            own.until("the claim to end", |disk| disk.writer.is_none())?;
+        }
+    }
+    unload_all(lab)?;
+    lab.host("xfs_repair -nf xfs.img").map(drop)
+}
+
+/// Makes `percent` of the allocations below the driver's code fail. It needs the debug kernel.
+fn inject(percent: u32, even_if_they_may_sleep: bool) -> String {
+    let spare_sleepers = if even_if_they_may_sleep { "N" } else { "Y" };
+    format!(
+        r#"text=$(grep -i ' t .*\[card\]$' /proc/kallsyms | cut -d' ' -f1 | sort | sed -n '1p;$p')
+        echo 0 >/sys/kernel/debug/fail_page_alloc/min-order
+        for kind in failslab fail_page_alloc; do
+            cd /sys/kernel/debug/$kind
+            echo 0x${{text%$'\n'*}} >require-start; echo 0x${{text#*$'\n'}} >require-end
+            echo 12 >stacktrace-depth; echo 0 >verbose; echo {spare_sleepers} >ignore-gfp-wait
+            echo {BUDGET} >times; echo {percent} >probability
+        done"#
+    )
+}
+
+/// The kernel counts this down with each failure.
+const BUDGET: u64 = 1_000_000;
+
+/// Ends the injection on all nodes, each of which must have had failures.
+fn stop_injecting(lab: &Lab) -> Result<()> {
+    let left = lab.booted().on_all("cd /sys/kernel/debug
+        echo 0 | tee fail{slab,_page_alloc}/probability >/dev/null
+        echo $(($(<failslab/times) + $(<fail_page_alloc/times)))")?;
+    assert!(!left.contains(&(2 * BUDGET).to_string()), "{left:?}");
+    Ok(())
+}
+
+pub fn failed_allocations_cost_io_time_only(lab: &Lab) -> Result<()> {
+    let devices = &share_writable(lab, "hscc", &format!("{} --cache 2M", DATA.device))?;
+    lab.booted().on_all(&inject(1, false))?;
+    let mut pattern = Pattern::FIRST;
+    for writer in devices {
+        writer.sh(&pattern.write(writer))?;
+        lab.booted()
+            .each(|node| node.sh(&pattern.verify(&devices[node.index()])))?;
+        lab.host(&pattern.verify_image(DATA.image))?;
+        pattern = pattern.next();
+    }
+    stop_injecting(lab)
+}
+
+pub fn failed_allocations_undo_a_set_up(lab: &Lab) -> Result<()> {
+    let image = Image::fill(lab, DATA.image)?;
+    let [server, client] = lab.nodes();
+    load(lab, "hscc")?;
+    Device::export(server, "data", DATA.device)?;
+    lab.booted().on_all(&inject(2, true))?;
+    lab.booted().each(|node| {
+        let (set_up, undo) = match node.index() {
+            0 => (format!("export spare {}", ROOMY.device), "unexport spare"),
+            _ => ("attach node0:data".into(), "detach data"),
+        };
+        node.sh(&format!(
+            "for try in {{1..20}}; do
+                if cardctl {set_up}; then until cardctl {undo} --force; do :; done; fi
+            done"
+        ))
+    })?;
+    stop_injecting(lab)?;
+
+    assert_eq!(server.status()?.disks.len(), 1);
+    assert!(client.status()?.disks.is_empty());
+    image.is_read_by(&[&Device::attach(client, "node0:data", "")?])
+}

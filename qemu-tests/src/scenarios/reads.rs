@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The read path, and what the policies make of it.
+
+use qemu_tests::{Lab, Result};
+
+use super::stage::*;
+use crate::kit::*;
+
+const DIGEST_OF_FILES: &str = "find . -type f -print0 | LC_ALL=C sort -z | xargs -0 md5sum | md5sum";
+
+/// The blocks that went to the disk node because a busy host made a peer late.
+fn fallbacks(devices: &[&Device]) -> Result<u64> {
+    let each = devices.iter().map(|device| device.counters());
+    each.map(|counters| Ok(counters?.fallback_peer)).sum()
+}
+
+pub fn ext4_and_erofs_are_exact_under_each_policy(lab: &Lab) -> Result<()> {
+    let files = lab.host(&format!(
+        "tree=/cache/linux/block
+        mke2fs -qF -t ext4 -E nodiscard -d $tree {roomy} 16M
+        mkfs.erofs --quiet erofs.img $tree
+        dd if=erofs.img of={data} conv=notrunc status=none
+        cd $tree; {DIGEST_OF_FILES}",
+        roomy = ROOMY.image,
+        data = DATA.image
+    ))?;
+    let [server, first, second] = lab.nodes();
+    for policy in ["none", "hscc", "hdc"] {
+        load(lab, policy)?;
+        Device::export(server, "ext4", ROOMY.device)?;
+        Device::export(server, "erofs", DATA.device)?;
+        for client in [first, second] {
+            for name in ["ext4", "erofs"] {
+                let read = client.sh(&format!(
+                    "mkdir -p /mnt/{name}; mount -r $(cardctl attach node0:{name}) /mnt/{name}
+                    cd /mnt/{name}; findmnt -no FSTYPE .; {DIGEST_OF_FILES}"
+                ))?;
+                assert_eq!(read, format!("{name}\n{files}"), "{client}, {policy}");
+                assert_eq!(client.disk(name)?.policy, policy);
+            }
+        }
+        unload_all(lab)?;
+    }
+    Ok(())
+}
+
+pub fn without_a_policy_every_read_goes_to_the_disk(lab: &Lab) -> Result<()> {
+    let (image, [own, first, second]) = share_data(lab, "none")?;
+    let before = [own.counters()?, first.counters()?];
+    image.is_read_by(&[&first, &second, &first])?;
+
+    let (served, read) = (own.counters()? - before[0], first.counters()? - before[1]);
+    assert_eq!(served.disk_reads, 3 * DATA_BLOCKS);
+    assert_eq!(served.sent_copied, 0);
+    assert_eq!((read.origin_reads, reads(&read)), (2 * DATA_BLOCKS, 2 * DATA_BLOCKS));
+    for device in [own, first, second] {
+        assert_eq!(device.status()?.cached_blocks, 0);
+    }
+    Ok(())
+}
+
+pub fn hscc_serves_from_a_peer_in_softirq_without_a_copy(lab: &Lab) -> Result<()> {
+    let (image, [own, first, second]) = share_data(lab, "hscc")?;
+
+    // HSCC sets the exclusive flag, so the disk node keeps nothing of what it reads for others.
+    let kept = own.status()?.cached_blocks;
+    image.is_read_by(&[&first])?;
+    assert_eq!(own.status()?.cached_blocks, kept);
+    assert_eq!(first.status()?.cached_blocks, DATA_BLOCKS);
+
+    let before = [own.counters()?, first.counters()?, second.counters()?];
+    image.is_read_by(&[&second])?;
+    let late = fallbacks(&[&own, &first, &second])?;
+    let (served, read) = (first.counters()? - before[1], second.counters()? - before[2]);
+    assert!((own.counters()? - before[0]).disk_reads <= late);
+    assert_eq!(reads(&read), DATA_BLOCKS);
+    assert!(read.peer_hits > 0 && read.origin_reads <= late + kept, "{read:?}");
+    assert!(served.served_in_softirq > 0, "{served:?}");
+    for device in [&own, &first, &second] {
+        assert_eq!(device.counters()?.sent_copied, 0);
+    }
+
+    let before = second.counters()?;
+    image.is_read_by(&[&second])?;
+    assert_eq!((second.counters()? - before).local_hits, DATA_BLOCKS);
+    Ok(())
+}
+
+pub fn hdc_reads_the_disk_once(lab: &Lab) -> Result<()> {
+    let (image, [own, first, second]) = share_data(lab, "hdc")?;
+    image.is_read_by(&[&first])?;
+    assert_eq!(own.status()?.cached_blocks, DATA_BLOCKS);
+
+    let (on_disk, before) = (own.counters()?.disk_reads, second.counters()?);
+    image.is_read_by(&[&second])?;
+    let read = second.counters()? - before;
+    assert_eq!(own.counters()?.disk_reads, on_disk);
+    assert_eq!(reads(&read), DATA_BLOCKS);
+    assert!(read.peer_hits > 0 && read.origin_reads > 0, "{read:?}");
+    assert_eq!(own.counters()?.sent_copied, 0);
+    Ok(())
+}
+
+/// One node reads a disk that is four times its cache, and finds what it evicted at the others.
+pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
+    let [server, first, second] = lab.nodes();
+    for policy in ["hscc", "hscc eager=1", "hdc"] {
+        let image = Image::fill(lab, DATA.image)?;
+        load(lab, policy)?;
+        // Under HDC it is the disk node that saves what it evicts.
+        let small = |is_small| if is_small { "--cache 2M" } else { "--cache 16M" };
+        let export = format!("{} {}", DATA.device, small(policy == "hdc"));
+        let own = Device::export(server, "data", &export)?;
+        let reader = Device::attach(first, "node0:data", small(true))?;
+        let idle = Device::attach(second, "node0:data", small(false))?;
+        cooperate(&[&own, &reader, &idle], policy)?;
+
+        let held = idle.status()?.cached_blocks;
+        image.is_read_by(&[&reader])?;
+        idle.until("evicted blocks", |disk| {
+            let kept = disk.counters.offers_kept;
+            kept > 0 && disk.cached_blocks == held + kept
+        })?;
+        assert!(reader.status()?.cached_blocks <= 2 * MIB / BLOCK);
+
+        let before = [own.counters()?, reader.counters()?, idle.counters()?];
+        image.is_read_by(&[&reader])?;
+        let served = idle.counters()? - before[2];
+        assert!(served.served_in_softirq + served.served_in_thread > 0, "{policy}");
+        assert!((reader.counters()? - before[1]).peer_hits > 0, "{policy}");
+        assert!((own.counters()? - before[0]).disk_reads < DATA_BLOCKS, "{policy}");
+        unload_all(lab)?;
+    }
+    Ok(())
+}
+
+pub fn policies_swap_under_fio(lab: &Lab) -> Result<()> {
+    let pattern = Pattern::FIRST;
+    lab.host(&pattern.write_image(DATA.image))?;
+    let [own, first, second] = &share(lab, "none", DATA.device, "--cache 3M")?;
+    let wrong_round = first.node.fails(&pattern.next().verify(first))?;
+    assert!(wrong_round.contains("bad pattern"), "{wrong_round}");
+    let readers = [
+        first.start(&pattern.keep_verifying(first))?,
+        second.start(&pattern.keep_verifying(second))?,
+    ];
+
+    for (command, policy) in [
+        ("modprobe card_hscc", "hscc"),
+        ("modprobe card_hdc", "hdc"),
+        ("modprobe -r card_hdc", "hscc"),
+        ("modprobe -r card_hscc", "none"),
+    ] {
+        lab.booted().on_all(command)?;
+        cooperate(&[own, first, second], policy)?;
+        match policy {
+            "none" => second.advances(1, |counters| counters.origin_reads)?,
+            _ => second.advances(1, |counters| counters.peer_hits)?,
+        }
+    }
+    // Each node goes at its own pace, so the cluster is mostly half switched.
+    lab.booted().on_all(
+        "for round in {1..4}; do
+            modprobe card_hscc eager=$((round % 2)); modprobe card_hdc
+            rmmod card_hscc; rmmod card_hdc
+        done",
+    )?;
+    readers.into_iter().try_for_each(|job| job.stop().map(drop))
+}
+
+pub fn cached_blocks_survive_a_swap(lab: &Lab) -> Result<()> {
+    let (image, [own, first, second]) = share_data(lab, "hscc")?;
+    image.is_read_by(&[&first])?;
+    load(lab, "hdc")?;
+    cooperate(&[&own, &first, &second], "hdc")?;
+
+    let before = first.counters()?;
+    image.is_read_by(&[&first])?;
+    assert_eq!((first.counters()? - before).local_hits, DATA_BLOCKS);
+    Ok(())
+}
+
+/// Each node exports an image file under a policy of its choice, and attaches the others' two.
+pub fn every_node_exports_and_attaches(lab: &Lab) -> Result<()> {
+    const POLICIES: [&str; 3] = ["hscc", "none", "hdc"];
+    let cluster = lab.booted();
+    let digests = cluster.each(|node| {
+        node.sh(&format!(
+            "modprobe -a card_hscc card_hdc
+            head -c 2M /dev/urandom >'/tmp/an image'
+            cardctl export {node} '/tmp/an image' --policy {} >&2
+            md5sum <'/tmp/an image'",
+            POLICIES[node.index()]
+        ))
+    })?;
+    cluster.each(|node| {
+        for owner in cluster.nodes() {
+            let device = match owner.index() == node.index() {
+                true => Device::find(node, &owner.to_string())?,
+                false => Device::attach(node, &format!("{owner}:{owner}"), "")?,
+            };
+            assert_eq!(device.digest(0..2 * MIB)?, digests[owner.index()]);
+            let policy = POLICIES[owner.index()];
+            device.until(policy, |disk| disk.policy == policy && disk.members == 3)?;
+        }
+        assert_eq!(node.status()?.disks.len(), 3);
+        Ok(())
+    })?;
+
+    unload_all(lab)?;
+    assert_eq!(cluster.on_all("losetup --list")?, ["", "", ""]);
+    Ok(())
+}

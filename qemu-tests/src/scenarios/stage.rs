@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The three nodes that most scenarios share. Each finds them running, with no module loaded.
+
+use qemu_tests::{Config, Disk, Lab, Result};
+
+use crate::kit::{cooperate, modprobe, unload, Device, Image, BLOCK, MIB};
+
+/// One of node0's disks.
+pub struct Drive {
+    pub image: &'static str,
+    pub device: &'static str,
+}
+
+const fn drive(image: &'static str, device: &'static str) -> Drive {
+    Drive { image, device }
+}
+
+/// A small disk that is quickly read in full.
+pub const DATA: Drive = drive("data.img", "/dev/vda");
+pub const DATA_BYTES: u64 = 8 * MIB;
+pub const DATA_BLOCKS: u64 = DATA_BYTES / BLOCK;
+/// Its twin, but for [`BAD_BLOCK`].
+pub const FAULTY: Drive = drive("faulty.img", "/dev/vdb");
+pub const BAD_BLOCK: u64 = 1000;
+/// 320 MiB, which is enough for XFS.
+pub const ROOMY: Drive = drive("roomy.img", "/dev/vdc");
+/// Two more of that size, which lose unflushed writes with the power.
+pub const VOLATILE: [Drive; 2] = [
+    drive("volatile0.img", "/dev/vdd"),
+    drive("volatile1.img", "/dev/vde"),
+];
+/// 20 TiB, sparse.
+pub const HUGE: Drive = drive("huge.qcow2", "/dev/vdf");
+
+/// The option that makes the wait for a new export, or for a dead member, short.
+pub const SHORT_LEASE: &str = "--lease 2s";
+
+pub fn boot(lab: &Lab) -> Result<()> {
+    lab.host(&format!(
+        "truncate -s {DATA_BYTES} data.img faulty.img
+        truncate -s 320M roomy.img volatile0.img volatile1.img
+        qemu-img create -f qcow2 huge.qcow2 20T"
+    ))?;
+    let disk = |drive: &Drive| Disk::new(lab.path(drive.image));
+    let config = Config::nodes(3)
+        .disk(disk(&DATA))
+        .disk(disk(&FAULTY).bad_sector(BAD_BLOCK * 8 + 3))
+        .disk(disk(&ROOMY))
+        .disk(disk(&VOLATILE[0]).volatile_cache())
+        .disk(disk(&VOLATILE[1]).volatile_cache())
+        .disk(Disk::qcow2(lab.path(HUGE.image)));
+    lab.cluster(config).map(drop)
+}
+
+/// Unloads everything, which must leave no trace, and undoes what else scenarios do to a node.
+pub fn clear(lab: &Lab) -> Result<()> {
+    let cleared = lab.booted().each(|node| {
+        if !node.is_on() {
+            node.boot()?;
+        }
+        unload(node)?;
+        node.sh("[ ! -e /dev/mapper/control ] || dmsetup remove_all; rm -rf /tmp/*")?;
+        node.interim_verdict()
+    });
+    cleared.map(drop)
+}
+
+/// Loads the driver and `policy` on all nodes.
+pub fn load(lab: &Lab, policy: &str) -> Result<()> {
+    lab.booted().on_all(&modprobe(policy)).map(drop)
+}
+
+/// Has node0 export as "data" and the others attach, and returns the three devices.
+pub fn share<'a>(
+    lab: &'a Lab,
+    policy: &str,
+    export: &str,
+    attach: &str,
+) -> Result<[Device<'a>; 3]> {
+    let [server, first, second] = lab.nodes();
+    load(lab, policy)?;
+    let own = Device::export(server, "data", export)?;
+    let first = Device::attach(first, "node0:data", attach)?;
+    let second = Device::attach(second, "node0:data", attach)?;
+    cooperate(&[&own, &first, &second], policy)?;
+    Ok([own, first, second])
+}
+
+/// Shares [`DATA`], full of fresh noise, for reading.
+pub fn share_data<'a>(lab: &'a Lab, policy: &str) -> Result<(Image<'a>, [Device<'a>; 3])> {
+    let image = Image::fill(lab, DATA.image)?;
+    Ok((image, share(lab, policy, DATA.device, "")?))
+}
+
+/// Shares a disk that all may write.
+pub fn share_writable<'a>(lab: &'a Lab, policy: &str, export: &str) -> Result<[Device<'a>; 3]> {
+    let export = format!("{export} --shared-write {SHORT_LEASE}");
+    share(lab, policy, &export, "--read-write")
+}
+
+/// Has each device read all of `image`, and sees that it keeps blocks that could go stale.
+pub fn warm(image: &Image, devices: &[&Device]) -> Result<()> {
+    for device in devices {
+        // A member whose lease has lapsed on a busy host keeps nothing for a while.
+        qemu_tests::wait_until("a warm cache", crate::kit::PATIENCE, || {
+            image.is_read_by(&[device])?;
+            Ok(device.status()?.cached_blocks * BLOCK == image.whole().end)
+        })?;
+    }
+    Ok(())
+}
+
+/// The command that makes `/dev/mapper/window`, the first `bytes` of `drive`, or resizes it.
+pub fn window(drive: &Drive, bytes: u64) -> String {
+    let table = format!("--table '0 {} linear {} 0'", bytes / 512, drive.device);
+    format!(
+        "modprobe dm-mod
+        if [ -e {WINDOW} ]; then dmsetup reload window {table}; dmsetup resume window
+        else dmsetup create window --uuid window {table}; dmsetup mknodes; fi"
+    )
+}
+
+pub const WINDOW: &str = "/dev/mapper/window";
