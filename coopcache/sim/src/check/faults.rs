@@ -50,12 +50,13 @@ impl<'a> Faults<'a> {
             due: rng.millis(0..=plan.length.as_millis() as u64),
             awaits: None,
         }));
-        let freezes = plots.iter().filter_map(|plot| {
-            match (plot.steps.front()?, plot.steps.get(1)?) {
-                (Step::Freeze(_), Step::Wait(span)) => Some(span),
-                _ => None,
-            }
-        });
+        let freezes =
+            plots
+                .iter()
+                .filter_map(|plot| match (plot.steps.front()?, plot.steps.get(1)?) {
+                    (Step::Freeze(_), Step::Wait(span)) => Some(span),
+                    _ => None,
+                });
         Self {
             cluster,
             plan,
@@ -77,7 +78,11 @@ impl<'a> Faults<'a> {
         let mut noticed = false;
         for sent in &messages[self.seen..] {
             if let (SERVER, Message::Proof(_)) = (sent.from, &sent.message) {
-                for plot in self.plots.iter_mut().filter(|it| it.awaits == Some(sent.to)) {
+                for plot in self
+                    .plots
+                    .iter_mut()
+                    .filter(|it| it.awaits == Some(sent.to))
+                {
                     (plot.due, noticed) = (sent.at, true);
                 }
             }
@@ -88,7 +93,11 @@ impl<'a> Faults<'a> {
 
     /// Takes every step that is due.
     pub(super) fn advance(&mut self, workload: &mut Workload<'_>) {
-        while let Some(nth) = self.plots.iter().position(|it| it.due <= self.cluster.now()) {
+        while let Some(nth) = self
+            .plots
+            .iter()
+            .position(|it| it.due <= self.cluster.now())
+        {
             let (plot, now) = (&mut self.plots[nth], self.cluster.now());
             match plot.steps.pop_front() {
                 None => drop(self.plots.remove(nth)),

@@ -89,7 +89,13 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
         }
         7 => {
             let away = rng.pick(&[a_moment, a_while]);
-            vec![Burst, Wait(rng.millis(0..=2)), Leave(node), away, Return(node)]
+            vec![
+                Burst,
+                Wait(rng.millis(0..=2)),
+                Leave(node),
+                away,
+                Return(node),
+            ]
         }
         8 => {
             let failing = FailAllocations(node, rng.pick(&[0.05, 0.3, 1.0]));
@@ -101,10 +107,19 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
             vec![stall, a_while, ReleaseDisk]
         }
         11 => vec![Burst, Shrinker(node), a_moment, Shrinker(member)],
-        12 => Vec::from_iter(all().flat_map(|node| [Burst, Wait(rng.millis(0..=2)), SwapPolicy(node)])),
+        12 => Vec::from_iter(
+            all().flat_map(|node| [Burst, Wait(rng.millis(0..=2)), SwapPolicy(node)]),
+        ),
         13 => vec![Resize, Wait(rng.millis(150..=600)), Resize],
         14 if plan.terms.access == Access::OneWriter => {
-            vec![Leave(NodeNo(1)), a_moment, Claim(true), a_while, Claim(false), Return(NodeNo(1))]
+            vec![
+                Leave(NodeNo(1)),
+                a_moment,
+                Claim(true),
+                a_while,
+                Claim(false),
+                Return(NodeNo(1)),
+            ]
         }
         14 => vec![ClockRate(node, rng.u32(SLOWEST..=FASTEST))],
         // A member's last lease is as late, and its clock as slow, as they can be.

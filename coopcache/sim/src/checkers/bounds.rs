@@ -4,7 +4,9 @@
 
 use std::time::Duration;
 
-use coopcache::limits::{BLOCK_BYTES, HANDSHAKE_TIMEOUT, MAX_HOPS, MAX_STRANGERS, STRIPE_BLOCKS, TICK};
+use coopcache::limits::{
+    BLOCK_BYTES, HANDSHAKE_TIMEOUT, MAX_HOPS, MAX_STRANGERS, STRIPE_BLOCKS, TICK,
+};
 use coopcache::wire::{Fetch, Message, Notice, Offer};
 
 use super::{require, Verdict};

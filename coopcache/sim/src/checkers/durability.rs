@@ -43,7 +43,9 @@ fn loss(versions: &[Version<'_>]) -> Option<Moment> {
         let is_rollback = |version: &Version<'_>| version.landing.cause == Cause::PowerLoss;
         let is_older = |sector: usize| {
             let survivor = versions[nth].content[sector];
-            versions[..nth].iter().all(|it| it.content[sector] != survivor)
+            versions[..nth]
+                .iter()
+                .all(|it| it.content[sector] != survivor)
         };
         is_rollback(&versions[nth]) && sectors.clone().any(is_older)
     };

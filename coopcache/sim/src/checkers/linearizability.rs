@@ -18,10 +18,12 @@ use crate::history::{Cause, History, Moment, Request};
 
 /// Checks every block that the history touches.
 pub fn check(history: &History) -> Verdict {
-    timelines(history).iter().try_for_each(|(&block, timeline)| {
-        check_landings(block, timeline)?;
-        check_requests(block, timeline)
-    })
+    timelines(history)
+        .iter()
+        .try_for_each(|(&block, timeline)| {
+            check_landings(block, timeline)?;
+            check_requests(block, timeline)
+        })
 }
 
 /// Every change to the block was asked for, and came in time.

@@ -37,7 +37,10 @@ fn ailment(cluster: &Cluster, server: NodeNo) -> Option<String> {
     }
     let history = cluster.history();
     let stuck = history.requests.iter().position(|it| it.ended.is_none())?;
-    Some(format!("request {stuck} hangs: {:?}", history.requests[stuck]))
+    Some(format!(
+        "request {stuck} hangs: {:?}",
+        history.requests[stuck]
+    ))
 }
 
 /// Runs a cluster without faults until every request has ended and every node is a full member.

@@ -93,7 +93,8 @@ pub(super) fn within(block: u64, sectors: &Range<u64>) -> Range<usize> {
 ///
 /// Writes differ in their patterns. Equal discards and requests for zeros can't be told apart.
 pub(super) fn stems_from(landing: &Landing, request: &Request) -> bool {
-    let is_its = |pattern| request.io.pattern == pattern || request.earlier_patterns.contains(&pattern);
+    let is_its =
+        |pattern| request.io.pattern == pattern || request.earlier_patterns.contains(&pattern);
     landing.cause == Cause::Io(request.io.op, request.io.extent)
         && request.started.is_some_and(|started| started < landing.at)
         && (request.io.op != Op::Write || landing.runs.iter().all(|run| is_its(run.1)))

@@ -80,14 +80,20 @@ mod tests {
     #[test]
     #[should_panic(expected = "Slot was locked under Some(Shard)")]
     fn locks_nest_in_one_order() {
-        let (slot, shard) = (Lock::new(LockClass::Slot, ()), Lock::new(LockClass::Shard, ()));
+        let (slot, shard) = (
+            Lock::new(LockClass::Slot, ()),
+            Lock::new(LockClass::Shard, ()),
+        );
         slot.with(|()| shard.with(|()| ()));
         shard.with(|()| slot.with(|()| ()));
     }
 
     #[test]
     fn the_other_cpu_runs_only_while_no_lock_is_held() {
-        let (slot, shard) = (Lock::new(LockClass::Slot, ()), Lock::new(LockClass::Shard, ()));
+        let (slot, shard) = (
+            Lock::new(LockClass::Slot, ()),
+            Lock::new(LockClass::Shard, ()),
+        );
         let turns = Rc::new(Cell::new(0));
         let counter = turns.clone();
         let other_cpu = Rc::new(move || counter.set(counter.get() + 1));

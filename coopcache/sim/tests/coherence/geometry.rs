@@ -64,7 +64,13 @@ fn long_and_unaligned_trims_invalidate_copies_and_spare_their_neighbours() {
             let probes = [0, 8, 16, GIB, 4 * GIB, 5 * GIB, 5 * GIB + 8, size - 8];
             let check = |trimmed: &std::ops::Range<u64>| {
                 for (node, first) in nodes.iter().flat_map(|&it| probes.map(|at| (it, at))) {
-                    let expect = |at| if trimmed.contains(&at) { result } else { ORIGINAL };
+                    let expect = |at| {
+                        if trimmed.contains(&at) {
+                            result
+                        } else {
+                            ORIGINAL
+                        }
+                    };
                     let expected = Vec::from_iter((first..first + 8).map(expect));
                     assert_eq!(cluster.read(node, sectors(first..first + 8)), Ok(expected));
                 }

@@ -38,7 +38,10 @@ fn another_disk_under_the_same_name_and_size_is_refused() {
 
 #[test]
 fn nobody_reads_what_a_peer_held_while_it_was_away() {
-    let cut = (Cluster::isolate as fn(&_, _), Cluster::reconnect as fn(&_, _));
+    let cut = (
+        Cluster::isolate as fn(&_, _),
+        Cluster::reconnect as fn(&_, _),
+    );
     for (leave, come_back) in [cut, (Cluster::freeze, Cluster::thaw)] {
         let (cluster, nodes @ [server, home, _, writer]) = shared(hscc());
         // It comes back just after its lease, or after its link, has ended.

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `card-sim check`: runs seeds on all cores, and names the first that breaks a promise.
+
+use std::cell::Cell;
+use std::num::NonZero;
+use std::ops::Range;
+use std::panic;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::thread;
+use std::time::Instant;
+
+use card_sim::check::{run, Overrides, Policy};
+use card_sim::checkers::Violation;
+use clap::{Args, ValueEnum};
+use coopcache::Rule;
+use indicatif::ProgressBar;
+
+#[derive(Args)]
+pub struct Check {
+    /// One seed, or the seeds from A up to but not including B
+    #[arg(long, value_name = "A..B", default_value = "0..2000", value_parser = parse_seeds)]
+    seeds: Range<u64>,
+    /// Run only this policy [default: the seed picks]
+    #[arg(long)]
+    policy: Option<Policy>,
+    /// Drop a safety rule, to see a checker catch it
+    #[arg(long, value_name = "RULE", value_parser = parse_rule)]
+    waive: Option<Rule>,
+    /// Print all that happens, one seed after the other
+    #[arg(short, long)]
+    verbose: bool,
+    /// The number of threads [default: one for each core]
+    #[arg(short, long)]
+    jobs: Option<NonZero<usize>>,
+}
+
+fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
+    let seeds = match text.split_once("..") {
+        Some((start, end)) => start.parse().ok().zip(end.parse().ok()),
+        None => text
+            .parse()
+            .ok()
+            .map(|seed: u64| (seed, seed.saturating_add(1))),
+    };
+    seeds
+        .map(|(start, end)| start..end)
+        .filter(|seeds| !seeds.is_empty())
+        .ok_or_else(|| "give one seed, or a range that is not empty, such as 0..2000".into())
+}
+
+fn parse_rule(text: &str) -> Result<Rule, String> {
+    let mut rules = Rule::ALL.into_iter();
+    rules
+        .find(|rule| format!("{rule:?}").eq_ignore_ascii_case(text))
+        .ok_or_else(|| format!("give one of {:?}", Rule::ALL))
+}
+
+thread_local! {
+    /// The seed that this thread is running.
+    static SEED: Cell<u64> = const { Cell::new(0) };
+}
+
+/// What the threads share.
+struct Tally {
+    /// The seeds that are yet to be started.
+    seeds: Range<u64>,
+    requests: usize,
+    messages: usize,
+    failures: Vec<(u64, Violation)>,
+}
+
+impl Check {
+    pub fn run(&self) -> ExitCode {
+        let start = Instant::now();
+        let count = self.seeds.end - self.seeds.start;
+        let (threads, bar) = if self.verbose {
+            (1, ProgressBar::hidden())
+        } else {
+            let threads = self.jobs.or(thread::available_parallelism().ok());
+            (threads.map_or(1, NonZero::get), ProgressBar::new(count))
+        };
+        let tally = Mutex::new(Tally {
+            seeds: self.seeds.clone(),
+            requests: 0,
+            messages: 0,
+            failures: Vec::new(),
+        });
+        // A panic in a policy's hook aborts, so the seed is named before it unwinds.
+        panic::set_hook(Box::new(|panic| eprintln!("seed {}: {panic}", SEED.get())));
+        thread::scope(|scope| {
+            for _ in 0..count.min(threads as u64) {
+                scope.spawn(|| self.work(&tally, &bar));
+            }
+        });
+        bar.finish_and_clear();
+
+        let tally = tally.into_inner().expect("no thread has panicked");
+        if let Some((seed, violation)) = tally.failures.iter().min_by_key(|(seed, _)| seed) {
+            eprintln!("seed {seed} failed: {violation}");
+            eprintln!("to trace it: {}", self.replay_command(*seed));
+            return ExitCode::FAILURE;
+        }
+        println!(
+            "seeds {:?} passed: {} requests and {} messages in {:.1?}",
+            self.seeds,
+            tally.requests,
+            tally.messages,
+            start.elapsed()
+        );
+        ExitCode::SUCCESS
+    }
+
+    /// Runs seeds until none is left or one has failed. All lower seeds are then under way.
+    fn work(&self, tally: &Mutex<Tally>, bar: &ProgressBar) {
+        let overrides = Overrides {
+            policy: self.policy,
+            waived: self.waive,
+            trace: self.verbose,
+        };
+        let tally = || tally.lock().expect("no thread has panicked");
+        let next_seed = || {
+            let mut tally = tally();
+            tally.seeds.next().filter(|_| tally.failures.is_empty())
+        };
+        while let Some(seed) = next_seed() {
+            SEED.set(seed);
+            let outcome = run(seed, overrides);
+            let mut tally = tally();
+            match outcome {
+                Ok(history) => {
+                    tally.requests += history.requests.len();
+                    tally.messages += history.messages.len();
+                }
+                Err(violation) => tally.failures.push((seed, violation)),
+            }
+            bar.inc(1);
+        }
+    }
+
+    fn replay_command(&self, seed: u64) -> String {
+        let mut command = format!("card-sim check --seeds {seed} --verbose");
+        if let Some(policy) = self.policy.and_then(|policy| policy.to_possible_value()) {
+            command += &format!(" --policy {}", policy.get_name());
+        }
+        if let Some(rule) = self.waive {
+            command += &format!(" --waive {rule:?}");
+        }
+        command
+    }
+}
