@@ -20,10 +20,6 @@ endif
 
 ccflags-y := -I$(src)/uapi/include
 
-# objtool knows only some of the functions in `core` that never return. A trap after each call
-# tells it of the others.
-rustflags-y := -Ztrap-unreachable=yes
-
 # coopcache is a crate of its own. Each policy module links a private copy of it, so all that
 # the modules share is the versioned table.
 card-crates := card/card.o $(foreach p,$(card-policies),policies/$p/card_$p.o)

@@ -232,7 +232,7 @@ impl<H: Host> Turn<'_, H> {
         let entries = self.shard.index.allocated();
         let disk = self.disk;
         // Look up each block, or look at each entry: whichever are fewer.
-        if (blocks.end - blocks.start) / disk.shards.len() as u64 <= u64::from(entries) {
+        if blocks.end - blocks.start <= (u64::from(entries) + 1) * disk.shards.len() as u64 {
             let nth = self.shard.nth;
             let stripes = extent
                 .stripes()

@@ -2,7 +2,6 @@
 
 //! The life of a request from the local block device: its slot, its timers, and its end.
 
-use core::cmp::Reverse;
 use core::time::Duration;
 
 use crate::limits::{MAX_RESENDS, MAX_SECTORS, MAX_SLOTS};
@@ -216,17 +215,20 @@ impl<H: Host> Disk<H> {
             stuck: None,
         };
         let now = self.host.now();
-        let mut by_age = [(0, 0); MAX_SLOTS];
-        for ((place, slot), nth) in by_age.iter_mut().zip(self.slots.iter()).zip(0..=u16::MAX) {
-            let started =
-                slot.with(|slot| slot.flight.as_ref().map_or(now, |flight| flight.started));
+        let (mut by_age, mut busy) = ([(0, 0); MAX_SLOTS], 0);
+        for (slot, nth) in self.slots.iter().zip(0..=u16::MAX) {
+            let Some(started) = slot.with(|slot| Some(slot.flight.as_ref()?.started)) else {
+                continue;
+            };
             let age_ms = u16::try_from(now.0.saturating_sub(started.0) / 1_000_000);
-            *place = (age_ms.unwrap_or(u16::MAX), nth);
+            let age_ms = age_ms.unwrap_or(u16::MAX);
+            let place = by_age[..busy].partition_point(|&(other, _)| other >= age_ms);
+            by_age.copy_within(place..busy, place + 1);
+            by_age[place] = (age_ms, nth);
+            busy += 1;
         }
-        let by_age = by_age.get_mut(..self.slots.len()).unwrap_or_default();
-        by_age.sort_unstable_by_key(|&(age_ms, _)| Reverse(age_ms));
 
-        for slot in by_age
+        for slot in by_age[..busy]
             .iter()
             .filter_map(|&(_, nth)| self.slots.get(usize::from(nth)))
         {

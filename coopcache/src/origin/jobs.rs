@@ -60,8 +60,14 @@ impl<H: Host> Line<H> {
         })
     }
 
+    /// The place that lies `steps` behind the front, which is at most a lap.
+    fn place(&self, steps: usize) -> usize {
+        let place = self.front + steps;
+        place.checked_sub(self.ids.len()).unwrap_or(place)
+    }
+
     pub(super) fn push(&mut self, id: JobId) {
-        let back = (self.front + self.len) % self.ids.len();
+        let back = self.place(self.len);
         self.ids[back] = id;
         self.len = self.ids.len().min(self.len + 1);
     }
@@ -72,7 +78,7 @@ impl<H: Host> Line<H> {
 
     pub(super) fn pop(&mut self) -> Option<JobId> {
         let id = self.front()?;
-        (self.front, self.len) = ((self.front + 1) % self.ids.len(), self.len - 1);
+        (self.front, self.len) = (self.place(1), self.len - 1);
         Some(id)
     }
 }
@@ -143,9 +149,9 @@ impl<H: Host> Jobs<H> {
 
     fn load_of(&self, extent: Extent) -> usize {
         let wide = self.loads.len() - 1;
-        extent
-            .within_stripe()
-            .map_or(wide, |blocks| blocks.stripe.hash() as usize % wide)
+        extent.within_stripe().map_or(wide, |blocks| {
+            ((u64::from(blocks.stripe.hash()) * wide as u64) >> 32) as usize
+        })
     }
 
     fn load_counter(&mut self, job: &Job<H>) -> &mut u16 {

@@ -59,7 +59,8 @@ pub struct Head {
 }
 
 impl Head {
-    /// Encodes `message`.
+    /// Encodes `message`. Each type of message gets a copy that is a few stores.
+    #[inline(never)]
     pub fn of(message: impl Into<Message>) -> Self {
         let message = message.into();
         let mut head = Self {
@@ -127,10 +128,12 @@ macro_rules! messages {
 
         impl Message {
             /// The number that stands for the message's type.
+            #[inline(always)]
             pub fn kind(&self) -> u8 {
                 match self { $(Self::$name(_) => $kind,)* }
             }
 
+            #[inline(always)]
             fn put_fields(&self, head: &mut Head) {
                 match self {
                     $(Self::$name($name { $($field,)* }) => { $(field::Field::put($field, head);)* })*

@@ -32,6 +32,7 @@ pub(super) trait Field: Sized {
 }
 
 impl<const N: usize> Field for [u8; N] {
+    #[inline]
     fn put(&self, head: &mut Head) {
         head.push(self);
     }
@@ -47,6 +48,7 @@ impl<const N: usize> Field for [u8; N] {
 macro_rules! encode_as {
     ($($type:ty as $wire:ty: $there:expr, $back:expr;)*) => {$(
         impl Field for $type {
+            #[inline]
             fn put(&self, head: &mut Head) {
                 let there: fn($type) -> $wire = $there;
                 there(*self).put(head);
@@ -93,6 +95,7 @@ fn mapped(ip: IpAddr) -> Ipv6Addr {
 macro_rules! encode_fields {
     ($($type:ident { $($field:ident),* } if $valid:expr;)*) => {$(
         impl Field for $type {
+            #[inline]
             fn put(&self, head: &mut Head) {
                 $(self.$field.put(head);)*
             }
@@ -127,6 +130,7 @@ macro_rules! encode_variants {
         $(except $local:pat => $stand_in:ident)?;
     )*) => {$(
         impl Field for $type {
+            #[inline]
             fn put(&self, head: &mut Head) {
                 match self {
                     $(Self::$name $(($value))? $({ $field })? => {
@@ -170,6 +174,7 @@ encode_variants! {
 }
 
 impl<A: Field, B: Field> Field for (A, B) {
+    #[inline]
     fn put(&self, head: &mut Head) {
         self.0.put(head);
         self.1.put(head);
@@ -181,6 +186,7 @@ impl<A: Field, B: Field> Field for (A, B) {
 }
 
 impl<T: Field> Field for Option<T> {
+    #[inline]
     fn put(&self, head: &mut Head) {
         self.is_some().put(head);
         if let Some(value) = self {
@@ -198,6 +204,7 @@ impl<T: Field> Field for Option<T> {
 }
 
 impl<const N: usize> Field for Name<N> {
+    #[inline]
     fn put(&self, head: &mut Head) {
         self.padded().put(head);
     }

@@ -222,6 +222,7 @@ codec::messages! {
 
 impl Message {
     /// The length of the payload that follows, or `None` if the message makes no sense.
+    #[inline(always)]
     pub fn payload_bytes(&self) -> Option<usize> {
         match self {
             Self::Data(Data { blocks, .. }) | Self::Offer(Offer { blocks, .. }) => {
