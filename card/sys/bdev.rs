@@ -61,11 +61,26 @@ impl BlockDevice {
             let raw = bindings::file_bdev(file);
             (NonNull::new_unchecked(file), NonNull::new_unchecked(raw))
         };
-        Ok(Self {
+        let device = Self {
             file,
             raw,
             number,
             _holder: holder,
+        };
+        device.empty_page_cache()?;
+        Ok(device)
+    }
+
+    /// Writes back and drops the device's page cache, which bios pass by.
+    ///
+    /// Closing does so only for the last opener. Without this, what another opener has written
+    /// would be missed and then land on newer data, and what it has read would stay stale.
+    fn empty_page_cache(&self) -> Result {
+        // SAFETY: The device is open, by the invariant.
+        to_result(unsafe {
+            let synced = bindings::sync_blockdev(self.as_ptr());
+            bindings::invalidate_bdev(self.as_ptr());
+            synced
         })
     }
 
@@ -156,6 +171,8 @@ impl BlockDevice {
 
 impl Drop for BlockDevice {
     fn drop(&mut self) {
+        // Pages that can't be written are another opener's, and it hears of that itself.
+        let _ = self.empty_page_cache();
         // SAFETY: We own the file's only reference, by the invariant. The close is synchronous,
         // so the device is free when we return, even in a kernel thread.
         unsafe { bindings::__fput_sync(self.file.as_ptr()) }
