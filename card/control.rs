@@ -19,7 +19,7 @@ use crate::status;
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::uapi::{self, card_attach, card_export, card_failure, card_remove};
 use crate::sys::uapi::{card_setup, card_status, card_tune};
-use crate::sys::{crypto::Key, entry, page::Page, task::is_admin};
+use crate::sys::{crypto, entry, page::Page, task::is_admin};
 
 /// bindgen reads this constant, all ones, as -1.
 const CACHE_DEFAULT: u64 = uapi::CARD_CACHE_DEFAULT as u64;
@@ -86,11 +86,16 @@ where
     T: Default + FromBytes + IntoBytes,
 {
     let mut arg = T::default();
-    read(user, &mut arg)?;
-    // Memory that can't take the answer is found out before anything has changed.
-    write(user, &mut arg)?;
-    let result = call(&mut arg);
-    write(user, &mut arg).and(result)
+    let result = read(user, &mut arg)
+        // Memory that can't take the answer is found out before anything has changed.
+        .and_then(|()| write(user, &mut arg))
+        .and_then(|()| {
+            let result = call(&mut arg);
+            write(user, &mut arg).and(result)
+        });
+    // It may hold the key.
+    crypto::wipe(arg.as_mut_bytes());
+    result
 }
 
 fn explain(result: Result<(), Failure>, report: &mut card_failure) -> Result {
@@ -117,11 +122,11 @@ fn decode_timeout(milliseconds: u32) -> Option<Duration> {
 
 /// Decodes `setup`, and wipes the key from it whatever the result.
 fn take_setup(setup: &mut card_setup) -> Result<Setup> {
-    let key = Key::new(&setup.key);
+    let key = crypto::Key::new(&setup.key);
     setup.key.fill(0);
     Ok(Setup {
         name: ExportName::new(&setup.name).ok_or(EINVAL)?,
-        key,
+        key: key?,
         cache_blocks: match setup.cache_bytes {
             CACHE_DEFAULT => Page::total() / 4,
             bytes => Page::total().min(bytes / BLOCK_BYTES as u64),

@@ -8,24 +8,28 @@ use kernel::{error::to_result, prelude::*};
 
 use super::bindings;
 
-/// A key for HMAC-SHA256, wiped when dropped. None of its methods sleeps.
-pub(crate) struct Key(bindings::hmac_sha256_key);
+/// A key for HMAC-SHA256, wiped when dropped. Only making one may sleep.
+///
+/// It is boxed so that moving it leaves no copy behind.
+pub(crate) struct Key(KBox<bindings::hmac_sha256_key>);
 
 impl Key {
     /// Prepares the key `secret`.
-    pub(crate) fn new(secret: &[u8]) -> Self {
-        // SAFETY: The structure is made of integers, so zeros are valid.
-        let mut key = Self(unsafe { core::mem::zeroed() });
-        // SAFETY: The pointers come from references, and the length is the slice's.
-        unsafe { bindings::hmac_sha256_preparekey(&mut key.0, secret.as_ptr(), secret.len()) };
-        key
+    pub(crate) fn new(secret: &[u8]) -> Result<Self> {
+        let mut key = KBox::<bindings::hmac_sha256_key>::new_uninit(GFP_KERNEL)?;
+        // SAFETY: The pointers come from references, and the length is the slice's. The call
+        // writes the whole key.
+        Ok(Self(unsafe {
+            bindings::hmac_sha256_preparekey(key.as_mut_ptr(), secret.as_ptr(), secret.len());
+            key.assume_init()
+        }))
     }
 
     /// Computes the HMAC of `text`.
     pub(crate) fn sign(&self, text: &[u8]) -> [u8; 32] {
         let mut mac = [0; 32];
         // SAFETY: The pointers come from references, and `mac` has the size of a digest.
-        unsafe { bindings::hmac_sha256(&self.0, text.as_ptr(), text.len(), mac.as_mut_ptr()) };
+        unsafe { bindings::hmac_sha256(&*self.0, text.as_ptr(), text.len(), mac.as_mut_ptr()) };
         mac
     }
 
@@ -44,9 +48,16 @@ impl PartialEq for Key {
 
 impl Drop for Key {
     fn drop(&mut self) {
-        // SAFETY: The range is that of the field, for which zeros are valid.
-        unsafe { bindings::card_wipe((&raw mut self.0).cast(), size_of_val(&self.0)) };
+        let key = &mut *self.0;
+        // SAFETY: The range is that of the key, which is made of integers.
+        unsafe { bindings::card_wipe((&raw mut *key).cast(), size_of_val(key)) };
     }
+}
+
+/// Zeroes `secret`, even if nothing reads it again.
+pub(crate) fn wipe(secret: &mut [u8]) {
+    // SAFETY: The range is that of the slice.
+    unsafe { bindings::card_wipe(secret.as_mut_ptr().cast(), secret.len()) };
 }
 
 fn same(a: &[u8; 32], b: &[u8; 32]) -> bool {
