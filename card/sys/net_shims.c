@@ -90,22 +90,14 @@ void card_sock_unwatch(struct sock *sk, const struct card_watch *watch)
 }
 
 /*
- * Reclaim may wait for this socket, while other sockets allocate and fault
- * under their locks: hence lock classes of its own. An accepted socket is live,
- * so sock_lock_init_class_and_name(), which resets the locks, is not an option.
+ * Unlike nbd's, the socket needs no lock classes of its own: the I/O path only
+ * queues frames, so reclaim never takes its lock.
  *
  * The socket is not SOCK_MEMALLOC: a disk node has a thousand of them, and
  * their peers must not be able to drain the emergency reserves.
  */
 void card_sock_fit_for_io(struct sock *sk)
 {
-#ifdef CONFIG_DEBUG_LOCK_ALLOC
-	static struct lock_class_key slock_key, lock_key;
-
-	sk_owner_set(sk, THIS_MODULE);
-	lockdep_set_class_and_name(&sk->sk_lock.slock, &slock_key, "slock-AF_INET-CARD");
-	lockdep_init_map(&sk->sk_lock.dep_map, "sk_lock-AF_INET-CARD", &lock_key, 0);
-#endif
 	lock_sock(sk);
 	sk->sk_allocation = GFP_ATOMIC | __GFP_NOWARN;
 	sk->sk_use_task_frag = false;
