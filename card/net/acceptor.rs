@@ -21,7 +21,6 @@ use super::{
     link::{Channel, Link},
     network::Network,
     wire::Source,
-    Connection,
 };
 use crate::{
     node::Node,
@@ -131,9 +130,7 @@ impl Acceptor {
     fn let_in(self: &Arc<Self>, socket: Socket<Channel>) -> Result {
         let link = Link::new(self.network.clone(), socket.remote()?)?;
         let pass = self.issue_pass(&link)?;
-        let connection = Connection::inbound(link.clone());
-        self.network
-            .launch(&link, connection, Source::Accepted(socket, pass))
+        self.network.launch(&link, Source::Accepted(socket, pass))
     }
 
     fn issue_pass(self: &Arc<Self>, link: &Link) -> Result<Pass> {

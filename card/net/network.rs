@@ -17,7 +17,6 @@ use super::{
     atomic,
     link::Link,
     wire::{Source, Wire},
-    Connection,
 };
 use crate::{
     node::Node,
@@ -98,8 +97,7 @@ impl Network {
     /// Starts to connect to `address`, without sleeping. Fails if stopped or out of memory.
     pub(crate) fn dial(self: &Arc<Self>, address: SocketAddr, dial: Dial) -> Option<Link> {
         let link = Link::new(self.clone(), address.ip().to_canonical()).ok()?;
-        let connection = Connection::outbound(link.clone(), dial);
-        self.launch(&link, connection, Source::Dial(address)).ok()?;
+        self.launch(&link, Source::Dial(address, dial)).ok()?;
         Some(link)
     }
 
@@ -127,7 +125,7 @@ impl Network {
     }
 
     /// Registers `link` and starts it. After a failure the protocol never hears of it.
-    pub(super) fn launch(&self, link: &Link, connection: Connection, source: Source) -> Result {
+    pub(super) fn launch(&self, link: &Link, source: Source) -> Result {
         let entry = RBTreeNode::new(key(link), link.clone(), atomic())?;
         let wire = KBox::new_uninit(atomic())?;
         let node = {
@@ -136,7 +134,7 @@ impl Network {
             inner.links.insert(entry);
             node
         };
-        link.start(KBox::write(wire, Wire::new(node, connection, source)));
+        link.start(KBox::write(wire, Wire::new(node, source)));
         Ok(())
     }
 

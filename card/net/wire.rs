@@ -6,7 +6,7 @@
 
 use core::{net::SocketAddr, time::Duration};
 
-use coopcache::{limits::HANDSHAKE_TIMEOUT, Instant};
+use coopcache::{limits::HANDSHAKE_TIMEOUT, Dial, Instant};
 use kernel::{prelude::*, sync::Arc};
 
 use super::{
@@ -32,7 +32,7 @@ const LINGER: Duration = Duration::from_secs(1);
 /// Where a link's socket comes from.
 pub(super) enum Source {
     /// It is yet to be connected to this address.
-    Dial(SocketAddr),
+    Dial(SocketAddr, Dial),
     /// It was accepted, and counts as a stranger while the pass is held.
     Accepted(Socket<Channel>, Pass),
 }
@@ -49,8 +49,10 @@ pub(super) enum Progress {
 pub(super) struct Wire {
     node: Arc<Node>,
     socket: Option<Socket<Channel>>,
-    /// Absent once the protocol has been told that the link is closed.
+    /// Present from the first turn until the protocol has been told that the link is closed.
     connection: Option<Connection>,
+    /// What the link is dialled for.
+    dial: Option<Dial>,
     pub(super) sender: Sender,
     /// The address that is being dialled, until TCP is up.
     dialling: Option<SocketAddr>,
@@ -62,15 +64,17 @@ pub(super) struct Wire {
 }
 
 impl Wire {
-    pub(super) fn new(node: Arc<Node>, connection: Connection, source: Source) -> Self {
-        let (dialling, socket, pass) = match source {
-            Source::Dial(address) => (Some(address), None, None),
-            Source::Accepted(socket, pass) => (None, Some(socket), Some(pass)),
+    /// Leaves the connection to the first turn: it is large, and a dial may come on a deep stack.
+    pub(super) fn new(node: Arc<Node>, source: Source) -> Self {
+        let (dialling, dial, socket, pass) = match source {
+            Source::Dial(address, dial) => (Some(address), Some(dial), None, None),
+            Source::Accepted(socket, pass) => (None, None, Some(socket), Some(pass)),
         };
         Self {
             node,
             socket,
-            connection: Some(connection),
+            connection: None,
+            dial,
             sender: Sender::default(),
             dialling,
             pass,
@@ -96,6 +100,9 @@ impl Wire {
 
     /// A thread's round.
     fn attend(&mut self, link: &Link, mut events: Events, turn: &mut Turn) -> Progress {
+        if events.any(Events::START) {
+            self.make_connection(link);
+        }
         if events.any(Events::ABORT) {
             return self.abort(link);
         }
@@ -121,6 +128,14 @@ impl Wire {
         } else {
             Progress::Left(self.exchange(link, events, turn))
         }
+    }
+
+    #[inline(never)]
+    fn make_connection(&mut self, link: &Link) {
+        self.connection = Some(match self.dial {
+            Some(dial) => Connection::outbound(link.clone(), dial),
+            None => Connection::inbound(link.clone()),
+        });
     }
 
     fn start(&mut self, link: &Link) -> Result {
