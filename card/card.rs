@@ -18,7 +18,7 @@
 //! 3. `Device::users`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
-//! Nothing is taken under the lock of a [`table::Table`] or of the key.
+//! Nothing is taken under the lock of a [`table::Table`], of a [`pool::Pool`] or of the key.
 
 #![deny(unsafe_code)]
 
@@ -30,18 +30,21 @@ mod host;
 mod net;
 mod node;
 mod policies;
+mod pool;
 mod ratelimit;
 mod server;
 mod status;
 #[allow(unsafe_code)]
 mod sys;
 mod table;
+mod trim;
 mod volume;
 
 use kernel::miscdevice::{MiscDeviceOptions, MiscDeviceRegistration};
 use kernel::prelude::*;
 
-use crate::{control::Control, driver::Driver, sys::entry::Published};
+use crate::sys::{entry::Published, module::Stragglers};
+use crate::{control::Control, driver::Driver};
 
 module! {
     type: Card,
@@ -60,6 +63,7 @@ module! {
 struct Card {
     _control: Pin<KBox<MiscDeviceRegistration<Control>>>,
     _driver: Published,
+    _stragglers: Stragglers,
 }
 
 impl kernel::Module for Card {
@@ -75,6 +79,7 @@ impl kernel::Module for Card {
         Ok(Self {
             _control: KBox::pin_init(control, GFP_KERNEL)?,
             _driver: driver,
+            _stragglers: Stragglers,
         })
     }
 }

@@ -158,7 +158,7 @@ impl Driver {
                 jobs: MAX_JOBS,
             },
         };
-        let volume = Host::new(Label { index, name }, server, this.network.clone())
+        let volume = Host::new(Label { index, name }, role, server, this.network.clone())
             .and_then(|host| {
                 Ok(Arc::new(
                     Disk::new(host, config).ok_or(ENOMEM)?,

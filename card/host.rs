@@ -5,16 +5,17 @@
 use core::fmt;
 use core::net::SocketAddr;
 
-use coopcache::{Counter, Dial, Event, ExportName, Instant, LockClass, PageUse, Wait};
+use coopcache::limits::STRIPE_BLOCKS;
+use coopcache::{Counter, Dial, Event, ExportName, Instant, LockClass, PageUse, Role, Wait};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Full, Relaxed};
 use kernel::sync::Arc;
 
 use crate::net::{Link, Network};
-use crate::ratelimit::RateLimit;
 use crate::sys::lock::BhLock;
 use crate::sys::page::{Effort, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, request::Request};
+use crate::{pool::Pool, ratelimit::RateLimit};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -29,6 +30,7 @@ pub(crate) struct Host {
     pub(crate) server_bell: Pin<KBox<Doorbell>>,
     /// Rings when the disk node has answered a join, or has failed to.
     pub(crate) join_bell: Pin<KBox<Doorbell>>,
+    pool: Pin<KBox<Pool>>,
     network: Arc<Network>,
     server: SocketAddr,
     /// Until the first join, the task that waits for it hears of failures, and the log does not.
@@ -54,12 +56,23 @@ impl kernel::fmt::Display for Label {
 
 impl Host {
     /// Makes the host of a disk whose disk node is at `server`.
-    pub(crate) fn new(label: Label, server: SocketAddr, network: Arc<Network>) -> Result<Self> {
+    pub(crate) fn new(
+        label: Label,
+        role: Role,
+        server: SocketAddr,
+        network: Arc<Network>,
+    ) -> Result<Self> {
+        let pool_pages = match role {
+            // A reader needs a page only for a block that arrives in two parts.
+            Role::Attach { write: false } => 16,
+            _ => 4 * STRIPE_BLOCKS as usize,
+        };
         Ok(Self {
             label,
             counters: Counters::new()?,
             server_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
+            pool: Pool::new(pool_pages)?,
             network,
             server,
             has_joined: AtomicFlag::new(false),
@@ -122,10 +135,10 @@ impl coopcache::Host for Host {
 
     #[inline]
     fn new_page(&self, purpose: PageUse) -> Option<Page> {
-        Page::new(match purpose {
-            PageUse::Cache => Effort::Spare,
-            PageUse::Io => Effort::Urgent,
-        })
+        match purpose {
+            PageUse::Cache => Page::new(Effort::Spare),
+            PageUse::Io => self.pool.lend(),
+        }
     }
 
     #[inline]

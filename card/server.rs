@@ -12,7 +12,7 @@
 use core::time::Duration;
 
 use coopcache::limits::{BLOCK_BYTES, BLOCK_SECTORS, SECTOR_BYTES};
-use coopcache::{DiskIo, IoError, JobId, Op, Pages};
+use coopcache::{DiskIo, Host as _, IoError, JobId, Op, PageUse, Pages};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::Arc;
@@ -20,8 +20,8 @@ use kernel::sync::Arc;
 use crate::host::Disk;
 use crate::sys::bio::{plugged, BioSet, Completion, Transfer};
 use crate::sys::page::{Effort, Page};
-use crate::sys::work::{without_io, OwnedQueue};
-use crate::sys::{bdev::BlockDevice, clock, task::Thread};
+use crate::sys::{bdev::BlockDevice, clock, task::Thread, work::without_io};
+use crate::trim::{Run, Trimmer};
 
 /// How long a failed allocation rests before the next try.
 const RETRY_DELAY: Duration = Duration::from_millis(4);
@@ -52,7 +52,7 @@ impl Server {
         let orders = Arc::new(orders, GFP_KERNEL)?;
         let backing = Arc::new(backing, GFP_KERNEL)?;
         let worker = Worker {
-            trims: OwnedQueue::threaded(c"card-trim")?,
+            trims: Trimmer::new(disk.clone(), backing.clone())?,
             bios: KBox::pin_init(BioSet::new(backing.clone()), GFP_KERNEL)?,
             backing,
             orders: orders.clone(),
@@ -85,7 +85,7 @@ impl Server {
 
 /// The thread's state. Dropping its first two fields waits for the operations under way.
 struct Worker {
-    trims: OwnedQueue,
+    trims: Trimmer,
     bios: Pin<KBox<BioSet<Job>>>,
     backing: Arc<BlockDevice>,
     orders: Arc<Orders>,
@@ -95,18 +95,23 @@ struct Worker {
 impl Worker {
     fn run(self) {
         let mut pages = Pages::default();
+        let mut run: Option<Run> = None;
         while !self.orders.stop.load(Relaxed) {
             self.disk.host().server_bell.wait_idle();
             plugged(|| {
                 while let Some(io) = self.disk.next_io(&mut pages) {
-                    self.start(&io, &mut pages);
+                    self.start(&io, &mut pages, &mut run);
                 }
             });
+            if run.is_some() && !self.trims.is_busy() {
+                self.trim(run.take());
+            }
             if self.orders.check_size.xchg(false, Relaxed) {
                 self.disk.resize(self.backing.geometry().sectors);
             }
         }
 
+        self.trim(run);
         drop((self.trims, self.bios));
         // Members that come back to a new export can't flush what this one has acknowledged.
         if crate::device::is_writable(&self.disk.config().role) {
@@ -119,17 +124,20 @@ impl Worker {
         }
     }
 
-    fn start(&self, io: &DiskIo, pages: &mut Pages<Page>) {
+    /// Starts `io`, or leaves it in `run` for its neighbours to join.
+    fn start(&self, io: &DiskIo, pages: &mut Pages<Page>, run: &mut Option<Run>) {
         let transfer = match io.op {
             Op::Read => self
                 .allocate(io.extent.sectors(), pages)
                 .map(|()| Transfer::Read),
             Op::Write => Some(Transfer::Write { fua: io.fua }),
             Op::Flush => Some(Transfer::Flush),
-            Op::Discard | Op::WriteZeroes { .. } => match self.persist(|| self.queue_trim(io)) {
-                Some(()) => return,
-                None => None,
-            },
+            Op::Discard | Op::WriteZeroes { .. } => {
+                if !run.as_mut().is_some_and(|run| run.join(io)) {
+                    self.trim(run.replace(Run::new(*io)));
+                }
+                return;
+            }
         };
         match transfer {
             Some(transfer) => self.bios.submit(transfer, io.extent, pages, self.job(io)),
@@ -150,7 +158,8 @@ impl Worker {
     /// Allocates the pages for a read, with zeros wherever the disk will put nothing.
     fn allocate(&self, sectors: u64, pages: &mut Pages<Page>) -> Option<()> {
         for start in (0..sectors).step_by(BLOCK_SECTORS as usize) {
-            let mut page = self.persist(|| Page::new(Effort::Patient))?;
+            let lent = || self.disk.host().new_page(PageUse::Io);
+            let mut page = self.persist(|| lent().or_else(|| Page::zeroed(Effort::Patient)))?;
             let bytes = (sectors - start).min(BLOCK_SECTORS) as usize * SECTOR_BYTES;
             if bytes < BLOCK_BYTES {
                 page.zero_from(bytes);
@@ -160,19 +169,11 @@ impl Worker {
         Some(())
     }
 
-    /// Hands a discard or a zeroing to a worker, since either may take several steps in a row.
-    fn queue_trim(&self, io: &DiskIo) -> Option<()> {
-        let (job, backing) = (self.job(io), self.backing.clone());
-        let (op, extent, fua) = (io.op, io.extent, io.fua);
-        let trim = move || {
-            let result = match op {
-                Op::WriteZeroes { unmap } => backing.write_zeroes(extent, unmap),
-                _ => backing.discard(extent),
-            };
-            let result = result.and_then(|()| if fua { backing.flush() } else { Ok(()) });
-            job.complete(result, &mut Pages::default());
-        };
-        self.trims.try_spawn(GFP_KERNEL | __GFP_NOWARN, trim).ok()
+    fn trim(&self, run: Option<Run>) {
+        let Some(run) = run else { return };
+        if self.persist(|| self.trims.start(run)).is_none() {
+            run.finish(&self.disk, Err(ENOMEM));
+        }
     }
 
     /// Repeats an allocation until it succeeds or the server stops.
@@ -195,11 +196,16 @@ struct Job {
 
 impl Completion for Job {
     fn complete(self, result: Result, pages: &mut Pages<Page>) {
-        let result = result.map_err(|error| match error {
-            ENOSPC => IoError::NoSpace,
-            EOPNOTSUPP => IoError::Unsupported,
-            _ => IoError::Disk,
-        });
-        self.disk.finish_io(self.id, result, pages);
+        finish_io(&self.disk, self.id, result, pages);
     }
+}
+
+/// Tells `disk` how the backing device has ended the operation `job`.
+pub(crate) fn finish_io(disk: &Disk, job: JobId, result: Result, pages: &mut Pages<Page>) {
+    let result = result.map_err(|error| match error {
+        ENOSPC => IoError::NoSpace,
+        EOPNOTSUPP => IoError::Unsupported,
+        _ => IoError::Disk,
+    });
+    disk.finish_io(job, result, pages);
 }

@@ -37,6 +37,7 @@ struct Private<T> {
     operations: Arc<T>,
     depth: usize,
     /// The last reference to a disk need not be an opener's, and dropping it calls `free_disk`.
+    /// This is the last field, so that nothing sleeps once it has gone.
     _pin: ModulePin,
 }
 
@@ -45,10 +46,10 @@ struct Private<T> {
 /// # Invariants
 ///
 /// `raw` owns a reference to a disk that has been added and not deleted, and whose queue uses
-/// `_tags`. The disk owns a `Private<T>`, which lasts until `free_disk`.
+/// `tags`. The disk owns a `Private<T>`, which lasts until `free_disk`.
 pub(crate) struct GenDisk<T> {
     raw: NonNull<bindings::gendisk>,
-    _tags: Pin<KBox<TagSet>>,
+    tags: Pin<KBox<TagSet>>,
     _operations: core::marker::PhantomData<Arc<T>>,
 }
 
@@ -126,7 +127,7 @@ impl<T: Operations> GenDisk<T> {
         unsafe { bindings::card_disk_set_read_ahead_pages(raw, pages) };
         Ok(Self {
             raw: disk,
-            _tags: tags,
+            tags,
             _operations: core::marker::PhantomData,
         })
     }
@@ -150,8 +151,8 @@ impl<T: Operations> GenDisk<T> {
     /// blk-mq has just dispatched `raw` on the queue of a `GenDisk<T>`.
     #[inline]
     unsafe fn dispatch(raw: NonNull<bindings::request>) -> u32 {
-        // SAFETY: The disk owns a `Private<T>`, by the invariant, and `del_gendisk` waits for the
-        // dispatcher's reference to the queue.
+        // SAFETY: The disk owns a `Private<T>`, by the invariant, and `drop` keeps the disk until
+        // every dispatch has returned, even one whose request has ended.
         let private = unsafe { &*(*(*raw.as_ptr()).q).queuedata.cast::<Private<T>>() };
         // SAFETY: By the caller's promise.
         let Some(request) = (unsafe { Request::start(raw) }) else {
@@ -234,6 +235,7 @@ impl<T> Drop for GenDisk<T> {
         // SAFETY: The disk has been added, and we own a reference, by the invariant.
         unsafe {
             bindings::del_gendisk(self.raw.as_ptr());
+            bindings::blk_mq_wait_quiesce_done(self.tags.as_ptr());
             bindings::put_disk(self.raw.as_ptr());
         }
     }

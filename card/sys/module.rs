@@ -7,7 +7,7 @@ use super::bindings;
 /// Makes `rmmod` refuse for as long as it exists.
 ///
 /// The code that drops it must not be the last to run in the module, unless all it then does is
-/// return to the kernel.
+/// return to the kernel: see [`Stragglers`].
 ///
 /// # Invariants
 ///
@@ -41,5 +41,16 @@ impl Drop for ModulePin {
     fn drop(&mut self) {
         // SAFETY: We own the reference, by the invariant.
         unsafe { bindings::module_put(THIS) }
+    }
+}
+
+/// Dropping it waits for tasks that were preempted between dropping a [`ModulePin`] and leaving
+/// the module's code.
+pub(crate) struct Stragglers;
+
+impl Drop for Stragglers {
+    fn drop(&mut self) {
+        // SAFETY: No preconditions.
+        unsafe { bindings::card_synchronize_rcu_tasks() }
     }
 }

@@ -30,20 +30,32 @@ pub(crate) struct Page(NonNull<bindings::page>);
 
 // SAFETY: A page's reference count is atomic, and no thread owns a page.
 unsafe impl Send for Page {}
-// SAFETY: As above; nothing writes to the page through `&Page`.
+// SAFETY: As above. `&Page` gives only raw pointers to the bytes, whose users keep out of each
+// other's way.
 unsafe impl Sync for Page {}
 
 impl Page {
     /// Allocates a page whose contents are arbitrary.
     #[inline]
     pub(crate) fn new(effort: Effort) -> Option<Self> {
+        Self::allocate(effort, 0)
+    }
+
+    /// Allocates a page of zeros.
+    #[inline]
+    pub(crate) fn zeroed(effort: Effort) -> Option<Self> {
+        Self::allocate(effort, bindings::__GFP_ZERO)
+    }
+
+    #[inline]
+    fn allocate(effort: Effort, more: bindings::gfp_t) -> Option<Self> {
         let gfp = match effort {
             Effort::Spare => bindings::GFP_NOWAIT | bindings::__GFP_NOMEMALLOC,
             Effort::Urgent => bindings::GFP_ATOMIC,
             Effort::Patient => bindings::GFP_NOIO,
         };
         // SAFETY: No preconditions.
-        let page = unsafe { bindings::card_alloc_page(gfp | bindings::__GFP_NOWARN) };
+        let page = unsafe { bindings::card_alloc_page(gfp | more | bindings::__GFP_NOWARN) };
         // INVARIANT: A new page has one reference, and `shims.c` refuses kernels with high memory.
         NonNull::new(page).map(Self)
     }
@@ -52,6 +64,13 @@ impl Page {
     pub(crate) fn total() -> u64 {
         // SAFETY: No preconditions.
         unsafe { bindings::card_total_pages() as u64 }
+    }
+
+    /// Whether this is the only reference. If so, all who had another are done with the bytes.
+    #[inline]
+    pub(crate) fn is_unique(&self) -> bool {
+        // SAFETY: We hold a reference, by the invariant.
+        unsafe { bindings::card_page_is_unique(self.as_ptr()) }
     }
 
     /// Zeroes the bytes from `from` on.

@@ -30,6 +30,15 @@ void card_put_page(struct page *page)
 	put_page(page);
 }
 
+bool card_page_is_unique(const struct page *page)
+{
+	if (page_ref_count(page) != 1)
+		return false;
+	/* Pairs with the barrier in put_page(). */
+	smp_acquire__after_ctrl_dep();
+	return true;
+}
+
 void *card_page_address(const struct page *page)
 {
 	return page_address(page);
@@ -92,6 +101,11 @@ u64 card_counters_sum(void *counters, size_t index)
 unsigned int card_online_cpus(void)
 {
 	return num_online_cpus();
+}
+
+void card_synchronize_rcu_tasks(void)
+{
+	synchronize_rcu_tasks();
 }
 
 /* Callable in any context. From a task the work runs at once, and ksoftirqd sleeps on. */

@@ -9,6 +9,7 @@
 struct page *card_alloc_page(gfp_t gfp);
 void card_get_page(struct page *page);
 void card_put_page(struct page *page);
+bool card_page_is_unique(const struct page *page);
 void *card_page_address(const struct page *page);
 unsigned long card_total_pages(void);
 
@@ -22,6 +23,7 @@ void card_counters_add(void *counters, size_t index, u32 amount);
 u64 card_counters_sum(void *counters, size_t index);
 
 unsigned int card_online_cpus(void);
+void card_synchronize_rcu_tasks(void);
 void card_queue_bh_work(struct work_struct *work);
 
 sector_t card_bdev_sectors(struct block_device *bdev);
