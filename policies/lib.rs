@@ -12,3 +12,14 @@
 pub mod hdc;
 #[path = "hscc/hscc.rs"]
 pub mod hscc;
+
+use coopcache::policy::Table;
+
+/// Every policy and notable setting, by the name that the simulator knows it by.
+///
+/// A line here is all that `card-sim check`, `card-sim replay` and the fuzzer need.
+pub const ALL: &[(&str, Table)] = &[
+    ("hscc", Table::of::<hscc::Hscc>(0)),
+    ("hscc-eager", Table::of::<hscc::Hscc>(hscc::EAGER)),
+    ("hdc", Table::of::<hdc::Hdc>(0)),
+];

@@ -9,7 +9,6 @@
 use std::time::Duration;
 
 use arbitrary::{Arbitrary, Unstructured};
-use card_policies::{hdc::Hdc, hscc::Hscc, hscc::EAGER};
 use card_sim::{blocks, join_message, terms, Cluster, Io, MockLink, NodeNo, Settings};
 use coopcache::limits::KEEPALIVE_TIMEOUT;
 use coopcache::policy::{PolicyId, Table, Word};
@@ -19,11 +18,6 @@ use coopcache::{
     Tag,
 };
 
-const POLICIES: [Table; 3] = [
-    Table::of::<Hscc>(0),
-    Table::of::<Hscc>(EAGER),
-    Table::of::<Hdc>(0),
-];
 const MAX_STEPS: usize = 64;
 
 #[derive(Arbitrary, Clone, Copy)]
@@ -52,7 +46,7 @@ enum Step<'a> {
     },
     Swap {
         node: u8,
-        policy: u8,
+        policy: Option<u8>,
     },
     Shrink {
         node: u8,
@@ -67,6 +61,8 @@ struct Game {
     /// The disk node, its client, and a client of the broken node.
     nodes: [NodeNo; 3],
     mock: NodeNo,
+    /// The policy that all nodes start with.
+    policy: PolicyId,
     links: [Option<MockLink>; 4],
     /// What the broken node has learnt, with which its frames pass the first checks.
     id: NodeId,
@@ -77,8 +73,9 @@ struct Game {
 
 /// Plays `input`, and returns how many connections the real nodes closed for a fault.
 pub fn play(input: &[u8]) -> usize {
-    let mut game = Game::new();
     let mut input = Unstructured::new(input);
+    let (_, policy) = pick(card_policies::ALL, input.arbitrary().unwrap_or(0));
+    let mut game = Game::new(policy);
     for _ in 0..MAX_STEPS {
         match Step::arbitrary(&mut input) {
             Ok(step) if !input.is_empty() => game.take(step),
@@ -93,8 +90,8 @@ fn pick<T: Copy>(choices: &[T], nth: u8) -> T {
 }
 
 impl Game {
-    fn new() -> Self {
-        let mut settings = Settings::with_policy(POLICIES[0]);
+    fn new(policy: Table) -> Self {
+        let mut settings = Settings::with_policy(policy);
         settings.options.cache_blocks = 4;
         settings.options.sizes.jobs = 4;
         settings.log_messages = false;
@@ -108,6 +105,7 @@ impl Game {
             cluster,
             nodes: [server, client, victim],
             mock,
+            policy: PolicyId::of(policy.name),
             links: Default::default(),
             id: NodeId::ORIGIN,
             stamp: Stamp {
@@ -148,7 +146,7 @@ impl Game {
             }
             Role::Member => {
                 let attempt = cluster.now().as_nanos() as u64;
-                let policy = PolicyId::of(POLICIES[0].name);
+                let policy = self.policy;
                 (
                     server,
                     Join {
@@ -207,7 +205,7 @@ impl Game {
             blocks: asked,
             ..
         } = *self;
-        let (policy, hops, retry) = (PolicyId::of(POLICIES[0].name), number % 8, number > 127);
+        let (policy, hops, retry) = (self.policy, number % 8, number > 127);
         let (seq, epoch, asked_at) = (Seq(number.into()), Epoch(0), Instant::NEVER);
         let other = NodeId((number % 4).into());
         let word = Word([word[0] % 8, word[1] % 5, word[2] % 5, number % 2].map(u16::from));
@@ -365,8 +363,8 @@ impl Game {
                 cluster.submit(pick(&nodes, node), io);
             }
             Step::Swap { node, policy } => {
-                let policy = POLICIES.get(usize::from(policy % 4));
-                cluster.set_policy(pick(&nodes, node), policy.copied());
+                let policy = policy.map(|nth| pick(card_policies::ALL, nth).1);
+                cluster.set_policy(pick(&nodes, node), policy);
             }
             Step::Shrink { node } => {
                 cluster.with_disk(pick(&nodes, node), |disk| disk.shrink(2));

@@ -2,12 +2,24 @@
 
 //! Policies that are wrong on purpose. They must cost time only.
 
-use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Request, Source, Word};
+use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Request, Source, Table, Word};
 use fastrand::Rng;
 
+/// Every rogue policy, by name.
+pub const ALL: &[(&str, Table)] = &[
+    (Impostor::NAME, Table::of::<Impostor>(0)),
+    (Carousel::NAME, Table::of::<Carousel>(0)),
+    (Storm::NAME, Table::of::<Storm>(0)),
+];
+
+/// [`Impostor`] under the name of `real`, which then gets its messages.
+pub fn impostor_of(real: Table) -> Table {
+    let mut table = Table::of::<Impostor>(0);
+    table.name = real.name;
+    table
+}
+
 /// Answers at random, names nodes that don't exist, and scribbles on all that it may change.
-///
-/// It calls itself `hscc`, so that the real one gets its messages too.
 pub struct Impostor;
 
 impl Impostor {
@@ -45,7 +57,7 @@ impl Impostor {
 }
 
 impl Policy for Impostor {
-    const NAME: &'static str = "hscc";
+    const NAME: &'static str = "impostor";
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
         let mut rng = Self::scribble(cx);

@@ -6,9 +6,10 @@ mod dice;
 mod faults;
 mod plan;
 mod plots;
+mod policy;
 mod workload;
 
-pub use plan::Policy;
+pub use policy::Policy;
 
 use std::panic::catch_unwind;
 

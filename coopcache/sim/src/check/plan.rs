@@ -4,16 +4,13 @@
 
 use std::time::Duration;
 
-use card_policies::{hdc::Hdc, hscc};
-use clap::ValueEnum;
 use coopcache::limits::{BLOCK_SECTORS, DRIFT_MARGIN, SECTOR_BYTES, STRIPE_SECTORS};
-use coopcache::policy::Table;
 use coopcache::{Access, Sizes, Terms};
 use fastrand::Rng;
 
 use super::dice::Dice;
-use super::Overrides;
-use crate::rogue::{Carousel, Impostor, Storm};
+use super::{Overrides, Policy};
+use crate::rogue::impostor_of;
 use crate::{terms, Cluster, NodeNo, Options, Settings, TRUE_RATE};
 
 /// The disk node.
@@ -24,67 +21,14 @@ const DRIFT: u32 = TRUE_RATE / DRIFT_MARGIN / 2;
 pub(super) const SLOWEST: u32 = TRUE_RATE - DRIFT;
 pub(super) const FASTEST: u32 = TRUE_RATE + DRIFT;
 
-/// What the nodes of a run use as their policy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Policy {
-    /// No policy: a plain remote disk
-    None,
-    /// Home-based server-less cooperative caching
-    Hscc,
-    /// HSCC with eager index elimination
-    HsccEager,
-    /// Hash-distributed caching
-    Hdc,
-    /// Wrong on purpose: random answers under HSCC's name
-    Impostor,
-    /// Wrong on purpose: forwards everything in a loop
-    Carousel,
-    /// Wrong on purpose: answers every notice with more
-    Storm,
-    /// Each node picks its own, and another at each swap
-    Mixed,
-}
-
-impl Policy {
-    /// The table for one node.
-    pub(super) fn table(self, rng: &mut Rng) -> Option<Table> {
-        use Policy::{Hscc, HsccEager};
-        match self {
-            Self::None => None,
-            Self::Hscc => Some(Table::of::<hscc::Hscc>(0)),
-            Self::HsccEager => Some(Table::of::<hscc::Hscc>(hscc::EAGER)),
-            Self::Hdc => Some(Table::of::<Hdc>(0)),
-            Self::Impostor => Some(Table::of::<Impostor>(0)),
-            Self::Carousel => Some(Table::of::<Carousel>(0)),
-            Self::Storm => Some(Table::of::<Storm>(0)),
-            Self::Mixed => {
-                let (none, hdc, impostor) = (Self::None, Self::Hdc, Self::Impostor);
-                let policy = rng.pick(&[none, Hscc, Hscc, HsccEager, hdc, hdc, impostor]);
-                policy.table(rng)
-            }
-        }
-    }
-
-    fn pick(rng: &mut Rng) -> Self {
-        match rng.u8(..40) {
-            0..2 => Self::None,
-            2..12 => Self::Hscc,
-            12..18 => Self::HsccEager,
-            18..26 => Self::Hdc,
-            26..30 => Self::Impostor,
-            30..32 => Self::Carousel,
-            32 => Self::Storm,
-            _ => Self::Mixed,
-        }
-    }
-}
-
 #[derive(Debug)]
 pub(super) struct Plan {
     pub(super) terms: Terms,
     pub(super) policy: Policy,
     /// What a swap may install, besides no policy.
     pub(super) swaps_to: Policy,
+    /// Whether some nodes start with an impostor of the policy, whose peers take it for real.
+    pub(super) has_impostors: bool,
     pub(super) nodes: usize,
     /// How long requests and faults go on.
     pub(super) length: Duration,
@@ -129,6 +73,7 @@ impl Plan {
             terms,
             policy: overrides.policy.unwrap_or(picked),
             swaps_to: overrides.policy.unwrap_or(Policy::Mixed),
+            has_impostors: rng.one_in(8),
             nodes: rng.pick(&[2, 3, 3, 4, 4, 4, 5, 6]),
             length: terms.lease + rng.millis(3000..=9000),
             hot,
@@ -177,6 +122,8 @@ impl Plan {
         for _ in 0..self.nodes {
             let node = cluster.add_node();
             let timeout = rng.pick(&[None, None, Some(60_000), Some(2500), Some(700)]);
+            let policy = self.policy.table(rng);
+            let is_impostor = self.has_impostors && rng.bool();
             let options = Options {
                 cache_blocks: hot_blocks * rng.pick(&[0, 1, 1, 2, 2, 2, 3, 4, 8, 8]) / 4,
                 io_timeout: timeout.map(Duration::from_millis),
@@ -186,7 +133,7 @@ impl Plan {
                     members,
                     jobs: rng.pick(&[2, 6, 32, 32]),
                 },
-                policy: self.policy.table(rng),
+                policy: policy.map(|it| if is_impostor { impostor_of(it) } else { it }),
             };
             cluster.configure(node, |it| *it = options);
             cluster.set_clock_rate(node, rng.pick(&[SLOWEST, TRUE_RATE, FASTEST]));

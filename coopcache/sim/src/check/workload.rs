@@ -8,12 +8,14 @@
 use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, STRIPE_SECTORS};
+use coopcache::policy::Policy as _;
 use coopcache::{Access, Extent, Op, Role, Sector};
 use fastrand::Rng;
 
 use super::dice::Dice;
-use super::plan::{Plan, Policy, SERVER};
+use super::plan::{Plan, SERVER};
 use crate::history::RequestId;
+use crate::rogue::Storm;
 use crate::{sectors, Cluster, Io, NodeNo, Pattern};
 
 /// The requests that may wait on a node beyond its slots.
@@ -38,7 +40,7 @@ pub(super) struct Workload<'a> {
 
 impl<'a> Workload<'a> {
     pub(super) fn new(cluster: &'a Cluster, plan: &'a Plan, mut rng: Rng) -> Self {
-        let is_costly = plan.policy == Policy::Storm || plan.hot_sectors == STRIPE_SECTORS;
+        let is_costly = plan.policy.name() == Storm::NAME || plan.hot_sectors == STRIPE_SECTORS;
         Self {
             cluster,
             plan,

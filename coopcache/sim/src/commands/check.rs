@@ -13,7 +13,8 @@ use std::time::Instant;
 
 use card_sim::check::{run, Overrides, Policy};
 use card_sim::checkers::Violation;
-use clap::{Args, ValueEnum};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::Args;
 use coopcache::Rule;
 use indicatif::ProgressBar;
 
@@ -23,7 +24,7 @@ pub struct Check {
     #[arg(long, value_name = "A..B", default_value = "0..2000", value_parser = parse_seeds)]
     seeds: Range<u64>,
     /// Run only this policy [default: the seed picks]
-    #[arg(long)]
+    #[arg(long, value_parser = policy_parser())]
     policy: Option<Policy>,
     /// Drop a safety rule, to see a checker catch it
     #[arg(long, value_name = "RULE", value_parser = parse_rule)]
@@ -48,6 +49,11 @@ fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
         .map(|(start, end)| start..end)
         .filter(|seeds| !seeds.is_empty())
         .ok_or_else(|| "give one seed, or a range that is not empty, such as 0..2000".into())
+}
+
+fn policy_parser() -> impl TypedValueParser<Value = Policy> {
+    PossibleValuesParser::new(Policy::all().map(Policy::name))
+        .try_map(|name| name.parse::<Policy>())
 }
 
 fn parse_rule(text: &str) -> Result<Rule, String> {
@@ -141,8 +147,8 @@ impl Check {
 
     fn replay_command(&self, seed: u64) -> String {
         let mut command = format!("card-sim check --seeds {seed} --verbose");
-        if let Some(policy) = self.policy.and_then(|policy| policy.to_possible_value()) {
-            command += &format!(" --policy {}", policy.get_name());
+        if let Some(policy) = self.policy {
+            command += &format!(" --policy {}", policy.name());
         }
         if let Some(rule) = self.waive {
             command += &format!(" --waive {rule:?}");
