@@ -79,6 +79,7 @@ fn label(row: &Row) -> String {
     let measure = match row.measure {
         Measure::Time => "time",
         Measure::Cpu => "CPU",
+        Measure::Tail => "p99",
         _ => "rate",
     };
     format!(

@@ -11,6 +11,9 @@ pub struct Run {
     pub seconds: f64,
     /// Of all guests together.
     pub cpu_seconds: f64,
+    /// The 99th percentile of a read's latency, if the job times each.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub p99_us: Option<f64>,
 }
 
 impl Run {
@@ -93,13 +96,15 @@ pub enum Target {
     AtMost(f64),
 }
 
-/// What a row's figure is. The first three are ratios.
+/// What a row's figure is. The first four are ratios.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Measure {
     Rate,
     Time,
     Cpu,
+    Tail,
+    Images,
     Percent,
     Bytes,
 }
@@ -147,6 +152,12 @@ impl Row {
     /// The ratio of their CPU times for one I/O.
     pub fn cpu(title: impl Into<String>, ours: &Series, theirs: &Series) -> Self {
         Self::ratio(title, Measure::Cpu, Run::cpu_us_per_io, [ours, theirs])
+    }
+
+    /// The ratio of their 99th percentiles. Both must have run a job that times each read.
+    pub fn tail(title: impl Into<String>, ours: &Series, theirs: &Series) -> Self {
+        let p99 = |run: &Run| run.p99_us.unwrap_or(f64::NAN);
+        Self::ratio(title, Measure::Tail, p99, [ours, theirs])
     }
 
     fn ratio(
@@ -209,6 +220,7 @@ mod tests {
             ios,
             seconds: 1.0,
             cpu_seconds: 1.0,
+            p99_us: None,
         };
         Series {
             runs: rates.iter().map(run).collect(),

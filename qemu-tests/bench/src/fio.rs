@@ -18,6 +18,8 @@ pub struct Job {
 }
 
 pub const READ_1: Job = Job::new(READS, "read-4k-depth-1", "4 KiB read, depth 1");
+/// [`READ_1`] with a reading of the clock for each I/O.
+pub const READ_TIMED: Job = Job::new(READS, "read-4k-timed", "4 KiB read, depth 1");
 pub const READ_32: Job = Job::new(READS, "read-4k-depth-32", "4 KiB read, depth 32");
 pub const READ_320: Job = Job::new(READS, "read-4k-depth-320", "4 KiB read, depth 320");
 pub const READ_LARGE: Job = Job::new(READS, "read-1m-depth-4", "1 MiB read, depth 4");
@@ -52,6 +54,8 @@ pub struct Work {
     pub began_ms: u64,
     pub took_ms: u64,
     pub ios: u64,
+    #[serde(default)]
+    pub p99_us: Option<f64>,
 }
 
 #[derive(Deserialize)]
@@ -70,6 +74,18 @@ struct JobOutput {
 struct Direction {
     total_ios: u64,
     runtime: u64,
+    lat_ns: Latency,
+}
+
+#[derive(Deserialize)]
+struct Latency {
+    percentile: Option<Percentiles>,
+}
+
+#[derive(Deserialize)]
+struct Percentiles {
+    #[serde(rename = "99.000000")]
+    p99: f64,
 }
 
 /// Runs jobs, each given by its options, one after another.
@@ -89,6 +105,7 @@ pub fn run(node: Node, jobs: &[String]) -> Result<Vec<Work>> {
         began_ms: job.job_start,
         took_ms: job.read.runtime.max(job.write.runtime),
         ios: job.read.total_ios + job.write.total_ios,
+        p99_us: job.read.lat_ns.percentile.as_ref().map(|ns| ns.p99 / 1e3),
     });
     Ok(work.collect())
 }
@@ -99,7 +116,7 @@ mod tests {
 
     #[test]
     fn each_job_has_the_global_options_and_only_its_own() {
-        for job in [READ_1, READ_32, READ_320, READ_LARGE, WRITE_32] {
+        for job in [READ_1, READ_TIMED, READ_32, READ_320, READ_LARGE, WRITE_32] {
             let options = job.options();
             let depths: Vec<_> = options
                 .lines()

@@ -63,16 +63,24 @@ struct Options {
 #[derive(Args)]
 struct Effort {
     /// How often each contestant runs
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u64).range(1..=25))]
+    #[arg(long, value_name = "N", default_value_t = 5, default_value_if("quick", "true", "3"), value_parser = value_parser!(u64).range(1..=25))]
     runs: u64,
 
     /// How long a run of fio lasts
-    #[arg(long, default_value = "2", value_parser = parse_seconds)]
+    #[arg(long, default_value = "1", default_value_if("quick", "true", "0.5"), value_parser = parse_seconds)]
     seconds: Duration,
 
     /// The size of the files that are scanned
     #[arg(long, value_name = "KIB", default_value_t = 512, value_parser = value_parser!(u64).range(8..=16384))]
     file_kib: u64,
+
+    /// The policy for the storm and the slow peer, which also scans beside HSCC and HDC
+    #[arg(long, value_name = "NAME", default_value = "adaptive")]
+    policy: String,
+
+    /// Get rough figures soon: three runs of half a second, and no search for nbd's settings
+    #[arg(long)]
+    quick: bool,
 }
 
 fn parse_seconds(text: &str) -> Result<Duration> {
@@ -154,7 +162,12 @@ fn saved(dir: &Path, case: &Case) -> PathBuf {
 fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
     let guest = Guest::prepare(&options.guest)?;
     let (echo, tuning) = (build_static("card-echo")?, OnceCell::new());
-    let machine = format!("{guest}, on {}", host()?);
+    let caveat = if options.effort.quick {
+        " (a quick run: nbd is not tuned)"
+    } else {
+        ""
+    };
+    let machine = format!("{guest}, on {}{caveat}", host()?);
     for group in cases.chunk_by(|a, b| a.guests == b.guests) {
         let nodes = group.iter().map(|case| case.nodes).max().unwrap_or(1);
         Lab::run(&guest, "bench", 1, |lab| {

@@ -165,6 +165,7 @@ impl Rig<'_> {
                 ios: work.ios,
                 seconds,
                 cpu_seconds: timeline.seconds_within(began + clock_lag, seconds)?,
+                p99_us: work.p99_us,
             })
         });
         runs.collect()

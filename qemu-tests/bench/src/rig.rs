@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use qemu_tests::{wait_until, Cluster, Counters, Node};
+use qemu_tests::{quote, wait_until, Cluster, Counters, Node};
 
 use crate::meter::Meter;
 use crate::tuning::Tuning;
@@ -64,6 +64,14 @@ pub struct NbdSettings {
     pub request_kib: u32,
 }
 
+impl NbdSettings {
+    /// For cases where no setting matters, or that have no time to search.
+    pub const PLAIN: Self = Self {
+        connections: 1,
+        request_kib: 1024,
+    };
+}
+
 pub struct Rig<'a> {
     pub cluster: &'a Cluster,
     pub meter: Meter,
@@ -98,6 +106,12 @@ impl Rig<'_> {
             script += &format!("cardctl unexport --force {}\n", disk.name);
         }
         self.on(0..1, &format!("{script}{STOP_SERVERS}{FREE_MEMORY}"))
+    }
+
+    /// Loads the policy that the command line names.
+    pub fn load_policy(&self) -> Result<()> {
+        let module = quote(&format!("card_{}", self.effort.policy)).to_string();
+        self.on(0..usize::MAX, &format!("modprobe {module}"))
     }
 
     /// Makes a node's RAM disks, with a page behind every block.
@@ -151,13 +165,12 @@ impl Rig<'_> {
 
     /// Waits until `nodes` nodes are all members of `name` and cooperate.
     pub fn await_members(&self, name: &str, nodes: usize) -> Result<()> {
-        for node in 0..nodes {
+        let ready = |node: Node| {
             wait_until("the members to cooperate", Duration::from_secs(30), || {
-                let disk = self.node(node).disk(name)?;
-                Ok(disk.cooperating as usize == nodes)
-            })?;
-        }
-        Ok(())
+                Ok(node.index() >= nodes || node.disk(name)?.cooperating as usize == nodes)
+            })
+        };
+        self.cluster.each(ready).map(drop)
     }
 
     /// Reads a whole device, past the page cache.

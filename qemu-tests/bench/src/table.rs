@@ -60,6 +60,8 @@ fn cells(row: &Row) -> [String; 6] {
         Measure::Rate => "× the rate",
         Measure::Time => "× the time",
         Measure::Cpu => "× the CPU",
+        Measure::Tail => "× the p99",
+        Measure::Images => " images",
         Measure::Percent => "%",
         Measure::Bytes => " bytes",
     };

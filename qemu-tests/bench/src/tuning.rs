@@ -2,7 +2,7 @@
 
 //! The search for nbd's best connection count and request size, job by job.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use crate::figures::Series;
 use crate::fio::{Job, READ_1, READ_32, READ_LARGE, WRITE_32};
@@ -14,7 +14,7 @@ const CONNECTIONS: [u32; 3] = [1, 2, 4];
 const REQUEST_KIB: [u32; 3] = [128, 256, 1024];
 const ROUNDS: u64 = 3;
 /// A trial takes one part in this many of a run.
-const BREVITY: u32 = 5;
+const BREVITY: u32 = 4;
 
 /// The export that acknowledges a write once it is on the disk, as CARD and nvmet do.
 pub const SYNCED: &str = "synced";
@@ -25,10 +25,11 @@ pub const UNSYNCED: &str = "unsynced";
 pub struct Tuning(Vec<(Job, NbdSettings, Series)>);
 
 impl Tuning {
-    pub fn best(&self, job: Job) -> Result<NbdSettings> {
+    /// The best setting for `job`, or the plain one if none was tried.
+    pub fn best(&self, job: Job) -> NbdSettings {
         let tried = self.0.iter().filter(|(each, ..)| *each == job);
         let best = tried.max_by(|(.., a), (.., b)| a.rate().total_cmp(&b.rate()));
-        Ok(best.context("nbd is not tuned for this job")?.1)
+        best.map_or(NbdSettings::PLAIN, |(_, settings, _)| *settings)
     }
 
     pub fn trials(&self) -> impl Iterator<Item = &Series> {
@@ -52,6 +53,9 @@ impl Rig<'_> {
     pub fn tune_nbd(&self) -> Result<&Tuning> {
         if let Some(tuning) = self.tuning.get() {
             return Ok(tuning);
+        }
+        if self.effort.quick {
+            return Ok(self.tuning.get_or_init(|| Tuning(Vec::new())));
         }
         let [disk] = self.ram_disks(0, crate::cases::DISK_MIB)?;
         self.serve_nbd_both_ways(&disk)?;

@@ -57,7 +57,7 @@ pub fn check_network_was_spared(rig: &Rig, name: &str, mib: u64) -> Result<()> {
 }
 
 pub fn from_another_node(rig: &Rig) -> Result<Findings> {
-    let settings = rig.tune_nbd()?.best(READ_1)?;
+    let settings = rig.tune_nbd()?.best(READ_1);
     let [card_disk, nbd_disk, nvme_disk] = rig.ram_disks(0, DISK_MIB)?;
     rig.serve_nbd_both_ways(&nbd_disk)?;
     rig.serve_nvme(&nvme_disk, false)?;

@@ -3,6 +3,7 @@
 //! The cases, and the clusters that they run in.
 
 mod cached;
+mod crowd;
 mod remote;
 mod scaling;
 mod scan;
@@ -59,6 +60,8 @@ pub const ALL: &[Case] = {
         case("metadata", "The index's size for each cached block", Roomy, 5, scaling::metadata),
         case("switches", "What softirq service and the single copy each buy", Roomy, 2, cached::switches),
         case("tenfold", "A cache and a queue of ten times the size", Roomy, 2, scaling::tenfold),
+        case("storm", "Four cold clients read one image at once", Roomy, crowd::STORM_NODES, crowd::storm),
+        case("slow-peer", "The 99th percentile with one member 100 ms slow", Roomy, crowd::SLOW_PEER_NODES, crowd::slow_peer),
         case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
         case("scan-0.75", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::NODES, scan::within_the_cache),
         case("scan-0.45", "The policies on 0.45 times the cluster's cache", Small, scan::NODES, scan::well_within_the_cache),

@@ -6,7 +6,7 @@ use anyhow::{ensure, Result};
 
 use super::DISK_MIB;
 use crate::figures::{Findings, Row};
-use crate::fio::{READ_1, READ_32, READ_LARGE, WRITE_32};
+use crate::fio::{READ_1, READ_32, READ_LARGE, READ_TIMED, WRITE_32};
 use crate::race::Entry;
 use crate::rig::Rig;
 use crate::tuning::{SYNCED, UNSYNCED};
@@ -22,7 +22,7 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
 
     let mut findings = Findings::default();
     for job in [READ_1, READ_32, READ_LARGE, WRITE_32] {
-        let settings = tuning.best(job)?;
+        let settings = tuning.best(job);
         let nbd = rig.connect_nbd(1, SYNCED, settings)?;
         rig.read_through(&nbd)?;
         let mut entries = vec![
@@ -45,7 +45,7 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
         );
         findings.series.extend(series);
         findings.notes.push(format!(
-            "{}: nbd did best with {} connection(s) and requests of up to {} KiB.",
+            "{}: nbd ran with {} connection(s) and requests of up to {} KiB.",
             job.title, settings.connections, settings.request_kib
         ));
     }
@@ -64,8 +64,8 @@ pub fn slow_disk(rig: &Rig) -> Result<Findings> {
     let remote = rig.attach(1, "cold", "")?;
     // The export holds the disk, but others may still read it.
     let [cold, local] = rig.race([
-        Entry::new("CARD, cold", READ_1, &remote),
-        Entry::new("local disk", READ_1, &disk),
+        Entry::new("CARD, cold", READ_TIMED, &remote),
+        Entry::new("local disk", READ_TIMED, &disk),
     ])?;
     ensure!(
         rig.counters(0, "cold")?.disk_reads >= cold.ios(),
@@ -75,8 +75,8 @@ pub fn slow_disk(rig: &Rig) -> Result<Findings> {
 
     let cached = super::cached::at_disk_node(rig, &disk)?;
     let [warm, uncached] = rig.race([
-        Entry::new("CARD, cached", READ_1, &cached),
-        Entry::new("local disk", READ_1, &disk),
+        Entry::new("CARD, cached", READ_TIMED, &cached),
+        Entry::new("local disk", READ_TIMED, &disk),
     ])?;
     super::cached::check_disk_was_spared(rig)?;
     Ok(Findings {

@@ -52,9 +52,9 @@ pub fn make_image(lab: &Lab, image: &str, file_kib: u64) -> Result<()> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Contestant {
+enum Contestant<'a> {
     /// With this policy.
-    Card(&'static str),
+    Card(&'a str),
     Nbd,
     Nvme,
 }
@@ -63,11 +63,13 @@ const HSCC: Contestant = Contestant::Card("hscc");
 const HDC: Contestant = Contestant::Card("hdc");
 const NO_POLICY: Contestant = Contestant::Card("none");
 
-impl Contestant {
+impl Contestant<'_> {
     fn name(self) -> String {
         match self {
             NO_POLICY => "no policy".into(),
-            Self::Card(policy) => policy.to_uppercase(),
+            HSCC => "HSCC".into(),
+            HDC => "HDC".into(),
+            Self::Card(policy) => policy.into(),
             Self::Nbd => "nbd".into(),
             Self::Nvme => "NVMe/TCP".into(),
         }
@@ -147,6 +149,7 @@ fn scan(rig: &Rig, device: &Device, size: u64) -> Result<Run> {
         ios: data_mib(size),
         seconds: microseconds.parse::<f64>()? / 1e6,
         cpu_seconds,
+        p99_us: None,
     })
 }
 
@@ -159,6 +162,7 @@ fn disk_mib(rig: &Rig) -> Result<f64> {
 }
 
 fn race<const N: usize>(rig: &Rig, size: u64, contestants: [Contestant; N]) -> Result<[Scans; N]> {
+    rig.load_policy()?;
     let memory_kib: u64 = rig
         .node(0)
         .sh("read -r _ kib _ </proc/meminfo; echo $kib")?
@@ -243,14 +247,22 @@ fn title(size: u64) -> String {
 
 pub fn within_the_cache(rig: &Rig) -> Result<Findings> {
     let size = SIZES[1];
+    let chosen = Contestant::Card(&rig.effort.policy);
     let all = race(
         rig,
         size,
-        [HDC, NO_POLICY, HSCC, Contestant::Nbd, Contestant::Nvme],
+        [
+            HDC,
+            chosen,
+            NO_POLICY,
+            HSCC,
+            Contestant::Nbd,
+            Contestant::Nvme,
+        ],
     )?;
-    let [hdc, plain, hscc, nbd, nvme] = &all;
+    let [hdc, chosen, plain, hscc, nbd, nvme] = &all;
     let (peer, title) = (nbd.second.or_better(&nvme.second), title(size));
-    let rows = vec![
+    let mut rows = vec![
         Row::rate(format!("{title}: HSCC, second client"), &hscc.second, peer).at_least(2.0),
         Row::rate(
             format!("{title}: HSCC, second client"),
@@ -258,9 +270,12 @@ pub fn within_the_cache(rig: &Rig) -> Result<Findings> {
             &plain.first,
         ),
         Row::time(format!("{title}: HSCC, cold"), &hscc.first, &plain.first).at_most(1.1),
-        Row::rate(format!("{title}: HDC, second client"), &hdc.second, peer),
-        Row::time(format!("{title}: HDC, cold"), &hdc.first, &plain.first),
     ];
+    for Scans { first, second, .. } in [hdc, chosen] {
+        let title = format!("{title}: {}", first.contestant);
+        rows.push(Row::rate(format!("{title}, second client"), second, peer));
+        rows.push(Row::time(format!("{title}, cold"), first, &plain.first));
+    }
     Ok(conclude(rows, size, all))
 }
 
@@ -273,7 +288,7 @@ pub fn beyond_the_cache(rig: &Rig) -> Result<Findings> {
 }
 
 fn policies_alone(rig: &Rig, size: u64) -> Result<Findings> {
-    let all = race(rig, size, [HSCC, HDC])?;
+    let all = race(rig, size, [HSCC, HDC, Contestant::Card(&rig.effort.policy)])?;
     let rows = all.iter().map(|scans| Row {
         against: Some("its cold scan".into()),
         ..Row::rate(
