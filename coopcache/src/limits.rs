@@ -40,7 +40,7 @@ pub const MAX_CACHE_BLOCKS: u64 = 1 << 28;
 pub const MAX_JOBS: usize = 1024;
 /// The blocks of write data that one export holds.
 pub const MAX_WRITE_BLOCKS: u32 = 12288;
-/// One part in this many of both is kept for retries, so that new requests can't starve them.
+/// One part in this many of both is kept for the oldest retries, so that none starves.
 pub const RETRY_RESERVE: u32 = 4;
 /// The writes that a member sends again in one tick.
 pub const MAX_RESENDS: usize = 32;

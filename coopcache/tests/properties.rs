@@ -100,6 +100,7 @@ prop_compose! {
         ]);
         let op = *pick.get(&[Op::Flush, Op::Discard, Op::WriteZeroes { unmap: y }]);
         let run = blocks.clone().take_run().unwrap();
+        let retry = z.then(|| Duration::from_millis(u64::from(a as u32)));
         vec![
             Hello { nonce: bytes }.into(),
             Proof { proof: bytes }.into(),
@@ -127,12 +128,12 @@ prop_compose! {
             Meet { incarnation, from: id, to: other }.into(),
             Ping {}.into(),
             Pong {}.into(),
-            Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry: z, late: x != z }.into(),
+            Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry, late: x != z }.into(),
             Data { tag, blocks, stamp, cached: x, keep: y }.into(),
             Offer { blocks, stamp, policy, hops, word }.into(),
             Notice { blocks, policy, hops, word }.into(),
-            Change { tag, op, extent, fua: x, retry: z }.into(),
-            Change { tag, op: Op::Write, extent: run, fua: x, retry: z }.into(),
+            Change { tag, op, extent, fua: x, retry }.into(),
+            Change { tag, op: Op::Write, extent: run, fua: x, retry }.into(),
             Done { tag, error: x.then_some(error) }.into(),
             Busy { tag }.into(),
             Invalidate { seq, extent }.into(),
@@ -225,16 +226,16 @@ fn a_fetch_has_the_documented_bytes() {
         hops: 1,
         keep: true,
         exclusive: false,
-        retry: true,
+        retry: Some(Duration::from_millis(0x0607)),
         late: false,
     };
     let expected = [
-        &[0xcd, 1, 30, 35, 0, 0, 0, 0][..],
+        &[0xcd, 1, 30, 39, 0, 0, 0, 0][..],
         &[2, 1, 0, 0, 0, 0, 0, 0],
         &[3, 0],
         &[4, 0, 0, 0, 0, 0, 0, 0, 0xf0, 0, 0, 0, 0, 0, 0, 0],
         &[5, 0, 0, 0],
-        &[1, 1, 0, 1, 0],
+        &[1, 1, 0, 1, 7, 6, 0, 0, 0],
     ];
     assert_eq!(*Head::of(fetch), expected.concat());
 }
@@ -256,7 +257,7 @@ fn a_write_across_a_stripe_boundary_is_refused() {
         op: Op::Write,
         extent,
         fua: false,
-        retry: false,
+        retry: None,
     };
     assert_eq!(decode(&Head::of(write)), Err(Fault::BadFrame));
 }

@@ -207,6 +207,7 @@ impl Game {
         } = *self;
         let (policy, hops, retry) = (self.policy, number % 8, number > 127);
         let (seq, epoch, asked_at) = (Seq(number.into()), Epoch(0), Instant::NEVER);
+        let age = retry.then(|| Duration::from_secs(hops.into()));
         let other = NodeId((number % 4).into());
         let word = Word([word[0] % 8, word[1] % 5, word[2] % 5, number % 2].map(u16::from));
         let extent = blocks(number.into()..u64::from(number) + 1);
@@ -280,7 +281,7 @@ impl Game {
                 hops,
                 keep: true,
                 exclusive: retry,
-                retry,
+                retry: age,
                 late: retry,
             }
             .into(),
@@ -312,7 +313,7 @@ impl Game {
                 op,
                 extent,
                 fua: retry,
-                retry,
+                retry: age,
             }
             .into(),
             Done {

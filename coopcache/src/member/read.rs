@@ -42,7 +42,7 @@ fn fetch<H: Host>(shard: &Shard<H>, flight: &Flight<H>, blocks: Blocks) -> Fetch
         hops: 1,
         keep: shard.advisor.id() != PolicyId::NONE,
         exclusive: flight.exclusive,
-        retry: false,
+        retry: None,
         late: false,
     }
 }
@@ -132,7 +132,7 @@ impl<H: Host> Disk<H> {
         if let Some(link) = &shard.view.link {
             flight.stage = Stage::AtOrigin(shard.view.attempt);
             link.send(&Head::of(Fetch {
-                retry: true,
+                retry: Some(flight.age(self.host.now())),
                 late,
                 ..fetch(shard, flight, flight.missing)
             }));

@@ -43,6 +43,11 @@ impl<H: Host> Flight<H> {
         self.extent.start.block().stripe()
     }
 
+    /// How long the request has taken so far.
+    pub(super) fn age(&self, now: Instant) -> Duration {
+        Duration::from_nanos(now.0.saturating_sub(self.started.0))
+    }
+
     /// Moves on to the slot's next tag, so that answers to the last one are ignored.
     pub(super) fn retag(&mut self) {
         self.tag.0 = self.tag.0.wrapping_add(MAX_SLOTS as u64);

@@ -40,7 +40,7 @@ impl<H: Host> Disk<H> {
             op: flight.op,
             extent: flight.extent,
             fua: flight.request.fua(),
-            retry,
+            retry: retry.then(|| flight.age(self.host.now())),
         });
         if flight.op == Op::Write {
             self.send_data(&link, &head, flight)?;

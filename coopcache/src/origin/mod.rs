@@ -13,6 +13,8 @@ mod sharing;
 
 pub use {io::DiskIo, jobs::JobId};
 
+use core::time::Duration;
+
 use crate::limits::{
     BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_SECTORS, MAX_TRIM_SECTORS,
     MAX_WRITE_BLOCKS, RETRY_RESERVE, SECTOR_BYTES,
@@ -56,6 +58,8 @@ pub(crate) struct Origin<H: Host> {
     read_blocks: u32,
     /// Whether the replies that wait to be sent held too much memory at the last tick.
     congested: bool,
+    /// The age from which a retry may use the reserve: just below that of the oldest turned away.
+    seniority: Duration,
 }
 
 /// The pages that the data of `extent` takes. It is at most a stripe long.
@@ -92,12 +96,14 @@ impl<H: Host> Origin<H> {
             write_blocks: 0,
             read_blocks: 0,
             congested: false,
+            seniority: Duration::ZERO,
         })
     }
 
     pub(crate) fn tick(&mut self, host: &H) {
         self.tend_members(host);
         self.congested = self.backlog() > EXPORT_BACKLOG_BYTES;
+        self.seniority = self.seniority * 3 / 4;
         self.advance(host);
     }
 
@@ -112,7 +118,7 @@ impl<H: Host> Origin<H> {
         if self.closed {
             return;
         }
-        if fetch.retry {
+        if fetch.retry.is_some() {
             let same = |(to, tag): &(H::Link, _)| to == link && *tag == fetch.tag;
             for job in self
                 .jobs
@@ -131,7 +137,7 @@ impl<H: Host> Origin<H> {
             exclusive: fetch.exclusive,
         };
         while let Some(run) = blocks.take_run() {
-            if put_off || !self.has_room(0, fetch.retry) {
+            if put_off || !self.admits(0, fetch.retry) {
                 link.send(&Head::of(Busy { tag: fetch.tag }));
                 break;
             }
@@ -172,7 +178,7 @@ impl<H: Host> Origin<H> {
             0
         };
         let fua = fua || (!write_back && host.obeys(Rule::WritesAreDurable));
-        let fits = pages.len() == blocks as usize && self.has_room(blocks, retry);
+        let fits = pages.len() == blocks as usize && self.admits(blocks, retry);
         let add = || {
             self.jobs.add(
                 host,
@@ -190,16 +196,24 @@ impl<H: Host> Origin<H> {
     }
 
     /// Whether there is room for one more job, with `blocks` of write data.
-    fn has_room(&self, blocks: u32, retry: bool) -> bool {
+    ///
+    /// The reserve is for the oldest retries. Were it for all, a member whose timer ticks just
+    /// after another's would find it taken every time.
+    fn admits(&mut self, blocks: u32, retry: Option<Duration>) -> bool {
+        let is_senior = retry.is_some_and(|age| age >= self.seniority);
         let share = |limit: u32| {
-            if retry {
+            if is_senior {
                 limit
             } else {
                 limit - limit / RETRY_RESERVE
             }
         };
         let (jobs, limit) = self.jobs.occupancy();
-        jobs < share(limit) && self.write_blocks + blocks <= share(MAX_WRITE_BLOCKS)
+        let fits = jobs < share(limit) && self.write_blocks + blocks <= share(MAX_WRITE_BLOCKS);
+        if !fits {
+            self.seniority = self.seniority.max(retry.unwrap_or_default());
+        }
+        fits
     }
 
     fn check(&self, by: NodeId, change: &Change) -> Result<(), IoError> {

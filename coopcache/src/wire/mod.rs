@@ -9,6 +9,7 @@ mod codec;
 mod field;
 
 use core::net::SocketAddr;
+use core::time::Duration;
 
 pub use codec::{Head, Prefix, MAGIC, PREFIX_BYTES};
 
@@ -138,8 +139,8 @@ codec::messages! {
         keep: bool,
         /// Whether the disk node is to keep no copy of what it reads.
         exclusive: bool,
-        /// Whether the request has been sent before.
-        retry: bool,
+        /// The request's age, if it has been sent before.
+        retry: Option<Duration>,
         /// Whether that is because peers were late, so that an answer may be on its way.
         late: bool,
     }
@@ -191,8 +192,8 @@ codec::messages! {
         extent: Extent,
         /// Whether the change must be on stable media before it is acknowledged.
         fua: bool,
-        /// Whether the request has had to wait.
-        retry: bool,
+        /// The request's age, if it has had to wait.
+        retry: Option<Duration>,
     }
     /// Ends a [`Change`], or fails a [`Fetch`].
     41 => Done {

@@ -24,7 +24,7 @@ pub fn first_block_write() -> Change {
         op: Op::Write,
         extent: Extent::new(Sector(0), 8),
         fua: false,
-        retry: false,
+        retry: None,
     }
 }
 

@@ -88,7 +88,7 @@ fn write_unasked(host: &str) -> Result<()> {
         hops: 1,
         keep: false,
         exclusive: true,
-        retry: false,
+        retry: None,
         late: false,
     };
     link.send(fetch, &[])?;

@@ -184,7 +184,7 @@ fn the_disk_node_refuses_every_change_to_a_read_only_export() {
             op,
             extent: block(0),
             fua: false,
-            retry: false,
+            retry: None,
         };
         link.send_with(change, LIE);
         cluster.settle();
