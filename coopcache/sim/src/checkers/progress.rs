@@ -5,10 +5,10 @@
 use std::time::Duration;
 
 use coopcache::limits::{DRIFT_MARGIN, HANDSHAKE_TIMEOUT, KEEPALIVE_TIMEOUT, TICK};
-use coopcache::{Event, IoError};
+use coopcache::{Event, IoError, Op};
 
 use super::{require, Verdict};
-use crate::history::Request;
+use crate::history::{History, Request};
 use crate::{Cluster, Io, NodeNo};
 
 /// How long a cluster may take to recover, beyond two leases.
@@ -85,7 +85,7 @@ pub fn serves(cluster: &Cluster, node: NodeNo, io: Io) -> Verdict {
     Ok(())
 }
 
-/// The fail-I/O timer fires neither early nor late, and only a disk error causes one.
+/// The fail-I/O timer fires neither early nor late, and no error is made up.
 ///
 /// `paused` is the longest that a node may have spent frozen.
 pub fn failures(cluster: &Cluster, paused: Duration) -> Verdict {
@@ -103,7 +103,8 @@ pub fn failures(cluster: &Cluster, paused: Duration) -> Verdict {
                 let mut errors = history.disk_errors.iter();
                 errors.any(|(at, _)| (started..ended).contains(at))
             }
-            Err(IoError::WritesLost) => history.write_back,
+            Err(IoError::WritesLost) => had_unflushed_change(&history, request),
+            Err(IoError::NoSpace | IoError::Unsupported) => false,
             _ => true,
         };
         // A write takes one tick to give its link up, and another to fail.
@@ -116,4 +117,23 @@ pub fn failures(cluster: &Cluster, paused: Duration) -> Verdict {
         );
     }
     Ok(())
+}
+
+/// Whether the attachment that made `flush` had a change in a volatile cache and no flush after it.
+fn had_unflushed_change(history: &History, flush: &Request) -> bool {
+    let own = history
+        .requests
+        .iter()
+        .filter(|it| it.attachment == flush.attachment);
+    let successes = own.filter_map(|it| Some((it.io, it.success()?)));
+    let (mut written, mut flushed) = (None, None);
+    for (io, span) in successes {
+        match io.op {
+            Op::Flush => flushed = flushed.max(Some(span.start.time)),
+            Op::Read => {}
+            _ if io.fua => {}
+            _ => written = written.max(Some(span.end.time)),
+        }
+    }
+    history.write_back && written.is_some() && written >= flushed
 }

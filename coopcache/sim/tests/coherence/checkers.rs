@@ -2,16 +2,17 @@
 
 //! Each checker can fail.
 
+use std::ops::Range;
+use std::thread;
 use std::time::Duration;
 
 use card_sim::check::{run, Overrides};
 use card_sim::checkers::{bounds, progress, Checker, Verdict};
 use card_sim::{blocks, Io, Stall};
 use coopcache::limits::{DEFAULT_IO_TIMEOUT, DEFAULT_LEASE, MAX_HOPS};
-use coopcache::wire::Message;
-use coopcache::Rule;
+use coopcache::wire::{Done, Message, Welcome};
+use coopcache::{Incarnation, Instant, IoError, NodeId, Rule, Seq, Stamp};
 
-use crate::seeds::SEEDS;
 use crate::{block, hscc, shared};
 
 #[track_caller]
@@ -20,21 +21,36 @@ fn assert_fails(verdict: Verdict, about: &str) {
     assert!(detail.contains(about), "{detail}");
 }
 
+/// The seeds among which one must need each rule. The rarest race takes a few hundred.
+const SEARCH: Range<u64> = 0..5000;
+
+/// Finds a seed that fails without `rule`, and only without it.
+fn catch(rule: Rule) {
+    let expected = match rule {
+        Rule::WritesAreDurable | Rule::LostWritesFailFlush => Checker::Durability,
+        _ => Checker::Linearizability,
+    };
+    let kept = Overrides {
+        policy: Some("hscc".parse().unwrap()),
+        ..Overrides::default()
+    };
+    let waived = Overrides {
+        waived: Some(rule),
+        ..kept
+    };
+    let is_caught = |&seed: &u64| run(seed, waived).is_err_and(|it| it.checker == expected);
+    let seed = SEARCH.clone().find(is_caught);
+    let seed = seed.unwrap_or_else(|| panic!("no seed needs {rule:?}"));
+    assert_eq!(run(seed, kept).err(), None);
+}
+
 #[test]
 fn a_seed_catches_the_loss_of_each_safety_rule() {
-    for rule in Rule::ALL {
-        let overrides = Overrides {
-            waived: Some(rule),
-            ..Overrides::default()
-        };
-        let caught = SEEDS.clone().find_map(|seed| run(seed, overrides).err());
-        let violation = caught.unwrap_or_else(|| panic!("no seed needs {rule:?}"));
-        let expected = match rule {
-            Rule::WritesAreDurable | Rule::LostWritesFailFlush => Checker::Durability,
-            _ => Checker::Linearizability,
-        };
-        assert_eq!(violation.checker, expected, "{rule:?}: {violation}");
-    }
+    thread::scope(|scope| {
+        for rule in Rule::ALL {
+            scope.spawn(move || catch(rule));
+        }
+    });
 }
 
 #[test]
@@ -109,4 +125,44 @@ fn bounds_notice_too_many_messages() {
     }
     history.messages = vec![sent];
     assert_fails(bounds::messages(&history, now), "too long");
+}
+
+#[test]
+fn progress_notices_a_failure_without_a_cause() {
+    for error in [IoError::Disk, IoError::NoSpace] {
+        let (cluster, [server, member]) = shared(hscc());
+        // The disk node fails a flush that has no reason to fail.
+        let mock = cluster.add_mock();
+        cluster.detach(member);
+        cluster.attach(member, mock, true);
+        cluster.settle();
+        let link = &cluster.accepted(mock)[0];
+        link.send(Welcome {
+            id: NodeId(1),
+            stamp: Stamp {
+                incarnation: Incarnation(1),
+                seq: Seq(0),
+            },
+            asked_at: Instant(0),
+            terms: cluster.status(server).terms.unwrap(),
+        });
+        cluster.submit(member, Io::flush());
+        cluster.settle();
+        let tag = link
+            .received()
+            .into_iter()
+            .find_map(|message| match message {
+                Message::Change(change) => Some(change.tag),
+                _ => None,
+            });
+        link.send(Done {
+            tag: tag.unwrap(),
+            error: Some(error),
+        });
+        cluster.settle();
+        assert_fails(
+            progress::failures(&cluster, Duration::ZERO),
+            &format!("{error:?}"),
+        );
+    }
 }

@@ -5,8 +5,10 @@
 mod checkers;
 mod geometry;
 mod outages;
+mod overload;
 mod races;
 mod seeds;
+mod writers;
 mod wrong_data;
 
 use std::time::Duration;
@@ -32,4 +34,11 @@ fn shared<const N: usize>(settings: Settings) -> (Cluster, [NodeNo; N]) {
 /// A block whose home is the second node.
 fn block(nth: u64) -> Extent {
     blocks(STRIPE_BLOCKS + nth..STRIPE_BLOCKS + nth + 1)
+}
+
+/// How long `f` takes.
+fn timed(cluster: &Cluster, f: impl FnOnce()) -> Duration {
+    let start = cluster.now();
+    f();
+    cluster.now() - start
 }

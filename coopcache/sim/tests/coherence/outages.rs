@@ -4,17 +4,19 @@
 
 use std::time::Duration;
 
-use card_sim::{terms, verify, Cluster, Io, Stall, ORIGINAL};
+use card_sim::{verify, Io, Stall, ORIGINAL};
 use coopcache::limits::{DEFAULT_LEASE, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, TICK};
-use coopcache::{Access, Counter, Event, IoError, Op, Refusal};
+use coopcache::{Counter, Event, IoError, Op, Refusal};
 
-use crate::{block, hscc, shared, A_MOMENT};
+use crate::{block, hscc, shared, timed, A_MOMENT};
 
-/// How long `f` takes.
-fn timed(cluster: &Cluster, f: impl FnOnce()) -> Duration {
-    let start = cluster.now();
-    f();
-    cluster.now() - start
+fn one_of_each() -> [Io; 4] {
+    [
+        Io::read(block(0)),
+        Io::write(block(1), 1),
+        Io::new(Op::Discard, block(2)),
+        Io::flush(),
+    ]
 }
 
 #[test]
@@ -78,13 +80,7 @@ fn only_an_outage_longer_than_the_timer_fails_requests() {
         settings.options.io_timeout = timeout;
         let (cluster, [server, member]) = shared(settings);
         cluster.crash(server);
-        let requests = [
-            Io::read(block(0)),
-            Io::write(block(1), 1),
-            Io::new(Op::Discard, block(2)),
-            Io::flush(),
-        ]
-        .map(|io| cluster.submit(member, io));
+        let requests = one_of_each().map(|io| cluster.submit(member, io));
         cluster.run_for(outage);
         for request in requests {
             assert_eq!(cluster.is_done(request), expected.is_err());
@@ -100,27 +96,21 @@ fn only_an_outage_longer_than_the_timer_fails_requests() {
 }
 
 #[test]
-fn a_second_writer_is_refused_and_told_who_holds_the_claim() {
-    let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
-    let rival = cluster.add_node();
-    cluster.attach(rival, server, true);
-    cluster.settle();
-    let busy = Refusal::WriterBusy(writer.address().ip());
-    assert_eq!(cluster.status(rival).refusal, Some(busy));
-    assert_eq!(cluster.with_disk(server, |disk| disk.claim()), Err(busy));
-    assert_eq!(cluster.write(rival, block(0), 1), Err(IoError::Offline));
-    assert_eq!(cluster.write(server, block(0), 1), Err(IoError::NotWriter));
-    cluster.write(writer, block(0), 2).unwrap();
-}
-
-#[test]
-fn a_writer_that_crashed_is_not_locked_out_by_its_old_claim() {
-    let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
-    cluster.crash(writer);
-    cluster.restart(writer);
-    let took = timed(&cluster, || cluster.write(writer, block(0), 1).unwrap());
-    assert!(took < DEFAULT_LEASE + PEER_TIMEOUT, "{took:?}");
-    assert_eq!(cluster.read_pattern(server, block(0)), Ok(1));
+fn a_forced_detach_fails_all_requests_at_once_and_a_new_attachment_works() {
+    let (cluster, [server, member]) = shared(hscc());
+    cluster.freeze(server);
+    let requests = one_of_each().map(|io| cluster.submit(member, io));
+    cluster.run_for(PEER_TIMEOUT);
+    cluster.detach(member);
+    for request in requests {
+        assert!(cluster.is_done(request));
+        assert_eq!(cluster.wait(request), Err(IoError::Offline));
+    }
+    cluster.thaw(server);
+    cluster.attach(member, server, true);
+    cluster.write(member, block(1), 2).unwrap();
+    assert_eq!(cluster.read_pattern(server, block(1)), Ok(2));
+    verify(&cluster).unwrap();
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 //! The races that the protocol must win, each played out step by step.
 
+use std::time::Duration;
+
 use card_policies::hdc::Hdc;
 use card_sim::history::RequestId;
 use card_sim::{
@@ -344,6 +346,8 @@ fn a_flush_after_the_disk_node_has_lost_its_volatile_cache() {
     terms.geometry.write_back = true;
     let (cluster, [server, writer]) = Cluster::start(hscc(), terms);
     cluster.write(writer, block(0), NEW).unwrap();
+    // By the member's clock, a flush of the very same nanosecond might have begun first.
+    cluster.run_for(Duration::from_nanos(1));
     cluster.flush(writer).unwrap();
     let durable = Io::write(block(1), NEW).with_fua();
     cluster.perform(writer, durable).unwrap();
@@ -360,4 +364,21 @@ fn a_flush_after_the_disk_node_has_lost_its_volatile_cache() {
         assert_eq!(cluster.read_pattern(writer, block(nth)), Ok(expected));
     }
     verify(&cluster).unwrap();
+}
+
+#[test]
+fn a_flush_that_began_before_a_write_ended_does_not_cover_it() {
+    let mut terms = terms(Access::OneWriter);
+    terms.geometry.write_back = true;
+    let (cluster, [server, writer]) = Cluster::start(hscc(), terms);
+    cluster.hold_disk(server, Stall::AfterEffect, |io| io.op == Op::Flush);
+    let flush = cluster.submit(writer, Io::flush());
+    cluster.settle();
+    cluster.write(writer, block(0), NEW).unwrap();
+    cluster.release_disk(server);
+    cluster.wait(flush).unwrap();
+    cluster.crash(server);
+    cluster.restart(server);
+    assert_eq!(cluster.flush(writer), Err(IoError::WritesLost));
+    assert_eq!(cluster.read_pattern(writer, block(0)), Ok(ORIGINAL));
 }

@@ -5,10 +5,10 @@
 use std::ops::Range;
 use std::process::{Command, Output};
 
-use card_sim::check::{run, Overrides};
+use card_sim::check::{run, Overrides, Policy};
 
-/// The seeds that every test run covers.
-pub const SEEDS: Range<u64> = 0..2000;
+/// Enough for a build without optimisation. `make test` runs 2,000 on a release build.
+const SEEDS: Range<u64> = 0..100;
 
 fn card_sim<'a>(args: impl IntoIterator<Item = &'a str>) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_card-sim"));
@@ -27,9 +27,17 @@ fn the_seeds_pass() {
 }
 
 #[test]
+fn every_policy_keeps_the_promises() {
+    for policy in Policy::all() {
+        let output = card_sim(["check", "--seeds", "100..105", "--policy", policy.name()]);
+        assert!(output.status.success(), "{}", text(&output.stderr));
+    }
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let history = |seed| run(seed, Overrides::default()).unwrap();
-    for seed in 0..20 {
+    for seed in 0..8 {
         assert!(history(seed) == history(seed), "seed {seed} differs");
         assert!(history(seed) != history(seed + 1));
     }

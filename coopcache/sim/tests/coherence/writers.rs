@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Who may write, and what becomes of those who no longer may.
+
+use card_sim::{terms, verify, Cluster, Io, NodeNo, Settings};
+use coopcache::limits::{DEFAULT_LEASE, KEEPALIVE_TIMEOUT, PEER_TIMEOUT};
+use coopcache::{Access, IoError, Refusal, Rule};
+
+use crate::{block, hscc, shared, timed};
+
+#[test]
+fn a_second_writer_is_refused_and_told_who_holds_the_claim() {
+    let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
+    let rival = cluster.add_node();
+    cluster.attach(rival, server, true);
+    cluster.settle();
+    let busy = Refusal::WriterBusy(writer.address().ip());
+    assert_eq!(cluster.status(rival).refusal, Some(busy));
+    assert_eq!(cluster.with_disk(server, |disk| disk.claim()), Err(busy));
+    assert_eq!(cluster.write(rival, block(0), 1), Err(IoError::Offline));
+    assert_eq!(cluster.write(server, block(0), 1), Err(IoError::NotWriter));
+    cluster.write(writer, block(0), 2).unwrap();
+}
+
+#[test]
+fn a_writer_that_crashed_is_not_locked_out_by_its_old_claim() {
+    let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
+    cluster.crash(writer);
+    cluster.restart(writer);
+    let took = timed(&cluster, || cluster.write(writer, block(0), 1).unwrap());
+    assert!(took < DEFAULT_LEASE + PEER_TIMEOUT, "{took:?}");
+    assert_eq!(cluster.read_pattern(server, block(0)), Ok(1));
+}
+
+/// Has `heir` write while the `writer` is cut off with a write of its own, which must then fail.
+fn displace(cluster: &Cluster, [server, writer]: [NodeNo; 2], meanwhile: impl FnOnce(NodeNo)) {
+    let heir = cluster.add_node();
+    cluster.isolate(writer);
+    let stale = cluster.submit(writer, Io::write(block(0), 1));
+    meanwhile(heir);
+    cluster.reconnect(writer);
+
+    assert_eq!(cluster.wait(stale), Err(IoError::Offline));
+    let lost = Refusal::ClaimLost(heir.address().ip());
+    assert_eq!(cluster.status(writer).refusal, Some(lost));
+    // Not even a disk node that has forgotten all this gets the writer back.
+    cluster.crash(server);
+    cluster.restart(server);
+    cluster.run_for(2 * KEEPALIVE_TIMEOUT);
+    assert_eq!(cluster.write(writer, block(0), 1), Err(IoError::Offline));
+    assert_eq!(cluster.on_disk(server, block(0)), [2; 8]);
+    verify(cluster).unwrap();
+}
+
+#[test]
+fn a_displaced_writer_is_refused_for_good() {
+    for (restarts, heir_leaves) in [(false, false), (false, true), (true, false), (true, true)] {
+        let (cluster, nodes @ [server, _]) = Cluster::start(hscc(), terms(Access::OneWriter));
+        displace(&cluster, nodes, |heir| {
+            if restarts {
+                cluster.crash(server);
+                cluster.restart(server);
+            }
+            cluster.attach(heir, server, true);
+            cluster.wait_until(|| cluster.status(heir).joined);
+            cluster.write(heir, block(0), 2).unwrap();
+            if heir_leaves {
+                cluster.detach(heir);
+                cluster.settle();
+            }
+        });
+    }
+}
+
+#[test]
+fn a_writer_that_nobody_displaced_goes_on_after_a_restart() {
+    let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
+    cluster.isolate(writer);
+    let write = cluster.submit(writer, Io::write(block(0), 1));
+    cluster.crash(server);
+    cluster.restart(server);
+    cluster.run_for(2 * KEEPALIVE_TIMEOUT);
+    cluster.reconnect(writer);
+    cluster.wait(write).unwrap();
+    assert_eq!(cluster.status(server).writer, Some(writer.address().ip()));
+}
+
+#[test]
+fn the_write_of_an_attachment_that_was_detached_by_force_is_fenced() {
+    for (waived, expected) in [(None, 2), (Some(Rule::OldLinkIsFenced), 1)] {
+        let (cluster, [server, writer]) = shared(Settings { waived, ..hscc() });
+        cluster.hold(writer, server);
+        let old = cluster.submit(writer, Io::write(block(0), 1));
+        cluster.detach(writer);
+        assert_eq!(cluster.wait(old), Err(IoError::Offline));
+        cluster.attach(writer, server, true);
+        cluster.write(writer, block(0), 2).unwrap();
+        cluster.release(writer, server);
+        cluster.settle();
+        assert_eq!(cluster.on_disk(server, block(0)), [expected; 8]);
+    }
+}
