@@ -3,7 +3,6 @@
 //! Looking at a cluster. No time passes here.
 
 use std::cell::Ref;
-use std::collections::BTreeMap;
 use std::mem::take;
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -127,14 +126,5 @@ impl Cluster {
         let mut messages = take(&mut self.env.history.borrow_mut().messages);
         messages.retain(|sent| !sent.is_keepalive());
         messages
-    }
-
-    /// Like [`Cluster::take_messages`], but returns how many there were of each kind.
-    pub fn take_message_counts(&self) -> BTreeMap<String, usize> {
-        let mut counts = BTreeMap::new();
-        for sent in self.take_messages() {
-            *counts.entry(sent.kind()).or_default() += 1;
-        }
-        counts
     }
 }

@@ -116,3 +116,20 @@ fn all_learn_a_new_size_though_one_was_cut_off() {
         verify(&cluster).unwrap();
     }
 }
+
+#[test]
+fn the_last_sector_works_on_a_disk_that_ends_within_a_block() {
+    for size in [1, 9, 470] {
+        let (cluster, nodes @ [_, writer, _]) = of_size(size);
+        let last = sectors(size - 1..size);
+        for pattern in [1, 2] {
+            cluster.write(writer, last, pattern).unwrap();
+            for node in nodes {
+                assert_eq!(cluster.read(node, last), Ok(vec![pattern]));
+            }
+        }
+        let past = cluster.write(writer, sectors(size..size + 1), 3);
+        assert_eq!(past, Err(IoError::OutOfRange));
+        verify(&cluster).unwrap();
+    }
+}

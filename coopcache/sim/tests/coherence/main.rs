@@ -8,6 +8,7 @@ mod outages;
 mod overload;
 mod races;
 mod seeds;
+mod strangers;
 mod writers;
 mod wrong_data;
 

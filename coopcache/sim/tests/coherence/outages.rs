@@ -4,7 +4,8 @@
 
 use std::time::Duration;
 
-use card_sim::{verify, Io, Stall, ORIGINAL};
+use card_sim::checkers::bounds;
+use card_sim::{blocks, verify, Io, Stall, ORIGINAL};
 use coopcache::limits::{DEFAULT_LEASE, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, TICK};
 use coopcache::{Counter, Event, IoError, Op, Refusal};
 
@@ -177,4 +178,41 @@ fn a_member_does_not_suspect_the_disk_node_for_a_link_that_it_dialled() {
     cluster.reset(home, server);
     cluster.settle();
     assert_eq!(cluster.status(home).suspected, 0);
+}
+
+#[test]
+fn writes_go_on_through_power_cuts_at_the_disk_node_and_none_is_lost() {
+    let (cluster, [server, writer, reader]) = shared(hscc());
+    for nth in 0..20 {
+        let write = cluster.submit(writer, Io::write(block(nth), 1));
+        // The power goes at every stage of a write, and after it.
+        cluster.run_for(Duration::from_micros(150 * nth));
+        cluster.crash(server);
+        cluster.restart(server);
+        cluster.wait(write).unwrap();
+        assert_eq!(cluster.read_pattern(reader, block(nth)), Ok(1));
+    }
+    cluster.crash(server);
+    assert_eq!(cluster.on_disk(server, blocks(64..84)), [1; 160]);
+    verify(&cluster).unwrap();
+}
+
+#[test]
+fn hundreds_of_attachments_leave_nothing_behind() {
+    let (cluster, [server, resident]) = shared(hscc());
+    let guest = cluster.add_node();
+    for nth in 0..300 {
+        cluster.attach(guest, server, true);
+        cluster.submit(guest, Io::read(block(nth % 64)));
+        cluster.submit(guest, Io::write(block(nth % 64), 1 + nth as u32));
+        cluster.run_for(Duration::from_micros(10 * nth));
+        cluster.detach(guest);
+    }
+    cluster.run_for(KEEPALIVE_TIMEOUT + TICK);
+    assert_eq!(cluster.status(resident).members, 2);
+    let usage = cluster.usage(guest);
+    assert_eq!((usage.pages, usage.links, usage.connections), (0, 0, 0));
+    verify(&cluster).unwrap();
+    bounds::idle(&cluster).unwrap();
+    bounds::shutdown(&cluster).unwrap();
 }

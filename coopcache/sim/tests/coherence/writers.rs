@@ -100,3 +100,16 @@ fn the_write_of_an_attachment_that_was_detached_by_force_is_fenced() {
         assert_eq!(cluster.on_disk(server, block(0)), [expected; 8]);
     }
 }
+
+#[test]
+fn a_writer_that_was_displaced_before_a_restart_is_refused_once_its_heir_is_back() {
+    let (cluster, nodes @ [server, _]) = Cluster::start(hscc(), terms(Access::OneWriter));
+    displace(&cluster, nodes, |heir| {
+        cluster.run_for(KEEPALIVE_TIMEOUT + PEER_TIMEOUT);
+        cluster.attach(heir, server, true);
+        cluster.write(heir, block(0), 2).unwrap();
+        cluster.crash(server);
+        cluster.restart(server);
+        cluster.wait_until(|| cluster.status(server).writer.is_some());
+    });
+}
