@@ -97,6 +97,11 @@ impl<H: Host> Disk<H> {
         blocks
     }
 
+    /// Whether the cache holds `block`. Asking does not count as a use.
+    pub fn is_cached(&self, block: BlockNo) -> bool {
+        self.with_shard(block.stripe(), |shard| shard.index.page_of(block).is_some())
+    }
+
     /// Evicts up to `blocks` blocks, each time from the fullest shard. Returns how many.
     pub fn shrink(&self, blocks: u64) -> u64 {
         let mut evicted = 0;
