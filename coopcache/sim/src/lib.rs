@@ -23,6 +23,7 @@
 pub mod check;
 pub mod checkers;
 pub mod history;
+pub mod replay;
 pub mod rogue;
 
 mod cluster;

@@ -14,10 +14,13 @@ use clap::Parser;
 enum Command {
     /// Run seeded clusters under faults, and check every promise
     Check(commands::check::Check),
+    /// Play a trace on a simulated cluster, and measure what each policy makes of it
+    Replay(Box<commands::replay::Replay>),
 }
 
 fn main() -> ExitCode {
     match Command::parse() {
         Command::Check(check) => check.run(),
+        Command::Replay(replay) => replay.run(),
     }
 }

@@ -33,7 +33,7 @@ impl NodeNo {
     }
 
     /// The node that would listen at `address`.
-    pub(super) fn at(address: SocketAddr) -> Option<Self> {
+    pub(crate) fn at(address: SocketAddr) -> Option<Self> {
         let (IpAddr::V4(ip), PORT) = (address.ip(), address.port()) else {
             return None;
         };

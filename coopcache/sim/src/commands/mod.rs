@@ -3,3 +3,4 @@
 //! The subcommands, one a file.
 
 pub mod check;
+pub mod replay;

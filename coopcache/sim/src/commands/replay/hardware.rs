@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The options of `card-sim replay` that make its cost model.
+
+use card_sim::replay::{Cost, Preset};
+use clap::{value_parser, Args};
+
+use super::values::{micros, rate};
+
+#[derive(Args)]
+#[command(next_help_heading = "Cost model")]
+pub struct Hardware {
+    /// The preset that the options below change
+    #[arg(
+        long,
+        value_name = "PRESET",
+        default_value = "nvme",
+        ignore_case = true
+    )]
+    cost: Preset,
+    /// Each node's link, in Gbit/s
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    link_gbit: Option<f64>,
+    /// The disk node's link, if it differs
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    origin_link_gbit: Option<f64>,
+    /// A message's way from one node to another
+    #[arg(long, value_name = "US", value_parser = micros)]
+    hop_us: Option<f64>,
+    /// The receiver's CPU time for a message
+    #[arg(long, value_name = "US", value_parser = micros)]
+    message_us: Option<f64>,
+    /// Copying a block to or from the application
+    #[arg(long, value_name = "US", value_parser = micros)]
+    copy_us: Option<f64>,
+    /// The disk's access time
+    #[arg(long, value_name = "US", value_parser = micros)]
+    disk_us: Option<f64>,
+    /// The disk's transfer rate, in MB/s
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    disk_mbyte: Option<f64>,
+    /// The operations that the disk works on at once
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
+    disk_depth: Option<u16>,
+}
+
+impl Hardware {
+    pub fn cost(&self) -> Cost {
+        let preset = self.cost.cost();
+        let disk_us = self.disk_us.unwrap_or(preset.disk_us);
+        let origin_link_gbit = self.origin_link_gbit.or(self.link_gbit);
+        Cost {
+            copy_us: self.copy_us.unwrap_or(preset.copy_us),
+            hop_us: self.hop_us.unwrap_or(preset.hop_us),
+            message_us: self.message_us.unwrap_or(preset.message_us),
+            link_gbit: self.link_gbit.unwrap_or(preset.link_gbit),
+            origin_link_gbit: origin_link_gbit.unwrap_or(preset.origin_link_gbit),
+            disk_us,
+            sequential_us: disk_us * (preset.sequential_us / preset.disk_us),
+            disk_mbyte: self.disk_mbyte.unwrap_or(preset.disk_mbyte),
+            disk_depth: self.disk_depth.unwrap_or(preset.disk_depth),
+            queues: preset.queues,
+        }
+    }
+
+    /// The model in a few words.
+    pub fn name(&self) -> String {
+        let preset = format!("{:?} costs", self.cost).to_lowercase();
+        if self.cost() == self.cost.cost() {
+            preset
+        } else {
+            format!("changed {preset}")
+        }
+    }
+}

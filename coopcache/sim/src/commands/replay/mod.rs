@@ -1,0 +1,288 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `card-sim replay`: plays a trace under each policy, cache size and node count.
+
+mod hardware;
+mod values;
+
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, Read, Write};
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{ensure, Context, Result};
+use card_sim::replay::trace::{BadRows, Format, Generator};
+use card_sim::replay::{chart, sweep, table, Kill, Pace, Report, Setup, Slow, Sweep, Trace};
+use clap::builder::RangedU64ValueParser;
+use clap::Args;
+use coopcache::limits::MAX_SHARDS;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use hardware::Hardware;
+use values::{CacheSize, Policies};
+
+/// The caches, unless others are asked for.
+const DEFAULT_SIZES: [f64; 3] = [10.0, 25.0, 50.0];
+
+#[derive(Args)]
+pub struct Replay {
+    /// A file, - for standard input, or a generator: zipf, webstone, scan or storm, as in
+    /// zipf:size=1G,alpha=0.8
+    trace: PathBuf,
+    /// The policies: none, any that has a module, or all
+    #[arg(
+        long,
+        value_name = "P,...",
+        value_delimiter = ',',
+        default_value = "all"
+    )]
+    #[arg(value_parser = values::policies)]
+    policy: Vec<Policies>,
+    /// The numbers of client nodes. The disk node is one more
+    #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "8")]
+    nodes: Vec<usize>,
+    /// Each node's cache, as in 64M, or all together as a share of the trace's footprint
+    /// [default: 10%,25%,50%]
+    #[arg(long, value_name = "SIZE,...", value_delimiter = ',')]
+    #[arg(value_parser = values::cache_size)]
+    cache: Vec<CacheSize>,
+    /// Each node's cache, in blocks of 4 KiB
+    #[arg(long, value_name = "B,...", value_delimiter = ',')]
+    cache_blocks: Vec<u64>,
+    /// The parts that each cache is split into. The driver takes more than one with several CPUs
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::from(1..=MAX_SHARDS as u64))]
+    shards: usize,
+    /// The number of threads [default: one for each core]
+    #[arg(short, long, value_name = "N")]
+    jobs: Option<NonZero<usize>>,
+
+    /// The file's format [default: its first lines tell]
+    #[arg(long, help_heading = "Workload", ignore_case = true)]
+    format: Option<Format>,
+    /// Count a row that makes no sense, and go on
+    #[arg(long, help_heading = "Workload")]
+    skip_bad_rows: bool,
+    /// Let every node make all the requests, as in a boot storm
+    #[arg(long, help_heading = "Workload")]
+    everyone: bool,
+    /// When a request starts [default: serial, but parallel with --everyone or --depth]
+    #[arg(long, help_heading = "Workload", ignore_case = true)]
+    pace: Option<Pace>,
+    /// The requests that each node keeps in flight at the parallel pace [default: 1]
+    #[arg(long, value_name = "N", help_heading = "Workload")]
+    depth: Option<NonZero<usize>>,
+    /// Let a client node die part of the way through, as in 3:50%
+    #[arg(long, value_name = "NODE:WHEN", help_heading = "Workload")]
+    #[arg(value_parser = values::kill)]
+    kill: Option<Kill>,
+    /// Delay all that a client node sends, as in 3:100ms
+    #[arg(long, value_name = "NODE:DELAY", help_heading = "Workload")]
+    #[arg(value_parser = values::slow)]
+    slow: Option<Slow>,
+
+    /// Print each run as a JSON object, one a line
+    #[arg(long, help_heading = "Output")]
+    json: bool,
+    /// Add a table of each run's nodes
+    #[arg(long, help_heading = "Output")]
+    per_node: bool,
+    /// Draw the disk reads and the latency as curves
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    svg: Option<PathBuf>,
+    /// Write the trace as CSV
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    save_trace: Option<PathBuf>,
+    /// Don't count the misses of pooled LRU and of Belady's algorithm
+    #[arg(long, help_heading = "Output")]
+    no_bounds: bool,
+
+    #[command(flatten)]
+    hardware: Hardware,
+}
+
+impl Replay {
+    pub fn run(&self) -> ExitCode {
+        let is_broken_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+        match self.replay() {
+            Err(error) if !error.downcast_ref().is_some_and(is_broken_pipe) => {
+                eprintln!("card-sim: {error:#}");
+                ExitCode::FAILURE
+            }
+            _ => ExitCode::SUCCESS,
+        }
+    }
+
+    fn replay(&self) -> Result<()> {
+        let name = self.trace.display().to_string();
+        let generator = (Generator::is_meant_by(&name) && !self.trace.is_file())
+            .then(|| name.parse::<Generator>())
+            .transpose()?;
+        let everyone = self.everyone || generator.is_some_and(|it| it.is_storm());
+        let pace = self.pace(everyone)?;
+        for output in [&self.svg, &self.save_trace].into_iter().flatten() {
+            self.check_output(output)?;
+        }
+
+        let trace = match generator {
+            Some(generator) => Trace::generate(&generator),
+            None => self.read_trace(),
+        };
+        let trace = trace.context(name)?;
+        if let Some(path) = &self.save_trace {
+            let file = File::create(path).map_err(Into::into);
+            (file.and_then(|file| trace.write_csv(file))).with_context(|| cant_write(path))?;
+        }
+
+        let plan = Sweep {
+            setups: self.setups(&trace, everyone, pace),
+            with_bounds: !self.no_bounds,
+            threads: (self.jobs.or(std::thread::available_parallelism().ok()))
+                .unwrap_or(NonZero::<usize>::MIN),
+        };
+        ensure!(
+            self.svg.is_none() || chart::has_curves(&plan.setups),
+            "a curve needs two points; give several cache sizes or node counts"
+        );
+        let bar = progress_bar(
+            Some(plan.work(&trace)),
+            "replaying {wide_bar} {percent}% {eta}",
+        );
+        let reports = sweep(&trace, &plan, &|requests| bar.inc(requests))?;
+        drop(bar);
+
+        let conditions = format!("{pace:?} pace, {}", self.hardware.name()).to_lowercase();
+        if let Some(path) = &self.svg {
+            let name = self.trace.file_name().unwrap_or_default().to_string_lossy();
+            let svg = chart::draw(&format!("{name}: {conditions}"), &reports)?;
+            fs::write(path, svg).with_context(|| cant_write(path))?;
+        }
+        self.print(&trace, &conditions, &reports)
+    }
+
+    fn pace(&self, everyone: bool) -> Result<Pace> {
+        let pace = self.pace.unwrap_or(if everyone || self.depth.is_some() {
+            Pace::Parallel
+        } else {
+            Pace::Serial
+        });
+        ensure!(
+            self.depth.is_none() || pace == Pace::Parallel,
+            "only the parallel pace has a depth; drop --depth or --pace"
+        );
+        Ok(pace)
+    }
+
+    /// Catches a bad place for an output before the work is done.
+    fn check_output(&self, path: &Path) -> Result<()> {
+        let folder = path.parent().filter(|it| !it.as_os_str().is_empty());
+        ensure!(
+            folder.is_none_or(Path::is_dir),
+            "{}: its folder does not exist",
+            cant_write(path)
+        );
+        let is_trace = |real| self.trace.canonicalize().is_ok_and(|trace| trace == real);
+        ensure!(
+            !path.canonicalize().is_ok_and(is_trace),
+            "{}: it is the trace; give another file",
+            cant_write(path)
+        );
+        Ok(())
+    }
+
+    fn read_trace(&self) -> Result<Trace> {
+        let (input, bytes): (Box<dyn Read>, _) = if self.trace == Path::new("-") {
+            ensure!(
+                !io::stdin().is_terminal(),
+                "it is a terminal; pipe a trace in"
+            );
+            (Box::new(io::stdin()), None)
+        } else {
+            let file = File::open(&self.trace)
+                .context("expected a file, or the generator zipf, webstone, scan or storm")?;
+            let about = file.metadata()?;
+            (Box::new(file), about.is_file().then_some(about.len()))
+        };
+        let bar = match bytes {
+            Some(_) => progress_bar(bytes, "reading {wide_bar} {percent}% {eta}"),
+            None => progress_bar(None, "reading {bytes}"),
+        };
+        let bad_rows = if self.skip_bad_rows {
+            BadRows::Skip
+        } else {
+            BadRows::Stop
+        };
+        Trace::read(bar.wrap_read(input), self.format, bad_rows)
+    }
+
+    fn setups(&self, trace: &Trace, everyone: bool, pace: Pace) -> Vec<Setup> {
+        let mut sizes = self.cache.clone();
+        sizes.extend(self.cache_blocks.iter().copied().map(CacheSize::Blocks));
+        if sizes.is_empty() {
+            sizes.extend(DEFAULT_SIZES.map(CacheSize::Percent));
+        }
+        let mut setups = Vec::new();
+        for &nodes in &self.nodes {
+            for size in &sizes {
+                let policies = self.policy.iter().flat_map(|policies| &policies.0);
+                setups.extend(policies.map(|&policy| Setup {
+                    policy,
+                    nodes,
+                    cache_blocks: size.blocks(trace.summary().footprint_blocks, nodes),
+                    shards: self.shards,
+                    everyone,
+                    pace,
+                    depth: self.depth.map_or(1, NonZero::get),
+                    cost: self.hardware.cost(),
+                    kill: self.kill,
+                    slow: self.slow,
+                }));
+            }
+        }
+        setups
+    }
+
+    fn print(&self, trace: &Trace, conditions: &str, reports: &[Report]) -> Result<()> {
+        let mut out = io::stdout().lock();
+        if self.json {
+            for report in reports {
+                writeln!(out, "{}", serde_json::to_string(report)?)?;
+            }
+            return Ok(());
+        }
+        let dealing = match trace.summary().clients {
+            _ if reports.iter().any(|it| it.everyone) => "every node makes each request",
+            1 => "the nodes take the requests in turn",
+            _ => "each client stays on one node",
+        };
+        writeln!(out, "Trace: {}", table::summary(trace.summary()))?;
+        writeln!(out, "Run: {dealing}, {conditions}\n")?;
+        writeln!(out, "{}", table::runs(reports))?;
+        for report in reports.iter().filter(|_| self.per_node) {
+            let Report {
+                policy,
+                nodes,
+                cache_blocks,
+                ..
+            } = report;
+            writeln!(
+                out,
+                "\n{policy}, {nodes} + 1 nodes of {cache_blocks} blocks:"
+            )?;
+            writeln!(out, "{}", table::nodes(report))?;
+        }
+        Ok(())
+    }
+}
+
+fn cant_write(path: &Path) -> String {
+    format!("can't write {}", path.display())
+}
+
+/// A bar that shows on a terminal only, and goes when it is dropped.
+fn progress_bar(len: Option<u64>, template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("the template is well formed");
+    let bar = len.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    bar.with_style(style).with_finish(ProgressFinish::AndClear)
+}

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The values that the options of `card-sim replay` take.
+
+use std::time::Duration;
+
+use card_sim::replay::{Kill, Policy, Slow};
+use coopcache::limits::BLOCK_BYTES;
+
+/// A slower node is no member for long: its keep-alives come too late.
+const MAX_DELAY: Duration = Duration::from_secs(2);
+
+/// The size of the caches.
+#[derive(Clone, Copy)]
+pub enum CacheSize {
+    /// Of each.
+    Blocks(u64),
+    /// Of all together, in percent of the trace's footprint.
+    Percent(f64),
+}
+
+impl CacheSize {
+    /// The blocks in each cache. The disk node has one too.
+    pub fn blocks(self, footprint: u64, nodes: usize) -> u64 {
+        match self {
+            Self::Blocks(blocks) => blocks,
+            Self::Percent(percent) => {
+                (footprint as f64 * percent / 100.0) as u64 / (nodes as u64).saturating_add(1)
+            }
+        }
+    }
+}
+
+pub fn cache_size(text: &str) -> Result<CacheSize, &'static str> {
+    let size = match text.strip_suffix('%') {
+        Some(percent) => number(percent, 0.0, 1e9).map(CacheSize::Percent),
+        None => {
+            let bytes = parse_size::Config::new().with_binary().parse_size(text);
+            (bytes.ok()).map(|bytes| CacheSize::Blocks(bytes / BLOCK_BYTES as u64))
+        }
+    };
+    size.ok_or("give each node's size, such as 64M, or the cluster's, such as 25%")
+}
+
+/// One policy, or all.
+#[derive(Clone)]
+pub struct Policies(pub Vec<Policy>);
+
+pub fn policies(text: &str) -> Result<Policies, String> {
+    if text.eq_ignore_ascii_case("all") {
+        return Ok(Policies(Policy::all().collect()));
+    }
+    let policy = Policy::named(text).map_err(|error| format!("{error} or all"))?;
+    Ok(Policies(vec![policy]))
+}
+
+pub fn kill(text: &str) -> Result<Kill, &'static str> {
+    let kill = text.split_once(':').and_then(|(node, when)| {
+        Some(Kill {
+            node: node.parse().ok()?,
+            percent: number(when.strip_suffix('%')?, 0.0, 100.0)?,
+        })
+    });
+    kill.ok_or("give a node and how far into the trace it dies, such as 3:50%")
+}
+
+pub fn slow(text: &str) -> Result<Slow, &'static str> {
+    let slow = text.split_once(':').and_then(|(node, delay)| {
+        Some(Slow {
+            node: node.parse().ok()?,
+            delay: (humantime::parse_duration(delay).ok()).filter(|&it| it <= MAX_DELAY)?,
+        })
+    });
+    slow.ok_or("give a node and a delay of at most 2s, such as 3:100ms")
+}
+
+pub fn micros(text: &str) -> Result<f64, &'static str> {
+    number(text, 0.0, 1e6).ok_or("give microseconds, from 0 to 1000000")
+}
+
+pub fn rate(text: &str) -> Result<f64, &'static str> {
+    number(text, 1e-3, f64::INFINITY).ok_or("give a rate of at least 0.001")
+}
+
+fn number(text: &str, least: f64, most: f64) -> Option<f64> {
+    text.parse().ok().filter(|it| (least..=most).contains(it))
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Replays a trace on the real protocol and policies, and measures who served it and how fast.
+//!
+//! A [`Trace`] is read once. [`run`] plays it on a cluster whose hardware is a [`Cost`] model, and
+//! [`Bounds`] says what one cache of the same total size would have done.
+//!
+//! ```
+//! use card_sim::replay::{run, Policy, Setup, Trace};
+//!
+//! let trace = Trace::generate(&"scan:size=1M,passes=3".parse()?)?;
+//! let setup = Setup::new(Policy::named("hdc")?, 2, 1024);
+//! let report = run(&trace, &setup, &|_| ())?;
+//! assert_eq!((report.block_reads, report.disk_reads), (768, 256));
+//! # anyhow::Ok(())
+//! ```
+
+pub mod chart;
+pub mod table;
+pub mod trace;
+
+mod bounds;
+mod cost;
+mod player;
+mod report;
+mod setup;
+mod sweep;
+mod world;
+
+pub use bounds::Bounds;
+pub use cost::{Cost, Preset};
+pub use player::run;
+pub use report::{Death, Latency, NodeLoad, Report};
+pub use setup::{Kill, Pace, Policy, Setup, Slow, MAX_NODES};
+pub use sweep::{sweep, Sweep};
+pub use trace::Trace;
+
+/// Is told now and then how much more work has been done.
+pub type Progress<'a> = &'a dyn Fn(u64);

@@ -1,0 +1,309 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Deals a trace's requests out to the nodes, and starts each when its time has come.
+
+use std::collections::VecDeque;
+
+use anyhow::{ensure, Result};
+use coopcache::limits::STRIPE_SECTORS;
+use coopcache::{Counter, Extent, Op, Sector};
+use slab::Slab;
+
+use super::cost::Nanos;
+use super::report::{Death, Report, Stopwatch};
+use super::trace::{Request, Requests};
+use super::world::{News, Piece, World, ORIGIN, SLOTS};
+use super::{Pace, Progress, Setup, Trace};
+
+/// The most requests that have been dealt and have not ended. No node gets further ahead.
+const WINDOW: usize = 1 << 20;
+/// A longer pause in a timed trace is cut to this. It outlasts every timer of the protocol.
+const LONGEST_PAUSE: Nanos = 10_000_000_000;
+/// The simulated time without any request ending, after which the cluster counts as stuck.
+const PATIENCE: Nanos = 3_600_000_000_000;
+
+/// Plays `trace` on a cluster. `progress` counts the trace's requests.
+///
+/// With a death, it is played once more without, to tell what the death has cost.
+pub fn run(trace: &Trace, setup: &Setup, progress: Progress) -> Result<Report> {
+    setup.validate()?;
+    let mut report = Player::new(trace, setup, progress)?.play()?;
+    if let Some(death) = &mut report.death {
+        let healthy = Setup {
+            kill: None,
+            ..*setup
+        };
+        let baseline = run(trace, &healthy, progress)?.disk_reads;
+        death.read_again = report.disk_reads as i64 - baseline as i64;
+    }
+    Ok(report)
+}
+
+/// A request that has started.
+struct Running {
+    op: Op,
+    started: Nanos,
+    /// The part that has not been given a slot.
+    rest: Extent,
+    /// Its pieces that have one.
+    pieces: usize,
+}
+
+/// A client node's applications and block layer.
+struct Client {
+    /// The requests that it has been dealt and has not started.
+    dealt: VecDeque<(Op, Extent)>,
+    running: usize,
+    /// The running requests that need more slots.
+    waiting: VecDeque<usize>,
+    free_slots: Vec<usize>,
+    /// The request in each slot that is in use.
+    slots: [usize; SLOTS],
+}
+
+struct Player<'a> {
+    trace: &'a Trace,
+    setup: &'a Setup,
+    world: World,
+    requests: Requests<'a>,
+    /// The request that is next to be dealt, and how many of its copies have been.
+    next: Option<(Request, usize)>,
+    /// How many of the trace's requests have been dealt in full.
+    row: u64,
+    /// The time in the trace and in the world at which the last request was due.
+    clocks: Option<(u64, Nanos)>,
+    alarm_is_set: bool,
+    /// By node. The disk node's stays idle.
+    clients: Vec<Client>,
+    running: Slab<Running>,
+    /// The requests that have been dealt and have not ended.
+    unfinished: usize,
+    /// How many more requests start before the death.
+    countdown: Option<u64>,
+    /// The node that takes no more requests, and dies when its last has ended.
+    doomed: Option<usize>,
+    death: Option<Death>,
+    stopwatch: Stopwatch,
+}
+
+impl<'a> Player<'a> {
+    fn new(trace: &'a Trace, setup: &'a Setup, progress: Progress<'a>) -> Result<Self> {
+        let world = World::start(trace, setup)?;
+        let mut requests = trace.requests(progress);
+        let total = trace.summary().requests * setup.copies() as u64;
+        let client = |_| Client {
+            dealt: VecDeque::new(),
+            running: 0,
+            waiting: VecDeque::new(),
+            free_slots: (0..SLOTS).rev().collect(),
+            slots: [0; SLOTS],
+        };
+        Ok(Self {
+            trace,
+            setup,
+            stopwatch: Stopwatch::new(setup, world.now()),
+            world,
+            next: requests.next().transpose()?.map(|request| (request, 0)),
+            requests,
+            row: 0,
+            clocks: None,
+            alarm_is_set: false,
+            clients: (0..=setup.nodes).map(client).collect(),
+            running: Slab::new(),
+            unfinished: 0,
+            countdown: (setup.kill)
+                .map(|kill| ((total as f64 * kill.percent / 100.0) as u64).min(total - 1)),
+            doomed: None,
+            death: None,
+        })
+    }
+
+    fn play(mut self) -> Result<Report> {
+        self.deal()?;
+        let mut moved_at = self.world.now();
+        while self.unfinished > 0 || self.next.is_some() {
+            match self.world.step()? {
+                None => continue,
+                Some(News::Ended { node, slot }) => self.end_piece(node, slot),
+                Some(News::Alarm) => self.alarm_is_set = false,
+                Some(News::Tick) => {
+                    ensure!(
+                        self.world.now() - moved_at < PATIENCE,
+                        "no request has ended in a simulated hour; give faster hardware"
+                    );
+                    continue;
+                }
+            }
+            moved_at = self.world.now();
+            self.deal()?;
+        }
+        // What the last requests have set off counts too.
+        let deadline = self.world.now() + LONGEST_PAUSE;
+        while !self.world.is_quiet() && self.world.now() < deadline {
+            self.world.step()?;
+        }
+        let total = |counter| {
+            let nodes = 0..=self.setup.nodes;
+            nodes.map(|node| self.world.counter(node, counter)).sum()
+        };
+        let writes: u64 = total(Counter::Writes);
+        let report = Report::new(self.trace, self.setup, &self.world, &self.stopwatch);
+        let served = report.local_hits + report.peer_hits + report.origin_reads;
+        assert_eq!(
+            (served, writes),
+            (report.block_reads, report.block_writes),
+            "the nodes count each block of the trace once"
+        );
+        Ok(Report {
+            death: self.death,
+            ..report
+        })
+    }
+
+    /// Deals out requests for as long as the pace allows.
+    fn deal(&mut self) -> Result<()> {
+        let window = match self.setup.pace {
+            Pace::Serial => 1,
+            Pace::Parallel | Pace::Timed => WINDOW,
+        };
+        while let Some((request, copy)) = self.next.filter(|_| self.unfinished < window) {
+            if self.setup.pace == Pace::Timed && !self.is_due(&request) {
+                break;
+            }
+            let turn = match self.trace.summary().clients {
+                _ if self.setup.everyone => copy as u64,
+                1 => self.row,
+                _ => request.client,
+            };
+            let node = self.heir_of(ORIGIN + 1 + (turn % self.setup.nodes as u64) as usize);
+            let op = if request.write { Op::Write } else { Op::Read };
+            self.clients[node].dealt.push_back((op, request.extent()));
+            self.unfinished += 1;
+            self.start_requests(node);
+
+            self.next = Some((request, copy + 1));
+            if copy + 1 == self.setup.copies() {
+                self.row += 1;
+                self.next = self.requests.next().transpose()?.map(|next| (next, 0));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the request's time has come. If not, an alarm will go off when it has.
+    fn is_due(&mut self, request: &Request) -> bool {
+        let now = self.world.now();
+        let (time_us, due) = self.clocks.get_or_insert((request.time_us, now));
+        let pause = request.time_us.saturating_sub(*time_us);
+        *due += pause.saturating_mul(1000).min(LONGEST_PAUSE);
+        *time_us += pause;
+        if *due > now && !std::mem::replace(&mut self.alarm_is_set, true) {
+            self.world.set_alarm(*due);
+        }
+        *due <= now
+    }
+
+    /// The node that does the work of `node`.
+    fn heir_of(&self, node: usize) -> usize {
+        match self.doomed {
+            Some(doomed) if doomed == node => node % self.setup.nodes + 1,
+            _ => node,
+        }
+    }
+
+    fn start_requests(&mut self, node: usize) {
+        let depth = match self.setup.pace {
+            Pace::Parallel => self.setup.depth,
+            Pace::Serial | Pace::Timed => usize::MAX,
+        };
+        while self.clients[node].running < depth && !self.clients[node].dealt.is_empty() {
+            match &mut self.countdown {
+                Some(0) => self.doom(),
+                Some(left) => *left -= 1,
+                None => {}
+            }
+            let client = &mut self.clients[node];
+            let next = (client.running < depth).then(|| client.dealt.pop_front());
+            if let Some((op, rest)) = next.flatten() {
+                client.running += 1;
+                client.waiting.push_back(self.running.insert(Running {
+                    op,
+                    started: self.world.now(),
+                    rest,
+                    pieces: 0,
+                }));
+            }
+        }
+        self.fill_slots(node);
+    }
+
+    /// Cuts waiting requests at the stripes' ends, as the block layer does, and submits the pieces.
+    fn fill_slots(&mut self, node: usize) {
+        let client = &mut self.clients[node];
+        while let Some(&id) = client.waiting.front() {
+            let Some(slot) = client.free_slots.pop() else {
+                break;
+            };
+            let request = &mut self.running[id];
+            let Extent { start, end } = request.rest;
+            let end = end.min(Sector((start.0 + 1).next_multiple_of(STRIPE_SECTORS)));
+            request.rest.start = end;
+            request.pieces += 1;
+            if request.rest.sectors() == 0 {
+                client.waiting.pop_front();
+            }
+            client.slots[slot] = id;
+            let (op, extent) = (request.op, Extent { start, end });
+            self.world.submit(node, slot, Piece { op, extent });
+        }
+    }
+
+    fn end_piece(&mut self, node: usize, slot: usize) {
+        let client = &mut self.clients[node];
+        client.free_slots.push(slot);
+        let id = client.slots[slot];
+        let request = &mut self.running[id];
+        request.pieces -= 1;
+        if request.pieces == 0 && request.rest.sectors() == 0 {
+            let Running { op, started, .. } = self.running.remove(id);
+            self.stopwatch.record(node, op, started, self.world.now());
+            client.running -= 1;
+            self.unfinished -= 1;
+            self.die_if_idle(node);
+        }
+        self.start_requests(node);
+    }
+
+    /// Passes the requests of the node that is to die on to its heir.
+    fn doom(&mut self) {
+        self.countdown = None;
+        self.doomed = self.setup.kill.map(|kill| kill.node);
+        if let Some(node) = self.doomed {
+            let heir = self.heir_of(node);
+            let orphans = std::mem::take(&mut self.clients[node].dealt);
+            self.clients[heir].dealt.extend(orphans);
+            self.die_if_idle(node);
+            self.start_requests(heir);
+        }
+    }
+
+    fn die_if_idle(&mut self, node: usize) {
+        if self.doomed != Some(node) || self.clients[node].running > 0 {
+            return;
+        }
+        let mut death = Death {
+            node,
+            cached_blocks: 0,
+            lost_blocks: 0,
+            read_again: 0,
+        };
+        for block in self.trace.footprint().flat_map(|blocks| blocks.iter()) {
+            let holds = |node| self.world.is_cached(node, block);
+            let survives = (0..=self.setup.nodes).any(|other| other != node && holds(other));
+            death.cached_blocks += u64::from(survives || holds(node));
+            death.lost_blocks += u64::from(!survives && holds(node));
+        }
+        self.death = Some(death);
+        self.world.kill(node);
+    }
+}

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Reports as text.
+
+use comfy_table::{presets, CellAlignment, Table};
+use indicatif::{HumanBytes, HumanCount};
+
+use super::trace::Summary;
+use super::{NodeLoad, Report};
+
+/// A column's heading, and its cell for a row that has one.
+type Column<Row> = (&'static str, fn(&Row) -> Option<String>);
+
+const RUNS: &[Column<Report>] = &[
+    ("policy", |it| Some(it.policy.into())),
+    ("nodes", |it| Some(it.nodes.to_string())),
+    ("cache", |it| Some(it.cache_blocks.to_string())),
+    ("local", |it| share(it.local_hits, it.block_reads)),
+    ("peer", |it| share(it.peer_hits, it.block_reads)),
+    ("origin", |it| share(it.origin_reads, it.block_reads)),
+    ("hits", |it| {
+        (it.block_reads > 0).then(|| percent(it.hit_ratio()))
+    }),
+    ("disk reads", |it| Some(it.disk_reads.to_string())),
+    ("÷LRU", |it| against(it, it.bounds?.pooled_lru_misses)),
+    ("÷Belady", |it| against(it, it.bounds?.belady_misses)),
+    ("messages", |it| Some(it.messages.to_string())),
+    ("mean", |it| time(it.mean_latency_us)),
+    ("p99", |it| time(it.latency_us.p99)),
+    ("worst", |it| time(it.worst_client?.mean_latency_us)),
+    ("time", |it| time(it.elapsed_us)),
+    ("origin sent", |it| sent(it, it.per_node.iter().take(1))),
+    ("peer sent", |it| sent(it, it.per_node.iter().skip(1))),
+    ("read again", |it| {
+        let death = it.death?;
+        Some(percent(
+            death.read_again as f64 / death.cached_blocks.max(1) as f64,
+        ))
+    }),
+];
+
+const NODES: &[Column<NodeLoad>] = &[
+    ("node", |it| Some(it.node.to_string())),
+    ("reads", |it| Some(it.block_reads.to_string())),
+    ("local", |it| share(it.local_hits, it.block_reads)),
+    ("peer", |it| share(it.peer_hits, it.block_reads)),
+    ("origin", |it| share(it.origin_reads, it.block_reads)),
+    ("mean", |it| time(it.mean_latency_us)),
+    ("evicted", |it| Some(it.evicted.to_string())),
+    ("offered", |it| Some(it.offers_sent.to_string())),
+    ("taken in", |it| Some(it.offers_kept.to_string())),
+    ("passed on", |it| Some(it.forwarded.to_string())),
+    ("fallbacks", |it| Some(it.fallbacks.to_string())),
+    ("messages", |it| Some(it.messages.to_string())),
+    ("sent", |it| Some(HumanBytes(it.bytes_sent).to_string())),
+    ("received", |it| {
+        Some(HumanBytes(it.bytes_received).to_string())
+    }),
+    ("link busy", |it| Some(percent(it.link_busy))),
+];
+
+/// One line on what a trace holds.
+pub fn summary(trace: &Summary) -> String {
+    let count = |count: u64, what: &str| {
+        format!(
+            "{} {what}{}",
+            HumanCount(count),
+            if count == 1 { "" } else { "s" }
+        )
+    };
+    let mut parts = vec![
+        count(trace.requests - trace.writes, "read"),
+        count(trace.writes, "write"),
+        count(trace.clients, "client"),
+        format!(
+            "a footprint of {} ({})",
+            count(trace.footprint_blocks, "block"),
+            HumanBytes(footprint_bytes(trace))
+        ),
+    ];
+    for (rows, what) in [
+        (trace.ignored_rows, "other row"),
+        (trace.bad_rows, "bad row"),
+    ] {
+        if rows > 0 {
+            parts.push(format!("{} left out", count(rows, what)));
+        }
+    }
+    parts.join(", ")
+}
+
+/// A row for each run.
+pub fn runs(reports: &[Report]) -> String {
+    draw(RUNS, reports)
+}
+
+/// A row for each node of a run.
+pub fn nodes(report: &Report) -> String {
+    draw(NODES, &report.per_node)
+}
+
+/// Leaves out the columns in which no row has a cell.
+fn draw<Row>(columns: &[Column<Row>], rows: &[Row]) -> String {
+    let is_used = |column: &&Column<Row>| rows.iter().any(|row| column.1(row).is_some());
+    let columns: Vec<_> = columns.iter().filter(is_used).collect();
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING);
+    table.set_header(columns.iter().map(|column| column.0));
+    for row in rows {
+        table.add_row(
+            columns
+                .iter()
+                .map(|column| column.1(row).unwrap_or("-".into())),
+        );
+    }
+    for (nth, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((0, 2));
+        if nth > 0 {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.trim_fmt()
+}
+
+fn footprint_bytes(trace: &Summary) -> u64 {
+    trace.footprint_blocks * coopcache::limits::BLOCK_BYTES as u64
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.1}%", share * 100.0)
+}
+
+fn share(part: u64, whole: u64) -> Option<String> {
+    (whole > 0).then(|| percent(part as f64 / whole as f64))
+}
+
+/// The disk reads as a multiple of a bound. That counts writes too, so it suits no trace with any.
+fn against(report: &Report, misses: u64) -> Option<String> {
+    (report.block_writes == 0).then(|| format!("{:.3}", report.disk_reads as f64 / misses as f64))
+}
+
+/// The most that any of these nodes has sent, in footprints.
+fn sent<'a>(report: &Report, nodes: impl Iterator<Item = &'a NodeLoad>) -> Option<String> {
+    let bytes = nodes.map(|node| node.bytes_sent).max()?;
+    Some(format!(
+        "{:.2}×",
+        bytes as f64 / footprint_bytes(&report.trace) as f64
+    ))
+}
+
+fn time(micros: f64) -> Option<String> {
+    let (value, unit) = match micros {
+        0.0 => return None,
+        ..1e3 => (micros, "µs"),
+        ..1e6 => (micros / 1e3, "ms"),
+        _ => (micros / 1e6, "s"),
+    };
+    let decimals = usize::from(value < 100.0) + usize::from(value < 10.0);
+    Some(format!("{value:.decimals$} {unit}"))
+}

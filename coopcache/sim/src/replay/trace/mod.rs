@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Traces: reading them, making them up, and keeping them for one run after another.
+//!
+//! The input is read once, so it may be a pipe. Its requests go to a temporary file.
+
+mod blkparse;
+mod clf;
+mod csv;
+mod fio;
+mod generate;
+mod lines;
+mod parse;
+mod spool;
+
+use std::io::{self, Read, Write};
+
+use anyhow::{ensure, Context, Result};
+use coopcache::limits::{BLOCK_BYTES, MAX_SECTORS, SECTOR_BYTES, STRIPE_SECTORS};
+use coopcache::{Blocks, Extent, Sector, Stripe};
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::Serialize;
+
+use super::Progress;
+use spool::{Row, Spool, Spooler};
+
+pub use generate::Generator;
+pub use parse::{BadRows, Format};
+pub use spool::Requests;
+
+/// The bytes in the longest request.
+pub const MAX_LENGTH: u64 = 16 << 30;
+/// The bytes in the largest disk.
+pub const MAX_DISK_BYTES: u64 = 1 << 62;
+
+const _: () = assert!(MAX_DISK_BYTES / SECTOR_BYTES as u64 <= MAX_SECTORS);
+
+/// One request of a trace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Request {
+    /// When it was made.
+    pub time_us: u64,
+    /// Who made it.
+    pub client: u64,
+    /// Whether it is a write.
+    pub write: bool,
+    /// Its first byte.
+    pub offset: u64,
+    /// Its bytes.
+    pub length: u64,
+}
+
+impl Request {
+    /// The sectors that it overlaps.
+    pub fn extent(&self) -> Extent {
+        Extent {
+            start: Sector(self.offset / SECTOR_BYTES as u64),
+            end: Sector((self.offset + self.length).div_ceil(SECTOR_BYTES as u64)),
+        }
+    }
+}
+
+/// What a trace holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Summary {
+    /// The requests.
+    pub requests: u64,
+    /// Those of them that are writes.
+    pub writes: u64,
+    /// The different clients.
+    pub clients: u64,
+    /// The blocks that reads overlap, each as often as it is read.
+    pub block_reads: u64,
+    /// The same for writes.
+    pub block_writes: u64,
+    /// The different blocks that are read or written.
+    pub footprint_blocks: u64,
+    /// The rows that move no data or are neither reads nor writes.
+    pub ignored_rows: u64,
+    /// The rows that made no sense and were skipped.
+    pub bad_rows: u64,
+}
+
+/// A trace that can be played any number of times, by many threads at once.
+pub struct Trace {
+    spool: Spool,
+    summary: Summary,
+    /// The blocks that are read or written, by stripe.
+    footprint: FxHashMap<u64, u64>,
+}
+
+impl Trace {
+    /// Reads a trace, plain or gzipped. Without a `format`, its first lines tell which it has.
+    pub fn read(input: impl Read, format: Option<Format>, bad_rows: BadRows) -> Result<Self> {
+        let mut spooler = Spooler::new()?;
+        let summary = parse::parse(input, format, bad_rows, &mut spooler)?;
+        Self::survey(spooler.finish()?, summary)
+    }
+
+    /// Makes a trace up.
+    pub fn generate(generator: &Generator) -> Result<Self> {
+        Self::of(generator.requests())
+    }
+
+    /// The trace of these requests.
+    pub fn of(requests: impl IntoIterator<Item = Request>) -> Result<Self> {
+        let mut spooler = Spooler::new()?;
+        for row in requests.into_iter().map(Row::on_disk) {
+            row.check()?;
+            if row.request.length > 0 {
+                spooler.push(&row)?;
+            }
+        }
+        Self::survey(spooler.finish()?, Summary::default())
+    }
+
+    fn survey(spool: Spool, mut summary: Summary) -> Result<Self> {
+        let mut clients = FxHashSet::default();
+        let mut footprint = FxHashMap::default();
+        for request in spool.requests(&|_| ()) {
+            let request = request?;
+            let extent = request.extent();
+            let blocks = extent.blocks().count() as u64;
+            summary.requests += 1;
+            if request.write {
+                summary.writes += 1;
+                summary.block_writes += blocks;
+            } else {
+                summary.block_reads += blocks;
+            }
+            clients.insert(request.client);
+            for stripe in extent.stripes() {
+                *footprint.entry(stripe).or_default() |= extent.blocks_in(Stripe(stripe)).mask;
+            }
+        }
+        ensure!(summary.requests > 0, "it has no read or write to replay");
+        summary.clients = clients.len() as u64;
+        let counts = footprint.values().map(|mask: &u64| mask.count_ones());
+        summary.footprint_blocks = counts.map(u64::from).sum();
+        Ok(Self {
+            spool,
+            summary,
+            footprint,
+        })
+    }
+
+    /// What it holds.
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// The requests, from the first. `progress` counts them.
+    pub fn requests<'a>(&'a self, progress: Progress<'a>) -> Requests<'a> {
+        self.spool.requests(progress)
+    }
+
+    /// Writes it in the CSV format.
+    pub fn write_csv(&self, output: impl Write) -> Result<()> {
+        let mut output = io::BufWriter::new(output);
+        writeln!(output, "time_us,client,op,offset,length")?;
+        for request in self.requests(&|_| ()) {
+            let Request {
+                time_us,
+                client,
+                write,
+                offset,
+                length,
+            } = request?;
+            let op = if write { 'W' } else { 'R' };
+            writeln!(output, "{time_us},{client},{op},{offset},{length}")?;
+        }
+        output.flush().context("can't write the trace")
+    }
+
+    /// The blocks that are read or written, a stripe at a time.
+    pub(super) fn footprint(&self) -> impl ExactSizeIterator<Item = Blocks> + '_ {
+        self.footprint.iter().map(|(&stripe, &mask)| Blocks {
+            stripe: Stripe(stripe),
+            mask,
+        })
+    }
+
+    /// The stripes of the smallest disk that holds it.
+    pub(super) fn stripes(&self) -> u64 {
+        (self.spool.disk_bytes()).div_ceil(STRIPE_SECTORS * SECTOR_BYTES as u64)
+    }
+}
+
+/// The bytes in a block.
+const BLOCK: u64 = BLOCK_BYTES as u64;

@@ -1,0 +1,252 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A cluster that is built for speed: it has no data, no history and no chance.
+//!
+//! The nodes run [`coopcache::Disk`] and exchange its real frames. Only a payload is just a length.
+
+mod backing;
+mod host;
+mod net;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use anyhow::{bail, ensure, Result};
+use coopcache::limits::{DEFAULT_LEASE, MAX_JOBS, STRIPE_BLOCKS, STRIPE_SECTORS, TICK};
+use coopcache::{Access, BlockNo, Config, Connection, Counter, Op, Pages, Role, Sizes};
+
+use super::cost::{nanos, Nanos};
+use super::{Cost, Setup, Trace};
+use crate::{terms, NodeNo, EXPORT, PORT};
+use backing::Backing;
+use host::{Disk, Host, Link, Node};
+use net::{Net, SocketId, Task};
+
+pub(super) use host::Piece;
+pub(super) use net::Port;
+
+/// The disk node's number.
+pub(super) const ORIGIN: usize = 0;
+/// The requests that a node's device has in flight.
+pub(super) const SLOTS: usize = 128;
+
+const TICK_NANOS: Nanos = TICK.as_nanos() as Nanos;
+
+/// What the world has to tell whoever makes the requests.
+pub(super) enum News {
+    /// The piece in this slot has ended.
+    Ended { node: usize, slot: usize },
+    /// An alarm has gone off.
+    Alarm,
+    /// The nodes have run their timers.
+    Tick,
+}
+
+pub(super) struct World {
+    net: Rc<RefCell<Net>>,
+    nodes: Vec<Node>,
+    /// By socket.
+    connections: Vec<Option<Box<Connection<Host, Node>>>>,
+    backing: Backing,
+}
+
+impl World {
+    /// Starts a cluster for `trace`, and returns once it is ready for requests.
+    pub(super) fn start(trace: &Trace, setup: &Setup) -> Result<Self> {
+        let mut world = Self {
+            net: Rc::new(Net::new(setup.nodes + 1).into()),
+            nodes: Vec::new(),
+            connections: Vec::new(),
+            backing: Backing::new(&setup.cost),
+        };
+        for no in 0..=setup.nodes {
+            let host = Host::new(&world.net, no);
+            let Some(disk) = Disk::new(host, config(trace, setup, no)) else {
+                bail!("there is no memory for node {no}; give fewer nodes or smaller caches");
+            };
+            disk.set_policy(setup.policy.table);
+            disk.tick();
+            world.nodes.push(Node::new(disk));
+            while !world.is_quiet() {
+                world.step()?;
+            }
+        }
+        // A new export holds writes back for one lease.
+        world.net.borrow_mut().schedule(TICK_NANOS, Task::Tick);
+        while world.now() <= DEFAULT_LEASE.as_nanos() as Nanos || !world.is_quiet() {
+            world.step()?;
+        }
+        world.net.borrow_mut().begin(setup);
+        Ok(world)
+    }
+
+    pub(super) fn now(&self) -> Nanos {
+        self.net.borrow().now
+    }
+
+    /// Whether nothing is under way but the next tick.
+    pub(super) fn is_quiet(&self) -> bool {
+        self.net.borrow().is_quiet()
+    }
+
+    pub(super) fn set_alarm(&self, time: Nanos) {
+        self.net.borrow_mut().schedule(time, Task::Alarm);
+    }
+
+    /// Hands a piece to a node's device, in a slot that is free.
+    pub(super) fn submit(&self, node: usize, slot: usize, piece: Piece) {
+        let disk = &self.nodes[node].disk;
+        disk.submit(slot, disk.host().request(slot, piece));
+    }
+
+    /// Stops a node for good, and resets its connections.
+    pub(super) fn kill(&mut self, node: usize) {
+        self.net.borrow_mut().kill(node);
+    }
+
+    pub(super) fn counter(&self, node: usize, counter: Counter) -> u64 {
+        self.nodes[node].disk.host().counter(counter)
+    }
+
+    pub(super) fn port(&self, node: usize) -> Port {
+        self.net.borrow().ports[node]
+    }
+
+    pub(super) fn disk_busy(&self) -> Nanos {
+        self.backing.busy()
+    }
+
+    pub(super) fn is_cached(&self, node: usize, block: BlockNo) -> bool {
+        self.nodes[node].disk.is_cached(block)
+    }
+
+    /// Moves the time on to the next task, and runs it.
+    pub(super) fn step(&mut self) -> Result<Option<News>> {
+        let task = self.net.borrow_mut().next_task();
+        match task {
+            Task::Tick => {
+                self.tick()?;
+                return Ok(Some(News::Tick));
+            }
+            Task::Alarm => return Ok(Some(News::Alarm)),
+            Task::End(node, slot, result) => {
+                if let Err(error) = result {
+                    bail!("a request failed on node {node} with {error:?}");
+                }
+                let (node, slot) = (node.into(), slot.into());
+                return Ok(Some(News::Ended { node, slot }));
+            }
+            Task::Connect(socket) => self.connect(socket),
+            Task::Arrive(frame) => self.net.borrow_mut().arrive(frame),
+            Task::Deliver(frame) => self.deliver(frame),
+            Task::Closed(socket) => self.closed(socket),
+            Task::WakeDiskThread => self.start_ios(),
+            Task::FinishIo(io) => self.finish_io(io),
+        }
+        Ok(None)
+    }
+
+    fn tick(&self) -> Result<()> {
+        for (no, node) in self.nodes.iter().enumerate() {
+            let fault = node.fault.get();
+            ensure!(fault.is_none(), "node {no} closed a connection: {fault:?}");
+            if !self.net.borrow().ports[no].dead {
+                node.disk.tick();
+            }
+        }
+        let next = self.now() + TICK_NANOS;
+        self.net.borrow_mut().schedule(next, Task::Tick);
+        Ok(())
+    }
+
+    fn connect(&mut self, socket: SocketId) {
+        let dial = self.net.borrow_mut().take_dial(socket);
+        let link = |socket| Link::new(&self.net, socket);
+        let mut outbound = Box::new(Connection::outbound(link(socket), dial));
+        let inbound = Box::new(Connection::inbound(link(socket.peer())));
+        if let Some(node) = self.owner(socket) {
+            outbound.connected(node);
+        }
+        let len = self.connections.len().max(socket.peer().index() + 1);
+        self.connections.resize_with(len, || None);
+        self.connections[socket.index()] = Some(outbound);
+        self.connections[socket.peer().index()] = Some(inbound);
+    }
+
+    /// The node that has the socket, while it lives.
+    fn owner(&self, socket: SocketId) -> Option<&Node> {
+        self.net.borrow().owner(socket).map(|no| &self.nodes[no])
+    }
+
+    fn deliver(&mut self, frame: u32) {
+        let Some((node, frame)) = self.net.borrow_mut().deliver(frame) else {
+            return;
+        };
+        if let Some(connection) = &mut self.connections[frame.to.index()] {
+            connection.receive(&self.nodes[node], &frame);
+        }
+    }
+
+    fn closed(&mut self, socket: SocketId) {
+        let connection = self.connections[socket.index()].take();
+        if let (Some(mut connection), Some(node)) = (connection, self.owner(socket)) {
+            connection.closed(node);
+        }
+    }
+
+    fn start_ios(&mut self) {
+        let mut pages = Pages::default();
+        while let Some(io) = self.nodes[ORIGIN].disk.next_io(&mut pages) {
+            pages.clear();
+            let mut net = self.net.borrow_mut();
+            let (id, end) = self.backing.start(&net.cost, net.now, io);
+            net.schedule(end, Task::FinishIo(id));
+        }
+    }
+
+    fn finish_io(&mut self, id: u32) {
+        let io = self.backing.finish(id);
+        let mut pages = Pages::default();
+        if io.op == Op::Read {
+            io.extent.blocks().for_each(|_| pages.push(()));
+        }
+        let disk = &self.nodes[ORIGIN].disk;
+        disk.finish_io(io.job, Ok(()), &mut pages);
+    }
+}
+
+fn config(trace: &Trace, setup: &Setup, no: usize) -> Config {
+    let summary = trace.summary();
+    let write = summary.writes > 0;
+    let mut terms = terms(if write {
+        Access::SharedWrite
+    } else {
+        Access::ReadOnly
+    });
+    terms.geometry.sectors = trace.stripes() * STRIPE_SECTORS;
+    // The index has a part that is allocated at once. Spare it the room that nothing could fill.
+    let ample = trace.footprint().len() as u64 * STRIPE_BLOCKS * 8 * setup.shards as u64;
+    Config {
+        name: EXPORT,
+        server: NodeNo(ORIGIN).address(),
+        port: PORT,
+        role: match no {
+            ORIGIN => Role::Export(terms),
+            _ => Role::Attach { write },
+        },
+        seed: fastrand::Rng::with_seed(no as u64).u64(..),
+        cache_blocks: setup.cache_blocks.min(ample),
+        io_timeout: None,
+        sizes: Sizes {
+            slots: SLOTS,
+            shards: setup.shards,
+            members: setup.nodes + 1,
+            jobs: MAX_JOBS,
+        },
+    }
+}
+
+/// How long it takes to copy a piece between the driver and its user.
+fn copy_time(cost: &Cost, piece: Piece) -> Nanos {
+    nanos(cost.copy_us * piece.extent.blocks().count() as f64)
+}
