@@ -158,7 +158,8 @@ fn saved(dir: &Path, case: &Case) -> PathBuf {
     dir.join(format!("cases/{}.json", case.name))
 }
 
-/// Runs the cases, and saves each as soon as the guests' kernels have passed it.
+/// Runs the cases, and saves each as soon as the guests' kernels have passed it. One that
+/// fails does not stop the rest.
 fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
     let guest = Guest::prepare(&options.guest)?;
     let (echo, tuning) = (build_static("card-echo")?, OnceCell::new());
@@ -168,6 +169,7 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
         ""
     };
     let machine = format!("{guest}, on {}{caveat}", host()?);
+    let mut failed = Vec::new();
     for group in cases.chunk_by(|a, b| a.guests == b.guests) {
         let nodes = group.iter().map(|case| case.nodes).max().unwrap_or(1);
         Lab::run(&guest, "bench", 1, |lab| {
@@ -184,20 +186,30 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
             for case in group {
                 let began = Instant::now();
                 eprintln!("{}: {}", case.name, case.about);
+                let findings = (case.run)(&rig).inspect_err(|error| {
+                    eprintln!("{}: failed: {error:#}", case.name);
+                    failed.push(case.name);
+                });
+                rig.reset()?;
+                cluster.each(|node| node.interim_verdict())?;
+                let Ok(findings) = findings else { continue };
                 let outcome = Outcome {
                     case: case.name.into(),
                     machine: machine.clone(),
                     emulated: guest.is_emulated(),
-                    findings: (case.run)(&rig).context(case.name)?,
+                    findings,
                 };
-                rig.reset()?;
-                cluster.each(|node| node.interim_verdict())?;
                 write_atomically(&saved(dir, case), &serde_json::to_string_pretty(&outcome)?)?;
                 eprintln!("{}: saved after {} s", case.name, began.elapsed().as_secs());
             }
             Ok(())
         })?;
     }
+    ensure!(
+        failed.is_empty(),
+        "{} failed, as shown above; --saved reports the rest",
+        failed.join(", ")
+    );
     Ok(())
 }
 

@@ -242,14 +242,19 @@ impl Rig<'_> {
         )
     }
 
-    /// Connects without the multipath layer, which would only cost NVMe time.
     pub fn connect_nvme(&self, node: usize) -> Result<Device> {
-        self.connect(node, &format!(
-            "[ -e /sys/module/nvme_tcp ] || {{ modprobe nvme_core multipath=N; modprobe nvme_tcp; }}
+        self.connect(
+            node,
+            &format!(
+                "modprobe nvme_tcp
             echo transport=tcp,traddr={},trsvcid={NVME_PORT},nqn=bench >/dev/nvme-fabrics
-            for try in {{1..100}}; do disk=$(echo /dev/nvme*n1); [ ! -b $disk ] || break; sleep 0.1; done",
-            self.node(0).ipv4()
-        ))
+            for try in {{1..100}}; do
+                disk=$(echo /dev/nvme*n1)
+                [ ! -e /sys/block/${{disk##*/}}/mq/0 ] || break; sleep 0.1
+            done",
+                self.node(0).ipv4()
+            ),
+        )
     }
 
     /// Runs a script that sets `disk` to a new device. No contestant has an I/O scheduler.

@@ -82,7 +82,9 @@ pub enum Guests {
 impl Guests {
     /// Makes the cluster's disk image, and describes the cluster.
     pub fn config(self, lab: &Lab, nodes: usize, effort: &Effort) -> Result<Config> {
-        let (config, image) = (Config::nodes(nodes), lab.path("disk.img"));
+        // The multipath layer would only cost NVMe time.
+        let config = Config::nodes(nodes).kernel_argument("nvme_core.multipath=N");
+        let image = lab.path("disk.img");
         let disk = Disk::new(&image).read_only().latency(DISK_LATENCY);
         Ok(match self {
             Self::Roomy => {
