@@ -277,7 +277,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             (Server, M::Refused(refused)) => disk.lose_session(link, refused.reason),
             (Server, M::Lease(lease)) => disk.take_lease(link, lease),
             (Server, M::MemberUp(up)) => {
-                disk.take_member(link, up.epoch, up.id, Some((up.address, up.policy)));
+                disk.take_member(link, up.epoch, up.id, Some(*up));
             }
             (Server, M::MemberDown(down)) => disk.take_member(link, down.epoch, down.id, None),
             (Server, M::Resized(resized)) => disk.take_size(link, resized.sectors)?,

@@ -97,7 +97,12 @@ impl<H: Host> Disk<H> {
     pub fn tick(&self) {
         self.with_origin(Origin::tick);
         self.tick_session();
-        self.with_peers(Peers::tick);
+        let peers_changed = self.with_peers(Peers::tick);
+        let now = self.host.now();
+        self.each_shard(|shard| {
+            shard.advisor.outdated |= peers_changed;
+            shard.parking.expire(now);
+        });
         self.tick_requests();
         self.sweep();
     }
@@ -126,6 +131,7 @@ impl<H: Host> Disk<H> {
         self.each_shard(|shard| {
             status.cached_blocks += u64::from(shard.index.cached());
             status.index_bytes += shard.index.bytes() as u64;
+            self.list_members(shard);
             status.cooperating = shard.advisor.members().len() as u32;
             status.leased = shard.view.leased(&self.host, now);
         });

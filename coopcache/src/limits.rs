@@ -48,6 +48,10 @@ pub const MAX_RESENDS: usize = 32;
 pub const MAX_READ_BLOCKS: u32 = 8192;
 /// The longest chain of messages between peers that one read or eviction may set off.
 pub const MAX_HOPS: u8 = 6;
+/// The notes that a policy may ask room for, for each block of the cache.
+pub const MAX_EXTRA_NOTES: u8 = 14;
+/// The runs of blocks that one shard awaits, and the requests that wait for them, together.
+pub const MAX_PARKED: usize = 256;
 
 /// The backlog at which a link closes: twice the data of [`MAX_SLOTS`] requests.
 pub const MAX_BACKLOG_BYTES: usize = 2 * MAX_SLOTS * MAX_PAYLOAD_BYTES;
@@ -84,5 +88,13 @@ pub const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 pub const DEFAULT_IO_TIMEOUT: Duration = Duration::from_secs(60);
 /// The least time between two probes of a peer that is in use.
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+/// A probe is slow if it takes this many times as long as the disk node's answers...
+pub const SLOW_FACTOR: u32 = 4;
+/// ...and this much more.
+pub const SLOW_MARGIN: Duration = Duration::from_millis(20);
+/// A peer is slow after this many slow probes in a row.
+pub const SLOW_PROBES: u8 = 3;
+/// How long a shard awaits blocks, should nothing else end the wait.
+pub const PARKING_TIMEOUT: Duration = KEEPALIVE_TIMEOUT;
 /// How long a cache counts as short of memory after the kernel has shrunk it.
 pub const PRESSURE_SPAN: Duration = Duration::from_secs(1);

@@ -3,10 +3,10 @@
 //! Places on a disk, nodes, and time, each a type of its own.
 
 use core::fmt;
-use core::ops::{Add, Range};
+use core::ops::{Add, Range, Sub};
 use core::time::Duration;
 
-use crate::limits::{BLOCK_SECTORS, STRIPE_BLOCKS, STRIPE_SECTORS};
+use crate::limits::{BLOCK_SECTORS, MAX_MEMBERS, STRIPE_BLOCKS, STRIPE_SECTORS};
 
 /// A position on a disk, in units of 512 bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -221,6 +221,9 @@ impl NodeId {
     /// The disk node.
     pub const ORIGIN: Self = Self(0);
 
+    /// The bits that any member's id fits in.
+    pub const BITS: u32 = MAX_MEMBERS.ilog2();
+
     /// The id as an index into a table of members.
     #[inline]
     pub const fn index(self) -> usize {
@@ -249,9 +252,28 @@ pub struct Stamp {
     pub seq: Seq,
 }
 
-/// Names one request of one member, and is not used again.
+/// Names one request of one member. That of a request from its own device is not used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tag(pub u64);
+
+impl Tag {
+    const LOAD: u64 = 1 << 63;
+
+    /// The tag of a read that a member makes for others, rather than for its own device.
+    pub(crate) const fn of_load(stripe: Stripe) -> Self {
+        Self(Self::LOAD | stripe.0)
+    }
+
+    /// The tag of a request from the member's own device.
+    pub(crate) const fn of_request(number: u64) -> Self {
+        Self(number & !Self::LOAD)
+    }
+
+    /// The stripe, if this is the tag of a load.
+    pub(crate) fn load(self) -> Option<Stripe> {
+        self.0.checked_sub(Self::LOAD).map(Stripe)
+    }
+}
 
 /// A reading of one node's clock, in nanoseconds. Those of different nodes don't compare.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -269,6 +291,16 @@ impl Add<Duration> for Instant {
         let whole = span.as_secs().saturating_mul(1_000_000_000);
         let nanos = whole.saturating_add(span.subsec_nanos().into());
         Self(self.0.saturating_add(nanos))
+    }
+}
+
+impl Sub for Instant {
+    type Output = Duration;
+
+    /// The time since `earlier`, or none if that is later.
+    #[inline]
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 }
 

@@ -114,22 +114,21 @@ prop_compose! {
                 policy,
                 asked_at,
                 incarnation,
-                terms: y.then_some(terms),
-            }
+                terms: y.then_some(terms), cache_blocks: a as u32 }
             .into(),
             Welcome { id, stamp, asked_at, terms }.into(),
             Refused { reason }.into(),
             Leave {}.into(),
             Renew { asked_at, policy }.into(),
             Lease { asked_at: x.then_some(asked_at) }.into(),
-            MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), policy }.into(),
+            MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), policy, cache_blocks: a as u32 }.into(),
             MemberDown { epoch: Epoch(a), id }.into(),
             Resized { sectors: terms.geometry.sectors }.into(),
             Meet { incarnation, from: id, to: other }.into(),
             Ping {}.into(),
             Pong {}.into(),
-            Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry, late: x != z }.into(),
-            Data { tag, blocks, stamp, cached: x, keep: y }.into(),
+            Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry, late: x != z, word }.into(),
+            Data { tag, blocks, stamp, cached: x, keep: y, word }.into(),
             Offer { blocks, stamp, policy, hops, word }.into(),
             Notice { blocks, policy, hops, word }.into(),
             Change { tag, op, extent, fua: x, retry }.into(),
@@ -228,14 +227,16 @@ fn a_fetch_has_the_documented_bytes() {
         exclusive: false,
         retry: Some(Duration::from_millis(0x0607)),
         late: false,
+        word: Word([8, 9, 10, 11]),
     };
     let expected = [
-        &[0xcd, 1, 30, 39, 0, 0, 0, 0][..],
+        &[0xcd, 1, 30, 47, 0, 0, 0, 0][..],
         &[2, 1, 0, 0, 0, 0, 0, 0],
         &[3, 0],
         &[4, 0, 0, 0, 0, 0, 0, 0, 0xf0, 0, 0, 0, 0, 0, 0, 0],
         &[5, 0, 0, 0],
         &[1, 1, 0, 1, 7, 6, 0, 0, 0],
+        &[8, 0, 9, 0, 10, 0, 11, 0],
     ];
     assert_eq!(*Head::of(fetch), expected.concat());
 }

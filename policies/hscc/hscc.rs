@@ -12,7 +12,7 @@
 #[path = "words.rs"]
 mod words;
 
-use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Request, Source, Word};
+use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Queue, Request, Source, Word};
 use words::{Entry, Message};
 
 /// The setting that mends a chain as soon as a copy leaves it, at the price of more messages.
@@ -38,8 +38,11 @@ impl Policy for Hscc {
 
     fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
         Node::with(cx, |node| match request {
-            Request::Fetch { requester, hops } => node.fetch(requester, hops),
-            Request::Reply { source } => node.reply(source),
+            Request::Fetch {
+                requester, hops, ..
+            } => node.fetch(requester, hops),
+            Request::Reply { source, .. } => node.reply(source),
+            Request::Hit => Answer::Accept,
             Request::Offer { hops, word } => node.offer(hops, word).unwrap_or(Answer::Decline),
             Request::Notice { from, word } => {
                 node.notice(from, word);
@@ -106,7 +109,7 @@ impl<'b> Node<'_, 'b> {
         }
         match holder {
             _ if self.cx.cached => {
-                self.cx.spare = true;
+                self.cx.queue = Some(Queue::SPARE);
                 Answer::Accept
             }
             Some(holder) if self.is_home() && hops == 1 => Answer::Forward(holder, Word::EMPTY),

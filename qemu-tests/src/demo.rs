@@ -41,7 +41,11 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         let disk = given.map_or_else(|| make_image(lab), Ok)?.read_only();
         println!("Booting 3 nodes: {guest}");
         // The second is the same disk without the delay, from which the right answers come.
-        lab.cluster(Config::nodes(3).disk(disk.clone().latency(LATENCY)).disk(disk))?;
+        lab.cluster(
+            Config::nodes(3)
+                .disk(disk.clone().latency(LATENCY))
+                .disk(disk),
+        )?;
         demonstrate(lab)
     })?;
     Ok(ExitCode::SUCCESS)
@@ -110,7 +114,10 @@ impl Scan {
     /// Takes as many of the files under `/mnt` as the limits allow.
     fn of_files(node: Node, partition: &str) -> Result<Option<Self>> {
         let find = format!("find /mnt -type f -size +0 -size -{MAX_BYTES}c");
-        let list = format!("({find} -printf '%s\\n' || true) | head -n {}", MAX_FILES + 1);
+        let list = format!(
+            "({find} -printf '%s\\n' || true) | head -n {}",
+            MAX_FILES + 1
+        );
         let sizes = node.sh(&list)?;
         let (mut files, mut bytes) = (0, 0);
         for size in sizes.lines().take(MAX_FILES) {
@@ -121,7 +128,11 @@ impl Scan {
             (files, bytes) = (files + 1, bytes + size);
         }
         let kind = node.sh("findmnt -no FSTYPE /mnt")?;
-        let which = if files < sizes.lines().count() { "the first " } else { "" };
+        let which = if files < sizes.lines().count() {
+            "the first "
+        } else {
+            ""
+        };
         let place = match partition {
             "" => String::new(),
             number => format!(" on partition {number}"),

@@ -58,7 +58,10 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         return Ok(ExitCode::FAILURE);
     }
 
-    let (minutes, seed) = (options.minutes, options.seed.unwrap_or_else(|| fastrand::u64(..1 << 32)));
+    let (minutes, seed) = (
+        options.minutes,
+        options.seed.unwrap_or_else(|| fastrand::u64(..1 << 32)),
+    );
     println!("Long run of {minutes} minutes with seed {seed}, on {guest}");
     let length = Duration::from_secs(60) * minutes;
     let tally = Lab::run(&guest, "soak", CPUS, |lab| long_run(lab, seed, length))
@@ -191,7 +194,10 @@ impl<'a> Soak<'a> {
         let start = |device: &Device<'a>| match device.node.index() == writer {
             true => device.start(&pattern.write(device)),
             // These reads race with the invalidations, and what they keep is verified later.
-            false => Job::repeat(device.node, &format!("{} >/dev/null", device.reading(0..DISK_BYTES))),
+            false => Job::repeat(
+                device.node,
+                &format!("{} >/dev/null", device.reading(0..DISK_BYTES)),
+            ),
         };
         self.before(fault)?;
         let written = self.devices[writer].counters()?.writes;
@@ -227,7 +233,10 @@ impl<'a> Soak<'a> {
             job.stop()?;
             self.tally.from_caches += read.local_hits + read.peer_hits;
         }
-        self.lab.booted().each(|node| node.interim_verdict()).map(drop)
+        self.lab
+            .booted()
+            .each(|node| node.interim_verdict())
+            .map(drop)
     }
 
     /// A node that is about to be killed would take its leaks with it.

@@ -258,6 +258,7 @@ impl Game {
                 id: other,
                 address: self.mock.address(),
                 policy,
+                cache_blocks: u32::MAX >> (number % 32),
             }
             .into(),
             MemberDown { epoch, id: other }.into(),
@@ -283,6 +284,7 @@ impl Game {
                 exclusive: retry,
                 retry: age,
                 late: retry,
+                word,
             }
             .into(),
             Data {
@@ -291,6 +293,7 @@ impl Game {
                 stamp,
                 cached: retry,
                 keep: true,
+                word,
             }
             .into(),
             Offer {

@@ -2,7 +2,9 @@
 
 //! Policies that are wrong on purpose. They must cost time only.
 
-use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Request, Source, Table, Word};
+use coopcache::policy::{
+    Answer, Context, Lookup, NodeId, Policy, Queue, Request, Source, Table, Word,
+};
 use fastrand::Rng;
 
 /// Every rogue policy, by name.
@@ -28,7 +30,7 @@ impl Impostor {
         cx.scratch.fill_with(|| rng.u64(..));
         cx.tally.fill(rng.u32(..));
         cx.note = Self::word(&mut rng);
-        cx.spare = rng.bool();
+        cx.queue = rng.bool().then(|| Queue(rng.u8(..10)));
         if rng.u8(..4) == 0 {
             cx.tell(Self::node(&mut rng), Self::word(&mut rng));
         }
@@ -108,7 +110,7 @@ impl Policy for Carousel {
                 Answer::Forward(successor(cx, requester), Word::EMPTY)
             }
             Request::Offer { .. } => Self::handle_eviction(cx),
-            Request::Reply { .. } | Request::Notice { .. } => Answer::Accept,
+            Request::Hit | Request::Reply { .. } | Request::Notice { .. } => Answer::Accept,
         }
     }
 

@@ -3,8 +3,26 @@
 //! A shard's policy, and the state that the driver keeps for it.
 
 use super::index::Index;
-use crate::policy::{Context, PolicyId, Table, Word, MAX_NOTICES};
-use crate::{BlockNo, Host, NodeId, Wait};
+use crate::policy::{Context, Needs, PolicyId, Queue, QueueState, Standing, Table, Word};
+use crate::policy::{MAX_NOTICES, MAX_QUEUES};
+use crate::{BlockNo, Host, Instant, NodeId, Wait};
+
+/// The part of a hook's [`Context`] that neither the index nor the advisor knows.
+pub(crate) struct Occasion {
+    pub(crate) me: NodeId,
+    pub(crate) now: Instant,
+    pub(crate) coming: bool,
+    pub(crate) pressed: bool,
+    pub(crate) may_offer: bool,
+}
+
+/// What a hook has left in its [`Context`] to go with its answer.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Wishes {
+    pub(crate) word: Word,
+    pub(crate) queue: Option<Queue>,
+    pub(crate) victim: Option<Queue>,
+}
 
 /// The notices that one call of a hook has sent.
 pub(crate) type Notices = [Option<(NodeId, Word)>; MAX_NOTICES];
@@ -15,6 +33,10 @@ pub(crate) struct Advisor<H: Host> {
     /// The first `member_count` are those that run the policy, in ascending order.
     members: H::Array<NodeId>,
     member_count: usize,
+    standings: H::Array<Standing>,
+    /// Whether the members or their standings have changed since they were set.
+    pub(crate) outdated: bool,
+    queues: [QueueState; MAX_QUEUES],
     tally: H::Array<u32>,
     scratch: [u64; 8],
 }
@@ -26,6 +48,9 @@ impl<H: Host> Advisor<H> {
             id: PolicyId::NONE,
             members: host.new_array(members, Wait::Allowed, || Some(NodeId::ORIGIN))?,
             member_count: 0,
+            standings: host.new_array(members, Wait::Allowed, || Some(Standing::default()))?,
+            outdated: false,
+            queues: Default::default(),
             tally: host.new_array(members, Wait::Allowed, || Some(0))?,
             scratch: [0; 8],
         })
@@ -33,6 +58,10 @@ impl<H: Host> Advisor<H> {
 
     pub(crate) fn id(&self) -> PolicyId {
         self.id
+    }
+
+    pub(crate) fn needs(&self) -> Needs {
+        self.table.as_ref().map_or(Needs::NONE, |table| table.needs)
     }
 
     /// Whether a message from a member that runs `policy` is one for our policy.
@@ -47,6 +76,7 @@ impl<H: Host> Advisor<H> {
     pub(crate) fn install(&mut self, table: Option<Table>) {
         self.table = table;
         self.id = table.map_or(PolicyId::NONE, |table| PolicyId::of(table.name));
+        self.outdated = true;
         self.forget();
     }
 
@@ -60,14 +90,17 @@ impl<H: Host> Advisor<H> {
     pub(crate) fn set_members(
         &mut self,
         me: NodeId,
-        all: impl Iterator<Item = (NodeId, PolicyId)>,
+        all: impl Iterator<Item = (NodeId, PolicyId, Standing)>,
     ) {
         self.member_count = 0;
-        for (id, policy) in all {
+        for (id, policy, standing) in all {
             let cooperates = self.speaks(if id == me { self.id } else { policy });
             if let (true, Some(place)) = (cooperates, self.members.get_mut(self.member_count)) {
                 *place = id;
                 self.member_count += 1;
+            }
+            if let Some(place) = self.standings.get_mut(id.index()) {
+                *place = standing;
             }
         }
     }
@@ -77,31 +110,46 @@ impl<H: Host> Advisor<H> {
         &mut self,
         host: &H,
         index: &mut Index<H>,
-        me: NodeId,
-        has_room: bool,
         block: BlockNo,
+        occasion: Occasion,
         hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
-    ) -> Option<(R, Notices)> {
+    ) -> Option<(R, Wishes, Notices)> {
         let table = self.table.as_ref()?;
         let entry = index.find(block);
+        let queues = self.queues.get_mut(..usize::from(table.needs.queues));
+        let queues = queues.filter(|_| table.needs.ranks()).unwrap_or_default();
+        index.describe(queues);
         let mut cx = Context {
             block,
             note: entry.map_or(Word::EMPTY, |entry| index.note(entry)),
             cached: entry.and_then(|entry| index.page(entry)).is_some(),
-            has_room,
-            spare: false,
-            me,
+            coming: occasion.coming,
+            has_room: index.has_room() && !occasion.pressed,
+            may_offer: occasion.may_offer,
+            now: occasion.now,
+            capacity: index.limit(),
+            queues,
+            me: occasion.me,
             members: self.members.get(..self.member_count)?,
+            standings: &self.standings,
             setting: table.setting,
             tally: &mut self.tally,
             scratch: &mut self.scratch,
+            word: Word::EMPTY,
+            queue: None,
+            victim: None,
             notices: [None; MAX_NOTICES],
         };
         let answer = hook(table, &mut cx);
-        if let (true, Some(entry)) = (cx.spare, entry) {
-            index.make_spare(entry);
+        if let (Some(queue), Some(entry)) = (cx.queue, entry) {
+            index.move_page(entry, queue);
         }
         index.set_note(host, block, entry, cx.note);
-        Some((answer, cx.notices))
+        let wishes = Wishes {
+            word: cx.word,
+            queue: cx.queue,
+            victim: cx.victim,
+        };
+        Some((answer, wishes, cx.notices))
     }
 }

@@ -7,8 +7,8 @@
 
 use core::mem::size_of;
 
-use crate::limits::BLOCK_BYTES;
-use crate::policy::Word;
+use crate::limits::{BLOCK_BYTES, MAX_EXTRA_NOTES};
+use crate::policy::{Queue, QueueState, Word, MAX_QUEUES};
 use crate::{BlockNo, Host, Wait};
 
 /// The number of an entry.
@@ -21,18 +21,24 @@ const SWEEP_CHUNKS: usize = 128;
 /// The end of a list.
 const NIL: EntryId = EntryId(u32::MAX);
 
-/// The queues that entries wait in, each from oldest to newest.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Queue {
-    /// Pages.
-    Used,
-    /// Pages that go before any other.
-    Spare,
-    /// Notes on blocks that are not cached.
-    Notes,
-    /// Nothing.
-    Free,
+/// After the policy's queues comes that of the notes on blocks that are not cached...
+const NOTES: Queue = Queue(MAX_QUEUES as u8);
+/// ...and that of the unused entries.
+const FREE: Queue = Queue(NOTES.0 + 1);
+
+/// A queue's entries, which link to one another.
+#[derive(Clone, Copy)]
+struct List {
+    oldest: EntryId,
+    newest: EntryId,
+    len: u32,
 }
+
+const EMPTY_LISTS: [List; MAX_QUEUES + 2] = [List {
+    oldest: NIL,
+    newest: NIL,
+    len: 0,
+}; MAX_QUEUES + 2];
 
 struct Entry<Page> {
     block: BlockNo,
@@ -50,14 +56,15 @@ type Chunk<H> = <H as Host>::Array<Entry<<H as Host>::Page>>;
 
 /// # Invariants
 ///
-/// Each entry below `allocated` is in the queue that it names, has a page just if that is `Used`
-/// or `Spare`, and is in its block's bucket unless it is `Free`.
+/// Each entry below `allocated` is in the queue that it names, has a page just if that is one of
+/// the policy's, and is in its block's bucket unless it is `FREE`.
 pub(crate) struct Index<H: Host> {
     chunks: H::Array<Option<Chunk<H>>>,
     buckets: H::Array<EntryId>,
-    /// The oldest and the newest entry of each queue.
-    ends: [(EntryId, EntryId); 4],
+    lists: [List; MAX_QUEUES + 2],
     allocated: u32,
+    /// No entries are added from this many on.
+    enough: u32,
     /// The chunks below this that are not in use may still hold pages from before a clearing.
     abandoned: usize,
     cached: u32,
@@ -68,17 +75,24 @@ pub(crate) struct Index<H: Host> {
 impl<H: Host> Index<H> {
     const CHUNK_LEN: usize = BLOCK_BYTES / size_of::<Entry<H::Page>>();
 
-    /// Makes an index for `limit` pages, and notes on one and a half times as many other blocks.
+    /// The entries for `limit` pages and their notes.
+    fn entries_for(limit: u32, extra_notes: u8) -> u32 {
+        let entries = u64::from(limit) * (5 + 2 * u64::from(extra_notes)) / 2 + 1;
+        entries.min(u64::from(NIL.0 / 2)) as u32
+    }
+
+    /// Makes an index for `limit` pages.
     pub(crate) fn new(host: &H, limit: u32) -> Option<Self> {
-        let entries = limit as usize * 5 / 2 + 1;
-        let buckets = (entries / 2).next_power_of_two();
+        let entries = Self::entries_for(limit, MAX_EXTRA_NOTES) as usize;
+        let buckets = (limit as usize * 3 / 2).next_power_of_two();
         Some(Self {
             chunks: host.new_array(entries.div_ceil(Self::CHUNK_LEN), Wait::Allowed, || {
                 Some(None)
             })?,
             buckets: host.new_array(buckets, Wait::Allowed, || Some(NIL))?,
-            ends: [(NIL, NIL); 4],
+            lists: EMPTY_LISTS,
             allocated: 0,
+            enough: Self::entries_for(limit, 0),
             abandoned: 0,
             cached: 0,
             limit,
@@ -90,13 +104,17 @@ impl<H: Host> Index<H> {
         self.cached
     }
 
+    pub(crate) fn limit(&self) -> u32 {
+        self.limit
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.cached >= self.limit
     }
 
     /// Whether a page fits without evicting more than a spare one.
     pub(crate) fn has_room(&self) -> bool {
-        !self.is_full() || self.oldest(Queue::Spare).is_some()
+        !self.is_full() || self.oldest(Queue::SPARE).is_some()
     }
 
     /// How many entries there are, in use or not.
@@ -124,7 +142,7 @@ impl<H: Host> Index<H> {
     /// The block of the `nth` entry, if that is in use.
     pub(crate) fn nth_block(&self, nth: u32) -> Option<BlockNo> {
         let entry = self.entry(EntryId(nth))?;
-        (entry.queue != Queue::Free).then_some(entry.block)
+        (entry.queue != FREE).then_some(entry.block)
     }
 
     pub(crate) fn page(&self, id: EntryId) -> Option<&H::Page> {
@@ -135,11 +153,9 @@ impl<H: Host> Index<H> {
         self.page(self.find(block)?)
     }
 
-    /// Returns the block's page, which becomes the most recently used.
-    pub(crate) fn use_page(&mut self, block: BlockNo) -> Option<&H::Page> {
-        let id = self.find(block).filter(|&id| self.page(id).is_some())?;
-        self.requeue(id, Queue::Used);
-        self.page(id)
+    /// The block's entry, if it has a page.
+    pub(crate) fn find_cached(&self, block: BlockNo) -> Option<EntryId> {
+        self.find(block).filter(|&id| self.page(id).is_some())
     }
 
     pub(crate) fn note(&self, id: EntryId) -> Word {
@@ -165,13 +181,14 @@ impl<H: Host> Index<H> {
         }
     }
 
-    /// Forgets all notes at once.
-    pub(crate) fn clear_notes(&mut self) {
+    /// Forgets all notes at once, and makes room for those of another policy.
+    pub(crate) fn start_over(&mut self, extra_notes: u8) {
+        self.enough = Self::entries_for(self.limit, extra_notes);
         self.generation = self.generation.wrapping_add(1);
     }
 
     /// Caches `page`, unless the index is full or out of memory. Returns whether it did.
-    pub(crate) fn insert(&mut self, host: &H, block: BlockNo, page: H::Page) -> bool {
+    pub(crate) fn insert(&mut self, host: &H, block: BlockNo, page: H::Page, queue: Queue) -> bool {
         if self.is_full() {
             return false;
         }
@@ -184,7 +201,7 @@ impl<H: Host> Index<H> {
         {
             self.cached += 1;
         }
-        self.requeue(id, Queue::Used);
+        self.move_page(id, queue);
         true
     }
 
@@ -197,15 +214,34 @@ impl<H: Host> Index<H> {
         Some(page)
     }
 
-    /// The cached block that is next to be evicted.
-    pub(crate) fn victim(&self) -> Option<BlockNo> {
-        let id = self.oldest(Queue::Spare).or(self.oldest(Queue::Used))?;
+    /// The cached block that is next to be evicted, if the policy has `queues` and prefers `choice`.
+    ///
+    /// What an earlier policy has left in other queues goes first.
+    pub(crate) fn victim(&self, queues: u8, choice: Option<Queue>) -> Option<BlockNo> {
+        let choice = choice.map(|queue| queue.0).filter(|&nth| nth < NOTES.0);
+        let mut order = (queues..NOTES.0).chain(choice).chain(0..NOTES.0);
+        let id = order.find_map(|nth| self.oldest(Queue(nth)))?;
         Some(self.entry(id)?.block)
     }
 
-    pub(crate) fn make_spare(&mut self, id: EntryId) {
+    /// Makes an entry with a page the newest of `queue`, or of the plain one if there is no such queue.
+    pub(crate) fn move_page(&mut self, id: EntryId, queue: Queue) {
         if self.page(id).is_some() {
-            self.requeue(id, Queue::Spare);
+            self.requeue(
+                id,
+                if queue.0 < NOTES.0 {
+                    queue
+                } else {
+                    Queue::PLAIN
+                },
+            );
+        }
+    }
+
+    /// Describes as many of the policy's queues as `states` has room for.
+    pub(crate) fn describe(&self, states: &mut [QueueState]) {
+        for (state, list) in states.iter_mut().zip(&self.lists) {
+            (state.len, state.oldest) = (list.len, self.note(list.oldest));
         }
     }
 
@@ -214,7 +250,7 @@ impl<H: Host> Index<H> {
         if self.allocated > 0 {
             self.abandoned = self.abandoned.max(self.chunks_in_use());
             self.buckets.fill(NIL);
-            self.ends = [(NIL, NIL); 4];
+            self.lists = EMPTY_LISTS;
             (self.allocated, self.cached) = (0, 0);
             self.sweep();
         }
@@ -255,26 +291,30 @@ impl<H: Host> Index<H> {
         start.wrapping_add(block.0) as usize & (self.buckets.len() - 1)
     }
 
+    fn list(&mut self, queue: Queue) -> Option<&mut List> {
+        self.lists.get_mut(usize::from(queue.0))
+    }
+
     fn oldest(&self, queue: Queue) -> Option<EntryId> {
-        Some(self.ends[queue as usize].0).filter(|&id| id != NIL)
+        Some(self.lists.get(usize::from(queue.0))?.oldest).filter(|&id| id != NIL)
     }
 
     /// Gives `block` an entry: a free one, a new one, or that of the oldest note.
     fn add(&mut self, host: &H, block: BlockNo) -> Option<EntryId> {
-        if self.oldest(Queue::Free).is_none() && self.grow(host).is_none() {
-            self.release(self.oldest(Queue::Notes)?);
+        if self.oldest(FREE).is_none() && self.grow(host).is_none() {
+            self.release(self.oldest(NOTES)?);
         }
-        let id = self.oldest(Queue::Free)?;
+        let id = self.oldest(FREE)?;
         let bucket = self.bucket(block);
         let same_bucket = core::mem::replace(self.buckets.get_mut(bucket)?, id);
         let entry = self.entry_mut(id)?;
         (entry.block, entry.note, entry.same_bucket) = (block, Word::EMPTY, same_bucket);
-        self.requeue(id, Queue::Notes);
+        self.requeue(id, NOTES);
         Some(id)
     }
 
     fn grow(&mut self, host: &H) -> Option<()> {
-        let first = self.allocated;
+        let first = Some(self.allocated).filter(|&first| first < self.enough)?;
         let place = self.chunks.get_mut(first as usize / Self::CHUNK_LEN)?;
         *place = Some(host.new_array(Self::CHUNK_LEN, Wait::Never, || {
             Some(Entry {
@@ -282,14 +322,14 @@ impl<H: Host> Index<H> {
                 page: None,
                 note: Word::EMPTY,
                 generation: 0,
-                queue: Queue::Free,
+                queue: FREE,
                 older: NIL,
                 newer: NIL,
                 same_bucket: NIL,
             })
         })?);
         self.allocated += Self::CHUNK_LEN as u32;
-        (first..self.allocated).try_for_each(|nth| self.enqueue(EntryId(nth), Queue::Free))
+        (first..self.allocated).try_for_each(|nth| self.enqueue(EntryId(nth), FREE))
     }
 
     /// Files an entry without a page among the notes, or frees it if it has no note either.
@@ -297,7 +337,7 @@ impl<H: Host> Index<H> {
         if self.note(id) == Word::EMPTY {
             self.release(id);
         } else {
-            self.requeue(id, Queue::Notes);
+            self.requeue(id, NOTES);
         }
     }
 
@@ -310,7 +350,7 @@ impl<H: Host> Index<H> {
             link = &mut self.entry_mut(next)?.same_bucket;
         }
         *link = rest;
-        self.requeue(id, Queue::Free)
+        self.requeue(id, FREE)
     }
 
     /// Makes the entry the newest of `to`.
@@ -321,22 +361,25 @@ impl<H: Host> Index<H> {
             newer,
             ..
         } = self.entry(id)?;
+        self.list(queue)?.len -= 1;
         match self.entry_mut(older) {
             Some(entry) => entry.newer = newer,
-            None => self.ends[queue as usize].0 = newer,
+            None => self.list(queue)?.oldest = newer,
         }
         match self.entry_mut(newer) {
             Some(entry) => entry.older = older,
-            None => self.ends[queue as usize].1 = older,
+            None => self.list(queue)?.newest = older,
         }
         self.enqueue(id, to)
     }
 
     fn enqueue(&mut self, id: EntryId, queue: Queue) -> Option<()> {
-        let older = core::mem::replace(&mut self.ends[queue as usize].1, id);
+        let list = self.list(queue)?;
+        list.len += 1;
+        let older = core::mem::replace(&mut list.newest, id);
         match self.entry_mut(older) {
             Some(entry) => entry.newer = id,
-            None => self.ends[queue as usize].0 = id,
+            None => self.list(queue)?.oldest = id,
         }
         let entry = self.entry_mut(id)?;
         (entry.queue, entry.older, entry.newer) = (queue, older, NIL);

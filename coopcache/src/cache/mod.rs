@@ -5,12 +5,14 @@
 mod advisor;
 mod fence;
 mod index;
+mod parking;
 mod turn;
 
+pub(crate) use parking::{Parked, Reason};
 pub(crate) use turn::{Displaced, Gather, Turn};
 
 use crate::{Host, Instant, NodeId, Rule, Stamp, Stripe};
-use {advisor::Advisor, fence::Fence, index::Index};
+use {advisor::Advisor, fence::Fence, index::Index, parking::Parking};
 
 /// A shard's copy of the session's state, so that the I/O path need not lock the session.
 pub(crate) struct View<H: Host> {
@@ -43,6 +45,7 @@ pub(crate) struct Shard<H: Host> {
     pub(crate) index: Index<H>,
     pub(crate) fence: Fence<H>,
     pub(crate) advisor: Advisor<H>,
+    pub(crate) parking: Parking<H>,
 }
 
 impl<H: Host> Shard<H> {
@@ -62,11 +65,12 @@ impl<H: Host> Shard<H> {
             index: Index::new(host, blocks)?,
             fence: Fence::new(host)?,
             advisor: Advisor::new(host, members)?,
+            parking: Parking::new(host)?,
         })
     }
 
     /// Whether, for all that this node has heard, a copy with `stamp` is what the disk holds.
-    pub(crate) fn is_fresh(&mut self, host: &H, stripe: Stripe, stamp: Stamp) -> bool {
+    fn is_fresh(&mut self, host: &H, stripe: Stripe, stamp: Stamp) -> bool {
         let ours = self.view.stamp;
         (stamp.incarnation == ours.incarnation || !host.obeys(Rule::StampNamesIncarnation))
             && (self.fence.is_current(stripe, stamp.seq) || !host.obeys(Rule::StampBeatsFence))

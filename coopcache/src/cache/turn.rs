@@ -2,14 +2,17 @@
 
 //! One turn at a shard's lock: calling the policy, checking its answers, and acting on them.
 
-use super::Shard;
+use super::advisor::{Occasion, Wishes};
+use super::{Parked, Reason, Shard};
 use crate::limits::{
-    BLOCK_BYTES, HINT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_HOPS, PRESSURE_SPAN, STRIPE_BLOCKS,
+    BLOCK_BYTES, HINT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_HOPS, PARKING_TIMEOUT, PRESSURE_SPAN,
+    STRIPE_BLOCKS,
 };
-use crate::policy::{Answer, Context, Request, Table, Word, MAX_NOTICES};
-use crate::wire::{Head, Notice, Offer};
+use crate::policy::{Answer, Context, Queue, Request, Table, Word, MAX_NOTICES};
+use crate::wire::{Fetch, Head, Notice, Offer};
 use crate::{
-    BlockNo, Blocks, Cargo, Counter, Disk, Extent, Host, Instant, Link, Lock, NodeId, Pages, Stripe,
+    BlockNo, Blocks, Cargo, Counter, Disk, Extent, Host, Instant, Link, Lock, NodeId, Pages, Stamp,
+    Stripe,
 };
 
 /// Gathers ascending blocks of one stripe that have the same `K`, for one message.
@@ -54,6 +57,10 @@ pub(crate) struct Turn<'a, H: Host> {
     pub(crate) now: Instant,
     /// The length of the chain of messages that led to this turn.
     hops: u8,
+    /// The blocks that policies are told are on their way.
+    pub(crate) coming: Blocks,
+    /// What the last hook has left to go with its answer.
+    pub(crate) wishes: Wishes,
     notices: [Gather<(NodeId, Word)>; MAX_NOTICES],
     offer: Gather<(NodeId, Word)>,
     offered: Pages<H::Page>,
@@ -76,11 +83,14 @@ impl<H: Host> Disk<H> {
         hops: u8,
         f: impl FnOnce(&mut Turn<'_, H>) -> R,
     ) -> R {
+        self.list_members(shard);
         let mut turn = Turn {
             disk: self,
             shard,
             now: self.host.now(),
             hops,
+            coming: Blocks::default(),
+            wishes: Wishes::default(),
             notices: [const { Gather::new() }; MAX_NOTICES],
             offer: Gather::new(),
             offered: Pages::default(),
@@ -114,7 +124,7 @@ impl<H: Host> Disk<H> {
             let evict = |turn: &mut Turn<'_, H>| {
                 turn.shard.pressed_until = turn.now + PRESSURE_SPAN;
                 (0..batch)
-                    .take_while(|_| turn.evict(Displaced::MayBeOffered))
+                    .take_while(|_| turn.evict(Displaced::MayBeOffered, None))
                     .count()
             };
             match fullest.map(|shard| shard.with(|shard| self.turn_on(shard, 0, evict))) {
@@ -131,6 +141,22 @@ impl<H: Host> Turn<'_, H> {
         self.shard.view.leased(&self.disk.host, self.now)
     }
 
+    /// Whether a copy with `stamp` may be read, kept and passed on.
+    pub(crate) fn is_fresh(&mut self, stripe: Stripe, stamp: Stamp) -> bool {
+        self.leased() && self.shard.is_fresh(&self.disk.host, stripe, stamp)
+    }
+
+    /// Records a wait for the blocks of `fetch`. Returns whether there are any, and room for it.
+    pub(crate) fn park(&mut self, fetch: Fetch, reason: Reason) -> bool {
+        let until = self.now + PARKING_TIMEOUT;
+        !fetch.blocks.is_empty()
+            && self.shard.parking.add(Parked {
+                fetch,
+                reason,
+                until,
+            })
+    }
+
     fn is_pressed(&self) -> bool {
         self.now < self.shard.pressed_until
     }
@@ -141,15 +167,26 @@ impl<H: Host> Turn<'_, H> {
         block: BlockNo,
         hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
     ) -> Option<R> {
-        let has_room = self.shard.index.has_room() && !self.is_pressed();
-        let Shard {
-            advisor,
-            index,
-            view,
-            ..
-        } = &mut *self.shard;
-        let (answer, notices) =
-            advisor.consult(&self.disk.host, index, view.me, has_room, block, hook)?;
+        self.consult_on(block, false, hook)
+    }
+
+    fn consult_on<R>(
+        &mut self,
+        block: BlockNo,
+        may_offer: bool,
+        hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
+    ) -> Option<R> {
+        let occasion = Occasion {
+            me: self.shard.view.me,
+            now: self.now,
+            coming: self.coming.contains(block),
+            pressed: self.is_pressed(),
+            may_offer,
+        };
+        let Shard { advisor, index, .. } = &mut *self.shard;
+        let (answer, wishes, notices) =
+            advisor.consult(&self.disk.host, index, block, occasion, hook)?;
+        self.wishes = wishes;
         for (nth, notice) in notices.into_iter().enumerate() {
             let full = notice.and_then(|notice| self.notices[nth].add(notice, block));
             self.send_notice(full);
@@ -160,6 +197,17 @@ impl<H: Host> Turn<'_, H> {
     /// Calls the `handle_request` hook.
     pub(crate) fn ask(&mut self, block: BlockNo, request: Request) -> Option<Answer> {
         self.consult(block, |table, cx| (table.handle_request)(cx, request))
+    }
+
+    /// Returns the block's page, and counts that as a use.
+    pub(crate) fn hit(&mut self, block: BlockNo) -> Option<&H::Page> {
+        let id = self.shard.index.find_cached(block)?;
+        if self.shard.advisor.needs().ranks() {
+            self.ask(block, Request::Hit);
+        } else {
+            self.shard.index.move_page(id, Queue::PLAIN);
+        }
+        self.shard.index.page(id)
     }
 
     /// The link to a member that the policy has named, or the counter that says why there is none.
@@ -184,22 +232,25 @@ impl<H: Host> Turn<'_, H> {
         }
     }
 
-    /// Caches a fresh copy of `block`, unless there is one.
+    /// Caches a fresh copy of `block` as the last hook wishes, unless there is one.
     pub(crate) fn keep(
         &mut self,
         block: BlockNo,
         displaced: Displaced,
         page: impl FnOnce() -> Option<H::Page>,
     ) -> bool {
-        if self.shard.index.use_page(block).is_some() {
+        let Wishes { queue, victim, .. } = self.wishes;
+        let queue = queue.unwrap_or(Queue::PLAIN);
+        if let Some(id) = self.shard.index.find_cached(block) {
+            self.shard.index.move_page(id, queue);
             return false;
         }
         if self.shard.index.is_full() {
-            self.evict(displaced);
+            self.evict(displaced, victim);
         }
         let index = &mut self.shard.index;
         let kept = !index.is_full()
-            && page().is_some_and(|page| index.insert(&self.disk.host, block, page));
+            && page().is_some_and(|page| index.insert(&self.disk.host, block, page, queue));
         if !kept {
             // The policy believes that the block is cached.
             self.consult(block, |table, cx| (table.handle_eviction)(cx));
@@ -208,17 +259,18 @@ impl<H: Host> Turn<'_, H> {
     }
 
     /// Evicts one block. Returns whether there was one.
-    fn evict(&mut self, displaced: Displaced) -> bool {
+    fn evict(&mut self, displaced: Displaced, choice: Option<Queue>) -> bool {
         let index = &mut self.shard.index;
         let Some((block, page)) = index
-            .victim()
+            .victim(self.shard.advisor.needs().queues, choice)
             .and_then(|block| Some((block, index.take_page(block)?)))
         else {
             return false;
         };
         self.disk.host.count(Counter::Evicted, 1);
-        let answer = self.consult(block, |table, cx| (table.handle_eviction)(cx));
-        if let (Some(Answer::Forward(peer, word)), Displaced::MayBeOffered) = (answer, displaced) {
+        let may_offer = displaced == Displaced::MayBeOffered;
+        let answer = self.consult_on(block, may_offer, |table, cx| (table.handle_eviction)(cx));
+        if let (Some(Answer::Forward(peer, word)), true) = (answer, may_offer) {
             self.offer(block, page, peer, word);
         }
         true

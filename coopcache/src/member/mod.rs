@@ -4,6 +4,7 @@
 
 mod peers;
 mod read;
+mod relay;
 mod request;
 mod serve;
 mod session;

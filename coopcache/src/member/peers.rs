@@ -4,18 +4,20 @@
 //!
 //! A peer is dialled on first use, and probed while it is in use. One that loses its link or is
 //! slow to answer a probe is suspected: it gets nothing but probes until it answers one in time.
+//! One that keeps answering much later than the disk node is slow, which only policies act on.
 
-use core::net::SocketAddr;
+use core::time::Duration;
 
 use crate::connection::Remote;
 use crate::limits::{KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
-use crate::policy::PolicyId;
-use crate::wire::{Head, Meet, Ping};
+use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES};
+use crate::policy::{PolicyId, Standing};
+use crate::wire::{Head, Meet, MemberUp, Ping};
 use crate::{Config, Dial, Host, Incarnation, Instant, Link, NodeId, Wait};
 
 struct Peer<H: Host> {
-    /// Where it listens and what it runs, while it is a member.
-    member: Option<(SocketAddr, PolicyId)>,
+    /// What the disk node says of it, while it is a member.
+    member: Option<MemberUp>,
     /// The link that we send on.
     link: Option<H::Link>,
     /// A second link, if both ends dialled at once.
@@ -23,6 +25,10 @@ struct Peer<H: Host> {
     probed_at: Option<Instant>,
     next_probe: Instant,
     suspected: bool,
+    /// How many probes in a row were slow.
+    slow_probes: u8,
+    /// Whether it was suspected or slow at the last tick.
+    lagging: bool,
 }
 
 impl<H: Host> Peer<H> {
@@ -33,6 +39,8 @@ impl<H: Host> Peer<H> {
         probed_at: None,
         next_probe: Instant(0),
         suspected: false,
+        slow_probes: 0,
+        lagging: false,
     };
 
     fn hang_up(&mut self) {
@@ -57,6 +65,8 @@ pub(crate) struct Peers<H: Host> {
     instance: u64,
     incarnation: Incarnation,
     me: NodeId,
+    /// How long the disk node has lately taken to answer.
+    round_trip: Duration,
 }
 
 impl<H: Host> Peers<H> {
@@ -67,6 +77,7 @@ impl<H: Host> Peers<H> {
             instance: config.seed,
             incarnation: Incarnation::default(),
             me: NodeId::ORIGIN,
+            round_trip: Duration::ZERO,
         })
     }
 
@@ -77,7 +88,7 @@ impl<H: Host> Peers<H> {
     }
 
     /// Records where a member listens and what it runs, or that it is none.
-    pub(crate) fn set(&mut self, id: NodeId, member: Option<(SocketAddr, PolicyId)>) {
+    pub(crate) fn set(&mut self, id: NodeId, member: Option<MemberUp>) {
         let Some(peer) = self.enlist(id) else {
             return;
         };
@@ -94,10 +105,21 @@ impl<H: Host> Peers<H> {
         Some(peer)
     }
 
-    /// The members and their policies, in ascending order.
-    pub(crate) fn members(&self) -> impl Iterator<Item = (NodeId, PolicyId)> + '_ {
-        let known = self.peers.iter().take(self.end).zip(0..=u16::MAX);
-        known.filter_map(|(peer, id)| Some((NodeId(id), peer.member?.1)))
+    /// The members, in ascending order.
+    pub(crate) fn members(&self) -> impl Iterator<Item = (NodeId, PolicyId, Standing)> + '_ {
+        self.peers.iter().take(self.end).filter_map(|peer| {
+            let member = peer.member.as_ref()?;
+            let standing = Standing {
+                cache_blocks: member.cache_blocks,
+                lagging: peer.lagging,
+            };
+            Some((member.id, member.policy, standing))
+        })
+    }
+
+    /// The disk node has taken this long to answer. A peak is remembered for a few answers.
+    pub(crate) fn pace(&mut self, round_trip: Duration) {
+        self.round_trip = round_trip.min(PEER_TIMEOUT).max(self.round_trip / 2);
     }
 
     /// How many members there are, and how many of them are suspected.
@@ -146,7 +168,7 @@ impl<H: Host> Peers<H> {
                 instance: self.instance,
                 remote: Remote::Peer(id),
             };
-            let link = peer.link.insert(host.dial(peer.member?.0, dial)?);
+            let link = peer.link.insert(host.dial(peer.member?.address, dial)?);
             link.send(&Head::of(Meet {
                 incarnation: self.incarnation,
                 from: self.me,
@@ -169,7 +191,14 @@ impl<H: Host> Peers<H> {
         if let Some(probed_at) = peer.probed_at.take() {
             let now = host.now();
             peer.suspected = now >= probed_at + PEER_TIMEOUT;
-            peer.next_probe = now + PROBE_INTERVAL;
+            let slow = now - probed_at > self.round_trip * SLOW_FACTOR + SLOW_MARGIN;
+            peer.slow_probes = if slow {
+                peer.slow_probes.saturating_add(1)
+            } else {
+                0
+            };
+            let in_doubt = (1..SLOW_PROBES).contains(&peer.slow_probes);
+            peer.next_probe = if in_doubt { now } else { now + PROBE_INTERVAL };
         }
     }
 
@@ -188,12 +217,15 @@ impl<H: Host> Peers<H> {
         }
     }
 
-    pub(crate) fn tick(&mut self, host: &H) {
-        let now = host.now();
+    /// Runs the timers. Returns whether any peer has begun or ceased to lag.
+    pub(crate) fn tick(&mut self, host: &H) -> bool {
+        let (now, mut changed) = (host.now(), false);
         for id in 0..self.end {
             let Some(peer) = self.peers.get_mut(id) else {
                 break;
             };
+            let lagging = peer.suspected || peer.slow_probes >= SLOW_PROBES;
+            changed |= core::mem::replace(&mut peer.lagging, lagging) != lagging;
             let is_silent = |link: &H::Link| now >= link.heard_at() + KEEPALIVE_TIMEOUT;
             match peer.probed_at {
                 _ if peer.member.is_none() && peer.link.as_ref().is_none_or(is_silent) => {
@@ -205,11 +237,12 @@ impl<H: Host> Peers<H> {
                     peer.suspect(now);
                 }
                 Some(probed_at) => peer.suspected |= now >= probed_at + PEER_TIMEOUT,
-                None if peer.suspected && now >= peer.next_probe => {
+                None if lagging && now >= peer.next_probe => {
                     self.reach(host, NodeId(id as u16), now);
                 }
                 None => {}
             }
         }
+        changed
     }
 }

@@ -3,13 +3,13 @@
 //! A read, as its requester sees it: the local cache, the lookup, and the replies.
 
 use super::request::{Flight, Outcome, Stage};
-use crate::cache::{Displaced, Gather, Shard, Turn};
+use crate::cache::{Displaced, Gather, Reason, Shard, Turn};
 use crate::connection::Remote;
 use crate::limits::{BLOCK_SECTORS, PEER_TIMEOUT, SECTOR_BYTES};
 use crate::payload::Payload;
-use crate::policy::{self, Answer, Lookup, PolicyId, Source};
+use crate::policy::{self, Answer, Lookup, PolicyId, Source, Word};
 use crate::wire::{Data, Fetch, Head};
-use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, IoError, Link, Op, Request};
+use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, IoError, Link, Op, Request, Tag};
 
 /// The part of a block that a request wants, in bytes.
 struct Overlap {
@@ -33,17 +33,56 @@ impl Overlap {
 }
 
 /// A request for `blocks` that the disk node is to answer by itself.
-fn fetch<H: Host>(shard: &Shard<H>, flight: &Flight<H>, blocks: Blocks) -> Fetch {
+pub(super) fn fetch<H: Host>(shard: &Shard<H>, tag: Tag, blocks: Blocks, exclusive: bool) -> Fetch {
     Fetch {
-        tag: flight.tag,
+        tag,
         requester: shard.view.me,
         blocks,
         policy: PolicyId::NONE,
         hops: 1,
         keep: shard.advisor.id() != PolicyId::NONE,
-        exclusive: flight.exclusive,
+        exclusive,
         retry: None,
         late: false,
+        word: Word::EMPTY,
+    }
+}
+
+impl<H: Host> Flight<H> {
+    fn fetch(&self, shard: &Shard<H>, blocks: Blocks) -> Fetch {
+        fetch(shard, self.tag, blocks, self.exclusive)
+    }
+
+    /// Copies `wanted`, which are missing, from the payload of `data`.
+    pub(super) fn fill<I: Input<H>>(
+        &mut self,
+        data: &Data,
+        wanted: Blocks,
+        payload: &Payload<'_, H, I>,
+    ) -> Outcome {
+        for (nth, block) in data.blocks.iter().enumerate() {
+            if wanted.contains(block) {
+                let part = Overlap::of(self.extent, block);
+                payload.copy(
+                    nth,
+                    part.in_block,
+                    &mut self.request,
+                    part.in_request,
+                    part.len,
+                );
+            }
+        }
+        self.missing = self.missing.without(wanted);
+        self.missing.is_empty().then_some(Ok(()))
+    }
+}
+
+/// The counter for blocks that were read in this way.
+pub(super) fn supplier(from: Remote, cached: bool) -> Counter {
+    if from == Remote::Server || !cached {
+        Counter::OriginReads
+    } else {
+        Counter::PeerHits
     }
 }
 
@@ -54,7 +93,7 @@ impl<H: Host> Disk<H> {
                 return Some(Err(IoError::Offline));
             }
             if turn.leased() && turn.shard.index.cached() > 0 {
-                self.read_cached(turn.shard, flight);
+                self.read_cached(turn, flight);
                 if flight.missing.is_empty() {
                     return Some(Ok(()));
                 }
@@ -66,16 +105,16 @@ impl<H: Host> Disk<H> {
             if turn.leased() && turn.shard.advisor.id() != PolicyId::NONE {
                 self.look_up(turn, flight);
             } else if let Some(link) = &view.link {
-                link.send(&Head::of(fetch(turn.shard, flight, flight.missing)));
+                link.send(&Head::of(flight.fetch(turn.shard, flight.missing)));
             }
             None
         })
     }
 
-    fn read_cached(&self, shard: &mut Shard<H>, flight: &mut Flight<H>) {
+    fn read_cached(&self, turn: &mut Turn<'_, H>, flight: &mut Flight<H>) {
         let mut hits = flight.missing.none();
         for block in flight.missing.iter() {
-            if let Some(page) = shard.index.use_page(block) {
+            if let Some(page) = turn.hit(block) {
                 let part = Overlap::of(flight.extent, block);
                 flight
                     .request
@@ -89,10 +128,21 @@ impl<H: Host> Disk<H> {
 
     /// Asks for each missing block where the policy says.
     fn look_up(&self, turn: &mut Turn<'_, H>, flight: &mut Flight<H>) {
+        let mut blocks = flight.missing;
+        if turn.shard.advisor.needs().parking {
+            let coming = turn.shard.parking.coming(blocks.stripe).and(blocks);
+            let fetch = flight.fetch(turn.shard, coming);
+            if turn.park(fetch, Reason::Joined) {
+                flight.stage = Stage::AtPeers(turn.now + PEER_TIMEOUT);
+                blocks = blocks.without(coming);
+            }
+            turn.park(Fetch { blocks, ..fetch }, Reason::Asked);
+        }
         let mut gather = Gather::new();
-        for block in flight.missing.iter() {
+        for block in blocks.iter() {
             let lookup = turn.consult(block, |table, cx| (table.lookup)(cx));
-            if let Some(batch) = lookup.and_then(|lookup| gather.add(lookup, block)) {
+            let word = turn.wishes.word;
+            if let Some(batch) = lookup.and_then(|lookup| gather.add((lookup, word), block)) {
                 self.ask_source(turn, flight, batch);
             }
         }
@@ -105,16 +155,17 @@ impl<H: Host> Disk<H> {
         &self,
         turn: &Turn<'_, H>,
         flight: &mut Flight<H>,
-        (lookup, blocks): (Lookup, Blocks),
+        ((lookup, word), blocks): ((Lookup, Word), Blocks),
     ) {
         flight.exclusive = lookup.exclusive;
-        let fetch = fetch(turn.shard, flight, blocks);
+        let fetch = flight.fetch(turn.shard, blocks);
         if let Source::Member(peer) = lookup.source {
             match turn.link_to(peer) {
                 Ok(link) => {
                     flight.stage = Stage::AtPeers(turn.now + PEER_TIMEOUT);
                     return link.send(&Head::of(Fetch {
                         policy: turn.shard.advisor.id(),
+                        word,
                         ..fetch
                     }));
                 }
@@ -134,7 +185,7 @@ impl<H: Host> Disk<H> {
             link.send(&Head::of(Fetch {
                 retry: Some(flight.age(self.host.now())),
                 late,
-                ..fetch(shard, flight, flight.missing)
+                ..flight.fetch(shard, flight.missing)
             }));
         }
     }
@@ -146,84 +197,72 @@ impl<H: Host> Disk<H> {
         data: &Data,
         payload: &Payload<'_, H, I>,
     ) {
-        let mut wanted = data.blocks.none();
+        if data.tag.load().is_some() && from == Remote::Server {
+            return self.hand_on(from, data, payload);
+        }
+        let (mut wanted, mut awaited) = (data.blocks.none(), false);
         self.with_flight(data.tag, |flight| {
             if flight.op == Op::Read {
                 wanted = data.blocks.and(flight.missing);
             }
-            if wanted.is_empty() || !self.vet_and_keep(from, flight, data, wanted, payload) {
+            if wanted.is_empty() {
                 return None;
             }
-            for (nth, block) in data
-                .blocks
-                .iter()
-                .enumerate()
-                .filter(|&(_, block)| wanted.contains(block))
-            {
-                let part = Overlap::of(flight.extent, block);
-                payload.copy(
-                    nth,
-                    part.in_block,
-                    &mut flight.request,
-                    part.in_request,
-                    part.len,
-                );
+            // What the disk node sends was current at some time during the request, which is enough
+            // to read it. To read a peer's copy, or to keep any, it must be current now.
+            let readable = (from == Remote::Server && !data.keep)
+                || self.turn(wanted.stripe, 0, |turn| {
+                    awaited = !turn.shard.parking.is_empty();
+                    let fresh = turn.is_fresh(wanted.stripe, data.stamp);
+                    if fresh {
+                        self.keep_reply(turn, from, data, wanted, payload);
+                    } else if from != Remote::Server {
+                        self.host.count(Counter::FallbackStale, wanted.len());
+                        if matches!(flight.stage, Stage::AtPeers(_)) {
+                            self.ask_origin(turn.shard, flight, false);
+                        }
+                    }
+                    fresh || from == Remote::Server
+                });
+            if !readable {
+                return None;
             }
-            let counter = if from == Remote::Server {
-                Counter::OriginReads
-            } else {
-                Counter::PeerHits
-            };
-            self.host.count(counter, wanted.len());
-            flight.missing = flight.missing.without(wanted);
-            flight.missing.is_empty().then_some(Ok(()))
+            self.host.count(supplier(from, data.cached), wanted.len());
+            flight.fill(data, wanted, payload)
         });
+        if awaited {
+            self.hand_on(from, data, payload);
+        }
         if wanted != data.blocks {
             self.host
                 .count(Counter::Unwanted, data.blocks.without(wanted).len());
         }
     }
 
-    /// Returns whether the blocks may be read, and caches those that the policy wants.
-    ///
-    /// What the disk node sends was current at some time during the request, which is enough to
-    /// read it. To read a peer's copy, or to keep any, it must be current now.
-    fn vet_and_keep<I: Input<H>>(
+    /// Caches those of `blocks` that the policy wants. They are fresh.
+    pub(super) fn keep_reply<I: Input<H>>(
         &self,
+        turn: &mut Turn<'_, H>,
         from: Remote,
-        flight: &mut Flight<H>,
         data: &Data,
-        wanted: Blocks,
+        blocks: Blocks,
         payload: &Payload<'_, H, I>,
-    ) -> bool {
-        if from == Remote::Server && !data.keep {
-            return true;
+    ) {
+        let source = if data.cached {
+            Source::Member(from.id())
+        } else {
+            Source::Disk
+        };
+        let reply = policy::Request::Reply {
+            source,
+            word: data.word,
+        };
+        for (nth, block) in data.blocks.iter().enumerate() {
+            if blocks.contains(block) && turn.ask(block, reply) == Some(Answer::Accept) {
+                turn.keep(block, Displaced::MayBeOffered, || {
+                    payload.page(nth, &self.host)
+                });
+            }
         }
-        self.turn(wanted.stripe, 0, |turn| {
-            let fresh = turn.leased() && turn.shard.is_fresh(&self.host, wanted.stripe, data.stamp);
-            if !fresh && from != Remote::Server {
-                self.host.count(Counter::FallbackStale, wanted.len());
-                if matches!(flight.stage, Stage::AtPeers(_)) {
-                    self.ask_origin(turn.shard, flight, false);
-                }
-                return false;
-            }
-            let source = if data.cached {
-                Source::Member(from.id())
-            } else {
-                Source::Disk
-            };
-            for (nth, block) in data.blocks.iter().enumerate() {
-                if fresh
-                    && wanted.contains(block)
-                    && turn.ask(block, policy::Request::Reply { source }) == Some(Answer::Accept)
-                {
-                    turn.keep(block, Displaced::MayBeOffered, || {
-                        payload.page(nth, &self.host)
-                    });
-                }
-            }
-            true
-        })
     }
 }

@@ -45,12 +45,12 @@ impl<H: Host> Flight<H> {
 
     /// How long the request has taken so far.
     pub(super) fn age(&self, now: Instant) -> Duration {
-        Duration::from_nanos(now.0.saturating_sub(self.started.0))
+        now - self.started
     }
 
     /// Moves on to the slot's next tag, so that answers to the last one are ignored.
     pub(super) fn retag(&mut self) {
-        self.tag.0 = self.tag.0.wrapping_add(MAX_SLOTS as u64);
+        self.tag = Tag::of_request(self.tag.0.wrapping_add(MAX_SLOTS as u64));
     }
 }
 
@@ -152,6 +152,9 @@ impl<H: Host> Disk<H> {
                 shard.fence.end_write(flight.stripe())
             });
         }
+        if flight.op == Op::Read && result.is_err() {
+            self.give_up_on(flight.stripe(), flight.tag);
+        }
         match flight.op {
             _ if result.is_err() || flight.request.fua() => {}
             Op::Read => {}
@@ -183,6 +186,9 @@ impl<H: Host> Disk<H> {
     }
 
     pub(crate) fn take_done(&self, link: &H::Link, done: &Done) {
+        if let Some(stripe) = done.tag.load() {
+            return self.give_up_on(stripe, done.tag);
+        }
         self.with_flight(done.tag, |flight| {
             // On a link that was given up, the invalidation before this answer was ignored.
             let current = self.with_shard(flight.stripe(), |shard| {
@@ -203,6 +209,9 @@ impl<H: Host> Disk<H> {
 
     /// Leaves the request for the next tick to send again.
     pub(crate) fn put_off(&self, tag: Tag) {
+        if let Some(stripe) = tag.load() {
+            return self.give_up_on(stripe, tag);
+        }
         self.with_flight(tag, |flight| {
             self.host.count(Counter::Deferred, 1);
             flight.stage = Stage::Waiting;

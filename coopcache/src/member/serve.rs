@@ -6,9 +6,9 @@ use crate::cache::{Displaced, Gather, Turn};
 use crate::connection::Remote;
 use crate::limits::BLOCK_BYTES;
 use crate::payload::Payload;
-use crate::policy::{Answer, PolicyId, Request};
+use crate::policy::{Answer, PolicyId, Request, Word};
 use crate::wire::{Data, Fetch, Head, Notice, Offer};
-use crate::{Blocks, Cargo, Counter, Disk, Host, Input, Link, NodeId, Pages};
+use crate::{BlockNo, Blocks, Cargo, Counter, Disk, Host, Input, Link, NodeId, Pages};
 
 impl<H: Host> Disk<H> {
     /// Answers what the cache holds. The rest goes where the policy says, or to the disk.
@@ -21,24 +21,15 @@ impl<H: Host> Disk<H> {
         let rest = self.turn(fetch.blocks.stripe, fetch.hops, |turn| {
             let mut rest = fetch.blocks;
             if turn.leased() && (turn.shard.index.cached() > 0 || fetch.policy != PolicyId::NONE) {
-                let (hits, forwarded) = self.sort_out(turn, fetch);
-                rest = rest.without(forwarded);
-                let requester = || match from {
-                    _ if self.origin.is_some() => session.clone(),
-                    _ if from.id() == fetch.requester && from.id() != NodeId::ORIGIN => {
-                        Some(link.clone())
-                    }
-                    _ => turn.route(fetch.requester),
+                let direct = match from {
+                    _ if self.origin.is_some() => session.as_ref(),
+                    _ => Some(link)
+                        .filter(|_| from.id() == fetch.requester && from.id() != NodeId::ORIGIN),
                 };
-                if let Some(requester) = (!hits.is_empty()).then(requester).flatten() {
-                    Self::send_cached(turn, &requester, fetch, hits);
-                    rest = rest.without(hits);
-                }
+                rest = rest.without(self.sort_out(turn, direct, fetch));
             }
-            if let (false, None, Some(link)) =
-                (rest.is_empty(), &self.origin, &turn.shard.view.link)
-            {
-                self.forward(link, fetch, rest, PolicyId::NONE);
+            if self.origin.is_none() {
+                self.leave_to_disk_node(turn, fetch, rest);
             }
             rest
         });
@@ -47,81 +38,175 @@ impl<H: Host> Disk<H> {
         }
     }
 
-    /// Returns the blocks to serve from here, and those that it has passed on to peers.
-    fn sort_out(&self, turn: &mut Turn<'_, H>, fetch: &Fetch) -> (Blocks, Blocks) {
+    /// Serves, passes on or parks each block as the policy says. Returns those that it has seen to.
+    fn sort_out(&self, turn: &mut Turn<'_, H>, direct: Option<&H::Link>, fetch: &Fetch) -> Blocks {
         let advised = turn.shard.advisor.speaks(fetch.policy);
+        let needs = turn.shard.advisor.needs();
+        if needs.parking {
+            turn.coming = turn.shard.parking.coming(fetch.blocks.stripe);
+        }
         let request = Request::Fetch {
             requester: fetch.requester,
             hops: fetch.hops,
+            word: fetch.word,
         };
-        let (mut hits, mut forwarded) = (fetch.blocks.none(), fetch.blocks.none());
-        let mut pass_on = |turn: &Turn<'_, H>, batch| {
-            let Some((peer, blocks)): Option<(NodeId, Blocks)> = batch else {
-                return;
-            };
-            let link = if peer == fetch.requester {
-                Err(Counter::FallbackPolicy)
-            } else {
-                turn.link_to(peer)
-            };
-            match link {
-                Ok(link) => {
-                    self.forward(&link, fetch, blocks, fetch.policy);
-                    forwarded.mask |= blocks.mask;
-                }
-                Err(why) => self.host.count(why, blocks.len()),
-            }
-        };
-
-        let mut gather = Gather::new();
+        let (mut done, mut parked) = (fetch.blocks.none(), fetch.blocks.none());
+        let (mut hits, mut onward) = (Gather::new(), Gather::new());
         for block in fetch.blocks.iter() {
-            let cached = turn.shard.index.use_page(block).is_some();
-            match advised.then(|| turn.ask(block, request)).flatten() {
-                Some(Answer::Accept) | None if cached => hits.insert(block),
-                Some(Answer::Accept) => self.host.count(Counter::FallbackPolicy, 1),
-                Some(Answer::Forward(peer, _)) => pass_on(turn, gather.add(peer, block)),
-                Some(Answer::Decline) | None => {}
-            }
+            let cached = if advised && needs.ranks() {
+                turn.shard.index.find_cached(block).is_some()
+            } else {
+                turn.hit(block).is_some()
+            };
+            let answer = advised.then(|| turn.ask(block, request)).flatten();
+            let word = answer.map_or(Word::EMPTY, |_| turn.wishes.word);
+            done.mask |= match answer {
+                Some(Answer::Accept | Answer::Park) | None if cached => {
+                    self.send_hits(turn, direct, fetch, hits.add(word, block))
+                }
+                Some(Answer::Forward(peer, word)) => {
+                    self.pass_on(turn, fetch, onward.add((peer, word), block))
+                }
+                Some(Answer::Park) if needs.parking => {
+                    parked.insert(block);
+                    0
+                }
+                Some(Answer::Accept | Answer::Park) => {
+                    self.host.count(Counter::FallbackPolicy, 1);
+                    0
+                }
+                Some(Answer::Decline) | None => 0,
+            };
         }
-        pass_on(turn, gather.take());
-        (hits, forwarded)
+        done.mask |= self.send_hits(turn, direct, fetch, hits.take())
+            | self.pass_on(turn, fetch, onward.take())
+            | self.hold(turn, fetch, parked).mask;
+        done
     }
 
-    fn forward(&self, link: &H::Link, fetch: &Fetch, blocks: Blocks, policy: PolicyId) {
-        let hops = fetch.hops.saturating_add(1);
-        link.send(&Head::of(Fetch {
-            blocks,
-            policy,
-            hops,
-            ..*fetch
-        }));
-        self.host.count(Counter::Forwarded, blocks.len());
-    }
-
-    /// Sends the cache's own pages. They never change, so they may outlive their entries.
-    fn send_cached(turn: &Turn<'_, H>, link: &H::Link, fetch: &Fetch, hits: Blocks) {
-        let mut pages = Pages::default();
-        let mut blocks = hits.none();
-        for block in hits.iter() {
-            if let Some(page) = turn.shard.index.page_of(block) {
-                pages.push(page.clone());
-                blocks.insert(block);
-            }
-        }
-        let stamp = turn.shard.view.stamp;
-        let head = Head::of(Data {
+    /// Returns the mask of the blocks that it has sent.
+    fn send_hits(
+        &self,
+        turn: &Turn<'_, H>,
+        direct: Option<&H::Link>,
+        fetch: &Fetch,
+        batch: Option<(Word, Blocks)>,
+    ) -> u64 {
+        let Some((word, blocks)) = batch else {
+            return 0;
+        };
+        let Some(link) = direct
+            .cloned()
+            .or_else(|| self.reply_link(turn, fetch.requester))
+        else {
+            return 0;
+        };
+        let data = Data {
             tag: fetch.tag,
             blocks,
-            stamp,
+            stamp: turn.shard.view.stamp,
             cached: true,
             keep: true,
-        });
-        link.send_with(
-            &head,
-            &mut pages,
-            blocks.len() as usize * BLOCK_BYTES,
-            Cargo::CachedReply,
-        );
+            word,
+        };
+        Self::send_pages(&link, data, |block| {
+            turn.shard.index.page_of(block).cloned()
+        })
+        .mask
+    }
+
+    /// Returns the mask of the blocks that it has passed on.
+    fn pass_on(
+        &self,
+        turn: &Turn<'_, H>,
+        fetch: &Fetch,
+        batch: Option<((NodeId, Word), Blocks)>,
+    ) -> u64 {
+        let Some(((peer, word), blocks)) = batch else {
+            return 0;
+        };
+        let link = if peer == fetch.requester {
+            Err(Counter::FallbackPolicy)
+        } else {
+            turn.link_to(peer)
+        };
+        match link {
+            Ok(link) => {
+                self.forward(
+                    &link,
+                    Fetch {
+                        blocks,
+                        word,
+                        ..*fetch
+                    },
+                );
+                blocks.mask
+            }
+            Err(why) => {
+                self.host.count(why, blocks.len());
+                0
+            }
+        }
+    }
+
+    /// Has the disk node answer for `blocks` by itself.
+    pub(super) fn leave_to_disk_node(&self, turn: &Turn<'_, H>, fetch: &Fetch, blocks: Blocks) {
+        if let (false, Some(link)) = (blocks.is_empty(), &turn.shard.view.link) {
+            self.forward(
+                link,
+                Fetch {
+                    blocks,
+                    policy: PolicyId::NONE,
+                    word: Word::EMPTY,
+                    ..*fetch
+                },
+            );
+        }
+    }
+
+    fn forward(&self, link: &H::Link, fetch: Fetch) {
+        let hops = fetch.hops.saturating_add(1);
+        link.send(&Head::of(Fetch { hops, ..fetch }));
+        self.host.count(Counter::Forwarded, fetch.blocks.len());
+    }
+
+    /// The link on which to answer `requester`.
+    pub(super) fn reply_link(&self, turn: &Turn<'_, H>, requester: NodeId) -> Option<H::Link> {
+        if self.origin.is_some() {
+            self.with_origin(|origin, _| origin.link_of(requester))
+        } else {
+            turn.route(requester)
+        }
+    }
+
+    /// Sends those blocks of `data` that have a page, and returns them.
+    ///
+    /// The pages may be the cache's own. They never change, so they may outlive their entries.
+    #[inline(never)]
+    pub(super) fn send_pages(
+        link: &H::Link,
+        data: Data,
+        page_of: impl Fn(BlockNo) -> Option<H::Page>,
+    ) -> Blocks {
+        let (mut pages, mut blocks) = (Pages::default(), data.blocks.none());
+        for (block, page) in data
+            .blocks
+            .iter()
+            .filter_map(|block| Some((block, page_of(block)?)))
+        {
+            pages.push(page);
+            blocks.insert(block);
+        }
+        if !blocks.is_empty() {
+            let cargo = if data.cached {
+                Cargo::CachedReply
+            } else {
+                Cargo::DiskReply
+            };
+            let len = pages.len() * BLOCK_BYTES;
+            link.send_with(&Head::of(Data { blocks, ..data }), &mut pages, len, cargo);
+        }
+        blocks
     }
 
     /// Takes evicted blocks, or some of them.
@@ -134,10 +219,7 @@ impl<H: Host> Disk<H> {
             word,
         } = offer;
         self.turn(blocks.stripe, hops, |turn| {
-            if !(turn.leased()
-                && turn.shard.advisor.speaks(policy)
-                && turn.shard.is_fresh(&self.host, blocks.stripe, stamp))
-            {
+            if !(turn.shard.advisor.speaks(policy) && turn.is_fresh(blocks.stripe, stamp)) {
                 return;
             }
             let mut kept = 0;
@@ -152,7 +234,7 @@ impl<H: Host> Disk<H> {
                             turn.offer(block, page, peer, word);
                         }
                     }
-                    Some(Answer::Decline) | None => {}
+                    Some(Answer::Decline | Answer::Park) | None => {}
                 }
             }
             self.host.count(Counter::OffersKept, kept);
@@ -178,12 +260,9 @@ impl<H: Host> Disk<H> {
     /// Keeps the pages that the disk has filled for a request without the exclusive flag.
     pub(crate) fn keep_loaded(&self, data: &Data, pages: &Pages<H::Page>) {
         self.turn(data.blocks.stripe, 0, |turn| {
-            if turn.leased()
-                && turn
-                    .shard
-                    .is_fresh(&self.host, data.blocks.stripe, data.stamp)
-            {
+            if turn.is_fresh(data.blocks.stripe, data.stamp) {
                 for (block, page) in data.blocks.iter().zip(pages.iter()) {
+                    turn.wishes = Default::default();
                     turn.keep(block, Displaced::MayBeOffered, || Some(page.clone()));
                 }
             }

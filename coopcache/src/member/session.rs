@@ -5,7 +5,6 @@
 //! All of this arrives on one link, in order. So a member that gets a lease has carried out every
 //! invalidation that was sent before it, and one that loses the link gives the lease up at once.
 
-use core::net::SocketAddr;
 use core::time::Duration;
 
 use crate::cache::Shard;
@@ -14,7 +13,9 @@ use crate::limits::{
     DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MAX_SECTORS, REDIAL_DELAY,
 };
 use crate::policy::{PolicyId, Table};
-use crate::wire::{Head, Invalidate, Invalidated, Join, Lease, Leave, Meet, Renew, Welcome};
+use crate::wire::{
+    Head, Invalidate, Invalidated, Join, Lease, Leave, Meet, MemberUp, Renew, Welcome,
+};
 use crate::{
     Access, Config, Counter, Dial, Disk, Epoch, Event, Fault, Host, Incarnation, Instant, Link,
     Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms,
@@ -140,8 +141,7 @@ impl<H: Host> Disk<H> {
             session.policy = policy.map(|table| table.name);
             self.each_shard(|shard| {
                 shard.advisor.install(policy);
-                shard.index.clear_notes();
-                self.list_members(shard);
+                shard.index.start_over(shard.advisor.needs().extra_notes);
             });
             session.renew(self.host.now());
         });
@@ -152,8 +152,13 @@ impl<H: Host> Disk<H> {
         self.session.with(|session| session.io_timeout = timeout);
     }
 
-    fn list_members(&self, shard: &mut Shard<H>) {
-        self.with_peers(|peers, _| shard.advisor.set_members(shard.view.me, peers.members()));
+    /// Brings the shard's list of members up to date.
+    ///
+    /// This waits until the list is used, so that a thousand members joining cost one pass.
+    pub(crate) fn list_members(&self, shard: &mut Shard<H>) {
+        if core::mem::take(&mut shard.advisor.outdated) {
+            self.with_peers(|peers, _| shard.advisor.set_members(shard.view.me, peers.members()));
+        }
     }
 
     /// Runs `f` if `link` is the one on which this node is a member.
@@ -195,6 +200,7 @@ impl<H: Host> Disk<H> {
             port: self.config.port,
             write: matches!(self.config.role, Role::Attach { write: true }),
             policy: session.policy_id(),
+            cache_blocks: u32::try_from(self.config.cache_blocks).unwrap_or(u32::MAX),
             asked_at: now,
             incarnation: session.stamp.incarnation,
             terms: session.terms,
@@ -250,7 +256,7 @@ impl<H: Host> Disk<H> {
                 }
             }
             session.publish(shard);
-            self.list_members(shard);
+            shard.advisor.outdated = true;
         });
         // The policy may have changed since the join was sent.
         session.renew(host.now());
@@ -301,9 +307,10 @@ impl<H: Host> Disk<H> {
         }
         self.each_shard(|shard| {
             session.publish(shard);
+            shard.parking.clear();
             if offline {
                 shard.empty();
-                self.list_members(shard);
+                shard.advisor.outdated = true;
             }
         });
         if let Some(link) = link {
@@ -318,6 +325,7 @@ impl<H: Host> Disk<H> {
         self.if_joined_on(link, |session| {
             if let Some(asked_at) = lease.asked_at {
                 session.grant(&self.host, asked_at);
+                self.with_peers(|peers, host| peers.pace(host.now() - asked_at));
             }
             self.each_shard(|shard| session.publish(shard));
         });
@@ -356,14 +364,14 @@ impl<H: Host> Disk<H> {
         link: &H::Link,
         epoch: Epoch,
         id: NodeId,
-        member: Option<(SocketAddr, PolicyId)>,
+        member: Option<MemberUp>,
     ) {
         self.if_joined_on(link, |session| {
             session.epoch = epoch;
             self.with_peers(|peers, _| peers.set(id, member));
             self.each_shard(|shard| {
                 session.publish(shard);
-                self.list_members(shard);
+                shard.advisor.outdated = true;
             });
         });
     }

@@ -5,6 +5,7 @@
 use super::jobs::{Job, JobId, Task};
 use super::{pages_for, Origin};
 use crate::limits::{BLOCK_BYTES, MAX_READ_BLOCKS, STRIPE_BLOCKS};
+use crate::policy::Word;
 use crate::wire::{Data, Done, Head};
 use crate::{Cargo, Counter, Disk, Extent, Host, IoError, Link, Op, Pages, Sector};
 
@@ -114,6 +115,7 @@ impl<H: Host> Origin<H> {
             stamp: self.stamp,
             cached: false,
             keep,
+            word: Word::EMPTY,
         };
         Some(Loaded {
             link,

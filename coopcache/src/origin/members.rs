@@ -18,6 +18,7 @@ pub(super) struct Member<H: Host> {
     attempt: u64,
     address: SocketAddr,
     policy: PolicyId,
+    cache_blocks: u32,
     /// Whether it joined in order to write.
     writes: bool,
     link: Option<H::Link>,
@@ -72,6 +73,7 @@ impl<H: Host> Origin<H> {
             id,
             address: member.address,
             policy: member.policy,
+            cache_blocks: member.cache_blocks,
         })
     }
 
@@ -125,6 +127,7 @@ impl<H: Host> Origin<H> {
             attempt: join.attempt,
             address,
             policy: join.policy,
+            cache_blocks: join.cache_blocks,
             writes: join.write || id == NodeId::ORIGIN,
             link: Some(link.clone()),
             lease_until: now + self.terms.lease,

@@ -118,20 +118,23 @@ impl<H: Host> Origin<H> {
         if self.closed {
             return;
         }
-        if fetch.retry.is_some() {
-            let same = |(to, tag): &(H::Link, _)| to == link && *tag == fetch.tag;
-            for job in self
-                .jobs
-                .iter()
-                .filter(|job| job.requester.as_ref().is_some_and(same))
-            {
-                blocks = blocks.without(job.extent.blocks_in(blocks.stripe));
+        // A member that is loading the blocks may well have this very request parked.
+        let mut loading = false;
+        for job in self.jobs.iter().take_while(|_| fetch.retry.is_some()) {
+            let overlap = blocks.and(job.extent.blocks_in(blocks.stripe));
+            match &job.requester {
+                Some((to, tag)) if to == link && *tag == fetch.tag => {
+                    blocks = blocks.without(overlap)
+                }
+                Some((_, tag)) => loading |= tag.load().is_some() && !overlap.is_empty(),
+                None => {}
             }
         }
         // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
         let backlog = link.backlog();
-        let put_off =
-            (fetch.late && backlog > 0) || (self.congested && backlog > LEAN_BACKLOG_BYTES);
+        let put_off = loading
+            || (fetch.late && backlog > 0)
+            || (self.congested && backlog > LEAN_BACKLOG_BYTES);
         let task = Task::Read {
             keep: fetch.keep,
             exclusive: fetch.exclusive,

@@ -48,6 +48,8 @@ codec::messages! {
         write: bool,
         /// The policy that it runs.
         policy: PolicyId,
+        /// The blocks that its cache can hold.
+        cache_blocks: u32,
         /// Its clock, to be echoed.
         asked_at: Instant,
         /// The incarnation that it last joined, or zero.
@@ -95,6 +97,8 @@ codec::messages! {
         address: SocketAddr,
         /// The policy that it runs.
         policy: PolicyId,
+        /// The blocks that its cache can hold.
+        cache_blocks: u32,
     }
     /// A member has left, or the disk node has lost its link to it.
     17 => MemberDown {
@@ -143,6 +147,8 @@ codec::messages! {
         retry: Option<Duration>,
         /// Whether that is because peers were late, so that an answer may be on its way.
         late: bool,
+        /// What the policy says about each block.
+        word: Word,
     }
     /// Answers [`Fetch`], in whole or in part. The payload is the blocks in ascending order.
     31 => Data {
@@ -156,6 +162,8 @@ codec::messages! {
         cached: bool,
         /// Whether a write will invalidate them, so that they may be kept.
         keep: bool,
+        /// What the sender's policy says about each block.
+        word: Word,
     }
     /// Offers evicted blocks. The payload is the blocks in ascending order.
     32 => Offer {

@@ -46,7 +46,10 @@ pub fn send_each(host: &str, stage: Stage) -> Result<()> {
     let frames = [
         ("truncated prefix", write[..3].to_vec()),
         ("truncated fields", write[..write.len() - 1].to_vec()),
-        ("truncated payload", [&*write, &[0; BLOCK_BYTES / 2]].concat()),
+        (
+            "truncated payload",
+            [&*write, &[0; BLOCK_BYTES / 2]].concat(),
+        ),
         ("oversized fields", prefix(kind, u8::MAX, 0)),
         ("oversized payload", prefix(kind, 0, MAX_PAYLOAD_BYTES + 1)),
         ("largest payload", prefix(kind, 0, u32::MAX as usize)),

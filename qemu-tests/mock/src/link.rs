@@ -99,6 +99,7 @@ impl Link {
             asked_at: Instant(0),
             incarnation: Incarnation(0),
             terms: None,
+            cache_blocks: 0,
         };
         self.send(join, &[])?;
         match self.answer()? {

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use anyhow::{bail, Result};
 use clap::Parser;
 use coopcache::limits::BLOCK_BYTES;
-use coopcache::policy::PolicyId;
+use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::{Fetch, Message};
 use coopcache::{BlockNo, Blocks, Tag};
 
@@ -90,6 +90,7 @@ fn write_unasked(host: &str) -> Result<()> {
         exclusive: true,
         retry: None,
         late: false,
+        word: Word::EMPTY,
     };
     link.send(fetch, &[])?;
     match link.answer()? {

@@ -9,7 +9,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use coopcache::limits::{BLOCK_BYTES, KEEPALIVE_INTERVAL};
-use coopcache::policy::PolicyId;
+use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::{Data, Fetch, Message, Pong, Renew};
 use coopcache::{Blocks, Instant, PolicyName, Stamp, Stripe, Tag};
 
@@ -87,6 +87,7 @@ impl Peer {
             stamp: self.stamp,
             cached: true,
             keep: true,
+            word: Word::EMPTY,
         };
         match self.manner {
             Manner::Empty => link.send(data(tag, blocks.none()), &[]),

@@ -92,7 +92,10 @@ impl<'a> Device<'a> {
 
     /// A file in the device's folder in sysfs.
     pub fn sysfs(&self, file: &str) -> Result<String> {
-        self.sh(&format!("cat /sys/block/{}/{file}", &self.path["/dev/".len()..]))
+        self.sh(&format!(
+            "cat /sys/block/{}/{file}",
+            &self.path["/dev/".len()..]
+        ))
     }
 
     /// The command that prints these bytes, past the page cache and one stripe at a time.

@@ -110,7 +110,8 @@ impl<'a> Job<'a> {
     pub fn kill(self) -> Result<String> {
         let [lock, log, all] = ["lock", "log", "*"].map(|extension| self.file(extension));
         let group = &self.group;
-        self.node
-            .sh(&format!("kill -KILL -- -{group}; flock {lock} cat {log}; rm {all}"))
+        self.node.sh(&format!(
+            "kill -KILL -- -{group}; flock {lock} cat {log}; rm {all}"
+        ))
     }
 }

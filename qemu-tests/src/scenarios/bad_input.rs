@@ -25,24 +25,78 @@ pub fn each_mistake_gets_its_cause_and_remedy(lab: &Lab) -> Result<()> {
     refused(client, attach, &["does not answer", "check that it is up"])?;
     let own = Device::export(server, "data", DATA.device)?;
 
-    lab.host(&format!("mke2fs -qF -t ext4 -E nodiscard {} 8M", ROOMY.image))?;
-    server.sh(&format!("mkdir -p /mnt/busy; mount {} /mnt/busy", ROOMY.device))?;
+    lab.host(&format!(
+        "mke2fs -qF -t ext4 -E nodiscard {} 8M",
+        ROOMY.image
+    ))?;
+    server.sh(&format!(
+        "mkdir -p /mnt/busy; mount {} /mnt/busy",
+        ROOMY.device
+    ))?;
     let export = |arguments: &str| format!("cardctl export {arguments}");
     let spare = VOLATILE[0].device;
     for (node, command, cause, remedy) in [
-        (client, "cardctl attach node9:data".into(), "node9 is unknown", "spelling"),
-        (client, "cardctl attach node0:dada".into(), "no export", "cardctl status"),
-        (client, format!("{attach} --read-write"), "read-only", "without --read-write"),
-        (client, format!("{attach} --key-file /tmp/none"), "does not exist", "keygen"),
-        (client, "cardctl detach data".into(), "no such disk", "cardctl status"),
-        (server, export(&format!("mounted {}", ROOMY.device)), "busy", "lsblk"),
-        (server, export(&format!("again {}", DATA.device)), "busy", "lsblk"),
-        (server, export(&format!("data {spare}")), "has it already", "another name"),
-        (server, export(&format!("x {spare} --policy lru")), "no policy lru", "spelling"),
+        (
+            client,
+            "cardctl attach node9:data".into(),
+            "node9 is unknown",
+            "spelling",
+        ),
+        (
+            client,
+            "cardctl attach node0:dada".into(),
+            "no export",
+            "cardctl status",
+        ),
+        (
+            client,
+            format!("{attach} --read-write"),
+            "read-only",
+            "without --read-write",
+        ),
+        (
+            client,
+            format!("{attach} --key-file /tmp/none"),
+            "does not exist",
+            "keygen",
+        ),
+        (
+            client,
+            "cardctl detach data".into(),
+            "no such disk",
+            "cardctl status",
+        ),
+        (
+            server,
+            export(&format!("mounted {}", ROOMY.device)),
+            "busy",
+            "lsblk",
+        ),
+        (
+            server,
+            export(&format!("again {}", DATA.device)),
+            "busy",
+            "lsblk",
+        ),
+        (
+            server,
+            export(&format!("data {spare}")),
+            "has it already",
+            "another name",
+        ),
+        (
+            server,
+            export(&format!("x {spare} --policy lru")),
+            "no policy lru",
+            "spelling",
+        ),
     ] {
         refused(node, &command, &[cause, remedy])?;
     }
-    assert_eq!((server.status()?.disks.len(), own.status()?.members), (1, 1));
+    assert_eq!(
+        (server.status()?.disks.len(), own.status()?.members),
+        (1, 1)
+    );
     assert!(client.status()?.disks.is_empty());
     Ok(())
 }
@@ -55,14 +109,21 @@ pub fn a_wrong_key_gets_nothing(lab: &Lab) -> Result<()> {
 
     client.sh("cardctl keygen /tmp/other.key")?;
     let attach = "cardctl attach node0:data --key-file /tmp/other.key";
-    refused(client, attach, &["another cluster key", "copy its key file"])?;
+    refused(
+        client,
+        attach,
+        &["another cluster key", "copy its key file"],
+    )?;
     counts(server, 1, |node| node.wrong_keys)?;
     assert_eq!((own.counters()? - before).disk_reads, 0);
     assert_eq!(own.status()?.members, 1);
 
     Device::attach(client, "node0:data", "")?;
     let key = client.sh("cat /etc/card/key")?;
-    for shown in lab.booted().on_all("dmesg; cardctl status; cardctl status --json")? {
+    for shown in lab
+        .booted()
+        .on_all("dmesg; cardctl status; cardctl status --json")?
+    {
         assert!(!shown.contains(&key[..16]));
     }
     Ok(())
@@ -92,7 +153,11 @@ pub fn another_protocol_version_is_named(lab: &Lab) -> Result<()> {
     let mock = Job::start(future, "card-mock future-server")?;
     wait_until("the mock", PATIENCE, || Ok(mock.log()? == "listening"))?;
     let version = format!("version of the protocol, {}", PROTOCOL_VERSION + 1);
-    refused(client, "cardctl attach node2:data", &[&version, "same release"])
+    refused(
+        client,
+        "cardctl attach node2:data",
+        &[&version, "same release"],
+    )
 }
 
 pub fn a_policy_for_another_abi_is_refused(lab: &Lab) -> Result<()> {
@@ -146,7 +211,10 @@ pub fn a_peers_bad_answers_are_never_read_or_kept(lab: &Lab) -> Result<()> {
     let image = Image::fill(lab, DATA.image)?;
     let [server, client, liar] = lab.nodes();
     let part = 0..MIB;
-    liar.write("/tmp/copy", &std::fs::read(lab.path(DATA.image))?[..MIB as usize])?;
+    liar.write(
+        "/tmp/copy",
+        &std::fs::read(lab.path(DATA.image))?[..MIB as usize],
+    )?;
     for node in [server, client] {
         node.sh("modprobe card_hdc")?;
     }
@@ -162,7 +230,10 @@ pub fn a_peers_bad_answers_are_never_read_or_kept(lab: &Lab) -> Result<()> {
         let disk = device.status()?;
         assert_eq!(disk.cached_blocks, MIB / BLOCK, "{manner}");
         assert_eq!(disk.counters.peer_hits > 0, manner == "twice", "{manner}");
-        assert!(mock.kill()?.contains("Blocks"), "{manner}: it was not asked");
+        assert!(
+            mock.kill()?.contains("Blocks"),
+            "{manner}: it was not asked"
+        );
         device.detach()?;
         own.until("both to leave", |disk| disk.members == 1)?;
     }
@@ -176,7 +247,10 @@ pub fn a_bad_sector_fails_only_its_own_io(lab: &Lab) -> Result<()> {
         let [own, first, second] = &share_writable(lab, policy, FAULTY.device)?;
         let around = bad.start - 8 * BLOCK..bad.end + 8 * BLOCK;
         fails_with_eio(first.node, &first.reading(around.clone()))?;
-        fails_with_eio(first.node, &first.writing("/dev/zero bs=4k count=1", bad.start))?;
+        fails_with_eio(
+            first.node,
+            &first.writing("/dev/zero bs=4k count=1", bad.start),
+        )?;
 
         let all = [first, second, own];
         image.part_is_read_by(around.start..bad.start, &all)?;

@@ -17,7 +17,11 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
     let [server, writer, peer] = lab.nodes();
     let export = || {
         server.sh("modprobe card_hscc")?;
-        for (name, drive) in [("ext4", &VOLATILE[0]), ("xfs", &VOLATILE[1]), ("data", &DATA)] {
+        for (name, drive) in [
+            ("ext4", &VOLATILE[0]),
+            ("xfs", &VOLATILE[1]),
+            ("data", &DATA),
+        ] {
             let arguments = format!("{} --read-write {SHORT_LEASE}", drive.device);
             Device::export(server, name, &arguments)?;
         }
@@ -45,7 +49,10 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
         )?);
         // The peer holds copies of what is being overwritten.
         let copy = Device::attach(peer, &source, "--io-timeout off")?;
-        Job::repeat(peer, &format!("{} >/dev/null; sleep 1", copy.reading(0..MIB)))?;
+        Job::repeat(
+            peer,
+            &format!("{} >/dev/null; sleep 1", copy.reading(0..MIB)),
+        )?;
     }
     let raw = Device::attach(writer, "node0:data", "--read-write --io-timeout off")?;
     let fio = raw.start(&format!(
@@ -55,7 +62,9 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
     ))?;
     let progress = || {
         for (name, ..) in FILE_SYSTEMS {
-            let count = || Ok::<u64, anyhow::Error>(writer.sh(&format!("wc -l </tmp/{name}.md5"))?.parse()?);
+            let count = || {
+                Ok::<u64, anyhow::Error>(writer.sh(&format!("wc -l </tmp/{name}.md5"))?.parse()?)
+            };
             let goal = count()? + 5;
             wait_until("more files", PATIENCE, || Ok(count()? >= goal))?;
         }
@@ -101,7 +110,10 @@ pub fn slab_pages_and_large_folios_arrive_intact(lab: &Lab) -> Result<()> {
         mkdir /mnt/xfs/many; for n in {{1..200}}; do echo $RANDOM >/mnt/xfs/many/$n; done
         {DIGEST}; umount /mnt/xfs"
     ))?;
-    let read = reader.sh(&format!("mkdir -p /mnt/xfs; mount -r {reader} /mnt/xfs; {DIGEST}"))?;
+    let read = reader.sh(&format!(
+        "mkdir -p /mnt/xfs; mount -r {reader} /mnt/xfs; {DIGEST}"
+    ))?;
     assert_eq!(read, written);
-    lab.host(&format!("xfs_repair -nf {}", ROOMY.image)).map(drop)
+    lab.host(&format!("xfs_repair -nf {}", ROOMY.image))
+        .map(drop)
 }

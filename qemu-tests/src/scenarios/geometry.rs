@@ -22,12 +22,17 @@ pub fn partitions_come_and_go(lab: &Lab) -> Result<()> {
         Device::export(server, "data", &backing)?;
         let device = Device::attach(client, "node0:data", "")?;
 
-        assert_eq!(device.sysfs("queue/logical_block_size")?, sector.to_string());
+        assert_eq!(
+            device.sysfs("queue/logical_block_size")?,
+            sector.to_string()
+        );
         let read = client.sh(&format!("for part in {device}p*; do md5sum <$part; done"))?;
         assert_eq!(read, expected, "{label} with {sector}-byte sectors");
         device.detach()?;
         assert_eq!(client.sh("echo /dev/card*")?, "/dev/card-control");
-        server.sh(&format!("cardctl unexport --force data; losetup -d {backing}"))?;
+        server.sh(&format!(
+            "cardctl unexport --force data; losetup -d {backing}"
+        ))?;
     }
     Ok(())
 }
@@ -47,7 +52,10 @@ pub fn the_last_sector_works_and_a_partial_one_is_named(lab: &Lab) -> Result<()>
         assert_eq!(exported.status, 0, "{exported:?}");
         match rest {
             0 => assert_eq!(exported.stderr, ""),
-            _ => assert!(exported.stderr.contains(&format!("{rest} byte")), "{exported:?}"),
+            _ => assert!(
+                exported.stderr.contains(&format!("{rest} byte")),
+                "{exported:?}"
+            ),
         }
         let writer = Device::attach(first, "node0:data", "--read-write")?;
         let reader = Device::attach(second, "node0:data", "")?;
@@ -60,7 +68,10 @@ pub fn the_last_sector_works_and_a_partial_one_is_named(lab: &Lab) -> Result<()>
         first.sh(&writer.writing("/tmp/sector", whole - 512))?;
         let new = stored()?;
         assert_ne!(new, old);
-        assert_eq!([reader.digest(0..whole)?, writer.digest(0..whole)?], [&*new; 2]);
+        assert_eq!(
+            [reader.digest(0..whole)?, writer.digest(0..whole)?],
+            [&*new; 2]
+        );
         assert_eq!(server.sh("stat -c %s /tmp/disk")?, size.to_string());
 
         writer.detach()?;

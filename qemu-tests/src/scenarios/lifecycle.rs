@@ -32,7 +32,9 @@ pub fn what_is_in_use_stays_and_then_everything_unloads(lab: &Lab) -> Result<()>
     own.until("the client to leave", |disk| disk.members == 1)?;
     server.sh("cardctl unexport data; rmmod card")?;
     // The backing disk is free again.
-    server.sh(&format!("mount -r {} /mnt/data", DATA.device)).map(drop)
+    server
+        .sh(&format!("mount -r {} /mnt/data", DATA.device))
+        .map(drop)
 }
 
 pub fn hundreds_of_attachments_leave_nothing(lab: &Lab) -> Result<()> {
@@ -47,7 +49,8 @@ pub fn hundreds_of_attachments_leave_nothing(lab: &Lab) -> Result<()> {
             Ok(())
         })?;
     }
-    own.until("the clients to leave", |disk| disk.members == 1).map(drop)
+    own.until("the clients to leave", |disk| disk.members == 1)
+        .map(drop)
 }
 
 pub fn cardctl_may_be_killed_midway(lab: &Lab) -> Result<()> {

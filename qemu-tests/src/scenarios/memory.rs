@@ -33,7 +33,10 @@ pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Re
 
     for (device, filler) in [(&remote, &filler), (&own, &own_filler)] {
         let node = device.node;
-        node.sh(&format!("{} >/dev/null", filler.reading(0..CACHE_MIB * MIB)))?;
+        node.sh(&format!(
+            "{} >/dev/null",
+            filler.reading(0..CACHE_MIB * MIB)
+        ))?;
         let full = filler.status()?.cached_blocks;
         assert!(full > CACHE_MIB * MIB / BLOCK / 2, "{full} blocks");
 
@@ -81,9 +84,11 @@ const BUDGET: u64 = 1_000_000;
 
 /// Ends the injection on all nodes, each of which must have had failures.
 fn stop_injecting(lab: &Lab) -> Result<()> {
-    let left = lab.booted().on_all("cd /sys/kernel/debug
+    let left = lab.booted().on_all(
+        "cd /sys/kernel/debug
         echo 0 | tee fail{slab,_page_alloc}/probability >/dev/null
-        echo $(($(<failslab/times) + $(<fail_page_alloc/times)))")?;
+        echo $(($(<failslab/times) + $(<fail_page_alloc/times)))",
+    )?;
     assert!(!left.contains(&(2 * BUDGET).to_string()), "{left:?}");
     Ok(())
 }

@@ -75,7 +75,9 @@ const ANYWHERE: &[Group] = &[
         networks::ipv6,
         networks::wireguard,
     ]),
-    Group::alone(scenarios![memory::small_nodes_write_three_times_their_ram_over_a_slow_link]),
+    Group::alone(scenarios![
+        memory::small_nodes_write_three_times_their_ram_over_a_slow_link
+    ]),
 ];
 
 /// Those that need the debug kernel's fault injection.

@@ -26,14 +26,19 @@ fn read_and_write(lab: &Lab, sources: [&str; 2]) -> Result<()> {
 
 /// The addresses to which a node has connections.
 fn remotes(node: Node) -> Result<String> {
-    node.sh("ss -Htn state established | grep -oP '[\\da-f.:]+(?=]?:\\d+\\s*$)' |
-        sed 's/^::ffff://' | sort -u")
+    node.sh(
+        "ss -Htn state established | grep -oP '[\\da-f.:]+(?=]?:\\d+\\s*$)' |
+        sed 's/^::ffff://' | sort -u",
+    )
 }
 
 pub fn ipv6(lab: &Lab) -> Result<()> {
     let [server, first, second] = lab.nodes();
     read_and_write(lab, ["node0-v6:data", &format!("[{}]:data", server.ipv6())])?;
-    assert_eq!(remotes(second)?, format!("{}\n{}", server.ipv6(), first.ipv6()));
+    assert_eq!(
+        remotes(second)?,
+        format!("{}\n{}", server.ipv6(), first.ipv6())
+    );
     Ok(())
 }
 
@@ -56,7 +61,10 @@ pub fn wireguard(lab: &Lab) -> Result<()> {
     })?;
 
     let [server, first, second] = lab.nodes();
-    read_and_write(lab, [&format!("{}:data", inner(server)); 2].map(String::as_str))?;
+    read_and_write(
+        lab,
+        [&format!("{}:data", inner(server)); 2].map(String::as_str),
+    )?;
     assert_eq!(remotes(second)?, [server, first].map(inner).join("\n"));
     unload_all(lab)?;
     cluster.on_all("ip link delete wg0").map(drop)

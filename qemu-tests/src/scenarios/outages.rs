@@ -21,7 +21,9 @@ pub fn a_dead_peer_costs_time_only(lab: &Lab) -> Result<()> {
     peer.node.kill()?;
 
     let began = Instant::now();
-    let read = reader.sh(&format!("dd if={reader} iflag=direct bs={REQUEST} | md5sum"))?;
+    let read = reader.sh(&format!(
+        "dd if={reader} iflag=direct bs={REQUEST} | md5sum"
+    ))?;
     let took = began.elapsed();
     assert_eq!(read, image.digest(image.whole())?);
     assert!(
@@ -37,7 +39,9 @@ pub fn a_peer_that_has_lost_its_blocks_passes_the_read_on(lab: &Lab) -> Result<(
     let (image, [_, reader, peer]) = share_data(lab, "hscc")?;
     warm(&image, &[&peer])?;
     // Without a policy it tells nobody of what it evicts, so the homes go on pointing to it.
-    peer.sh(&format!("rmmod card_hscc; {DROP_CACHES}; modprobe card_hscc"))?;
+    peer.sh(&format!(
+        "rmmod card_hscc; {DROP_CACHES}; modprobe card_hscc"
+    ))?;
     reader.until("the peer's return", |disk| disk.cooperating == 3)?;
     assert!(peer.status()?.cached_blocks < DATA_BLOCKS);
 
@@ -110,7 +114,8 @@ pub fn an_outage_shows_and_io_waits_or_fails_by_its_timer(lab: &Lab) -> Result<(
     assert_eq!(digested.succeeds()?, image.digest(0..MIB)?);
     first.sh(&format!("cardctl set {hasty} --io-timeout 60s"))?;
     image.is_read_by(&[&hasty])?;
-    idle.until("the recovery", |disk| disk.is_connected()).map(drop)
+    idle.until("the recovery", |disk| disk.is_connected())
+        .map(drop)
 }
 
 pub fn a_read_only_cache_outlasts_the_disk_node(lab: &Lab) -> Result<()> {
@@ -183,7 +188,9 @@ pub fn another_disk_under_the_same_name_is_refused(lab: &Lab) -> Result<()> {
     image.part_is_read_by(0..MIB, &[&client])?;
     let replace = |drive: &Drive| {
         let device = drive.device;
-        own.sh(&format!("cardctl unexport --force data; cardctl export data {device}"))
+        own.sh(&format!(
+            "cardctl unexport --force data; cardctl export data {device}"
+        ))
     };
 
     replace(&FAULTY)?;

@@ -7,7 +7,8 @@ use qemu_tests::{Lab, Result};
 use super::stage::*;
 use crate::kit::*;
 
-const DIGEST_OF_FILES: &str = "find . -type f -print0 | LC_ALL=C sort -z | xargs -0 md5sum | md5sum";
+const DIGEST_OF_FILES: &str =
+    "find . -type f -print0 | LC_ALL=C sort -z | xargs -0 md5sum | md5sum";
 
 /// The blocks that went to the disk node because a busy host made a peer late.
 fn fallbacks(devices: &[&Device]) -> Result<u64> {
@@ -53,7 +54,10 @@ pub fn without_a_policy_every_read_goes_to_the_disk(lab: &Lab) -> Result<()> {
     let (served, read) = (own.counters()? - before[0], first.counters()? - before[1]);
     assert_eq!(served.disk_reads, 3 * DATA_BLOCKS);
     assert_eq!(served.sent_copied, 0);
-    assert_eq!((read.origin_reads, reads(&read)), (2 * DATA_BLOCKS, 2 * DATA_BLOCKS));
+    assert_eq!(
+        (read.origin_reads, reads(&read)),
+        (2 * DATA_BLOCKS, 2 * DATA_BLOCKS)
+    );
     for device in [own, first, second] {
         assert_eq!(device.status()?.cached_blocks, 0);
     }
@@ -72,10 +76,16 @@ pub fn hscc_serves_from_a_peer_in_softirq_without_a_copy(lab: &Lab) -> Result<()
     let before = [own.counters()?, first.counters()?, second.counters()?];
     image.is_read_by(&[&second])?;
     let late = fallbacks(&[&own, &first, &second])?;
-    let (served, read) = (first.counters()? - before[1], second.counters()? - before[2]);
+    let (served, read) = (
+        first.counters()? - before[1],
+        second.counters()? - before[2],
+    );
     assert!((own.counters()? - before[0]).disk_reads <= late);
     assert_eq!(reads(&read), DATA_BLOCKS);
-    assert!(read.peer_hits > 0 && read.origin_reads <= late + kept, "{read:?}");
+    assert!(
+        read.peer_hits > 0 && read.origin_reads <= late + kept,
+        "{read:?}"
+    );
     assert!(served.served_in_softirq > 0, "{served:?}");
     for device in [&own, &first, &second] {
         assert_eq!(device.counters()?.sent_copied, 0);
@@ -109,7 +119,13 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
         let image = Image::fill(lab, DATA.image)?;
         load(lab, policy)?;
         // Under HDC it is the disk node that saves what it evicts.
-        let small = |is_small| if is_small { "--cache 2M" } else { "--cache 16M" };
+        let small = |is_small| {
+            if is_small {
+                "--cache 2M"
+            } else {
+                "--cache 16M"
+            }
+        };
         let export = format!("{} {}", DATA.device, small(policy == "hdc"));
         let own = Device::export(server, "data", &export)?;
         let reader = Device::attach(first, "node0:data", small(true))?;
@@ -127,9 +143,15 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
         let before = [own.counters()?, reader.counters()?, idle.counters()?];
         image.is_read_by(&[&reader])?;
         let served = idle.counters()? - before[2];
-        assert!(served.served_in_softirq + served.served_in_thread > 0, "{policy}");
+        assert!(
+            served.served_in_softirq + served.served_in_thread > 0,
+            "{policy}"
+        );
         assert!((reader.counters()? - before[1]).peer_hits > 0, "{policy}");
-        assert!((own.counters()? - before[0]).disk_reads < DATA_BLOCKS, "{policy}");
+        assert!(
+            (own.counters()? - before[0]).disk_reads < DATA_BLOCKS,
+            "{policy}"
+        );
         unload_all(lab)?;
     }
     Ok(())

@@ -48,13 +48,19 @@ pub fn acknowledged_writes_survive_a_power_cut(lab: &Lab) -> Result<()> {
     client.sh("modprobe card")?;
     let through = Device::attach(client, "node0:through", "--read-write")?;
     let back = Device::attach(client, "node0:back", "--read-write")?;
-    assert_eq!(through.sysfs("queue/{write_cache,fua}")?, "write through\n0");
+    assert_eq!(
+        through.sysfs("queue/{write_cache,fua}")?,
+        "write through\n0"
+    );
     assert_eq!(back.sysfs("queue/{write_cache,fua}")?, "write back\n1");
 
     let new = noise(BLOCK);
     client.write("/tmp/new", &new)?;
     let write = |device: &Device, block: u64, flags: &str| {
-        client.sh(&format!("{} {flags}", device.writing("/tmp/new", block * BLOCK)))
+        client.sh(&format!(
+            "{} {flags}",
+            device.writing("/tmp/new", block * BLOCK)
+        ))
     };
     let is_stable = |drive: usize, block: u64| -> Result<bool> {
         let mut stored = vec![0; new.len()];
@@ -70,7 +76,10 @@ pub fn acknowledged_writes_survive_a_power_cut(lab: &Lab) -> Result<()> {
 
     server.kill()?;
     assert!(is_stable(0, 1)?, "a write-through disk lost a write");
-    assert!(!is_stable(1, 3)?, "the power cut lost nothing, so it proves nothing");
+    assert!(
+        !is_stable(1, 3)?,
+        "the power cut lost nothing, so it proves nothing"
+    );
 
     // The writer whose write was lost hears of it.
     server.boot()?;
@@ -88,7 +97,9 @@ pub fn unaligned_discards_and_zeroes_spare_their_neighbours(lab: &Lab) -> Result
     let (zeroed, discarded) = (BLOCK + 512..MIB - 1024, 2 * MIB + 1536..3 * MIB + 512);
     for (option, bytes) in [("--zeroout", &zeroed), ("", &discarded)] {
         let (offset, length) = (bytes.start, bytes.end - bytes.start);
-        first.sh(&format!("blkdiscard -f {option} -o {offset} -l {length} {first}"))?;
+        first.sh(&format!(
+            "blkdiscard -f {option} -o {offset} -l {length} {first}"
+        ))?;
     }
     image.expect_zeros(zeroed);
     // The disk may keep or drop the ends of a discard, as long as every node agrees with it.
@@ -108,7 +119,9 @@ pub fn discards_and_zeroes_reach_past_4_gib(lab: &Lab) -> Result<()> {
         let reads = MARKS.map(|at| format!("{} | md5sum", reader.reading(at..at + MARK)));
         reader.sh(&reads.join("\n"))
     };
-    let mark = writer.sh(&format!("head -c {MARK} /dev/urandom | tee /tmp/mark | md5sum"))?;
+    let mark = writer.sh(&format!(
+        "head -c {MARK} /dev/urandom | tee /tmp/mark | md5sum"
+    ))?;
     let zeros = lab.host(&format!("head -c {MARK} /dev/zero | md5sum"))?;
 
     let inner = format!("-o {MARK} -l {}", SIZE - 2 * MARK);

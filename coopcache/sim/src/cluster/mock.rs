@@ -217,6 +217,7 @@ pub fn join_message(mock: NodeNo) -> Join {
         asked_at: Instant(0),
         incarnation: Incarnation(0),
         terms: None,
+        cache_blocks: 0,
     }
 }
 

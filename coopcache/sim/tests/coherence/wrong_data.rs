@@ -4,7 +4,7 @@
 
 use card_sim::{blocks, join_message, terms, verify, Cluster, Io, MockLink, Pattern, ORIGINAL};
 use coopcache::limits::{DEFAULT_LEASE, KEEPALIVE_TIMEOUT};
-use coopcache::policy::PolicyId;
+use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::{Change, Data, Done, Join, Message};
 use coopcache::{Access, BlockNo, Blocks, Counter, IoError, Op, Refusal, Tag, Terms};
 
@@ -96,6 +96,7 @@ fn read_from_mock(answer: impl Fn(&MockLink, Data)) -> u64 {
         stamp: welcome.stamp,
         cached: true,
         keep: true,
+        word: Word::EMPTY,
     };
     answer(link, data);
     assert_eq!(cluster.wait(read), Ok(vec![ORIGINAL; 8]));

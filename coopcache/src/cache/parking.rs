@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The blocks that are on their way to one shard, and the requests that wait for them.
+//!
+//! Nothing here is owed to anyone: a requester whose fetch is forgotten turns to the disk node.
+
+use crate::limits::MAX_PARKED;
+use crate::wire::Fetch;
+use crate::{Blocks, Host, Instant, Stripe, Wait};
+
+/// Why a fetch is on record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reason {
+    /// This node has sent it, so its blocks are coming.
+    Asked,
+    /// It waits for blocks that were asked for on its behalf.
+    Led,
+    /// It waits for blocks that were coming anyway.
+    Joined,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Parked {
+    /// Its blocks are those that have not come yet.
+    pub(crate) fetch: Fetch,
+    pub(crate) reason: Reason,
+    pub(crate) until: Instant,
+}
+
+/// The entries are as few as the reads in flight, so they are searched one by one.
+///
+/// # Invariants
+///
+/// Just the first `len` are present.
+pub(crate) struct Parking<H: Host> {
+    entries: H::Array<Option<Parked>>,
+    len: usize,
+}
+
+impl<H: Host> Parking<H> {
+    pub(crate) fn new(host: &H) -> Option<Self> {
+        let entries = host.new_array(MAX_PARKED, Wait::Allowed, || Some(None))?;
+        Some(Self { entries, len: 0 })
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// How many more entries fit.
+    pub(crate) fn room(&self) -> usize {
+        self.entries.len() - self.len
+    }
+
+    /// Returns whether there was room.
+    pub(crate) fn add(&mut self, parked: Parked) -> bool {
+        let Some(place) = self.entries.get_mut(self.len) else {
+            return false;
+        };
+        *place = Some(parked);
+        self.len += 1;
+        true
+    }
+
+    /// The blocks of `stripe` that this node has asked for.
+    pub(crate) fn coming(&self, stripe: Stripe) -> Blocks {
+        let entries = self.entries.iter().take(self.len).flatten();
+        let mask = entries
+            .filter(|entry| entry.fetch.blocks.stripe == stripe && entry.reason == Reason::Asked)
+            .fold(0, |mask, entry| mask | entry.fetch.blocks.mask);
+        Blocks { stripe, mask }
+    }
+
+    /// Takes `blocks` off the first `wanted` entry that has any, and returns that part of it.
+    pub(crate) fn take(
+        &mut self,
+        blocks: Blocks,
+        wanted: impl Fn(&Parked) -> bool,
+    ) -> Option<Parked> {
+        let entries = self.entries.iter_mut().take(self.len).flatten();
+        let (nth, entry) = entries
+            .enumerate()
+            .find(|(_, entry)| !entry.fetch.blocks.and(blocks).is_empty() && wanted(entry))?;
+        let mut part = *entry;
+        part.fetch.blocks = entry.fetch.blocks.and(blocks);
+        entry.fetch.blocks = entry.fetch.blocks.without(blocks);
+        if entry.fetch.blocks.is_empty() {
+            self.remove(nth);
+        }
+        Some(part)
+    }
+
+    /// Forgets the entries whose time is up.
+    pub(crate) fn expire(&mut self, now: Instant) {
+        for nth in (0..self.len).rev() {
+            if self.entries[nth].is_some_and(|entry| now >= entry.until) {
+                self.remove(nth);
+            }
+        }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.expire(Instant::NEVER);
+    }
+
+    fn remove(&mut self, nth: usize) {
+        self.len -= 1;
+        self.entries.swap(nth, self.len);
+        self.entries[self.len] = None;
+    }
+}
