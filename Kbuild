@@ -5,12 +5,11 @@ ifeq ($(CONFIG_MODULES)-$(CONFIG_RUST),y-)
 $(error CARD needs a kernel that was built with CONFIG_RUST=y)
 endif
 
-card-policies := hscc hdc
+card-policies := adaptive ccm hdc hscc nchance
 
 obj-m := card.o $(card-policies:%=card_%.o)
 card-y := card/card.o card/sys/shims.o card/sys/net_shims.o coopcache.o
-card_hscc-y := policies/hscc/card_hscc.o policies/hscc/coopcache.o
-card_hdc-y := policies/hdc/card_hdc.o policies/hdc/coopcache.o
+$(foreach p,$(card-policies),$(eval card_$p-y := policies/$p/card_$p.o policies/$p/coopcache.o))
 
 # Modules for the scenarios, never to be installed.
 ifeq ($(CARD_TEST_MODULES),y)

@@ -8,10 +8,16 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+#[path = "adaptive/adaptive.rs"]
+pub mod adaptive;
+#[path = "ccm/ccm.rs"]
+pub mod ccm;
 #[path = "hdc/hdc.rs"]
 pub mod hdc;
 #[path = "hscc/hscc.rs"]
 pub mod hscc;
+#[path = "nchance/nchance.rs"]
+pub mod nchance;
 
 use coopcache::policy::Table;
 
@@ -22,4 +28,8 @@ pub const ALL: &[(&str, Table)] = &[
     ("hscc", Table::of::<hscc::Hscc>(0)),
     ("hscc-eager", Table::of::<hscc::Hscc>(hscc::EAGER)),
     ("hdc", Table::of::<hdc::Hdc>(0)),
+    ("nchance", Table::of::<nchance::NChance>(0)),
+    ("ccm", Table::of::<ccm::Ccm>(0)),
+    ("ccm-basic", Table::of::<ccm::Ccm>(ccm::BASIC)),
+    ("adaptive", Table::of::<adaptive::Adaptive>(0)),
 ];
