@@ -94,6 +94,10 @@ impl Parser for Clf {
         }))
     }
 
+    fn allows_title(&self) -> bool {
+        false
+    }
+
     fn if_empty(&self) -> &'static str {
         "it has no GET with status 200 and a size"
     }

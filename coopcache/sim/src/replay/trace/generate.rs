@@ -37,12 +37,12 @@ const KINDS: [(Kind, &str, &str); 4] = [
     (
         Kind::Zipf,
         "zipf",
-        "size=256M,io=16K,requests=100000,alpha=0.9,writes=0,clients=1,seed=0",
+        "size=256M,io=16K,requests=100k,alpha=0.9,writes=0,clients=1,seed=0",
     ),
     (
         Kind::Webstone,
         "webstone",
-        "size=1G,requests=100000,alpha=0.9,clients=1,seed=0",
+        "size=1G,requests=100k,alpha=0.9,clients=1,seed=0",
     ),
     (Kind::Scan, "scan", "size=256M,io=128K,passes=10"),
     (Kind::Storm, "storm", "size=64M,io=128K"),

@@ -50,6 +50,11 @@ pub(super) trait Parser {
     /// Reads a line. The first is the one that has shown the format.
     fn parse(&mut self, line: &[u8]) -> Result<Line>;
 
+    /// Whether other text may stand above that line.
+    fn allows_title(&self) -> bool {
+        true
+    }
+
     /// What to say of a file in which it has found no request.
     fn if_empty(&self) -> &'static str;
 }
@@ -84,8 +89,8 @@ pub(super) fn parse(
 ) -> Result<Summary> {
     let formats = format.map_or(Format::value_variants().to_vec(), |format| vec![format]);
     let mut lines = Lines::new(input)?;
-    let mut preamble = Vec::new();
-    let mut parser = None;
+    let mut preamble: Vec<(u64, String)> = Vec::new();
+    let mut parser: Option<Box<dyn Parser>> = None;
     let mut summary = Summary::default();
     let mut first_bad_row = None;
 
@@ -95,6 +100,12 @@ pub(super) fn parse(
             let mut parsers = formats.iter().map(|format| format.recognise(line));
             let found = parsers.find_map(Result::transpose).transpose();
             parser = found.with_context(at_line)?;
+            if parser.as_ref().is_some_and(|parser| !parser.allows_title()) {
+                if let (Some((number, line)), BadRows::Stop) = (preamble.first(), bad_rows) {
+                    bail!("line {number}: {line} is not like the lines below it; remove it");
+                }
+                summary.bad_rows += preamble.len() as u64;
+            }
         }
         let Some(parser) = &mut parser else {
             preamble.push((number, quote(line)));

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The command line, as a user or a script sees it.
+
+use std::fs::{self, File};
+use std::process::{Command, Output};
+
+use serde_json::{json, Value};
+use tempfile::TempDir;
+
+/// A folder with `trace.csv`, in which two clients read the same 8 blocks, the first twice.
+fn folder() -> TempDir {
+    let folder = TempDir::new().unwrap();
+    let text = "time_us,client,op,offset,length\n0,0,R,0,32768\n1,1,R,0,32768\n2,0,R,0,32768\n";
+    fs::write(folder.path().join("trace.csv"), text).unwrap();
+    folder
+}
+
+/// Runs the command in `folder`, with the trace as its standard input.
+fn replay(folder: &TempDir, arguments: &str) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_card-sim"));
+    command.arg("replay").args(arguments.split(' '));
+    command.stdin(File::open(folder.path().join("trace.csv")).unwrap());
+    command.current_dir(folder).output().unwrap()
+}
+
+fn stdout(folder: &TempDir, arguments: &str) -> String {
+    let output = replay(folder, arguments);
+    assert!(
+        output.status.success() && output.stderr.is_empty(),
+        "{output:?}"
+    );
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn runs(folder: &TempDir, arguments: &str) -> Vec<Value> {
+    let lines = stdout(folder, &format!("{arguments} --json"));
+    lines.lines().map(|line| line.parse().unwrap()).collect()
+}
+
+#[test]
+fn the_json_has_the_counts_and_the_bounds() {
+    for trace in ["trace.csv", "-"] {
+        let runs = runs(
+            &folder(),
+            &format!("{trace} --policy hscc --nodes 2 --cache-blocks 8"),
+        );
+        let [run] = &runs[..] else { panic!("{runs:?}") };
+        let keys = [
+            "block_reads",
+            "local_hits",
+            "peer_hits",
+            "origin_reads",
+            "disk_reads",
+        ];
+        assert_eq!(
+            keys.map(|key| run[key].as_u64()),
+            [24, 8, 8, 8, 8].map(Some)
+        );
+        assert!(run["messages"].as_u64() >= Some(5));
+        assert!(run["mean_latency_us"].as_f64() > Some(50.0));
+        let bounds = json!({
+            "cache_blocks": 24, "references": 24, "pooled_lru_misses": 8, "belady_misses": 8,
+        });
+        assert_eq!(run["bounds"], bounds);
+    }
+}
+
+#[test]
+fn a_sweep_makes_every_combination_in_order() {
+    let runs = runs(
+        &folder(),
+        "trace.csv --policy none,hdc --nodes 1,3 --cache 50%,20K -j 3",
+    );
+    let key = |run: &Value| {
+        let pooled = &run["bounds"]["cache_blocks"];
+        format!(
+            "{} {} {} {pooled}",
+            run["policy"], run["nodes"], run["cache_blocks"]
+        )
+    };
+    let expected = ["1 2 4", "1 5 10", "3 1 4", "3 5 20"]
+        .map(|cluster| ["none", "hdc"].map(|policy| format!("{policy:?} {cluster}")));
+    assert_eq!(runs.iter().map(key).collect::<Vec<_>>(), expected.concat());
+}
+
+#[test]
+fn the_tables_and_the_curves_show_each_policy() {
+    let folder = folder();
+    let arguments = "trace.csv --policy hdc,hscc --nodes 2 --cache-blocks 2,8";
+    let text = stdout(&folder, &format!("{arguments} --per-node --svg curves.svg"));
+    let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(
+        words.contains("hscc 2 8 33.3% 33.3% 33.3% 66.7% 8 1.000 1.000"),
+        "{text}"
+    );
+    assert_eq!(text.matches("link busy").count(), 4);
+
+    let svg = fs::read_to_string(folder.path().join("curves.svg")).unwrap();
+    for label in [
+        "hdc",
+        "hscc",
+        "pooled LRU",
+        "Belady",
+        "Cache of 2 + 1 nodes",
+    ] {
+        assert!(svg.contains(label), "{label}");
+    }
+    assert_eq!(
+        svg.matches("<circle").count(),
+        2 * 4,
+        "a dot for each run in each panel"
+    );
+}
+
+#[test]
+fn a_storm_is_its_saved_trace_made_by_everyone() {
+    let (folder, cluster) = (folder(), "--policy hdc --nodes 3 --cache 1M");
+    let storm = runs(
+        &folder,
+        &format!("storm:size=1M {cluster} --save-trace image.csv"),
+    );
+    assert_eq!(storm[0]["block_reads"], 3 * 256);
+    assert_eq!(
+        storm,
+        runs(&folder, &format!("image.csv {cluster} --everyone"))
+    );
+}
+
+#[test]
+fn a_mistake_gets_its_reason_and_no_output() {
+    let cases = [
+        ("missing.csv", "missing.csv: expected a file"),
+        (". --nodes 1", "directory"),
+        (
+            "trace.csv --policy lru",
+            "there is no policy \"lru\"; give none, ",
+        ),
+        ("trace.csv --nodes 0", "give 1 to 1023 nodes"),
+        (
+            "trace.csv --nodes 18446744073709551615",
+            "give 1 to 1023 nodes",
+        ),
+        ("trace.csv --cache 1%", "would hold 0 blocks"),
+        ("trace.csv --cache lots", "such as 64M"),
+        (
+            "trace.csv --cache 1M --kill 9:50%",
+            "node 9 is not a client",
+        ),
+        (
+            "trace.csv --cache 1M --nodes 1 --slow 1:1ms",
+            "give 2 nodes or more",
+        ),
+        ("trace.csv --depth 2 --pace timed", "only the parallel pace"),
+        ("trace.csv --link-gbit 0", "at least 0.001"),
+        (
+            "trace.csv --cache 1M --svg a.svg",
+            "a curve needs two points",
+        ),
+        ("trace.csv --svg nowhere/a.svg", "its folder does not exist"),
+        ("trace.csv --save-trace ./trace.csv", "it is the trace"),
+    ];
+    for (arguments, reason) in cases {
+        let output = replay(&folder(), arguments);
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert!(
+            error.lines().next().is_some_and(|it| it.contains(reason)),
+            "{arguments}: {error}"
+        );
+        assert!(
+            !output.status.success() && output.stdout.is_empty(),
+            "{arguments}"
+        );
+    }
+}
