@@ -12,11 +12,11 @@ use plotters::prelude::*;
 use super::{Report, Setup};
 
 const PANEL: (u32, u32) = (480, 340);
-const HEAD_HEIGHT: u32 = 64;
+const HEAD_HEIGHT: u32 = 76;
 const FONT: (&str, u32) = ("sans-serif", 16);
 
-/// Okabe and Ito's palette, whose colours the colour-blind can tell apart.
-const COLOURS: [RGBColor; 7] = [
+/// Okabe and Ito's palette, whose colours the colour-blind can tell apart, and some darker ones.
+const COLOURS: [RGBColor; 12] = [
     RGBColor(0xe6, 0x9f, 0x00),
     RGBColor(0x56, 0xb4, 0xe9),
     RGBColor(0x00, 0x9e, 0x73),
@@ -24,6 +24,11 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(0xd5, 0x5e, 0x00),
     RGBColor(0xcc, 0x79, 0xa7),
     RGBColor(0xf0, 0xe4, 0x42),
+    RGBColor(0x33, 0x22, 0x88),
+    RGBColor(0x88, 0x22, 0x55),
+    RGBColor(0x99, 0x99, 0x33),
+    RGBColor(0x11, 0x55, 0x22),
+    RGBColor(0x66, 0x33, 0x00),
 ];
 const GREY: RGBColor = RGBColor(0x90, 0x90, 0x90);
 
@@ -175,19 +180,23 @@ fn plot(area: &Area, x_name: &str, y_name: &str, curves: &[Curve]) -> Result<()>
 fn legend(area: &Area, title: &str, curves: &[Curve]) -> Result<()> {
     let font = TextStyle::from(FONT);
     area.draw_text(title, &font, (16, 10))?;
-    let mut x = 16;
+    let (mut x, mut y) = (16, 42);
     for curve in curves {
+        let width = 40 + 7 * curve.name.len() as i32;
+        if x + width > 2 * PANEL.0 as i32 {
+            (x, y) = (16, y + 20);
+        }
         let strokes: &[_] = if curve.is_bound {
             &[(0, 7), (11, 18)]
         } else {
             &[(0, 18)]
         };
         for (start, end) in strokes {
-            let ends = [(x + start, 46), (x + end, 46)];
+            let ends = [(x + start, y), (x + end, y)];
             area.draw(&PathElement::new(ends, curve.colour.stroke_width(3)))?;
         }
-        area.draw_text(curve.name, &font, (x + 23, 40))?;
-        x += 36 + 7 * curve.name.len() as i32;
+        area.draw_text(curve.name, &font, (x + 23, y - 6))?;
+        x += width;
     }
     Ok(())
 }

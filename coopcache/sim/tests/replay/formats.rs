@@ -83,6 +83,7 @@ fn csv_reads_the_same_however_it_is_written() {
         CSV.replace(',', ";"),
         CSV.replace(',', "\t"),
         CSV.replace(',', " , "),
+        CSV.replace("4096", "4.096E+03").replace("100", "1e+02"),
         CSV.to_uppercase(),
         CSV.to_lowercase(),
         CSV.replace('\n', ",,\n,,,,,,\n"),
@@ -171,7 +172,8 @@ fn a_bad_row_is_named_by_its_line_or_skipped_on_request() {
     let cases = [
         (CSV, "0,0,X,0,1", "the op is \"X\""),
         (CSV, "0,0,R,-1,1", "the offset is \"-1\""),
-        (CSV, "0,0,R,5.3E+10,1", "the offset is \"5.3E+10\""),
+        (CSV, "0,0,R,5.67E+07,1", "the offset is \"5.67E+07\""),
+        (CSV, "#REF!,0,R,0,1", "the time_us is \"#REF!\""),
         (CSV, "0,0,R,0,4.000", "the length is \"4.000\""),
         (CSV, "0,0,R,0", "the length is missing"),
         (CSV, "0,0", "it has 2 of the header's 5 fields"),

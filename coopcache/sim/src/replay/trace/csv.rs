@@ -3,6 +3,7 @@
 //! CSV with the columns `time_us`, `client`, `op`, `offset` and `length`, in any order.
 
 use anyhow::{bail, ensure, Result};
+use coopcache::limits::SECTOR_BYTES;
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
 use super::parse::{number, quote, Line, Parser};
@@ -130,10 +131,27 @@ impl Csv {
             [whole @ .., b'.' | b',', b'0'] | [whole @ .., b'.' | b',', b'0', b'0'] => whole,
             field => field,
         });
-        field
-            .map(|field| number(COLUMNS[column], field))
-            .transpose()
+        let parse = |field| {
+            let is_bytes = column > FIRST_REQUIRED;
+            number(COLUMNS[column], field).or_else(|error| scientific(field, is_bytes).ok_or(error))
+        };
+        field.map(parse).transpose()
     }
+}
+
+/// A whole number with an exponent. Bytes that may have been rounded count only as whole sectors.
+fn scientific(field: &[u8], is_bytes: bool) -> Option<u64> {
+    let (mantissa, exponent) = std::str::from_utf8(field).ok()?.split_once(['e', 'E'])?;
+    let (whole, decimals) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits: u128 = format!("{whole}{decimals}").parse().ok()?;
+    let scaled = digits.checked_mul(10u128.checked_pow(exponent.parse().ok()?)?)?;
+    let unit = 10u128.checked_pow(decimals.len() as u32)?;
+    let value = scaled / unit;
+    let is_doubtful = is_bytes && unit > 1 && value > digits && value % SECTOR_BYTES as u128 != 0;
+    value
+        .try_into()
+        .ok()
+        .filter(|_| scaled % unit == 0 && !is_doubtful)
 }
 
 impl Parser for Csv {

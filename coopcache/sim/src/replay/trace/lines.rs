@@ -83,7 +83,11 @@ impl<'a> Lines<'a> {
             if !self.read().with_context(|| format!("line {number}"))? {
                 return Ok(None);
             }
-            if self.line.trim_ascii().first().is_some_and(|&it| it != b'#') {
+            // A spreadsheet's `#REF!` is no comment.
+            if !matches!(
+                self.line.trim_ascii(),
+                [] | [b'#'] | [b'#', b' ' | b'\t' | b'#', ..]
+            ) {
                 return Ok(Some((number, &self.line)));
             }
         }
