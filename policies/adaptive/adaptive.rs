@@ -4,9 +4,9 @@
 //!
 //! Each block has a home (`homes.rs`). All reads of it go there, and the home alone reads it from
 //! the disk node, with later askers parked behind the first. The home keeps the *master* copy, and
-//! sees enough of its use to resist scans and loops (`replacement.rs`). A reader's own copy is
-//! spare: it takes memory that no master needs, and serves to spread a block that many want at once
-//! (`relays.rs`).
+//! sees enough of its use to resist scans and loops (`replacement.rs`). A reader's own copy
+//! mostly takes just memory that no master needs, and serves to spread a block that many want at
+//! once (`relays.rs`).
 
 #[path = "homes.rs"]
 mod homes;
@@ -17,7 +17,7 @@ mod replacement;
 #[path = "state.rs"]
 mod state;
 
-use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Source};
+use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, Policy, Request, Source};
 use state::{Errand, Note};
 
 /// The policy.
@@ -33,7 +33,10 @@ impl Policy for Adaptive {
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
         let source = match homes::home(cx) {
-            Some(home) if home != cx.me => Source::Member(home),
+            Some(home) if home != cx.me => {
+                replacement::touch_copy(cx);
+                Source::Member(home)
+            }
             Some(_) => {
                 cx.note = Note::Master(replacement::touch(cx)).into();
                 Source::Disk
@@ -60,7 +63,7 @@ impl Policy for Adaptive {
             Request::Hit => {
                 match cx.note.into() {
                     Note::Master(_) => cx.note = Note::Master(replacement::touch(cx)).into(),
-                    _ => cx.queue = Some(Queue::SPARE),
+                    _ => replacement::touch_copy(cx),
                 }
                 Answer::Accept
             }
@@ -72,7 +75,7 @@ impl Policy for Adaptive {
         }
     }
 
-    /// Nothing is passed on: a master has had its chance, and a spare copy is not needed.
+    /// Nothing is passed on: a master has had its chance, and no other copy is needed.
     fn handle_eviction(cx: &mut Context<'_>) -> Answer {
         cx.note = replacement::remember(cx).into();
         Answer::Decline

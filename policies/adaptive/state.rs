@@ -17,8 +17,12 @@ pub(super) struct Master {
 /// What a node knows about a block.
 #[derive(Clone, Copy)]
 pub(super) enum Note {
-    /// Nothing. If it holds the block, the copy is spare.
     None,
+    /// It has read the block from another home, and may hold a copy.
+    Copy {
+        favourite: bool,
+        used_at: u16,
+    },
     Master(Master),
     /// It has evicted the master.
     Ghost {
@@ -53,6 +57,10 @@ impl From<Word> for Note {
                 used_at,
                 left_at: left_at as u16,
             },
+            3 => Self::Copy {
+                favourite: proven,
+                used_at,
+            },
             _ => Self::None,
         }
     }
@@ -63,6 +71,9 @@ impl From<Note> for Word {
     fn from(note: Note) -> Self {
         match note {
             Note::None => Self::EMPTY,
+            Note::Copy { favourite, used_at } => {
+                Self::pack(GHOST, [3, favourite.into(), used_at.into(), 0])
+            }
             Note::Master(Master {
                 proven,
                 used_at,

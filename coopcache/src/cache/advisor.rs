@@ -11,6 +11,7 @@ use crate::{BlockNo, Host, Instant, NodeId, Wait};
 pub(crate) struct Occasion {
     pub(crate) me: NodeId,
     pub(crate) now: Instant,
+    pub(crate) read_blocks: u8,
     pub(crate) coming: bool,
     pub(crate) pressed: bool,
     pub(crate) may_offer: bool,
@@ -123,6 +124,7 @@ impl<H: Host> Advisor<H> {
             block,
             note: entry.map_or(Word::EMPTY, |entry| index.note(entry)),
             cached: entry.and_then(|entry| index.page(entry)).is_some(),
+            read_blocks: occasion.read_blocks,
             coming: occasion.coming,
             has_room: index.has_room() && !occasion.pressed,
             may_offer: occasion.may_offer,

@@ -57,6 +57,8 @@ pub(crate) struct Turn<'a, H: Host> {
     pub(crate) now: Instant,
     /// The length of the chain of messages that led to this turn.
     hops: u8,
+    /// The length of the local read that this turn starts, if any.
+    pub(crate) read_blocks: u8,
     /// The blocks that policies are told are on their way.
     pub(crate) coming: Blocks,
     /// What the last hook has left to go with its answer.
@@ -89,6 +91,7 @@ impl<H: Host> Disk<H> {
             shard,
             now: self.host.now(),
             hops,
+            read_blocks: 0,
             coming: Blocks::default(),
             wishes: Wishes::default(),
             notices: [const { Gather::new() }; MAX_NOTICES],
@@ -179,6 +182,7 @@ impl<H: Host> Turn<'_, H> {
         let occasion = Occasion {
             me: self.shard.view.me,
             now: self.now,
+            read_blocks: self.read_blocks,
             coming: self.coming.contains(block),
             pressed: self.is_pressed(),
             may_offer,

@@ -92,6 +92,7 @@ impl<H: Host> Disk<H> {
             if turn.shard.view.offline {
                 return Some(Err(IoError::Offline));
             }
+            turn.read_blocks = flight.missing.len() as u8;
             if turn.leased() && turn.shard.index.cached() > 0 {
                 self.read_cached(turn, flight);
                 if flight.missing.is_empty() {

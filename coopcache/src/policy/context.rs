@@ -53,6 +53,8 @@ pub struct Standing {
 pub struct Context<'a> {
     /// The block in question.
     pub block: BlockNo,
+    /// For a read of this node's own device: how many blocks it is for. Otherwise zero.
+    pub read_blocks: u8,
     /// Whether this node holds the block.
     pub cached: bool,
     /// For a fetch: whether this node has asked for the block. It takes [`parking`](super::Needs).
