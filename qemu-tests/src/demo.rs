@@ -19,6 +19,7 @@ const FOLDERS: &str = "block kernel mm";
 /// How much of a large image is scanned, so that it fits the guests' memory and a few minutes.
 const MAX_BYTES: u64 = 32 * MIB;
 const MAX_FILES: usize = 1500;
+const SHOWN: [&str; 4] = ["none", "hscc", "hdc", "adaptive"];
 const WORD: &str = "spin_lock";
 
 /// Mounts `$device`, even if its journal cannot be replayed.
@@ -182,7 +183,10 @@ fn demonstrate(lab: &Lab) -> Result<()> {
     println!("                        4 KiB blocks read from");
     println!("policy  client    time   local    peer  disk node    disk");
     let all = [&own, &first, &second];
-    for policy in ["none", "hscc", "hdc"] {
+    for policy in SHOWN
+        .into_iter()
+        .filter(|shown| none_and_policies().any(|built| built == *shown))
+    {
         // Caches outlast a swap, so they are emptied while there is no policy to save their blocks.
         cluster.each(|node| {
             node.sh(UNLOAD_POLICIES)?;

@@ -129,6 +129,7 @@ impl Disk {
         let image = root.inside(&self.image)?.display().to_string();
         let read_only = self.read_only || File::options().write(true).open(&self.image).is_err();
 
+        // A guest's flush ends at the image file: the host does not lose power with the guest.
         // QEMU has no layer that delays or forgets, so those disks are served by nbdkit.
         let socket = format!("{name}.nbd");
         let server = (self.volatile_cache || !self.latency.is_zero()).then(|| {
@@ -138,11 +139,16 @@ impl Disk {
                 .to_vec();
             words.extend(read_only.then(|| "--read-only".into()));
             words.extend(self.volatile_cache.then(|| "--filter=cache".into()));
+            words.push("--filter=fua".into());
             words.extend([
                 format!("--unix={socket}"),
                 format!("--pidfile={name}.ready"),
             ]);
-            words.extend(["file".into(), format!("file={image}")]);
+            words.extend([
+                "file".into(),
+                format!("file={image}"),
+                "fuamode=discard".into(),
+            ]);
             words.extend([format!("rdelay={delay}"), format!("wdelay={delay}")]);
             words.extend(
                 self.volatile_cache
@@ -152,7 +158,9 @@ impl Disk {
         });
         let mut layer = match server {
             Some(_) => json!({"driver": "nbd", "server": {"type": "unix", "path": socket}}),
-            None if self.image.is_file() => json!({"driver": "file", "filename": image}),
+            None if self.image.is_file() => {
+                json!({"driver": "file", "filename": image, "cache": {"no-flush": true}})
+            }
             None => json!({"driver": "host_device", "filename": image}),
         };
         if self.qcow2 {

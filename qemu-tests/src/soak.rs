@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{ensure, Context};
 use fastrand::Rng;
-use qemu_tests::{runner, Config, Disk, Flavor, Guest, GuestOptions, Lab, Node, Result};
+use qemu_tests::{runner, Config, Disk, Guest, GuestOptions, Lab, Node, Result};
 
 use crate::kit::*;
 use crate::scenarios;
@@ -26,10 +26,9 @@ const DISK_BYTES: u64 = 8 * MIB;
 const OPTIONS: &str = "--cache 6M --io-timeout off";
 /// Outages last up to this long, which is on both sides of the lease and the keep-alive.
 const LONGEST_OUTAGE_MS: u64 = 9000;
-/// Most swaps end at a policy, since nothing can go stale without one.
-const POLICIES: [&str; 6] = ["hscc", "hscc", "hscc eager=1", "hdc", "hdc", "none"];
 
 #[derive(clap::Args)]
+#[command(mut_arg("kernel", |kernel| kernel.default_value("debug")))]
 pub struct Options {
     /// How long the long run goes on
     #[arg(long, value_name = "N", default_value_t = 30)]
@@ -43,17 +42,13 @@ pub struct Options {
     #[arg(long)]
     no_scenarios: bool,
 
-    /// Take the *.ko files under DIR, and cardctl if it is there, instead of building them
-    #[arg(long, value_name = "DIR", env = "CARD_PREBUILT")]
-    prebuilt: Option<std::path::PathBuf>,
+    #[command(flatten)]
+    guest: GuestOptions,
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
-    let guest = Guest::prepare(&GuestOptions {
-        kernel: Flavor::Debug,
-        prebuilt: options.prebuilt.clone(),
-    })?;
-    let groups = scenarios::all(Flavor::Debug);
+    let guest = Guest::prepare(&options.guest)?;
+    let groups = scenarios::all(options.guest.kernel);
     if !options.no_scenarios && !runner::run_on(&guest, CPUS, &groups, |_| true) {
         return Ok(ExitCode::FAILURE);
     }
@@ -80,17 +75,18 @@ enum Fault {
 }
 
 impl Fault {
-    fn pick(rng: &mut Rng) -> Self {
+    /// Swaps take the policies in turn, so that even a short run meets each.
+    fn pick(rng: &mut Rng, policies: &mut impl Iterator<Item = &'static str>) -> Self {
         let node = rng.usize(..NODES);
         let outage = Duration::from_millis(rng.u64(200..LONGEST_OUTAGE_MS));
-        let policy = POLICIES[rng.usize(..POLICIES.len())];
+        let mut policy = || policies.next().unwrap_or("none");
         // A reboot takes as long as several rounds do.
         match rng.u8(..12) {
             0 => Self::Kill(node),
             1..=4 => Self::Cut(node, outage),
             5..=7 => Self::Freeze(node, outage),
-            8 => Self::Swap(Some(node), policy),
-            _ => Self::Swap(None, policy),
+            8 => Self::Swap(Some(node), policy()),
+            _ => Self::Swap(None, policy()),
         }
     }
 }
@@ -140,7 +136,7 @@ fn long_run(lab: &Lab, seed: u64, length: Duration) -> Result<Tally> {
     lab.host(&format!("truncate -s {DISK_BYTES} {IMAGE}"))?;
     let disk = Disk::new(lab.path(IMAGE)).volatile_cache();
     let cluster = lab.cluster(Config::nodes(NODES).disk(disk))?;
-    let policy = POLICIES[0];
+    let policy = "hscc";
     let devices = cluster.nodes().map(|node| join(node, policy));
     let mut soak = Soak {
         lab,
@@ -150,10 +146,14 @@ fn long_run(lab: &Lab, seed: u64, length: Duration) -> Result<Tally> {
     };
 
     let (mut rng, began) = (Rng::with_seed(seed), Instant::now());
+    let mut policies = std::iter::repeat_with(|| variants().chain(["none"])).flatten();
     let mut pattern = Pattern::FIRST;
     loop {
         pattern.request_bytes = [6, 16, 32, 64, 512][rng.usize(..5)] * KIB;
-        let (writer, faults) = (rng.usize(..NODES), [(); 2].map(|()| Fault::pick(&mut rng)));
+        let (writer, faults) = (
+            rng.usize(..NODES),
+            [(); 2].map(|()| Fault::pick(&mut rng, &mut policies)),
+        );
         println!(
             "{:>5} s  round {}: node{writer} writes {} KiB at a time, {}; all verify, {}",
             began.elapsed().as_secs(),
@@ -272,7 +272,7 @@ impl<'a> Soak<'a> {
                 self.tally.freezes += 1;
             }
             Fault::Swap(victim, policy) => {
-                let swap = format!("{UNLOAD_POLICIES}; {}", modprobe(policy));
+                let swap = swap_to(policy);
                 match victim {
                     Some(victim) => cluster.node(victim).sh(&swap).map(drop)?,
                     None => cluster.on_all(&swap).map(drop)?,

@@ -107,9 +107,15 @@ impl<'a> Device<'a> {
         )
     }
 
-    /// The command that writes `file` at `offset`, past the page cache and with no flush.
-    pub fn writing(&self, file: &str, offset: u64) -> String {
-        format!("dd of={self} oflag=direct bs=1M seek={offset}B conv=nocreat status=none if={file}")
+    /// The command that fills these bytes from `file`, past the page cache and with no flush.
+    pub fn writing(&self, file: &str, bytes: Range<u64>) -> String {
+        // dd would send a short last block through the page cache, and then flush.
+        format!(
+            "dd if={file} of={self} iflag=fullblock oflag=direct conv=nocreat status=none \
+             count=1 bs={} seek={}B",
+            bytes.end - bytes.start,
+            bytes.start
+        )
     }
 
     /// What `md5sum` says of these bytes.

@@ -50,7 +50,7 @@ impl<'a> Image<'a> {
         let file = format!("/tmp/noise-{}", fastrand::u64(..));
         device.node.write(&file, &new)?;
         self.expected(bytes.clone()).copy_from_slice(&new);
-        Ok(device.writing(&file, bytes.start))
+        Ok(device.writing(&file, bytes))
     }
 
     /// Writes fresh noise through `device`.

@@ -6,6 +6,7 @@ mod device;
 mod image;
 mod job;
 mod pattern;
+mod policies;
 
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ pub use device::{cooperate, reads, Device};
 pub use image::{noise, Image};
 pub use job::Job;
 pub use pattern::{Pattern, FIO};
+pub use policies::{modprobe, none_and_policies, policies, swap_to, variants, UNLOAD_POLICIES};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
@@ -24,18 +26,6 @@ pub const BLOCK: u64 = coopcache::limits::BLOCK_BYTES as u64;
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
 pub const DROP_CACHES: &str = "echo 3 >/proc/sys/vm/drop_caches";
-
-/// The command that loads the driver and `policy`: its name and any parameters, or `none`.
-pub fn modprobe(policy: &str) -> String {
-    match policy {
-        "none" => "modprobe card".into(),
-        _ => format!("modprobe card_{policy}"),
-    }
-}
-
-/// The command that unloads the policies, leaving the driver.
-pub const UNLOAD_POLICIES: &str =
-    "for module in card_hscc card_hdc; do [ ! -e /sys/module/$module ] || rmmod $module; done";
 
 /// Ends the node's jobs, removes its disks and unloads the modules, of which no trace may stay.
 pub fn unload(node: Node) -> Result<()> {

@@ -180,6 +180,8 @@ pub fn a_policy_for_another_abi_is_refused(lab: &Lab) -> Result<()> {
 pub fn bad_frames_close_their_connection_and_are_counted(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
     let [own, client, other] = &share_writable(lab, "hscc", DATA.device)?;
+    // The mock would join from this member's address, and each would displace the other.
+    other.detach()?;
     let mut sent = 0;
     for stage in ["connected", "proved", "joined"] {
         let closed = other.sh(&format!("card-mock bad-frames node0 {stage}"))?;
@@ -193,7 +195,7 @@ pub fn bad_frames_close_their_connection_and_are_counted(lab: &Lab) -> Result<()
 
     assert_eq!(own.counters()?.disk_writes, 0);
     image.write(client, MIB..2 * MIB)?;
-    image.is_read_by(&[client, other])
+    image.is_read_by(&[client, own])
 }
 
 pub fn silent_strangers_are_dropped(lab: &Lab) -> Result<()> {
@@ -247,10 +249,7 @@ pub fn a_bad_sector_fails_only_its_own_io(lab: &Lab) -> Result<()> {
         let [own, first, second] = &share_writable(lab, policy, FAULTY.device)?;
         let around = bad.start - 8 * BLOCK..bad.end + 8 * BLOCK;
         fails_with_eio(first.node, &first.reading(around.clone()))?;
-        fails_with_eio(
-            first.node,
-            &first.writing("/dev/zero bs=4k count=1", bad.start),
-        )?;
+        fails_with_eio(first.node, &first.writing("/dev/zero", bad.clone()))?;
 
         let all = [first, second, own];
         image.part_is_read_by(around.start..bad.start, &all)?;

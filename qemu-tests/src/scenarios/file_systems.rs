@@ -30,14 +30,16 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
     load(lab, "hscc")?;
     export()?;
 
-    // A file is listed once fsync has returned for it and for its folder.
-    let mut jobs = Vec::new();
     for (name, _, mkfs, _) in FILE_SYSTEMS {
         let source = format!("node0:{name}");
         let device = Device::attach(writer, &source, "--read-write --io-timeout off")?;
         writer.sh(&format!(
             "{mkfs} {device}; mkdir -p /mnt/{name}; mount {device} /mnt/{name}; : >/tmp/{name}.md5"
         ))?;
+    }
+    // A file is listed once fsync has returned for it and for its folder.
+    let mut jobs = Vec::new();
+    for (name, ..) in FILE_SYSTEMS {
         jobs.push(Job::repeat(
             writer,
             &format!(
@@ -48,7 +50,7 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
             ),
         )?);
         // The peer holds copies of what is being overwritten.
-        let copy = Device::attach(peer, &source, "--io-timeout off")?;
+        let copy = Device::attach(peer, &format!("node0:{name}"), "--io-timeout off")?;
         Job::repeat(
             peer,
             &format!("{} >/dev/null; sleep 1", copy.reading(0..MIB)),

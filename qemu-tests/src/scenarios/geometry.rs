@@ -65,7 +65,7 @@ pub fn the_last_sector_works_and_a_partial_one_is_named(lab: &Lab) -> Result<()>
         let old = stored()?;
         assert_eq!(reader.digest(0..whole)?, old);
         first.write("/tmp/sector", noise(512))?;
-        first.sh(&writer.writing("/tmp/sector", whole - 512))?;
+        first.sh(&writer.writing("/tmp/sector", whole - 512..whole))?;
         let new = stored()?;
         assert_ne!(new, old);
         assert_eq!(
@@ -94,7 +94,7 @@ pub fn nothing_aliases_on_a_20_tib_disk(lab: &Lab) -> Result<()> {
     assert_eq!(second.sysfs("size")?, (SIZE / 512).to_string());
 
     let written = own.sh(&script(&|at| {
-        let write = own.writing("/tmp/block", at);
+        let write = own.writing("/tmp/block", at..at + BLOCK);
         format!("head -c {BLOCK} /dev/urandom | tee /tmp/block | md5sum; {write}")
     }))?;
     let on_disk = own.sh(&script(&|at| {
@@ -155,4 +155,26 @@ pub fn all_learn_a_new_size(lab: &Lab) -> Result<()> {
     server.sh(&window(&DATA, DATA_BYTES))?;
     learn(&[own, busy, absent], DATA_BYTES)?;
     image.is_read_by(&[absent, busy, own])
+}
+
+pub fn an_image_file_grows(lab: &Lab) -> Result<()> {
+    let [server, client] = lab.nodes();
+    load(lab, "hscc")?;
+    // The old end is within a block, which the client caches before there is more to it.
+    let (old, new) = (BLOCK + 512, 3 * BLOCK);
+    server.write("/tmp/disk", noise(old))?;
+    Device::export(server, "data", "/tmp/disk --read-write --lease 1s")?;
+    let device = Device::attach(client, "node0:data", "")?;
+    let stored = || server.sh("md5sum </tmp/disk");
+    assert_eq!(device.digest(0..old)?, stored()?);
+
+    server.sh(&format!(
+        "head -c {} /dev/urandom >>/tmp/disk; cardctl resize data",
+        new - old
+    ))?;
+    wait_until("the new size", PATIENCE, || {
+        Ok(device.sysfs("size")? == (new / 512).to_string())
+    })?;
+    assert_eq!(device.digest(0..new)?, stored()?);
+    Ok(())
 }

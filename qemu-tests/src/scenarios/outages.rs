@@ -35,6 +35,28 @@ pub fn a_dead_peer_costs_time_only(lab: &Lab) -> Result<()> {
     image.is_read_by(&[own, reader])
 }
 
+pub fn a_dead_peer_delays_writes_once(lab: &Lab) -> Result<()> {
+    const WRITES: u32 = 64;
+    let mut image = Image::fill(lab, DATA.image)?;
+    let [own, writer, peer] = &share_writable(lab, "hscc", DATA.device)?;
+    warm(&image, &[peer])?;
+    peer.node.cut()?;
+
+    // One after another, each to blocks that the peer holds.
+    let (size, began) = (DATA_BYTES / u64::from(WRITES), Instant::now());
+    writer.sh(&format!(
+        "dd if=/dev/zero of={writer} oflag=direct bs={size} count={WRITES}"
+    ))?;
+    let took = began.elapsed();
+    assert!(
+        took < LEASE * WRITES / 4,
+        "the writes each waited: {took:?}"
+    );
+    image.expect_zeros(image.whole());
+    peer.node.heal()?;
+    image.is_read_by(&[peer, own])
+}
+
 pub fn a_peer_that_has_lost_its_blocks_passes_the_read_on(lab: &Lab) -> Result<()> {
     let (image, [_, reader, peer]) = share_data(lab, "hscc")?;
     warm(&image, &[&peer])?;
@@ -138,7 +160,7 @@ pub fn a_forced_detach_ends_io_to_a_stopped_disk_node(lab: &Lab) -> Result<()> {
     let mut stuck = Vec::new();
     for script in [
         device.reading(0..BLOCK),
-        device.writing("/dev/zero count=1", MIB),
+        device.writing("/dev/zero", MIB..MIB + BLOCK),
         format!("sync {device}"),
         format!("busybox blkdiscard -o {} -l {MIB} {device}", 2 * MIB),
     ] {

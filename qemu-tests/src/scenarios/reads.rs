@@ -27,7 +27,7 @@ pub fn ext4_and_erofs_are_exact_under_each_policy(lab: &Lab) -> Result<()> {
         data = DATA.image
     ))?;
     let [server, first, second] = lab.nodes();
-    for policy in ["none", "hscc", "hdc"] {
+    for policy in none_and_policies() {
         load(lab, policy)?;
         Device::export(server, "ext4", ROOMY.device)?;
         Device::export(server, "erofs", DATA.device)?;
@@ -160,7 +160,8 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
 pub fn policies_swap_under_fio(lab: &Lab) -> Result<()> {
     let pattern = Pattern::FIRST;
     lab.host(&pattern.write_image(DATA.image))?;
-    let [own, first, second] = &share(lab, "none", DATA.device, "--cache 3M")?;
+    let cache = "--cache 3M";
+    let [own, first, second] = &share(lab, "none", &format!("{} {cache}", DATA.device), cache)?;
     let wrong_round = first.node.fails(&pattern.next().verify(first))?;
     assert!(wrong_round.contains("bad pattern"), "{wrong_round}");
     let readers = [
@@ -168,26 +169,28 @@ pub fn policies_swap_under_fio(lab: &Lab) -> Result<()> {
         second.start(&pattern.keep_verifying(second))?,
     ];
 
-    for (command, policy) in [
-        ("modprobe card_hscc", "hscc"),
-        ("modprobe card_hdc", "hdc"),
-        ("modprobe -r card_hdc", "hscc"),
-        ("modprobe -r card_hscc", "none"),
-    ] {
-        lab.booted().on_all(command)?;
+    let takes_over = |command: String, policy: &str| {
+        lab.booted().on_all(&command)?;
         cooperate(&[own, first, second], policy)?;
         match policy {
-            "none" => second.advances(1, |counters| counters.origin_reads)?,
-            _ => second.advances(1, |counters| counters.peer_hits)?,
+            "none" => second.advances(1, |counters| counters.origin_reads),
+            _ => second.advances(1, |counters| counters.peer_hits),
         }
+    };
+    for policy in policies() {
+        takes_over(modprobe(policy), policy)?;
+    }
+    // Unloading a policy brings back the one before it.
+    let before = policies().rev().skip(1).chain(["none"]);
+    for (policy, previous) in policies().rev().zip(before) {
+        takes_over(format!("modprobe -r card_{policy}"), previous)?;
     }
     // Each node goes at its own pace, so the cluster is mostly half switched.
-    lab.booted().on_all(
-        "for round in {1..4}; do
-            modprobe card_hscc eager=$((round % 2)); modprobe card_hdc
-            rmmod card_hscc; rmmod card_hdc
-        done",
-    )?;
+    lab.booted().each(|node| {
+        let mut swaps: Vec<_> = variants().map(swap_to).collect();
+        swaps.rotate_left(node.index());
+        node.sh(&format!("for round in 1 2; do {}; done", swaps.join("; ")))
+    })?;
     readers.into_iter().try_for_each(|job| job.stop().map(drop))
 }
 

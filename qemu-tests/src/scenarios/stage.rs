@@ -2,6 +2,8 @@
 
 //! The three nodes that most scenarios share. Each finds them running, with no module loaded.
 
+use std::time::Duration;
+
 use qemu_tests::{Config, Disk, Lab, Result};
 
 use crate::kit::{cooperate, modprobe, unload, Device, Image, BLOCK, MIB};
@@ -32,14 +34,19 @@ pub const VOLATILE: [Drive; 2] = [
 ];
 /// 20 TiB, sparse.
 pub const HUGE: Drive = drive("huge.qcow2", "/dev/vdf");
+/// Sparse and raw, so that each whole block of a discard reads as zeros.
+pub const LARGE: Drive = drive("large.img", "/dev/vdg");
+pub const LARGE_BYTES: u64 = 6 << 30;
 
 /// The option that makes the wait for a new export, or for a dead member, short.
 pub const SHORT_LEASE: &str = "--lease 2s";
+pub const LEASE: Duration = Duration::from_secs(2);
 
 pub fn boot(lab: &Lab) -> Result<()> {
     lab.host(&format!(
         "truncate -s {DATA_BYTES} data.img faulty.img
         truncate -s 320M roomy.img volatile0.img volatile1.img
+        truncate -s {LARGE_BYTES} large.img
         qemu-img create -f qcow2 huge.qcow2 20T"
     ))?;
     let disk = |drive: &Drive| Disk::new(lab.path(drive.image));
@@ -49,7 +56,8 @@ pub fn boot(lab: &Lab) -> Result<()> {
         .disk(disk(&ROOMY))
         .disk(disk(&VOLATILE[0]).volatile_cache())
         .disk(disk(&VOLATILE[1]).volatile_cache())
-        .disk(Disk::qcow2(lab.path(HUGE.image)));
+        .disk(Disk::qcow2(lab.path(HUGE.image)))
+        .disk(disk(&LARGE));
     lab.cluster(config).map(drop)
 }
 

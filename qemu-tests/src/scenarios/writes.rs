@@ -11,11 +11,19 @@ use super::stage::*;
 use crate::kit::*;
 
 pub fn every_node_sees_every_write(lab: &Lab) -> Result<()> {
-    for policy in ["none", "hscc", "hdc"] {
-        let mut image = Image::fill(lab, DATA.image)?;
-        let [own, first, second] = &share_writable(lab, policy, DATA.device)?;
-        let (all, start) = ([own, first, second], 0..MIB);
+    let mut image = Image::fill(lab, DATA.image)?;
+    let [own, first, second] = &share_writable(lab, "none", DATA.device)?;
+    let (all, start) = ([own, first, second], 0..MIB);
+    let invalidated = || {
+        all.iter()
+            .map(|device| Ok(device.counters()?.invalidated))
+            .sum::<Result<u64>>()
+    };
+    for policy in none_and_policies() {
+        lab.booted().on_all(&swap_to(policy))?;
+        cooperate(&all, policy)?;
         image.part_is_read_by(start.clone(), &all)?;
+        let before = invalidated()?;
         for (writer, bytes) in [
             (first, 3 * BLOCK..700 * KIB),
             // One sector of a block, then a run that begins and ends within blocks.
@@ -25,12 +33,30 @@ pub fn every_node_sees_every_write(lab: &Lab) -> Result<()> {
             image.write(writer, bytes)?;
             image.part_is_read_by(start.clone(), &all)?;
         }
-        for device in all {
-            assert_eq!(device.counters()?.invalidated > 0, policy != "none");
-        }
-        unload_all(lab)?;
+        assert_eq!(invalidated()? > before, policy != "none", "{policy}");
     }
     Ok(())
+}
+
+/// Each swap falls amid writes, and amid reads that race with their invalidations.
+pub fn policies_swap_under_writes(lab: &Lab) -> Result<()> {
+    let mut image = Image::fill(lab, DATA.image)?;
+    let [own, writer, reader] = &share_writable(lab, "none", DATA.device)?;
+    let hot = 0..512 * KIB;
+    let reread = format!("{} >/dev/null", reader.reading(hot.clone()));
+    let rereads = Job::repeat(reader.node, &reread)?;
+    for policy in variants().chain(["none"]) {
+        // The two writes differ, so that a copy from between them is found out.
+        let first = image.writing(writer, hot.clone())?;
+        let last = image.writing(writer, hot.clone())?;
+        let writes = Job::repeat(writer.node, &format!("{first}; {last}"))?;
+        writer.advances(1, |counters| counters.writes)?;
+        lab.booted().on_all(&swap_to(policy))?;
+        writer.advances(1, |counters| counters.writes)?;
+        writes.stop()?;
+        image.part_is_read_by(hot.clone(), &[reader, own, writer])?;
+    }
+    rereads.stop().map(drop)
 }
 
 pub fn acknowledged_writes_survive_a_power_cut(lab: &Lab) -> Result<()> {
@@ -54,13 +80,12 @@ pub fn acknowledged_writes_survive_a_power_cut(lab: &Lab) -> Result<()> {
     );
     assert_eq!(back.sysfs("queue/{write_cache,fua}")?, "write back\n1");
 
-    let new = noise(BLOCK);
+    let word = fastrand::u64(1 << 60..);
+    let new = word.to_be_bytes().repeat(BLOCK as usize / 8);
     client.write("/tmp/new", &new)?;
     let write = |device: &Device, block: u64, flags: &str| {
-        client.sh(&format!(
-            "{} {flags}",
-            device.writing("/tmp/new", block * BLOCK)
-        ))
+        let bytes = block * BLOCK..(block + 1) * BLOCK;
+        client.sh(&format!("{} {flags}", device.writing("/tmp/new", bytes)))
     };
     let is_stable = |drive: usize, block: u64| -> Result<bool> {
         let mut stored = vec![0; new.len()];
@@ -70,7 +95,13 @@ pub fn acknowledged_writes_survive_a_power_cut(lab: &Lab) -> Result<()> {
     write(&through, 1, "")?;
     write(&back, 1, "conv=fsync")?;
     assert!(is_stable(1, 1)?, "the flush did not reach the disk");
-    write(&back, 2, "oflag=dsync")?;
+    // Only an asynchronous write gets FUA with no flush behind it.
+    let flushes = server.disk("back")?.counters.disk_flushes;
+    client.sh(&format!(
+        "{FIO} --name=fua --filename={back} --ioengine=libaio --direct=1 --sync=dsync --rw=write \
+         --offset=8k --size=4k --buffer_pattern={word:#x}"
+    ))?;
+    assert_eq!(server.disk("back")?.counters.disk_flushes, flushes);
     assert!(is_stable(1, 2)?, "FUA did not reach the disk");
     write(&back, 3, "")?;
 
@@ -109,12 +140,10 @@ pub fn unaligned_discards_and_zeroes_spare_their_neighbours(lab: &Lab) -> Result
 }
 
 pub fn discards_and_zeroes_reach_past_4_gib(lab: &Lab) -> Result<()> {
-    const SIZE: u64 = 6 << 30;
+    const SIZE: u64 = LARGE_BYTES;
     const MARK: u64 = 64 * KIB;
     const MARKS: [u64; 5] = [0, MARK, (4 << 30) + MARK, SIZE - 2 * MARK, SIZE - MARK];
-    let [server] = lab.nodes();
-    server.sh(&window(&HUGE, SIZE))?;
-    let [_, writer, reader] = &share_writable(lab, "hscc", WINDOW)?;
+    let [_, writer, reader] = &share_writable(lab, "hscc", LARGE.device)?;
     let read_marks = || {
         let reads = MARKS.map(|at| format!("{} | md5sum", reader.reading(at..at + MARK)));
         reader.sh(&reads.join("\n"))
@@ -126,7 +155,9 @@ pub fn discards_and_zeroes_reach_past_4_gib(lab: &Lab) -> Result<()> {
 
     let inner = format!("-o {MARK} -l {}", SIZE - 2 * MARK);
     for (option, range) in [("-z", &*inner), ("", &inner), ("-z", ""), ("", "")] {
-        writer.sh(&MARKS.map(|at| writer.writing("/tmp/mark", at)).join("\n"))?;
+        writer.sh(&MARKS
+            .map(|at| writer.writing("/tmp/mark", at..at + MARK))
+            .join("\n"))?;
         assert_eq!(read_marks()?, [&*mark; 5].join("\n"));
         writer.sh(&format!("blkdiscard -f {option} {range} {writer}"))?;
         let end = if range.is_empty() { &*zeros } else { &mark };
@@ -173,7 +204,7 @@ pub fn a_read_only_export_refuses_writes(lab: &Lab) -> Result<()> {
     for device in [&own, &client] {
         assert_eq!(device.sysfs("ro")?, "1");
         device.node.output(&format!("blockdev --setrw {device}"))?;
-        device.node.fails(&device.writing("/dev/zero count=1", 0))?;
+        device.node.fails(&device.writing("/dev/zero", 0..BLOCK))?;
         image.is_read_by(&[device])?;
     }
     assert_eq!(
@@ -195,7 +226,7 @@ pub fn one_writer_at_a_time(lab: &Lab) -> Result<()> {
 
     let holder = first.ipv4().to_string();
     refused(second, "cardctl attach node0:data --read-write", &[&holder])?;
-    server.fails(&own.writing("/dev/zero count=1", 0))?;
+    server.fails(&own.writing("/dev/zero", 0..BLOCK))?;
 
     // A writer that is cut off loses its claim, for good once another has had it.
     first.cut()?;
@@ -203,7 +234,7 @@ pub fn one_writer_at_a_time(lab: &Lab) -> Result<()> {
     let heir = Device::attach(second, "node0:data", "--read-write")?;
     image.write(&heir, 0..2 * BLOCK)?;
     first.heal()?;
-    fails_with_eio(first, &writer.writing("/dev/zero count=1", 0))?;
+    fails_with_eio(first, &writer.writing("/dev/zero", 0..BLOCK))?;
 
     heir.detach()?;
     own.until("the claim to end", |disk| disk.writer.is_none())?;
