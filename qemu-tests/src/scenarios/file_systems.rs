@@ -58,7 +58,7 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
     }
     let raw = Device::attach(writer, "node0:data", "--read-write --io-timeout off")?;
     let fio = raw.start(&format!(
-        "{FIO} --name=verify --filename={raw} --direct=1 --ioengine=libaio --iodepth=4 --bs=16k \
+        "nice -n 19 {FIO} --name=verify --filename={raw} --direct=1 --ioengine=libaio --iodepth=4 --bs=16k \
          --rw=randwrite --verify=crc32c --verify_backlog=32 --verify_fatal=1 --rate_iops=40 \
          --time_based --runtime=1h --trigger-file=$STOP"
     ))?;
