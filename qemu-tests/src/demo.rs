@@ -180,13 +180,10 @@ fn demonstrate(lab: &Lab) -> Result<()> {
         scan.subject
     );
 
-    println!("                        4 KiB blocks read from");
-    println!("policy  client    time   local    peer  disk node    disk");
+    println!("                          4 KiB blocks read from");
+    println!("policy    client    time   local    peer  disk node    disk");
     let all = [&own, &first, &second];
-    for policy in SHOWN
-        .into_iter()
-        .filter(|shown| none_and_policies().any(|built| built == *shown))
-    {
+    for policy in SHOWN {
         // Caches outlast a swap, so they are emptied while there is no policy to save their blocks.
         cluster.each(|node| {
             node.sh(UNLOAD_POLICIES)?;
@@ -208,7 +205,7 @@ fn demonstrate(lab: &Lab) -> Result<()> {
             let seconds = began.elapsed().as_secs_f64();
             let read = client.counters()? - before;
             println!(
-                "{policy:<7} {node}  {seconds:>5.1} s {:>7} {:>7} {:>10} {:>7}",
+                "{policy:<9} {node}  {seconds:>5.1} s {:>7} {:>7} {:>10} {:>7}",
                 read.local_hits,
                 read.peer_hits,
                 read.origin_reads,

@@ -8,7 +8,7 @@ use std::fs;
 use std::sync::LazyLock;
 
 /// The parameters that make a policy behave in another way.
-const VARIANTS: &[&str] = &["hscc eager=1"];
+const VARIANTS: &[&str] = &["ccm basic=1", "hscc eager=1"];
 
 /// The command that unloads the policies, leaving the driver.
 pub const UNLOAD_POLICIES: &str =

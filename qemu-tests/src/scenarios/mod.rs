@@ -33,6 +33,7 @@ const ANYWHERE: &[Group] = &[
         reads::without_a_policy_every_read_goes_to_the_disk,
         reads::hscc_serves_from_a_peer_in_softirq_without_a_copy,
         reads::hdc_reads_the_disk_once,
+        reads::cold_clients_that_read_at_once_share_one_disk_read,
         reads::evicted_blocks_move_to_a_peer,
         reads::policies_swap_under_fio,
         reads::cached_blocks_survive_a_swap,

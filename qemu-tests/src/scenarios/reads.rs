@@ -112,13 +112,42 @@ pub fn hdc_reads_the_disk_once(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
+pub fn cold_clients_that_read_at_once_share_one_disk_read(lab: &Lab) -> Result<()> {
+    let image = Image::fill(lab, DATA.image)?;
+    let [server] = lab.nodes();
+    server.sh(&window(&DATA, DATA_BYTES))?;
+    let [own, first, second] = &share(lab, "adaptive", WINDOW, "")?;
+    let before = own.counters()?;
+
+    // The disk stands still until both are waiting for it.
+    server.sh("dmsetup suspend --nolockfs window")?;
+    let read = |client: &Device| format!("{} | md5sum", client.reading(MIB..DATA_BYTES));
+    let jobs = [first.start(&read(first))?, second.start(&read(second))?];
+    jobs.iter().try_for_each(Job::blocks)?;
+    server.sh("dmsetup resume window")?;
+    for job in jobs {
+        assert_eq!(job.succeeds()?, image.digest(MIB..DATA_BYTES)?);
+    }
+
+    let (wanted, on_disk) = (
+        (DATA_BYTES - MIB) / BLOCK,
+        (own.counters()? - before).disk_reads,
+    );
+    let late = fallbacks(&[own, first, second])?;
+    assert!(
+        on_disk <= wanted * 6 / 5 + late,
+        "{on_disk} of {wanted}, {late} late"
+    );
+    Ok(())
+}
+
 /// One node reads a disk that is four times its cache, and finds what it evicted at the others.
 pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
     let [server, first, second] = lab.nodes();
-    for policy in ["hscc", "hscc eager=1", "hdc"] {
+    for policy in ["hscc", "hscc eager=1", "hdc", "nchance", "ccm"] {
         let image = Image::fill(lab, DATA.image)?;
         load(lab, policy)?;
-        // Under HDC it is the disk node that saves what it evicts.
+        // Except under HSCC, a disk node with room would keep the whole disk itself.
         let small = |is_small| {
             if is_small {
                 "--cache 2M"
@@ -126,7 +155,7 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
                 "--cache 16M"
             }
         };
-        let export = format!("{} {}", DATA.device, small(policy == "hdc"));
+        let export = format!("{} {}", DATA.device, small(!policy.starts_with("hscc")));
         let own = Device::export(server, "data", &export)?;
         let reader = Device::attach(first, "node0:data", small(true))?;
         let idle = Device::attach(second, "node0:data", small(false))?;
