@@ -225,12 +225,13 @@ impl<'a> Soak<'a> {
 
         for ((device, job), since) in self.devices.iter().zip(jobs).zip(since) {
             // fio covers the disk once before it repeats, and a request may touch a block twice.
-            let mut read = since - since;
+
             qemu_tests::wait_until("a whole pass", 5 * PATIENCE, || {
-                read = device.counters()? - since;
+                let read = device.counters()? - since;
                 Ok(reads(&read) >= 2 * DISK_BYTES / BLOCK || !job.is_running()?)
             })?;
             job.stop()?;
+            let read = device.counters()? - since;
             self.tally.from_caches += read.local_hits + read.peer_hits;
         }
         self.lab

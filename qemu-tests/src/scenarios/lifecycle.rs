@@ -39,7 +39,7 @@ pub fn what_is_in_use_stays_and_then_everything_unloads(lab: &Lab) -> Result<()>
 
 pub fn hundreds_of_attachments_leave_nothing(lab: &Lab) -> Result<()> {
     let own = export_ext4(lab)?;
-    for _ in 0..4 {
+    for _ in 0..by_kernel(lab, 4, 1) {
         lab.booted().each(|node| {
             if node.index() > 0 {
                 let devices = node.sh("for n in {1..25}; do

@@ -40,7 +40,10 @@ pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Re
         let full = filler.status()?.cached_blocks;
         assert!(full > CACHE_MIB * MIB / BLOCK / 2, "{full} blocks");
 
-        let (file, chunks) = (format!("/mnt/xfs/{node}"), 3 * RAM_MIB * MIB / CHUNK);
+        let (file, chunks) = (
+            format!("/mnt/xfs/{node}"),
+            by_kernel(lab, 3 * RAM_MIB, 3 * RAM_MIB / 2) * MIB / CHUNK,
+        );
         node.within(10 * PATIENCE).sh(&format!(
             "head -c {CHUNK} /dev/urandom >/tmp/chunk; mkdir /mnt/xfs; mount {device} /mnt/xfs
             cat $(printf '/tmp/chunk %.0s' {{1..{chunks}}}) >{file}

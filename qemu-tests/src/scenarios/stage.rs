@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use qemu_tests::{Config, Disk, Lab, Result};
+use qemu_tests::{Config, Disk, Flavor, Lab, Result};
 
 use crate::kit::{cooperate, modprobe, unload, Device, Image, BLOCK, MIB};
 
@@ -72,6 +72,14 @@ pub fn clear(lab: &Lab) -> Result<()> {
         node.interim_verdict()
     });
     cleared.map(drop)
+}
+
+/// Chooses a size or a count: the debug kernel takes many times as long over the same work.
+pub fn by_kernel<T>(lab: &Lab, stock: T, debug: T) -> T {
+    match lab.guest().kernel().flavor() {
+        Flavor::Stock => stock,
+        Flavor::Debug => debug,
+    }
 }
 
 /// Loads the driver and `policy` on all nodes.
