@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What the adaptive policy is for, each in a small cluster.
+
+use std::time::Duration;
+
+use card_policies::adaptive::Adaptive;
+use card_sim::{blocks, terms, Cluster, Io, NodeNo, Settings, ORIGINAL};
+use coopcache::policy::Table;
+use coopcache::wire::Message;
+use coopcache::{Access, Counter};
+
+/// The blocks that the tests read: 128 pieces, each with a home of its own.
+const IMAGE: u64 = 1024;
+const PIECE: u64 = 8;
+
+/// A disk node and a client for each further cache.
+fn start<const N: usize>(cache_blocks: [u64; N]) -> (Cluster, [NodeNo; N]) {
+    let mut settings = Settings::with_policy(Table::of::<Adaptive>(0));
+    settings.options.sizes.shards = 1;
+    settings.options.sizes.members = N;
+    let cluster = Cluster::new(settings);
+    let nodes = cache_blocks.map(|size| {
+        let node = cluster.add_node();
+        cluster.configure(node, |options| options.cache_blocks = size);
+        node
+    });
+    let mut terms = terms(Access::ReadOnly);
+    terms.geometry.sectors = blocks(0..IMAGE).sectors();
+    cluster.export(nodes[0], terms);
+    for &node in &nodes[1..] {
+        cluster.attach(node, nodes[0], false);
+    }
+    cluster.wait_until(|| {
+        nodes
+            .iter()
+            .all(|&node| cluster.status(node).cooperating == N as u32)
+    });
+    (cluster, nodes)
+}
+
+/// Reads the image, and returns how many blocks the disk has read for that.
+fn scan(cluster: &Cluster, node: NodeNo) -> u64 {
+    let before = cluster.total(Counter::DiskReads);
+    for start in (0..IMAGE).step_by(PIECE as usize) {
+        assert_eq!(
+            cluster.read_pattern(node, blocks(start..start + PIECE)),
+            Ok(ORIGINAL)
+        );
+    }
+    cluster.total(Counter::DiskReads) - before
+}
+
+#[test]
+fn a_crowd_costs_one_disk_read_and_nobody_sends_more_than_three_copies() {
+    let (cluster, nodes) = start([64; 24]);
+    cluster.take_messages();
+    let reads = Vec::from_iter(
+        nodes[1..]
+            .iter()
+            .map(|&node| cluster.submit(node, Io::read(blocks(0..1)))),
+    );
+    for read in reads {
+        assert!(cluster.wait(read).is_ok());
+    }
+    assert_eq!(cluster.total(Counter::DiskReads), 1);
+    let messages = cluster.take_messages();
+    for node in nodes {
+        let copies = messages
+            .iter()
+            .filter(|sent| sent.from == node && matches!(sent.message, Message::Data(_)));
+        assert!(copies.count() <= 3, "{node:?}");
+    }
+}
+
+#[test]
+fn the_cluster_holds_what_no_node_could() {
+    let (cluster, [_, a, b, _]) = start([400; 4]);
+    assert_eq!(
+        [scan(&cluster, a), scan(&cluster, b), scan(&cluster, a)],
+        [IMAGE, 0, 0]
+    );
+}
+
+#[test]
+fn a_loop_larger_than_the_cache_mostly_hits() {
+    let (cluster, [_, a, ..]) = start([213; 4]);
+    scan(&cluster, a);
+    for _ in 0..4 {
+        let missed = scan(&cluster, a);
+        assert!(missed < IMAGE * 4 / 10, "{missed}");
+    }
+}
+
+#[test]
+fn homes_follow_donated_memory() {
+    let (cluster, [server, reader, small, large]) = start([0, 0, 500, 1500]);
+    scan(&cluster, reader);
+    let held = [server, reader, small, large].map(|node| cluster.status(node).cached_blocks);
+    assert_eq!((held[0], held[1], held[2] + held[3]), (0, 0, IMAGE));
+    assert!((2 * held[2]..5 * held[2]).contains(&held[3]), "{held:?}");
+    assert_eq!(scan(&cluster, reader), 0);
+}
+
+#[test]
+fn a_death_costs_only_the_dead_nodes_blocks() {
+    let (cluster, [_, reader, victim, ..]) = start([1000, 0, 1000, 1000, 1000]);
+    scan(&cluster, reader);
+    let lost = cluster.status(victim).cached_blocks;
+    cluster.crash(victim);
+    cluster.wait_until(|| cluster.status(reader).members == 4);
+    assert!(lost > 0);
+    assert_eq!([scan(&cluster, reader), scan(&cluster, reader)], [lost, 0]);
+}
+
+#[test]
+fn reads_go_round_a_slow_peer_until_it_recovers() {
+    let (cluster, [_, reader, slow, _]) = start([1000, 0, 1000, 1000]);
+    let asked_of_slow = || {
+        cluster.take_messages();
+        scan(&cluster, reader);
+        let messages = cluster.take_messages().into_iter();
+        messages
+            .filter(|sent| sent.to == slow && matches!(sent.message, Message::Fetch(_)))
+            .count()
+    };
+    let share = asked_of_slow();
+    assert!(share > 0);
+
+    cluster.delay(slow, reader, Duration::from_millis(900));
+    asked_of_slow();
+    assert_eq!(asked_of_slow(), 0);
+
+    cluster.delay(slow, reader, Duration::ZERO);
+    cluster.run_for(Duration::from_secs(3));
+    assert_eq!(asked_of_slow(), share);
+}
