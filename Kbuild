@@ -22,16 +22,7 @@ ccflags-y := -I$(src)/uapi/include
 # coopcache is a crate of its own. Each policy module links a private copy of it, so all that
 # the modules share is the versioned table.
 card-crates := card/card.o $(foreach p,$(card-policies),policies/$p/card_$p.o)
-$(foreach o,$(card-crates),$(eval RUSTFLAGS_$o := --extern coopcache=$(obj)/libcoopcache.rmeta))
-$(addprefix $(obj)/,$(card-crates)): $(obj)/coopcache.o
-
-# Kbuild passes no_std to every crate, and this one also says so itself, for Cargo.
-RUSTFLAGS_coopcache.o := --crate-name coopcache -Aunused_attributes -Aclippy::duplicated_attributes \
-	--emit=metadata=$(obj)/libcoopcache.rmeta
-clean-files += libcoopcache.rmeta
-
-$(obj)/coopcache.o: $(src)/coopcache/src/lib.rs FORCE
-	+$(call if_changed_rule,rustc_o_rs)
+include $(src)/coopcache/crate.mk
 
 $(card-policies:%=$(obj)/policies/%/coopcache.o): $(obj)/coopcache.o FORCE
 	$(call if_changed,copy)

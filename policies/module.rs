@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Turns a [`Policy`](coopcache::policy::Policy) into a kernel module. Each policy's module
-//! includes this file.
+// Turns a policy into a kernel module. Each policy's module has this file as `mod module`. One
+// outside this tree gets it by `include!`, which allows no inner doc comment.
 
 use coopcache::policy::Table;
 use kernel::error::to_result;

@@ -75,6 +75,7 @@ pub struct Guest {
     pub(crate) system_disk: PathBuf,
     pub(crate) agent: PathBuf,
     pub(crate) initramfs: Vec<u8>,
+    modules: Vec<PathBuf>,
 }
 
 impl Guest {
@@ -126,12 +127,24 @@ impl Guest {
             system_disk,
             agent,
             initramfs,
+            modules,
         })
     }
 
     /// The kernel that the guests run.
     pub fn kernel(&self) -> &Kernel {
         &self.kernel
+    }
+
+    /// The `Module.symvers` of the guests' modules, to build another against them.
+    pub fn symbols(&self) -> Result<PathBuf> {
+        let mut beside = self
+            .modules
+            .iter()
+            .map(|module| module.with_file_name("Module.symvers"));
+        beside
+            .find(|file| file.is_file())
+            .context("no Module.symvers lies beside the modules")
     }
 
     /// Whether QEMU emulates their CPUs, for want of KVM.

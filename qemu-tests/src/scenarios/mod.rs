@@ -3,6 +3,7 @@
 //! Every scenario, in the order in which they run.
 
 mod bad_input;
+mod example;
 mod file_systems;
 mod geometry;
 mod harness;
@@ -76,6 +77,7 @@ const ANYWHERE: &[Group] = &[
         lifecycle::mount_races_detach_and_rmmod_races_attach,
         file_systems::ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death,
         file_systems::slab_pages_and_large_folios_arrive_intact,
+        example::a_policy_builds_outside_the_tree_and_runs,
         networks::ipv6,
         networks::wireguard,
     ]),

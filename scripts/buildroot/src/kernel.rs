@@ -155,12 +155,20 @@ impl Kernel {
         let options = ["--bind".as_ref(), out.as_os_str(), "/mnt".as_ref()];
         let mut make = self.root.command_with(options, "make");
         make.args(["--no-print-directory", "M=/src", "MO=/mnt", &jobs()]);
-        make.arg(format!("--directory=/cache/{}/build", self.flavor));
-        make.arg(format!("KERNELRELEASE={}", self.release));
-        // BTF needs the kernel's `vmlinux`; without one, Kbuild says so for every module.
-        make.arg("CONFIG_DEBUG_INFO_BTF_MODULES=");
-        make.args((self.flavor == Flavor::Debug).then_some("LLVM=1"));
+        make.args(self.make_arguments());
         make
+    }
+
+    /// What `make` needs, in the build root, to build any module for this kernel.
+    pub fn make_arguments(&self) -> Vec<String> {
+        let mut arguments = vec![
+            format!("--directory=/cache/{}/build", self.flavor),
+            format!("KERNELRELEASE={}", self.release),
+            // BTF needs the kernel's `vmlinux`; without one, Kbuild says so for every module.
+            "CONFIG_DEBUG_INFO_BTF_MODULES=".into(),
+        ];
+        arguments.extend((self.flavor == Flavor::Debug).then(|| "LLVM=1".into()));
+        arguments
     }
 }
 
