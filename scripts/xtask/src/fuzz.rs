@@ -9,7 +9,10 @@ use buildroot::{cargo, CommandExt};
 /// and so no nightly compiler.
 pub fn run(seconds: u32) -> Result<()> {
     if cargo().args(["fuzz", "--version"]).read().is_err() {
-        cargo().args(["install", "--locked", "cargo-fuzz"]).run()?;
+        // It only starts other programs, so optimising it would be time wasted.
+        cargo()
+            .args(["install", "--locked", "--debug", "cargo-fuzz"])
+            .run()?;
     }
     cargo()
         .args([
