@@ -17,7 +17,7 @@ use core::time::Duration;
 
 use crate::limits::{
     BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_SECTORS, MAX_TRIM_SECTORS,
-    MAX_WRITE_BLOCKS, RETRY_RESERVE, SECTOR_BYTES,
+    MAX_WRITE_BLOCKS, PARKING_TIMEOUT, PEER_TIMEOUT, RETRY_RESERVE, SECTOR_BYTES,
 };
 use crate::wire::{Busy, Change, Done, Fetch, Head, Invalidate, Resized};
 use crate::{
@@ -118,7 +118,9 @@ impl<H: Host> Origin<H> {
         if self.closed {
             return;
         }
-        // A member that is loading the blocks may well have this very request parked.
+        // A member that is loading the blocks may well have this very request parked, unless that is
+        // too young to have given up on its peers, or too old to be remembered.
+        let may_be_parked = |age| (PEER_TIMEOUT..PARKING_TIMEOUT).contains(&age);
         let mut loading = false;
         for job in self.jobs.iter().take_while(|_| fetch.retry.is_some()) {
             let overlap = blocks.and(job.extent.blocks_in(blocks.stripe));
@@ -132,7 +134,7 @@ impl<H: Host> Origin<H> {
         }
         // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
         let backlog = link.backlog();
-        let put_off = loading
+        let put_off = (loading && fetch.retry.is_some_and(may_be_parked))
             || (fetch.late && backlog > 0)
             || (self.congested && backlog > LEAN_BACKLOG_BYTES);
         let task = Task::Read {
