@@ -18,6 +18,8 @@ pub enum Rule {
     StampBeatsFence,
     /// A stamp from another incarnation counts for nothing.
     StampNamesIncarnation,
+    /// A request that waits for another's blocks gets them only if they are fit to be cached.
+    WaitersGetFreshBlocks,
     /// A writer drops its own copies and takes no new ones while it writes, since the disk node
     /// does not wait for it.
     WriterFencesItself,
@@ -41,13 +43,14 @@ pub enum Rule {
 
 impl Rule {
     /// Every rule.
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::LeaseGuardsCache,
         Self::LeaseStartsAtRequest,
         Self::DriftMargin,
         Self::WriteAwaitsMembers,
         Self::StampBeatsFence,
         Self::StampNamesIncarnation,
+        Self::WaitersGetFreshBlocks,
         Self::WriterFencesItself,
         Self::OverlapsTakeTurns,
         Self::OldLinkIsFenced,

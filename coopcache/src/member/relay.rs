@@ -12,7 +12,7 @@ use crate::limits::MAX_PARKED;
 use crate::payload::Payload;
 use crate::policy::Word;
 use crate::wire::{Data, Fetch, Head};
-use crate::{BlockNo, Blocks, Disk, Host, Input, Link, Op, Stripe, Tag};
+use crate::{BlockNo, Blocks, Disk, Host, Input, Link, Op, Rule, Stripe, Tag};
 
 fn waits(parked: &Parked) -> bool {
     parked.reason != Reason::Asked
@@ -58,9 +58,13 @@ impl<H: Host> Disk<H> {
         payload: &Payload<'_, H, I>,
     ) {
         let stripe = data.blocks.stripe;
+        let is_fit = |turn: &mut Turn<'_, H>| {
+            (data.keep && turn.is_fresh(stripe, data.stamp))
+                || !self.host.obeys(Rule::WaitersGetFreshBlocks)
+        };
         let (come, awaited_here) = self.turn(stripe, 0, |turn| {
             let come = Self::strike_off(turn, data.tag, data.blocks);
-            if !(data.keep && turn.is_fresh(stripe, data.stamp)) {
+            if !is_fit(turn) {
                 self.release(turn, come);
                 return (come, false);
             }
@@ -78,7 +82,7 @@ impl<H: Host> Disk<H> {
         // A request's lock comes before its shard's, so this node's own are seen to one at a time.
         for _ in (0..MAX_PARKED).take_while(|_| awaited_here) {
             let next = self.turn(stripe, 0, |turn| {
-                if !turn.is_fresh(stripe, data.stamp) {
+                if !is_fit(turn) {
                     self.release(turn, come);
                 }
                 let me = turn.shard.view.me;
