@@ -18,6 +18,7 @@ mod replacement;
 mod state;
 
 use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, Policy, Request, Source};
+use relays::Time;
 use state::{Errand, Note};
 
 /// The policy.
@@ -32,6 +33,10 @@ impl Policy for Adaptive {
     };
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
+        cx.word = Errand::Ask {
+            at: Time::of(cx.now),
+        }
+        .into();
         let source = match homes::home(cx) {
             Some(home) if home != cx.me => {
                 replacement::touch_copy(cx);
@@ -54,8 +59,11 @@ impl Policy for Adaptive {
             Request::Fetch {
                 requester, word, ..
             } => match Errand::from(word) {
-                Errand::Ask => at_home(cx, requester),
-                Errand::Relay { home } if !cx.cached && !cx.coming => {
+                Errand::Ask { at } => {
+                    at.record(cx, requester);
+                    at_home(cx, requester)
+                }
+                Errand::Relay { home, seen } if !relays::can_serve(cx, seen) => {
                     Answer::Forward(home, Errand::Return.into())
                 }
                 Errand::Relay { .. } | Errand::Return => Answer::Park,
@@ -88,6 +96,7 @@ fn at_home(cx: &mut Context<'_>, requester: NodeId) -> Answer {
     let relay = master.crowd.admit(cx, requester);
     cx.note = Note::Master(master).into();
     relay.map_or(Answer::Park, |relay| {
-        Answer::Forward(relay, Errand::Relay { home: cx.me }.into())
+        let (home, seen) = (cx.me, Time::seen_from(cx, relay));
+        Answer::Forward(relay, Errand::Relay { home, seen }.into())
     })
 }

@@ -7,8 +7,11 @@
 //! to the one before it in its row; the first of a row, to the first of the row before; the first
 //! of a plane likewise. So nobody sends more than three copies, a thousand askers are at most 30
 //! steps from the home, and the home remembers just three of them.
+//!
+//! A relay that has lost its copy may be asking again, and the home may send that request to one
+//! who waits for the relay. So a relay makes others wait only for a request that the home had seen.
 
-use coopcache::policy::{Context, NodeId};
+use coopcache::policy::{Context, Instant, NodeId};
 
 /// A row has this power of two of askers, and a plane as many rows.
 const SIDE_BITS: u32 = 3;
@@ -19,6 +22,33 @@ const UNIT: u32 = 23;
 const DISK_NODE_UNIT: u32 = 30;
 /// Askers who follow one another within this many units are a crowd.
 const GAP: u8 = 2;
+
+/// A reading of an asker's clock, in units of 256 ns. It comes round in 18 minutes.
+#[derive(Clone, Copy)]
+pub(super) struct Time(pub(super) u32);
+
+impl Time {
+    pub(super) fn of(instant: Instant) -> Self {
+        Self((instant.0 >> 8) as u32)
+    }
+
+    /// At the home: records when `asker` sent its latest request.
+    pub(super) fn record(self, cx: &mut Context<'_>, asker: NodeId) {
+        if let Some(place) = cx.tally.get_mut(asker.index()) {
+            *place = self.0;
+        }
+    }
+
+    /// At the home: when `asker` sent the latest request that has arrived.
+    pub(super) fn seen_from(cx: &Context<'_>, asker: NodeId) -> Self {
+        Self(cx.tally.get(asker.index()).copied().unwrap_or(0))
+    }
+}
+
+/// At a relay: whether the block is here, or on its way for a request that the home had `seen`.
+pub(super) fn can_serve(cx: &Context<'_>, seen: Time) -> bool {
+    cx.cached || (cx.coming && seen.0.wrapping_sub(Time::of(cx.asked_at).0) <= u32::MAX / 2)
+}
 
 /// Those who have lately asked the home for one block.
 #[derive(Clone, Copy, Default)]

@@ -4,7 +4,7 @@
 
 use coopcache::policy::{Context, NodeId, Word};
 
-use super::relays::Crowd;
+use super::relays::{Crowd, Time};
 
 /// A block whose home this node is, and that it holds or has asked for.
 #[derive(Clone, Copy, Default)]
@@ -98,31 +98,38 @@ impl From<Note> for Word {
 /// What a fetch asks of the member that gets it.
 #[derive(Clone, Copy)]
 pub(super) enum Errand {
-    /// From a reader: be the block's home.
-    Ask,
-    /// From the home to an earlier asker: pass your copy on.
-    Relay { home: NodeId },
+    /// From a reader, at this time by its clock: be the block's home.
+    Ask { at: Time },
+    /// From the home to an earlier asker, whose last request it has `seen`: pass your copy on.
+    Relay { home: NodeId, seen: Time },
     /// Back to the home: that copy is gone.
     Return,
 }
 
+const ERRAND: [u32; 3] = [2, NodeId::BITS, 32];
+
 impl From<Word> for Errand {
-    fn from(Word([kind, home, ..]): Word) -> Self {
+    fn from(word: Word) -> Self {
+        let [kind, home, time] = word.unpack(ERRAND);
         match kind {
-            1 => Self::Relay { home: NodeId(home) },
+            1 => Self::Relay {
+                home: NodeId(home as u16),
+                seen: Time(time),
+            },
             2 => Self::Return,
-            _ => Self::Ask,
+            _ => Self::Ask { at: Time(time) },
         }
     }
 }
 
 impl From<Errand> for Word {
     fn from(errand: Errand) -> Self {
-        match errand {
-            Errand::Ask => Self::EMPTY,
-            Errand::Relay { home } => Self([1, home.0, 0, 0]),
-            Errand::Return => Self([2, 0, 0, 0]),
-        }
+        let fields = match errand {
+            Errand::Ask { at } => [0, 0, at.0],
+            Errand::Relay { home, seen } => [1, home.0.into(), seen.0],
+            Errand::Return => [2, 0, 0],
+        };
+        Self::pack(ERRAND, fields)
     }
 }
 

@@ -13,6 +13,7 @@ pub(crate) struct Occasion {
     pub(crate) now: Instant,
     pub(crate) read_blocks: u8,
     pub(crate) coming: bool,
+    pub(crate) asked_at: Instant,
     pub(crate) pressed: bool,
     pub(crate) may_offer: bool,
 }
@@ -126,6 +127,7 @@ impl<H: Host> Advisor<H> {
             cached: entry.and_then(|entry| index.page(entry)).is_some(),
             read_blocks: occasion.read_blocks,
             coming: occasion.coming,
+            asked_at: occasion.asked_at,
             has_room: index.has_room() && !occasion.pressed,
             may_offer: occasion.may_offer,
             now: occasion.now,

@@ -4,9 +4,9 @@
 //!
 //! Nothing here is owed to anyone: a requester whose fetch is forgotten turns to the disk node.
 
-use crate::limits::MAX_PARKED;
+use crate::limits::{MAX_PARKED, PARKING_TIMEOUT};
 use crate::wire::Fetch;
-use crate::{Blocks, Host, Instant, Stripe, Wait};
+use crate::{Blocks, Host, Instant, Wait};
 
 /// Why a fetch is on record.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub(crate) struct Parked {
     /// Its blocks are those that have not come yet.
     pub(crate) fetch: Fetch,
     pub(crate) reason: Reason,
-    pub(crate) until: Instant,
+    pub(crate) since: Instant,
 }
 
 /// The entries are as few as the reads in flight, so they are searched one by one.
@@ -62,13 +62,17 @@ impl<H: Host> Parking<H> {
         true
     }
 
-    /// The blocks of `stripe` that this node has asked for.
-    pub(crate) fn coming(&self, stripe: Stripe) -> Blocks {
-        let entries = self.entries.iter().take(self.len).flatten();
-        let mask = entries
-            .filter(|entry| entry.fetch.blocks.stripe == stripe && entry.reason == Reason::Asked)
-            .fold(0, |mask, entry| mask | entry.fetch.blocks.mask);
-        Blocks { stripe, mask }
+    /// Those of `blocks` that this node has asked for, and when it last asked for any of them.
+    pub(crate) fn coming(&self, blocks: Blocks) -> (Blocks, Instant) {
+        let (mut coming, mut asked_at) = (blocks.none(), Instant(0));
+        for entry in self.entries.iter().take(self.len).flatten() {
+            let asked = blocks.and(entry.fetch.blocks);
+            if entry.reason == Reason::Asked && !asked.is_empty() {
+                coming.mask |= asked.mask;
+                asked_at = asked_at.max(entry.since);
+            }
+        }
+        (coming, asked_at)
     }
 
     /// Takes `blocks` off the first `wanted` entry that has any, and returns that part of it.
@@ -93,7 +97,7 @@ impl<H: Host> Parking<H> {
     /// Forgets the entries whose time is up.
     pub(crate) fn expire(&mut self, now: Instant) {
         for nth in (0..self.len).rev() {
-            if self.entries[nth].is_some_and(|entry| now >= entry.until) {
+            if self.entries[nth].is_some_and(|entry| now >= entry.since + PARKING_TIMEOUT) {
                 self.remove(nth);
             }
         }

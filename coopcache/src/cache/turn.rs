@@ -5,8 +5,7 @@
 use super::advisor::{Occasion, Wishes};
 use super::{Parked, Reason, Shard};
 use crate::limits::{
-    BLOCK_BYTES, HINT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_HOPS, PARKING_TIMEOUT, PRESSURE_SPAN,
-    STRIPE_BLOCKS,
+    BLOCK_BYTES, HINT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_HOPS, PRESSURE_SPAN, STRIPE_BLOCKS,
 };
 use crate::policy::{Answer, Context, Queue, Request, Table, Word, MAX_NOTICES};
 use crate::wire::{Fetch, Head, Notice, Offer};
@@ -61,6 +60,8 @@ pub(crate) struct Turn<'a, H: Host> {
     pub(crate) read_blocks: u8,
     /// The blocks that policies are told are on their way.
     pub(crate) coming: Blocks,
+    /// When this node last asked for any of them.
+    pub(crate) asked_at: Instant,
     /// What the last hook has left to go with its answer.
     pub(crate) wishes: Wishes,
     notices: [Gather<(NodeId, Word)>; MAX_NOTICES],
@@ -93,6 +94,7 @@ impl<H: Host> Disk<H> {
             hops,
             read_blocks: 0,
             coming: Blocks::default(),
+            asked_at: Instant(0),
             wishes: Wishes::default(),
             notices: [const { Gather::new() }; MAX_NOTICES],
             offer: Gather::new(),
@@ -151,12 +153,11 @@ impl<H: Host> Turn<'_, H> {
 
     /// Records a wait for the blocks of `fetch`. Returns whether there are any, and room for it.
     pub(crate) fn park(&mut self, fetch: Fetch, reason: Reason) -> bool {
-        let until = self.now + PARKING_TIMEOUT;
         !fetch.blocks.is_empty()
             && self.shard.parking.add(Parked {
                 fetch,
                 reason,
-                until,
+                since: self.now,
             })
     }
 
@@ -184,6 +185,7 @@ impl<H: Host> Turn<'_, H> {
             now: self.now,
             read_blocks: self.read_blocks,
             coming: self.coming.contains(block),
+            asked_at: self.asked_at,
             pressed: self.is_pressed(),
             may_offer,
         };

@@ -131,7 +131,7 @@ impl<H: Host> Disk<H> {
     fn look_up(&self, turn: &mut Turn<'_, H>, flight: &mut Flight<H>) {
         let mut blocks = flight.missing;
         if turn.shard.advisor.needs().parking {
-            let coming = turn.shard.parking.coming(blocks.stripe).and(blocks);
+            let (coming, _) = turn.shard.parking.coming(blocks);
             let fetch = flight.fetch(turn.shard, coming);
             if turn.park(fetch, Reason::Joined) {
                 flight.stage = Stage::AtPeers(turn.now + PEER_TIMEOUT);

@@ -43,7 +43,7 @@ impl<H: Host> Disk<H> {
         let advised = turn.shard.advisor.speaks(fetch.policy);
         let needs = turn.shard.advisor.needs();
         if needs.parking {
-            turn.coming = turn.shard.parking.coming(fetch.blocks.stripe);
+            (turn.coming, turn.asked_at) = turn.shard.parking.coming(fetch.blocks);
         }
         let request = Request::Fetch {
             requester: fetch.requester,

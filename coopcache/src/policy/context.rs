@@ -59,6 +59,8 @@ pub struct Context<'a> {
     pub cached: bool,
     /// For a fetch: whether this node has asked for the block. It takes [`parking`](super::Needs).
     pub coming: bool,
+    /// If so, when it last asked for any block of the fetch.
+    pub asked_at: Instant,
     /// Whether another block fits without evicting more than a spare one, and memory is not short.
     pub has_room: bool,
     /// For an eviction: whether the block can be offered to a member.

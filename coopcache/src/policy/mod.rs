@@ -153,5 +153,7 @@ pub enum Answer {
     Forward(NodeId, Word),
     /// Hold the fetch until this node has the block, and read that from the disk node unless it is
     /// [coming](Context::coming) already. A cached block is sent at once. It takes [`Needs::parking`].
+    ///
+    /// Members that wait for one another in a circle stall until their reads go to the disk node.
     Park,
 }
