@@ -3,7 +3,8 @@
 //! Policies that are wrong on purpose. They must cost time only.
 
 use coopcache::policy::{
-    Answer, Context, Lookup, NodeId, Policy, Queue, Request, Source, Table, Word,
+    Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Source, Table, Word,
+    MAX_EXTRA_NOTES, MAX_QUEUES,
 };
 use fastrand::Rng;
 
@@ -12,12 +13,20 @@ pub const ALL: &[(&str, Table)] = &[
     (Impostor::NAME, Table::of::<Impostor>(0)),
     (Carousel::NAME, Table::of::<Carousel>(0)),
     (Storm::NAME, Table::of::<Storm>(0)),
+    (Valet::NAME, Table::of::<Valet>(0)),
 ];
 
-/// [`Impostor`] under the name of `real`, which then gets its messages.
+/// All that a policy may ask for.
+const GREEDY: Needs = Needs {
+    queues: MAX_QUEUES as u8,
+    parking: true,
+    extra_notes: MAX_EXTRA_NOTES,
+};
+
+/// [`Impostor`] under the name of `real`, which then gets its messages, and with only its needs.
 pub fn impostor_of(real: Table) -> Table {
     let mut table = Table::of::<Impostor>(0);
-    table.name = real.name;
+    (table.name, table.needs) = (real.name, real.needs);
     table
 }
 
@@ -30,7 +39,8 @@ impl Impostor {
         cx.scratch.fill_with(|| rng.u64(..));
         cx.tally.fill(rng.u32(..));
         cx.note = Self::word(&mut rng);
-        cx.queue = rng.bool().then(|| Queue(rng.u8(..10)));
+        cx.word = Self::word(&mut rng);
+        (cx.queue, cx.victim) = (Self::queue(&mut rng), Self::queue(&mut rng));
         if rng.u8(..4) == 0 {
             cx.tell(Self::node(&mut rng), Self::word(&mut rng));
         }
@@ -44,15 +54,35 @@ impl Impostor {
         })
     }
 
+    /// Any queue, those that the driver keeps for itself included.
+    fn queue(rng: &mut Rng) -> Option<Queue> {
+        let nth = if rng.u8(..8) == 0 {
+            rng.u8(..)
+        } else {
+            rng.u8(..10)
+        };
+        rng.bool().then_some(Queue(nth))
+    }
+
+    /// A word as one real policy or another lays it out, or noise.
     fn word(rng: &mut Rng) -> Word {
-        Word([rng.u16(..9), Self::node(rng).0, Self::node(rng).0, 0])
+        let (kind, node) = (rng.u16(..9), Self::node(rng).0);
+        match rng.u8(..4) {
+            0 => Word([(); 4].map(|()| rng.u16(..))),
+            1 => Word::pack(
+                [3, NodeId::BITS, 32],
+                [kind.into(), node.into(), rng.u32(..)],
+            ),
+            _ => Word([kind, node, Self::node(rng).0, 0]),
+        }
     }
 
     fn answer(cx: &mut Context<'_>) -> Answer {
         let mut rng = Self::scribble(cx);
-        match rng.u8(..5) {
+        match rng.u8(..6) {
             0 => Answer::Decline,
             1 | 2 => Answer::Accept,
+            3 => Answer::Park,
             _ => Answer::Forward(Self::node(&mut rng), Self::word(&mut rng)),
         }
     }
@@ -60,6 +90,7 @@ impl Impostor {
 
 impl Policy for Impostor {
     const NAME: &'static str = "impostor";
+    const NEEDS: Needs = GREEDY;
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
         let mut rng = Self::scribble(cx);
@@ -154,5 +185,31 @@ impl Policy for Storm {
 
     fn keep_consistency(cx: &mut Context<'_>) {
         Self::shout(cx);
+    }
+}
+
+/// Parks every fetch and keeps few blocks, so that members wait for one another and load for ever.
+pub struct Valet;
+
+impl Policy for Valet {
+    const NAME: &'static str = "valet";
+    const NEEDS: Needs = GREEDY;
+
+    fn lookup(cx: &mut Context<'_>) -> Lookup {
+        Lookup {
+            source: Source::Member(successor(cx, cx.me)),
+            exclusive: true,
+        }
+    }
+
+    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
+        match request {
+            Request::Reply { .. } if cx.block.0.is_multiple_of(4) => Answer::Accept,
+            _ => Answer::Park,
+        }
+    }
+
+    fn handle_eviction(_: &mut Context<'_>) -> Answer {
+        Answer::Park
     }
 }

@@ -15,6 +15,8 @@ use crate::{Cluster, NodeNo, Options};
 
 /// The index's bytes for each block of the cache: two and a half entries, and their buckets.
 const INDEX_BYTES_PER_BLOCK: u64 = 128;
+/// The bytes for each extra note that a policy has asked room for.
+const NOTE_BYTES: u64 = 41;
 
 fn members(cluster: &Cluster) -> impl Iterator<Item = NodeNo> + '_ {
     cluster.nodes().filter(|&node| cluster.has_disk(node))
@@ -26,7 +28,9 @@ pub fn memory(cluster: &Cluster) -> Verdict {
         let (status, usage) = (cluster.status(node), cluster.usage(node));
         let Options { sizes, .. } = cluster.options(node);
         let cache = status.cache_blocks;
-        let index = cache * INDEX_BYTES_PER_BLOCK + (2 * sizes.shards * BLOCK_BYTES) as u64;
+        let notes = u64::from(cluster.most_extra_notes(node)) * NOTE_BYTES;
+        let index =
+            cache * (INDEX_BYTES_PER_BLOCK + notes) + (2 * sizes.shards * BLOCK_BYTES) as u64;
         require!(
             Bounds,
             status.cached_blocks <= cache && status.index_bytes <= index,

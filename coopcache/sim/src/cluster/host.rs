@@ -27,6 +27,8 @@ pub struct Host {
     pub(super) counters: [Cell<u64>; Counter::COUNT],
     /// The bytes in the arrays that the disk was set up with.
     pub(super) table_bytes: Cell<usize>,
+    /// The most extra notes that any of the disk's policies has asked room for.
+    pub(super) extra_notes: Cell<u8>,
     pub(super) events: RefCell<Vec<Event>>,
 }
 
@@ -38,6 +40,7 @@ impl Host {
             queue: Rc::new(Queue::new(slots).into()),
             counters: [const { Cell::new(0) }; Counter::COUNT],
             table_bytes: Cell::new(0),
+            extra_notes: Cell::new(0),
             events: RefCell::default(),
         }
     }

@@ -106,6 +106,11 @@ impl Cluster {
         self.disk(node).host().table_bytes.get()
     }
 
+    /// The most extra notes that any policy of the node's disk has asked room for.
+    pub fn most_extra_notes(&self, node: NodeNo) -> u8 {
+        self.disk(node).host().extra_notes.get()
+    }
+
     /// The most bytes that have been in flight on one link.
     pub fn peak_backlog(&self) -> usize {
         self.env.net.borrow().peak_backlog

@@ -64,6 +64,12 @@ fn step(env: &Env, nodes: &Nodes, deadline: Duration) -> bool {
     true
 }
 
+fn install(disk: &Disk, policy: Option<Table>) {
+    let most = &disk.host().extra_notes;
+    most.set(most.get().max(policy.map_or(0, |it| it.needs.extra_notes)));
+    disk.set_policy(policy);
+}
+
 impl Cluster {
     /// Makes a cluster without nodes.
     pub fn new(settings: Settings) -> Self {
@@ -189,7 +195,7 @@ impl Cluster {
         let slots = options.sizes.slots.clamp(1, MAX_SLOTS);
         let host = Host::new(&self.env, &node.machine, slots);
         let disk = Rc::new(Disk::new(host, config).expect("setting up never runs out of memory"));
-        disk.set_policy(options.policy);
+        install(&disk, options.policy);
         node.role.set(Some((role, server)));
         node.disk.replace(Some(disk.clone()));
         disk.tick();
@@ -220,7 +226,7 @@ impl Cluster {
         self.env.trace(node, format_args!("swaps to {name:?}"));
         self.configure(node, |options| options.policy = policy);
         if self.has_disk(node) {
-            self.with_disk(node, |disk| disk.set_policy(policy));
+            self.with_disk(node, |disk| install(disk, policy));
         }
     }
 

@@ -30,8 +30,12 @@ fn catch(rule: Rule) {
         Rule::WritesAreDurable | Rule::LostWritesFailFlush => Checker::Durability,
         _ => Checker::Linearizability,
     };
+    let policy = match rule {
+        Rule::WaitersGetFreshBlocks => "adaptive",
+        _ => "hscc",
+    };
     let kept = Overrides {
-        policy: Some("hscc".parse().unwrap()),
+        policy: Some(policy.parse().unwrap()),
         ..Overrides::default()
     };
     let waived = Overrides {

@@ -2,7 +2,9 @@
 
 //! Huge disks, long and unaligned ranges, and changes of size.
 
+use card_sim::checkers::bounds;
 use card_sim::{blocks, sectors, terms, verify, Cluster, Io, NodeNo, DISCARDED, ORIGINAL, ZEROS};
+use card_sim::{rogue, Settings};
 use coopcache::limits::{KEEPALIVE_TIMEOUT, MAX_TRIM_SECTORS, TICK};
 use coopcache::{Access, Counter, IoError, Op};
 
@@ -131,5 +133,21 @@ fn the_last_sector_works_on_a_disk_that_ends_within_a_block() {
         let past = cluster.write(writer, sectors(size..size + 1), 3);
         assert_eq!(past, Err(IoError::OutOfRange));
         verify(&cluster).unwrap();
+    }
+}
+
+#[test]
+fn no_policy_outgrows_its_index_by_taking_notes() {
+    for &(name, policy) in card_policies::ALL.iter().chain(rogue::ALL) {
+        let mut settings = Settings::with_policy(policy);
+        settings.options.cache_blocks = 128;
+        settings.log_messages = false;
+        let (cluster, [_, reader]) = shared(settings);
+        for stripe in 0..64 {
+            cluster
+                .read(reader, blocks(64 * stripe..64 * (stripe + 1)))
+                .unwrap();
+        }
+        assert_eq!(bounds::memory(&cluster), Ok(()), "{name}");
     }
 }

@@ -6,6 +6,7 @@ mod checkers;
 mod geometry;
 mod outages;
 mod overload;
+mod parking;
 mod races;
 mod seeds;
 mod strangers;
