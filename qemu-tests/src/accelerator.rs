@@ -66,6 +66,17 @@ impl Accelerator {
         Ok(if booted { Self::Kvm } else { Self::Tcg })
     }
 
+    /// Tells an emulated guest the rate of its time-stamp counter, which is the host's.
+    ///
+    /// On a busy host the guest's own calibration can be out by a factor of five, and all its
+    /// timers with it. On x86 a host's BogoMIPS are twice that rate in MHz.
+    pub(crate) fn clock_argument(self) -> Option<String> {
+        let cpus = fs::read_to_string("/proc/cpuinfo").ok()?;
+        let line = cpus.lines().find(|line| line.starts_with("bogomips"))?;
+        let bogomips: f64 = line.rsplit(' ').next()?.parse().ok()?;
+        (self == Self::Tcg).then(|| format!("tsc_early_khz={:.0}", bogomips * 500.0))
+    }
+
     pub(crate) fn arguments(self) -> [&'static str; 4] {
         match self {
             Self::Kvm => ["-accel", "kvm", "-cpu", "host"],

@@ -62,10 +62,13 @@ impl Machine {
             "-initrd",
             "initramfs",
         ]);
-        add(&[
-            "-append",
-            &(KERNEL_ARGUMENTS.join(" ") + &self.kernel_arguments),
-        ]);
+        let clock = self.accelerator.clock_argument().unwrap_or_default();
+        let arguments = format!(
+            "{} {clock}{}",
+            KERNEL_ARGUMENTS.join(" "),
+            self.kernel_arguments
+        );
+        add(&["-append", &arguments]);
         add(&[
             "-chardev",
             &format!("file,id=console,path={name}.console,append=on"),

@@ -25,7 +25,7 @@ use clap::{value_parser, Args, Parser};
 use qemu_tests::{build_static, Guest, GuestOptions, Lab};
 
 use cases::Case;
-use figures::Outcome;
+use figures::{Findings, Outcome};
 use meter::Meter;
 use rig::Rig;
 
@@ -186,7 +186,7 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
             for case in group {
                 let began = Instant::now();
                 eprintln!("{}: {}", case.name, case.about);
-                let findings = (case.run)(&rig).inspect_err(|error| {
+                let findings = run_case(case, &rig).inspect_err(|error| {
                     eprintln!("{}: failed: {error:#}", case.name);
                     failed.push(case.name);
                 });
@@ -211,6 +211,22 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
         failed.join(", ")
     );
     Ok(())
+}
+
+/// Guests time their own work, so a case counts only if their clocks kept pace with the host's.
+fn run_case(case: &Case, rig: &Rig) -> Result<Findings> {
+    let (began, before) = (Instant::now(), rig.cluster.each(race::clock_lag)?);
+    let findings = (case.run)(rig)?;
+    let after = rig.cluster.each(race::clock_lag)?;
+    let tolerance = 0.25 + 0.01 * began.elapsed().as_secs_f64();
+    for (node, (before, after)) in before.iter().zip(after).enumerate() {
+        let drift = (after - before).abs();
+        ensure!(
+            drift <= tolerance,
+            "node{node}'s clock drifted by {drift:.1} s: run again on an idle host"
+        );
+    }
+    Ok(findings)
 }
 
 fn host() -> Result<String> {

@@ -174,7 +174,7 @@ impl Rig<'_> {
 
 /// How many seconds the guest's clock is behind the host's. The answer's journey adds to each
 /// estimate, so the least is the best.
-fn clock_lag(node: Node) -> Result<f64> {
+pub fn clock_lag(node: Node) -> Result<f64> {
     (0..2).try_fold(f64::INFINITY, |least, _| {
         let guest: f64 = node.sh("echo $EPOCHREALTIME")?.parse()?;
         Ok(least.min(now() - guest))
