@@ -52,6 +52,12 @@ impl Series {
         Spread::of(self.runs.iter().map(Run::cpu_us_per_io)).median
     }
 
+    /// The median of its 99th percentiles, if the job times each read.
+    pub fn p99_us(&self) -> Option<f64> {
+        let each: Option<Vec<_>> = self.runs.iter().map(|run| run.p99_us).collect();
+        Some(Spread::of(each?).median)
+    }
+
     pub fn ios(&self) -> u64 {
         self.runs.iter().map(|run| run.ios).sum()
     }
@@ -154,10 +160,11 @@ impl Row {
         Self::ratio(title, Measure::Cpu, Run::cpu_us_per_io, [ours, theirs])
     }
 
-    /// The ratio of their 99th percentiles. Both must have run a job that times each read.
-    pub fn tail(title: impl Into<String>, ours: &Series, theirs: &Series) -> Self {
-        let p99 = |run: &Run| run.p99_us.unwrap_or(f64::NAN);
-        Self::ratio(title, Measure::Tail, p99, [ours, theirs])
+    /// The ratio of their 99th percentiles, if both ran a job that times each read.
+    pub fn tail(title: impl Into<String>, ours: &Series, theirs: &Series) -> Option<Self> {
+        let timed = ours.p99_us().and(theirs.p99_us()).is_some();
+        let p99 = |run: &Run| run.p99_us.unwrap_or_default();
+        timed.then(|| Self::ratio(title, Measure::Tail, p99, [ours, theirs]))
     }
 
     fn ratio(

@@ -7,6 +7,7 @@ mod chart;
 mod figures;
 mod fio;
 mod meter;
+mod publish;
 mod race;
 mod rig;
 mod table;
@@ -48,6 +49,10 @@ struct Options {
     /// Run nothing, and report what earlier runs have saved
     #[arg(long)]
     saved: bool,
+
+    /// Put the results into docs/performance.md. Every case must have run, now or earlier
+    #[arg(long, conflicts_with_all = ["names", "quick"])]
+    publish: bool,
 
     /// Save results here instead of in target/bench
     #[arg(long, value_name = "DIR")]
@@ -116,7 +121,7 @@ fn run(options: &Options) -> Result<()> {
         .clone()
         .unwrap_or_else(|| target_dir().join("bench"));
     if options.saved {
-        cases.retain(|case| saved(&dir, case).exists());
+        cases.retain(|case| options.publish || saved(&dir, case).exists());
         ensure!(
             !cases.is_empty(),
             "no results are saved in {dir:?}: run without --saved"
@@ -128,17 +133,22 @@ fn run(options: &Options) -> Result<()> {
 
     let load = |case: &&Case| -> Result<Outcome> {
         let file = saved(&dir, case);
-        serde_json::from_slice(&fs::read(&file)?).with_context(|| format!("cannot parse {file:?}"))
+        let json =
+            fs::read(&file).with_context(|| format!("cannot read {file:?}: run that case"))?;
+        serde_json::from_slice(&json).with_context(|| format!("cannot parse {file:?}"))
     };
     let outcomes = cases.iter().map(load).collect::<Result<Vec<_>>>()?;
     let (json, tables) = (
         serde_json::to_string_pretty(&outcomes)?,
-        table::render(&outcomes),
+        [table::ratios(&outcomes), table::rates(&outcomes)].join("\n\n"),
     );
     write_atomically(&dir.join("results.json"), &json)?;
     write_atomically(&dir.join("results.md"), &tables)?;
     write_atomically(&dir.join("results.svg"), &chart::draw(&outcomes)?)?;
     eprintln!("Wrote results.json, results.md and results.svg in {dir:?}");
+    if options.publish {
+        publish::publish(&outcomes)?;
+    }
     print(if options.json { &json } else { &tables })
 }
 

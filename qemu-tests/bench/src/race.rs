@@ -25,6 +25,7 @@ pub struct Entry {
     /// Without one, the entry is the bare request and reply.
     job: Option<(Job, String)>,
     fresh: bool,
+    size_mib: Option<u64>,
     setting: Option<String>,
 }
 
@@ -35,6 +36,7 @@ impl Entry {
             node: device.node,
             job: Some((job, device.path.clone())),
             fresh: false,
+            size_mib: None,
             setting: None,
         }
     }
@@ -46,6 +48,7 @@ impl Entry {
             node: 1,
             job: None,
             fresh: false,
+            size_mib: None,
             setting: None,
         }
     }
@@ -54,6 +57,14 @@ impl Entry {
     pub fn fresh(self) -> Self {
         Self {
             fresh: true,
+            ..self
+        }
+    }
+
+    /// Keeps to the device's first `mib`.
+    pub fn within(self, mib: u64) -> Self {
+        Self {
+            size_mib: Some(mib),
             ..self
         }
     }
@@ -91,6 +102,7 @@ impl Turn<'_> {
             options = options.replace("time_based\n", "");
             options += &format!("offset={}m\nsize={FRESH_MIB}m\n", self.round * FRESH_MIB);
         }
+        options.extend(self.entry.size_mib.map(|mib| format!("size={mib}m\n")));
         Some(options)
     }
 }

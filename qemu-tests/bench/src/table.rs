@@ -15,20 +15,28 @@ pub fn conditions(outcomes: &[Outcome]) -> String {
     Vec::from_iter(machines).join(" / ")
 }
 
-pub fn render(outcomes: &[Outcome]) -> String {
-    let mut ratios = table(["Case", "Median", "Range", "Against", "Target", "Result"]);
-    let mut rates = table([
+/// The conditions, and each figure beside its target.
+pub fn ratios(outcomes: &[Outcome]) -> String {
+    let mut table = table(&["Case", "Median", "Range", "Against", "Target", "Result"]);
+    let rows = outcomes.iter().flat_map(|outcome| &outcome.findings.rows);
+    table.add_rows(rows.map(cells));
+    format!("{}.\n\n{table}", conditions(outcomes))
+}
+
+/// What each contestant did, and the cases' notes.
+pub fn rates(outcomes: &[Outcome]) -> String {
+    let mut table = table(&[
         "Case",
         "Job",
         "Contestant",
         "Runs",
         "I/O a second",
         "CPU µs an I/O",
+        "p99 µs",
     ]);
     let mut notes = String::new();
     for Outcome { case, findings, .. } in outcomes {
-        ratios.add_rows(findings.rows.iter().map(cells));
-        rates.add_rows(findings.series.iter().map(|series| {
+        table.add_rows(findings.series.iter().map(|series| {
             [
                 case.clone(),
                 series.job.clone(),
@@ -36,19 +44,15 @@ pub fn render(outcomes: &[Outcome]) -> String {
                 series.runs.len().to_string(),
                 number(series.rate()),
                 number(series.cpu_us_per_io()),
+                series.p99_us().map(number).unwrap_or_default(),
             ]
         }));
         notes.extend(findings.notes.iter().map(|note| format!("- {note}\n")));
     }
-    let tables = [ratios, rates]
-        .into_iter()
-        .filter(|table| !table.is_empty());
-    let tables: String = tables.map(|table| format!("\n{table}\n")).collect();
-    let text = format!("{}\n{tables}\n{notes}", conditions(outcomes));
-    text.trim_end().to_owned()
+    format!("{table}\n\n{notes}").trim_end().to_owned()
 }
 
-fn table(header: [&str; 6]) -> Table {
+fn table(header: &[&str]) -> Table {
     let mut table = Table::new();
     table.load_preset(ASCII_MARKDOWN).set_header(header);
     table

@@ -4,7 +4,7 @@
 
 use std::time::Instant;
 
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 
 use super::DISK_MIB;
 use crate::figures::{Findings, Measure, Row, Run, Series, Spread};
@@ -53,13 +53,13 @@ fn read_at_once(rig: &Rig, device: &str, storms: &mut Storms) -> Result<()> {
 }
 
 /// Races the policy and nbd. Every storm starts with empty caches at the clients.
-fn race_storms(rig: &Rig, job: &str, disks: &[Device; 2]) -> Result<[Storms; 2]> {
+fn race_storms(rig: &Rig, job: &str, rounds: u64, disks: &[Device; 2]) -> Result<[Storms; 2]> {
     let policy = &rig.effort.policy;
     let mut all = [policy, "nbd"].map(|contestant| Storms {
         series: Series::new(contestant, job),
         images: Vec::new(),
     });
-    for round in 0..rig.effort.runs {
+    for round in 0..rounds {
         for index in order(all.len(), round) {
             if index == 1 {
                 rig.on(1..STORM_NODES, "blockdev --flushbufs /dev/nbd0")?;
@@ -84,12 +84,18 @@ pub fn storm(rig: &Rig) -> Result<Findings> {
     for node in 1..STORM_NODES {
         rig.connect_nbd(node, "image", NbdSettings::PLAIN)?;
     }
-    let free = race_storms(rig, "storm", &disks)?;
+    // On a free link only bytes are counted, and that round also warms the guests up.
+    let free = race_storms(rig, "storm", 1, &disks)?;
     rig.on(
         0..1,
         &format!("tc qdisc add dev eth0 root tbf rate {LINK_MBIT}mbit burst 128k limit 16m"),
     )?;
-    let shaped = race_storms(rig, &format!("storm at {LINK_MBIT} Mbit/s"), &disks)?;
+    let shaped = race_storms(
+        rig,
+        &format!("storm at {LINK_MBIT} Mbit/s"),
+        rig.effort.runs,
+        &disks,
+    )?;
     rig.on(0..1, "tc qdisc del dev eth0 root")?;
 
     let sent = |storms: &Storms| {
@@ -148,18 +154,23 @@ pub fn slow_peer(rig: &Rig) -> Result<Findings> {
     slow.sh(&format!(
         "tc qdisc add dev eth0 root netem delay {DELAY_MS}ms"
     ))?;
-    let [ours, plain] = rig.race([
+    let entries = [
         Entry::new(policy, READ_TIMED, &shared),
         Entry::new("no policy", READ_TIMED, &plain),
-    ])?;
+    ];
+    // A percentile needs more reads than a mean does.
+    let series = rig.race_for(&entries, rig.effort.runs, 2 * rig.effort.seconds)?;
+    let (ours, plain) = (&series[0], &series[1]);
     slow.sh("tc qdisc del dev eth0 root")?;
     let title = format!("A peer {DELAY_MS} ms slow: {policy}");
     Ok(Findings {
         rows: vec![
-            Row::tail(&title, &ours, &plain).at_most(2.0),
-            Row::rate(title, &ours, &plain),
+            Row::tail(&title, ours, plain)
+                .context("fio gave no percentile")?
+                .at_most(2.0),
+            Row::rate(title, ours, plain),
         ],
-        series: vec![ours, plain],
+        series,
         ..Findings::default()
     })
 }

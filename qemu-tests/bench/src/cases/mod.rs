@@ -63,9 +63,10 @@ pub const ALL: &[Case] = {
         case("storm", "Four cold clients read one image at once", Roomy, crowd::STORM_NODES, crowd::storm),
         case("slow-peer", "The 99th percentile with one member 100 ms slow", Roomy, crowd::SLOW_PEER_NODES, crowd::slow_peer),
         case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
-        case("scan-0.75", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::NODES, scan::within_the_cache),
-        case("scan-0.45", "The policies on 0.45 times the cluster's cache", Small, scan::NODES, scan::well_within_the_cache),
-        case("scan-1.07", "The policies on 1.07 times the cluster's cache", Small, scan::NODES, scan::beyond_the_cache),
+        case("scan", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::against_peers),
+        case("hits-0.45", "The scan's hit ratios in 0.45 times the cluster's cache", Small, scan::AMPLE.nodes, |rig| scan::hit_ratios(rig, scan::AMPLE)),
+        case("hits-0.75", "HDC's hit ratio in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::hdc_hit_ratio),
+        case("hits-1.07", "The scan's hit ratios in 1.07 times the cluster's cache", Small, scan::SHORT.nodes, |rig| scan::hit_ratios(rig, scan::SHORT)),
     ]
 };
 

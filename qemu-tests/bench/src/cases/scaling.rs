@@ -7,7 +7,7 @@ use anyhow::{ensure, Result};
 use super::cached::{check_network_was_spared, in_own_store, BLOCKS_PER_MIB};
 use super::DISK_MIB;
 use crate::figures::{Findings, Measure, Row, Spread};
-use crate::fio::{READ_1, READ_32, READ_320, READ_LARGE};
+use crate::fio::{READ_1, READ_32, READ_320};
 use crate::race::Entry;
 use crate::rig::Rig;
 
@@ -21,9 +21,13 @@ pub fn tenfold(rig: &Rig) -> Result<Findings> {
     let [disk] = rig.ram_disks(0, DISK_MIB)?;
     rig.export("plain", &disk, "--policy none")?;
     let plain = rig.attach(1, "plain", "")?;
-    let [large, usual, deep, shallow] = rig.race([
+    // A RAM disk shows what the larger working set costs by itself.
+    let [brd] = rig.ram_disks(1, large_mib)?;
+    let [large, usual, large_brd, usual_brd, deep, shallow] = rig.race([
         Entry::new(&format!("{large_mib} MiB cached"), READ_1, &large),
         Entry::new(&format!("{DISK_MIB} MiB cached"), READ_1, &usual),
+        Entry::new(&format!("brd, {large_mib} MiB"), READ_1, &brd),
+        Entry::new(&format!("brd, {DISK_MIB} MiB"), READ_1, &brd).within(DISK_MIB),
         Entry::new("depth 320", READ_320, &plain),
         Entry::new("depth 32", READ_32, &plain),
     ])?;
@@ -33,13 +37,18 @@ pub fn tenfold(rig: &Rig) -> Result<Findings> {
         rows: vec![
             Row::cpu("Ten times the cache: own store, 4 KiB read", &large, &usual).at_most(FLAT),
             Row::cpu(
+                "Ten times the size: brd, 4 KiB read",
+                &large_brd,
+                &usual_brd,
+            ),
+            Row::cpu(
                 "Ten times the queue: no policy, 4 KiB read",
                 &deep,
                 &shallow,
             )
             .at_most(FLAT),
         ],
-        series: vec![large, usual, deep, shallow],
+        series: vec![large, usual, large_brd, usual_brd, deep, shallow],
         ..Findings::default()
     })
 }
@@ -48,26 +57,27 @@ pub fn tenfold(rig: &Rig) -> Result<Findings> {
 pub fn cpus(rig: &Rig) -> Result<Findings> {
     let [one, two] =
         [0, 1].map(|online| format!("echo {online} >/sys/devices/system/cpu/cpu1/online"));
-    let [disk] = rig.ram_disks(0, DISK_MIB)?;
-    rig.export("plain", &disk, "--policy none")?;
-    let device = rig.attach(1, "plain", "")?;
-    let [small_two, large_two, small_one, large_one] = rig.race([
-        Entry::new("two CPUs", READ_32, &device).after(&two),
-        Entry::new("two CPUs", READ_LARGE, &device).after(&two),
-        Entry::new("one CPU", READ_32, &device).after(&one),
-        Entry::new("one CPU", READ_LARGE, &device).after(&one),
+    let [card_disk, nvme_disk] = rig.ram_disks(0, DISK_MIB)?;
+    rig.export("plain", &card_disk, "--policy none")?;
+    rig.serve_nvme(&nvme_disk, false)?;
+    let (card, nvme) = (rig.attach(1, "plain", "")?, rig.connect_nvme(1)?);
+    let [card_two, nvme_two, nvme_one, card_one] = rig.race([
+        Entry::new("CARD, two CPUs", READ_32, &card).after(&two),
+        Entry::new("NVMe/TCP, two CPUs", READ_32, &nvme).after(&two),
+        Entry::new("NVMe/TCP, one CPU", READ_32, &nvme).after(&one),
+        Entry::new("CARD, one CPU", READ_32, &card).after(&one),
     ])?;
     rig.on(0..2, &two)?;
-    let mut findings = Findings::default();
-    for (two, one) in [(small_two, small_one), (large_two, large_one)] {
-        let title = format!("Two CPUs: {}", two.job);
-        findings.rows.push(Row::rate(&title, &two, &one));
-        findings
-            .rows
-            .push(Row::cpu(title, &two, &one).at_most(FLAT));
-        findings.series.extend([two, one]);
-    }
-    Ok(findings)
+    let title = format!("Two CPUs: {}", READ_32.title);
+    Ok(Findings {
+        rows: vec![
+            Row::cpu(&title, &card_two, &card_one).at_most(FLAT),
+            Row::rate(&title, &card_two, &nvme_two),
+            Row::cpu("Two CPUs: NVMe/TCP, the same job", &nvme_two, &nvme_one),
+        ],
+        series: vec![card_two, card_one, nvme_two, nvme_one],
+        ..Findings::default()
+    })
 }
 
 /// Each member in turn reads far more than it can cache, so that the indexes also hold as many of

@@ -11,13 +11,10 @@ use crate::figures::{Findings, Measure, Row, Run, Series, Spread};
 use crate::race::order;
 use crate::rig::{Device, NbdSettings, Rig};
 
-pub const NODES: usize = 6;
 pub const MEMORY_MIB: u32 = 160;
-const CACHE_MIB: u64 = 44;
-/// The sizes of the data, in hundredths of the cluster's cache. Each has a folder with the files
-/// that it adds to the one before.
-const SIZES: [u64; 3] = [45, 75, 107];
-/// What is searched for. It ends the first file of each folder.
+/// Just more than the kernel of such a guest has to give out.
+const DATA_MIB: u64 = 114;
+/// What is searched for. It ends the first file.
 const NEEDLE: &str = "a needle";
 /// Each connection has its own threads at the server, and a slow disk wants many.
 const NBD: NbdSettings = NbdSettings {
@@ -25,30 +22,47 @@ const NBD: NbdSettings = NbdSettings {
     request_kib: 1024,
 };
 
-fn data_mib(size: u64) -> u64 {
-    (NODES as u64 * CACHE_MIB * size).div_ceil(100)
+/// A cluster's cache. The data stays the same, and each node gives about a third of its memory.
+#[derive(Clone, Copy)]
+pub struct Pool {
+    pub nodes: usize,
+    /// The data's size, in hundredths of the cache's.
+    load: u64,
+}
+
+pub const AMPLE: Pool = Pool { nodes: 6, load: 45 };
+pub const ENOUGH: Pool = Pool { nodes: 4, load: 75 };
+pub const SHORT: Pool = Pool {
+    nodes: 3,
+    load: 107,
+};
+
+impl Pool {
+    fn mib(self) -> u64 {
+        DATA_MIB * 100 / self.load
+    }
+
+    fn share_kib(self) -> u64 {
+        (DATA_MIB << 10) * 100 / self.load / self.nodes as u64
+    }
+
+    fn title(self) -> String {
+        format!("Scan at {:.2}", self.load as f64 / 100.0)
+    }
 }
 
 /// Makes an ext4 image of random text.
 pub fn make_image(lab: &Lab, image: &str, file_kib: u64) -> Result<()> {
-    let mut script = String::new();
-    let mut made_mib = 0;
-    for size in SIZES {
-        let mib = data_mib(size) - made_mib;
-        made_mib += mib;
-        script += &format!(
-            "mkdir -p tree/{size}
-            head -c {mib}M <(base64 /dev/urandom) | split -a 6 -d -b {file_kib}K - tree/{size}/
-            truncate -s -{} tree/{size}/000000
-            echo {NEEDLE} >>tree/{size}/000000\n",
-            NEEDLE.len() + 1
-        );
-    }
-    script += &format!(
-        "mke2fs -q -t ext4 -b 4096 -i 8192 -O ^has_journal -d tree {image} {}M; rm -r tree",
-        2 * made_mib
-    );
-    lab.host(&script).map(drop)
+    lab.host(&format!(
+        "mkdir -p tree/data
+        head -c {DATA_MIB}M <(base64 /dev/urandom) | split -a 6 -d -b {file_kib}K - tree/data/
+        truncate -s -{} tree/data/000000
+        echo {NEEDLE} >>tree/data/000000
+        mke2fs -q -t ext4 -b 4096 -i 8192 -O ^has_journal -d tree {image} {}M; rm -r tree",
+        NEEDLE.len() + 1,
+        2 * DATA_MIB
+    ))
+    .map(drop)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,19 +90,19 @@ impl Contestant<'_> {
     }
 
     /// Serves the slow disk, through every cache that the contestant has, to node1 and node2.
-    fn set_up(self, rig: &Rig) -> Result<[Device; 2]> {
+    fn set_up(self, rig: &Rig, pool: Pool) -> Result<[Device; 2]> {
         let disk = slow_disk();
         Ok(match self {
             Self::Card(policy) => {
-                let cache = format!("--cache {CACHE_MIB}M");
+                let cache = format!("--cache {}K", pool.share_kib());
                 rig.export("tree", &disk, &format!("--policy {policy} {cache}"))?;
                 let clients = [
                     rig.attach(1, "tree", &cache)?,
                     rig.attach(2, "tree", &cache)?,
                 ];
                 if self != NO_POLICY {
-                    rig.on(3..NODES, &format!("cardctl attach node0:tree {cache}"))?;
-                    rig.await_members("tree", NODES)?;
+                    rig.on(3..pool.nodes, &format!("cardctl attach node0:tree {cache}"))?;
+                    rig.await_members("tree", pool.nodes)?;
                 }
                 clients
             }
@@ -118,7 +132,7 @@ struct Scans {
 }
 
 /// Mounts the device and searches the data. Every client reads ahead as the disk itself does.
-fn scan(rig: &Rig, device: &Device, size: u64) -> Result<Run> {
+fn scan(rig: &Rig, device: &Device) -> Result<Run> {
     let node = rig.node(device.node);
     let read_ahead = rig
         .node(0)
@@ -128,25 +142,18 @@ fn scan(rig: &Rig, device: &Device, size: u64) -> Result<Run> {
         device.queue(),
         device.path
     ))?;
-    let folders: Vec<_> = SIZES
-        .iter()
-        .filter(|&&each| each <= size)
-        .map(u64::to_string)
-        .collect();
     let cpu_before = rig.meter.seconds()?;
     // find fails if a grep finds nothing, so the matches are checked instead.
     let output = node.sh(&format!(
         "cd /mnt; began=${{EPOCHREALTIME/.}}
-        LC_ALL=C find {} -type f -exec grep -lF '{NEEDLE}' {{}} + 2>&1 || true
-        echo $((${{EPOCHREALTIME/.}} - began))",
-        folders.join(" ")
+        LC_ALL=C find data -type f -exec grep -lF '{NEEDLE}' {{}} + 2>&1 || true
+        echo $((${{EPOCHREALTIME/.}} - began))"
     ))?;
     let cpu_seconds = rig.meter.seconds()? - cpu_before;
     let (found, microseconds) = output.rsplit_once('\n').context("the scan found nothing")?;
-    let planted = folders.iter().map(|folder| format!("{folder}/000000"));
-    ensure!(found.lines().eq(planted), "the scan said: {found}");
+    ensure!(found == "data/000000", "the scan said: {found}");
     Ok(Run {
-        ios: data_mib(size),
+        ios: DATA_MIB,
         seconds: microseconds.parse::<f64>()? / 1e6,
         cpu_seconds,
         p99_us: None,
@@ -161,21 +168,26 @@ fn disk_mib(rig: &Rig) -> Result<f64> {
     Ok(sectors.parse::<f64>()? / 2048.0)
 }
 
-fn race<const N: usize>(rig: &Rig, size: u64, contestants: [Contestant; N]) -> Result<[Scans; N]> {
+fn race<const N: usize>(
+    rig: &Rig,
+    pool: Pool,
+    rounds: u64,
+    contestants: [Contestant; N],
+) -> Result<[Scans; N]> {
     rig.load_policy()?;
     let memory_kib: u64 = rig
         .node(0)
         .sh("read -r _ kib _ </proc/meminfo; echo $kib")?
         .parse()?;
     ensure!(
-        data_mib(size) << 10 > memory_kib,
+        DATA_MIB << 10 > memory_kib,
         "the data would fit in one node's {memory_kib} KiB"
     );
     let mut all = contestants.map(|contestant| {
         let series = |which| {
             Series::new(
                 &contestant.name(),
-                &format!("{which} scan of {} MiB", data_mib(size)),
+                &format!("{which} scan at {:.2}", pool.load as f64 / 100.0),
             )
         };
         Scans {
@@ -185,26 +197,37 @@ fn race<const N: usize>(rig: &Rig, size: u64, contestants: [Contestant; N]) -> R
             stored_mib: Vec::new(),
         }
     });
-    for round in 0..rig.effort.runs {
+    for round in 0..rounds {
         for index in order(N, round) {
             let (contestant, scans) = (contestants[index], &mut all[index]);
-            let [first, second] = contestant.set_up(rig)?;
-            scans.first.runs.push(scan(rig, &first, size)?);
+            let [first, second] = contestant.set_up(rig, pool)?;
+            scans.first.runs.push(scan(rig, &first)?);
             // With no policy nothing is kept, so a second scan would repeat the first.
             if contestant != NO_POLICY {
                 if let Contestant::Card(_) = contestant {
-                    let blocks = rig
-                        .cluster
-                        .each(|node| Ok(node.disk("tree")?.cached_blocks))?;
+                    let blocks = rig.cluster.each(|node| {
+                        let disks = node.status()?.disks;
+                        Ok(disks.iter().map(|disk| disk.cached_blocks).sum::<u64>())
+                    })?;
                     scans
                         .stored_mib
                         .push(blocks.iter().sum::<u64>() as f64 / 256.0);
                 }
                 let before = disk_mib(rig)?;
-                scans.second.runs.push(scan(rig, &second, size)?);
-                let missed = (disk_mib(rig)? - before) / data_mib(size) as f64;
+                scans.second.runs.push(scan(rig, &second)?);
+                let missed = (disk_mib(rig)? - before) / DATA_MIB as f64;
                 scans.hits.push(100.0 * (1.0 - missed).max(0.0));
             }
+            let latest = [&scans.first, &scans.second]
+                .into_iter()
+                .filter_map(|series| series.runs.last());
+            let times: Vec<_> = latest.map(|run| format!("{:.1} s", run.seconds)).collect();
+            eprintln!(
+                "  round {}, {}: {}",
+                round + 1,
+                contestant.name(),
+                times.join(", then ")
+            );
             rig.reset()?;
         }
     }
@@ -212,7 +235,7 @@ fn race<const N: usize>(rig: &Rig, size: u64, contestants: [Contestant; N]) -> R
 }
 
 /// Adds the hit ratios and the series.
-fn conclude(rows: Vec<Row>, size: u64, all: impl IntoIterator<Item = Scans>) -> Findings {
+fn conclude(rows: Vec<Row>, pool: Pool, all: impl IntoIterator<Item = Scans>) -> Findings {
     let mut findings = Findings {
         rows,
         ..Findings::default()
@@ -220,7 +243,7 @@ fn conclude(rows: Vec<Row>, size: u64, all: impl IntoIterator<Item = Scans>) -> 
     for scans in all {
         let name = &scans.first.contestant;
         if !scans.hits.is_empty() {
-            let title = format!("{}: {name}'s hit ratio", title(size));
+            let title = format!("{}: {name}'s hit ratio", pool.title());
             findings
                 .rows
                 .push(Row::new(title, Measure::Percent, Spread::of(scans.hits)));
@@ -228,9 +251,9 @@ fn conclude(rows: Vec<Row>, size: u64, all: impl IntoIterator<Item = Scans>) -> 
         if !scans.stored_mib.is_empty() {
             findings.notes.push(format!(
                 "{}: after the first scan {name} held {:.0} MiB, of at most {}.",
-                title(size),
+                pool.title(),
                 Spread::of(scans.stored_mib).median,
-                data_mib(100)
+                pool.mib()
             ));
         }
         let series = [scans.first, scans.second].into_iter();
@@ -241,61 +264,41 @@ fn conclude(rows: Vec<Row>, size: u64, all: impl IntoIterator<Item = Scans>) -> 
     findings
 }
 
-fn title(size: u64) -> String {
-    format!("Scan at {:.2}", size as f64 / 100.0)
+pub fn against_peers(rig: &Rig) -> Result<Findings> {
+    let chosen = Contestant::Card(&rig.effort.policy);
+    let contestants = [chosen, NO_POLICY, HSCC, Contestant::Nbd, Contestant::Nvme];
+    let all = race(rig, ENOUGH, rig.effort.runs, contestants)?;
+    let [chosen, plain, hscc, nbd, nvme] = &all;
+    let peer = nbd.second.or_better(&nvme.second);
+    let [[second, over_plain, cold], others] = [hscc, chosen].map(|scans| {
+        let title = format!("{}: {}", ENOUGH.title(), scans.first.contestant);
+        [
+            Row::rate(format!("{title}, second client"), &scans.second, peer),
+            Row::rate(
+                format!("{title}, second client"),
+                &scans.second,
+                &plain.first,
+            ),
+            Row::time(format!("{title}, cold"), &scans.first, &plain.first),
+        ]
+    });
+    let mut rows = vec![second.at_least(2.0), over_plain, cold.at_most(1.1)];
+    rows.extend(others);
+    Ok(conclude(rows, ENOUGH, all))
 }
 
-pub fn within_the_cache(rig: &Rig) -> Result<Findings> {
-    let size = SIZES[1];
-    let chosen = Contestant::Card(&rig.effort.policy);
+/// Hit ratios are counts, not timings, so each policy runs once.
+pub fn hit_ratios(rig: &Rig, pool: Pool) -> Result<Findings> {
     let all = race(
         rig,
-        size,
-        [
-            HDC,
-            chosen,
-            NO_POLICY,
-            HSCC,
-            Contestant::Nbd,
-            Contestant::Nvme,
-        ],
+        pool,
+        1,
+        [HSCC, HDC, Contestant::Card(&rig.effort.policy)],
     )?;
-    let [hdc, chosen, plain, hscc, nbd, nvme] = &all;
-    let (peer, title) = (nbd.second.or_better(&nvme.second), title(size));
-    let mut rows = vec![
-        Row::rate(format!("{title}: HSCC, second client"), &hscc.second, peer).at_least(2.0),
-        Row::rate(
-            format!("{title}: HSCC, second client"),
-            &hscc.second,
-            &plain.first,
-        ),
-        Row::time(format!("{title}: HSCC, cold"), &hscc.first, &plain.first).at_most(1.1),
-    ];
-    for Scans { first, second, .. } in [hdc, chosen] {
-        let title = format!("{title}: {}", first.contestant);
-        rows.push(Row::rate(format!("{title}, second client"), second, peer));
-        rows.push(Row::time(format!("{title}, cold"), first, &plain.first));
-    }
-    Ok(conclude(rows, size, all))
+    Ok(conclude(Vec::new(), pool, all))
 }
 
-pub fn well_within_the_cache(rig: &Rig) -> Result<Findings> {
-    policies_alone(rig, SIZES[0])
-}
-
-pub fn beyond_the_cache(rig: &Rig) -> Result<Findings> {
-    policies_alone(rig, SIZES[2])
-}
-
-fn policies_alone(rig: &Rig, size: u64) -> Result<Findings> {
-    let all = race(rig, size, [HSCC, HDC, Contestant::Card(&rig.effort.policy)])?;
-    let rows = all.iter().map(|scans| Row {
-        against: Some("its cold scan".into()),
-        ..Row::rate(
-            format!("{}: {}, second client", title(size), scans.first.contestant),
-            &scans.second,
-            &scans.first,
-        )
-    });
-    Ok(conclude(rows.collect(), size, all))
+/// The one policy that [`against_peers`] leaves out.
+pub fn hdc_hit_ratio(rig: &Rig) -> Result<Findings> {
+    Ok(conclude(Vec::new(), ENOUGH, race(rig, ENOUGH, 1, [HDC])?))
 }
