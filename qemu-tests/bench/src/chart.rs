@@ -21,10 +21,26 @@ const MET: RGBColor = RGBColor(0x56, 0xb4, 0xe9);
 const MISSED: RGBColor = RGBColor(0xe6, 0x9f, 0x00);
 const NO_TARGET: RGBColor = RGBColor(0xc8, 0xc8, 0xc8);
 
+enum Line<'a> {
+    Heading(&'a str),
+    Bar(&'a Row),
+}
+
 pub fn draw(outcomes: &[Outcome]) -> Result<String> {
     let rows = outcomes.iter().flat_map(|outcome| &outcome.findings.rows);
-    let rows: Vec<_> = rows.filter(|row| row.against.is_some()).collect();
-    let count = rows.len().max(1);
+    let (rates, costs) = rows
+        .filter(|row| row.against.is_some())
+        .partition(|row| row.measure == Measure::Rate);
+    let groups: [(_, Vec<_>); 2] = [
+        ("Rates: longer is better", rates),
+        ("Costs: shorter is better", costs),
+    ];
+    let mut lines = Vec::new();
+    for (heading, rows) in groups {
+        lines.extend((!rows.is_empty()).then_some(Line::Heading(heading)));
+        lines.extend(rows.into_iter().map(Line::Bar));
+    }
+    let count = lines.len().max(1);
     let height = HEAD_HEIGHT + ROW_HEIGHT * count as u32 + AXIS_HEIGHT;
     let font = |side| TextStyle::from(("sans-serif", 15)).pos(Pos::new(side, VPos::Center));
 
@@ -48,8 +64,22 @@ pub fn draw(outcomes: &[Outcome]) -> Result<String> {
             .draw()?;
 
         let plot = chart.plotting_area();
-        for (index, row) in rows.iter().enumerate() {
+        plot.draw(&PathElement::new([(1.0, 0.0), (1.0, count as f64)], BLACK))?;
+        for (index, item) in lines.iter().enumerate() {
             let y = (count - index) as f64 - 0.5;
+            let ((left, line), (right, _)) = (
+                chart.backend_coord(&(0.0, y)),
+                chart.backend_coord(&(LONGEST, y)),
+            );
+            let row = match item {
+                Line::Bar(row) => row,
+                Line::Heading(heading) => {
+                    let bold = TextStyle::from(("sans-serif", 15, FontStyle::Bold))
+                        .pos(Pos::new(HPos::Right, VPos::Center));
+                    area.draw_text(heading, &bold, (left - 8, line))?;
+                    continue;
+                }
+            };
             let Spread { median, min, max } = row.figure;
             let [bar, min, max] = [median, min, max].map(|x| x.min(LONGEST));
             let colour = row
@@ -63,10 +93,6 @@ pub fn draw(outcomes: &[Outcome]) -> Result<String> {
             if let Some(Target::AtLeast(bound) | Target::AtMost(bound)) = row.target {
                 plot.draw(&TriangleMarker::new((bound, y - 0.25), 5, BLACK.filled()))?;
             }
-            let ((left, line), (right, _)) = (
-                chart.backend_coord(&(0.0, y)),
-                chart.backend_coord(&(LONGEST, y)),
-            );
             area.draw_text(&label(row), &font(HPos::Right), (left - 8, line))?;
             area.draw_text(&number(median), &font(HPos::Left), (right + 8, line))?;
         }
