@@ -2,6 +2,7 @@
 
 //! Other networks than plain IPv4.
 
+use anyhow::Context;
 use qemu_tests::{Lab, Node, Result};
 
 use super::stage::*;
@@ -18,8 +19,12 @@ fn read_and_write(lab: &Lab, sources: [&str; 2]) -> Result<()> {
     let reader = Device::attach(second, sources[1], "")?;
     cooperate(&[&own, &writer, &reader], "hscc")?;
 
-    image.part_is_read_by(0..2 * MIB, &[&writer, &reader])?;
-    assert!(reader.counters()?.peer_hits > 0);
+    // On a busy host the first reads may give up on the peer while it is being dialled.
+    let mut parts = (0..DATA_BYTES).step_by(MIB as usize);
+    while reader.counters()?.peer_hits == 0 {
+        let start = parts.next().context("no block came from the peer")?;
+        image.part_is_read_by(start..start + MIB, &[&writer, &reader])?;
+    }
     image.write(&writer, 0..MIB)?;
     image.part_is_read_by(0..2 * MIB, &[&reader, &own])
 }
