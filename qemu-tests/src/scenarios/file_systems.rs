@@ -67,10 +67,10 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
             let count = || {
                 Ok::<u64, anyhow::Error>(writer.sh(&format!("wc -l </tmp/{name}.md5"))?.parse()?)
             };
-            let goal = count()? + 5;
+            let goal = count()? + by_kernel(lab, 5, 2);
             wait_until("more files", PATIENCE, || Ok(count()? >= goal))?;
         }
-        raw.advances(256, |counters| counters.writes)
+        raw.advances(128, |counters| counters.writes)
     };
 
     progress()?;

@@ -21,14 +21,18 @@ use qemu_tests::{scenarios, Flavor};
 /// The scenarios for this kernel.
 pub fn all(kernel: Flavor) -> Vec<Group> {
     match kernel {
-        Flavor::Stock => ANYWHERE.to_vec(),
+        Flavor::Stock => [STOCK_ONLY, ANYWHERE].concat(),
         Flavor::Debug => [ANYWHERE, DEBUG_ONLY].concat(),
     }
 }
 
+/// Those that load no module, and so give the debug kernel nothing to check.
+const STOCK_ONLY: &[Group] = &[Group::alone(scenarios![
+    harness::faults_are_real_and_noticed
+])];
+
 /// Those that any kernel can run.
 const ANYWHERE: &[Group] = &[
-    Group::alone(scenarios![harness::faults_are_real_and_noticed]),
     on_stage(scenarios![
         reads::ext4_and_erofs_are_exact_under_each_policy,
         reads::without_a_policy_every_read_goes_to_the_disk,

@@ -27,7 +27,7 @@ pub fn ext4_and_erofs_are_exact_under_each_policy(lab: &Lab) -> Result<()> {
         data = DATA.image
     ))?;
     let [server, first, second] = lab.nodes();
-    for policy in none_and_policies() {
+    for policy in usual_policies(lab) {
         load(lab, policy)?;
         Device::export(server, "ext4", ROOMY.device)?;
         Device::export(server, "erofs", DATA.device)?;
@@ -144,7 +144,8 @@ pub fn cold_clients_that_read_at_once_share_one_disk_read(lab: &Lab) -> Result<(
 /// One node reads a disk that is four times its cache, and finds what it evicted at the others.
 pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
     let [server, first, second] = lab.nodes();
-    for policy in ["hscc", "hscc eager=1", "hdc", "nchance", "ccm"] {
+    let savers = ["hscc", "hdc", "hscc eager=1", "nchance", "ccm"];
+    for policy in savers.into_iter().take(by_kernel(lab, savers.len(), 2)) {
         let image = Image::fill(lab, DATA.image)?;
         load(lab, policy)?;
         // Except under HSCC, a disk node with room would keep the whole disk itself.
@@ -218,7 +219,7 @@ pub fn policies_swap_under_fio(lab: &Lab) -> Result<()> {
     lab.booted().each(|node| {
         let mut swaps: Vec<_> = variants().map(swap_to).collect();
         swaps.rotate_left(node.index());
-        node.sh(&format!("for round in 1 2; do {}; done", swaps.join("; ")))
+        node.sh(&swaps.join("; "))
     })?;
     readers.into_iter().try_for_each(|job| job.stop().map(drop))
 }

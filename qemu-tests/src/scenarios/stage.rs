@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use qemu_tests::{Config, Disk, Flavor, Lab, Result};
 
-use crate::kit::{cooperate, modprobe, unload, Device, Image, BLOCK, MIB};
+use crate::kit::{cooperate, modprobe, none_and_policies, unload, Device, Image, BLOCK, MIB};
 
 /// One of node0's disks.
 pub struct Drive {
@@ -80,6 +80,11 @@ pub fn by_kernel<T>(lab: &Lab, stock: T, debug: T) -> T {
         Flavor::Stock => stock,
         Flavor::Debug => debug,
     }
+}
+
+/// The policies for a scenario that is not about swaps. Swaps take the debug kernel through all.
+pub fn usual_policies(lab: &Lab) -> Vec<&'static str> {
+    by_kernel(lab, none_and_policies().collect(), vec!["hscc", "adaptive"])
 }
 
 /// Loads the driver and `policy` on all nodes.

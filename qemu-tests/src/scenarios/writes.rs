@@ -19,7 +19,7 @@ pub fn every_node_sees_every_write(lab: &Lab) -> Result<()> {
             .map(|device| Ok(device.counters()?.invalidated))
             .sum::<Result<u64>>()
     };
-    for policy in none_and_policies() {
+    for policy in usual_policies(lab) {
         lab.booted().on_all(&swap_to(policy))?;
         cooperate(&all, policy)?;
         image.part_is_read_by(start.clone(), &all)?;
