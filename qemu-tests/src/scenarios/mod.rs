@@ -12,6 +12,7 @@ mod memory;
 mod networks;
 mod outages;
 mod reads;
+mod replay;
 mod stage;
 mod writes;
 
@@ -43,6 +44,7 @@ const ANYWHERE: &[Group] = &[
         reads::policies_swap_under_fio,
         reads::cached_blocks_survive_a_swap,
         reads::every_node_exports_and_attaches,
+        replay::the_simulator_predicts_the_hit_ratios,
         bad_input::each_mistake_gets_its_cause_and_remedy,
         bad_input::a_wrong_key_gets_nothing,
         bad_input::control_needs_cap_sys_admin,
