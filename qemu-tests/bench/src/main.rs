@@ -76,7 +76,7 @@ struct Effort {
     seconds: Duration,
 
     /// The size of the files that are scanned
-    #[arg(long, value_name = "KIB", default_value_t = 512, value_parser = value_parser!(u64).range(8..=16384))]
+    #[arg(long, value_name = "KIB", default_value_t = 128, value_parser = value_parser!(u64).range(8..=16384))]
     file_kib: u64,
 
     /// The policy for the storm and the slow peer, which also scans beside HSCC and HDC

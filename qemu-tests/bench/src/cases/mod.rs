@@ -65,7 +65,6 @@ pub const ALL: &[Case] = {
         case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
         case("scan", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::against_peers),
         case("hits-0.45", "The scan's hit ratios in 0.45 times the cluster's cache", Small, scan::AMPLE.nodes, |rig| scan::hit_ratios(rig, scan::AMPLE)),
-        case("hits-0.75", "HDC's hit ratio in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::hdc_hit_ratio),
         case("hits-1.07", "The scan's hit ratios in 1.07 times the cluster's cache", Small, scan::SHORT.nodes, |rig| scan::hit_ratios(rig, scan::SHORT)),
     ]
 };
@@ -76,7 +75,7 @@ pub enum Guests {
     /// One CPU and more RAM than any case needs. node0 has a blank slow disk.
     Roomy,
     TwoCpus,
-    /// Less RAM than the data of a scan, which is on node0's slow disk.
+    /// Less RAM than the data of a scan, which is on node0's slow disk and on a fast one.
     Small,
 }
 
@@ -95,7 +94,10 @@ impl Guests {
             Self::TwoCpus => config.memory_mib(1024).cpus(2),
             Self::Small => {
                 scan::make_image(lab, "disk.img", effort.file_kib)?;
-                config.memory_mib(scan::MEMORY_MIB).disk(disk)
+                config
+                    .memory_mib(scan::MEMORY_MIB)
+                    .disk(disk)
+                    .disk(Disk::new(&image).read_only())
             }
         })
     }

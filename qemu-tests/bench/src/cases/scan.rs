@@ -6,6 +6,7 @@
 use anyhow::{ensure, Context, Result};
 use qemu_tests::Lab;
 
+use super::cached::BLOCKS_PER_MIB;
 use super::slow_disk;
 use crate::figures::{Findings, Measure, Row, Run, Series, Spread};
 use crate::race::order;
@@ -42,8 +43,9 @@ impl Pool {
         DATA_MIB * 100 / self.load
     }
 
+    /// Each node's part, in whole blocks.
     fn share_kib(self) -> u64 {
-        (DATA_MIB << 10) * 100 / self.load / self.nodes as u64
+        4 * (DATA_MIB * BLOCKS_PER_MIB * 100 / self.load / self.nodes as u64)
     }
 
     fn title(self) -> String {
@@ -89,35 +91,36 @@ impl Contestant<'_> {
         }
     }
 
-    /// Serves the slow disk, through every cache that the contestant has, to node1 and node2.
-    fn set_up(self, rig: &Rig, pool: Pool) -> Result<[Device; 2]> {
-        let disk = slow_disk();
-        Ok(match self {
+    fn is_card(self) -> bool {
+        matches!(self, Self::Card(_))
+    }
+
+    /// Serves `disk` through every cache that the contestant has.
+    fn serve(self, rig: &Rig, pool: Pool, disk: &Device) -> Result<()> {
+        match self {
             Self::Card(policy) => {
                 let cache = format!("--cache {}K", pool.share_kib());
-                rig.export("tree", &disk, &format!("--policy {policy} {cache}"))?;
-                let clients = [
-                    rig.attach(1, "tree", &cache)?,
-                    rig.attach(2, "tree", &cache)?,
-                ];
-                if self != NO_POLICY {
-                    rig.on(3..pool.nodes, &format!("cardctl attach node0:tree {cache}"))?;
-                    rig.await_members("tree", pool.nodes)?;
+                rig.export("tree", disk, &format!("--policy {policy} {cache}"))?;
+                rig.on(1..pool.nodes, &format!("cardctl attach node0:tree {cache}"))?;
+                match self {
+                    NO_POLICY => Ok(()),
+                    _ => rig.await_members("tree", pool.nodes),
                 }
-                clients
             }
-            Self::Nbd => {
-                rig.serve_nbd(&[("tree", &disk, "readonly = true")])?;
-                [
-                    rig.connect_nbd(1, "tree", NBD)?,
-                    rig.connect_nbd(2, "tree", NBD)?,
-                ]
-            }
-            Self::Nvme => {
-                rig.serve_nvme(&disk, true)?;
-                [rig.connect_nvme(1)?, rig.connect_nvme(2)?]
-            }
-        })
+            Self::Nbd => rig.serve_nbd(&[("tree", disk, "readonly = true")]),
+            Self::Nvme => rig.serve_nvme(disk, true),
+        }
+    }
+
+    fn device(self, rig: &Rig, node: usize) -> Result<Device> {
+        match self {
+            Self::Card(_) => Ok(Device {
+                node,
+                path: "/dev/card0".into(),
+            }),
+            Self::Nbd => rig.connect_nbd(node, "tree", NBD),
+            Self::Nvme => rig.connect_nvme(node),
+        }
     }
 }
 
@@ -132,11 +135,11 @@ struct Scans {
 }
 
 /// Mounts the device and searches the data. Every client reads ahead as the disk itself does.
-fn scan(rig: &Rig, device: &Device) -> Result<Run> {
+fn scan(rig: &Rig, disk: &Device, device: &Device) -> Result<Run> {
     let node = rig.node(device.node);
     let read_ahead = rig
         .node(0)
-        .sh(&format!("cat {}/read_ahead_kb", slow_disk().queue()))?;
+        .sh(&format!("cat {}/read_ahead_kb", disk.queue()))?;
     node.sh(&format!(
         "echo {read_ahead} >{}/read_ahead_kb; mount -t ext4 -r {} /mnt; grep -V; find /mnt -quit",
         device.queue(),
@@ -160,19 +163,62 @@ fn scan(rig: &Rig, device: &Device) -> Result<Run> {
     })
 }
 
-/// The MiB that node0 has read from the slow disk, by its kernel's count.
-fn disk_mib(rig: &Rig) -> Result<f64> {
-    let sectors = rig
-        .node(0)
-        .sh("read -r _ _ sectors _ </sys/block/vda/stat; echo $sectors")?;
-    Ok(sectors.parse::<f64>()? / 2048.0)
+/// The MiB that node0 has read from `disk`, by its kernel's count.
+fn disk_mib(rig: &Rig, disk: &Device) -> Result<f64> {
+    let script = format!(
+        "read -r _ _ sectors _ <{}/../stat; echo $sectors",
+        disk.queue()
+    );
+    Ok(rig.node(0).sh(&script)?.parse::<f64>()? / 2048.0)
 }
 
+fn stored_mib(rig: &Rig) -> Result<f64> {
+    let blocks = rig.cluster.each(|node| {
+        let disks = node.status()?.disks;
+        Ok(disks.iter().map(|disk| disk.cached_blocks).sum::<u64>())
+    })?;
+    Ok(blocks.iter().sum::<u64>() as f64 / BLOCKS_PER_MIB as f64)
+}
+
+impl Scans {
+    fn new(contestant: Contestant, pool: Pool) -> Self {
+        let series = |which| Series::new(&contestant.name(), &format!("{}, {which}", pool.title()));
+        Self {
+            first: series("cold"),
+            second: series("second client"),
+            hits: Vec::new(),
+            stored_mib: Vec::new(),
+        }
+    }
+
+    fn scan_cold(&mut self, rig: &Rig, disk: &Device, device: &Device) -> Result<()> {
+        let run = scan(rig, disk, device)?;
+        eprintln!("  {}, cold: {:.1} s", self.first.contestant, run.seconds);
+        self.first.runs.push(run);
+        Ok(())
+    }
+
+    fn scan_again(&mut self, rig: &Rig, disk: &Device, device: &Device) -> Result<()> {
+        let before = disk_mib(rig, disk)?;
+        let run = scan(rig, disk, device)?;
+        let read = disk_mib(rig, disk)? - before;
+        let hits = 100.0 * (1.0 - read / DATA_MIB as f64).max(0.0);
+        eprintln!(
+            "  {}, second client: {:.1} s, {read:.0} MiB from the disk",
+            self.second.contestant, run.seconds
+        );
+        self.second.runs.push(run);
+        self.hits.push(hits);
+        Ok(())
+    }
+}
+
+/// Runs each contestant for the number of rounds that comes with it.
 fn race<const N: usize>(
     rig: &Rig,
     pool: Pool,
-    rounds: u64,
-    contestants: [Contestant; N],
+    disk: &Device,
+    contestants: [(Contestant, u64); N],
 ) -> Result<[Scans; N]> {
     rig.load_policy()?;
     let memory_kib: u64 = rig
@@ -183,51 +229,30 @@ fn race<const N: usize>(
         DATA_MIB << 10 > memory_kib,
         "the data would fit in one node's {memory_kib} KiB"
     );
-    let mut all = contestants.map(|contestant| {
-        let series = |which| {
-            Series::new(
-                &contestant.name(),
-                &format!("{which} scan at {:.2}", pool.load as f64 / 100.0),
-            )
-        };
-        Scans {
-            first: series("first"),
-            second: series("second"),
-            hits: Vec::new(),
-            stored_mib: Vec::new(),
-        }
-    });
-    for round in 0..rounds {
-        for index in order(N, round) {
-            let (contestant, scans) = (contestants[index], &mut all[index]);
-            let [first, second] = contestant.set_up(rig, pool)?;
-            scans.first.runs.push(scan(rig, &first)?);
-            // With no policy nothing is kept, so a second scan would repeat the first.
-            if contestant != NO_POLICY {
-                if let Contestant::Card(_) = contestant {
-                    let blocks = rig.cluster.each(|node| {
-                        let disks = node.status()?.disks;
-                        Ok(disks.iter().map(|disk| disk.cached_blocks).sum::<u64>())
-                    })?;
-                    scans
-                        .stored_mib
-                        .push(blocks.iter().sum::<u64>() as f64 / 256.0);
+    let mut all = contestants.map(|(contestant, _)| Scans::new(contestant, pool));
+    for round in 0..rig.effort.runs {
+        let turns: Vec<_> = order(N, round)
+            .filter(|&index| round < contestants[index].1)
+            .collect();
+        // nbd and nvmet keep their one cache in the same place, the server's page cache. So when
+        // one follows the other it is warm already, and only a fresh client is needed.
+        let is_peer = |index: &usize| !contestants[*index].0.is_card();
+        for together in turns.chunk_by(|a, b| is_peer(a) && is_peer(b)) {
+            for (place, &index) in together.iter().enumerate() {
+                let (contestant, scans) = (contestants[index].0, &mut all[index]);
+                contestant.serve(rig, pool, disk)?;
+                if place == 0 {
+                    scans.scan_cold(rig, disk, &contestant.device(rig, 1)?)?;
                 }
-                let before = disk_mib(rig)?;
-                scans.second.runs.push(scan(rig, &second)?);
-                let missed = (disk_mib(rig)? - before) / DATA_MIB as f64;
-                scans.hits.push(100.0 * (1.0 - missed).max(0.0));
+                // With no policy nothing is kept, so a second scan would repeat the first.
+                if contestant == NO_POLICY {
+                    continue;
+                }
+                if contestant.is_card() {
+                    scans.stored_mib.push(stored_mib(rig)?);
+                }
+                scans.scan_again(rig, disk, &contestant.device(rig, 2 + place)?)?;
             }
-            let latest = [&scans.first, &scans.second]
-                .into_iter()
-                .filter_map(|series| series.runs.last());
-            let times: Vec<_> = latest.map(|run| format!("{:.1} s", run.seconds)).collect();
-            eprintln!(
-                "  round {}, {}: {}",
-                round + 1,
-                contestant.name(),
-                times.join(", then ")
-            );
             rig.reset()?;
         }
     }
@@ -264,41 +289,47 @@ fn conclude(rows: Vec<Row>, pool: Pool, all: impl IntoIterator<Item = Scans>) ->
     findings
 }
 
+/// Only those that a target is about run in every round, since scans take long.
 pub fn against_peers(rig: &Rig) -> Result<Findings> {
-    let chosen = Contestant::Card(&rig.effort.policy);
-    let contestants = [chosen, NO_POLICY, HSCC, Contestant::Nbd, Contestant::Nvme];
-    let all = race(rig, ENOUGH, rig.effort.runs, contestants)?;
-    let [chosen, plain, hscc, nbd, nvme] = &all;
+    let runs = rig.effort.runs;
+    let contestants = [
+        (Contestant::Nbd, runs),
+        (Contestant::Nvme, runs),
+        (NO_POLICY, runs),
+        (HSCC, runs),
+        (HDC, 1),
+        (Contestant::Card(&rig.effort.policy), 1),
+    ];
+    let all = race(rig, ENOUGH, &slow_disk(), contestants)?;
+    let [nbd, nvme, plain, hscc, hdc, chosen] = &all;
     let peer = nbd.second.or_better(&nvme.second);
-    let [[second, over_plain, cold], others] = [hscc, chosen].map(|scans| {
-        let title = format!("{}: {}", ENOUGH.title(), scans.first.contestant);
-        [
-            Row::rate(format!("{title}, second client"), &scans.second, peer),
-            Row::rate(
-                format!("{title}, second client"),
-                &scans.second,
-                &plain.first,
-            ),
-            Row::time(format!("{title}, cold"), &scans.first, &plain.first),
-        ]
-    });
-    let mut rows = vec![second.at_least(2.0), over_plain, cold.at_most(1.1)];
-    rows.extend(others);
+    let title =
+        |scans: &Scans, which| format!("{}: {}, {which}", ENOUGH.title(), scans.first.contestant);
+    let warm =
+        |scans: &Scans, theirs| Row::rate(title(scans, "second client"), &scans.second, theirs);
+    let cold = |scans: &Scans| Row::time(title(scans, "cold"), &scans.first, &plain.first);
+    let rows = vec![
+        warm(hscc, peer).at_least(2.0),
+        warm(hscc, &plain.first),
+        cold(hscc).at_most(1.1),
+        warm(hdc, peer),
+        cold(hdc),
+        warm(chosen, peer),
+        cold(chosen),
+    ];
     Ok(conclude(rows, ENOUGH, all))
 }
 
-/// Hit ratios are counts, not timings, so each policy runs once.
+/// Hit ratios are counts, not timings, so each policy runs once, and on the disk without a delay.
 pub fn hit_ratios(rig: &Rig, pool: Pool) -> Result<Findings> {
-    let all = race(
-        rig,
-        pool,
-        1,
-        [HSCC, HDC, Contestant::Card(&rig.effort.policy)],
-    )?;
-    Ok(conclude(Vec::new(), pool, all))
-}
-
-/// The one policy that [`against_peers`] leaves out.
-pub fn hdc_hit_ratio(rig: &Rig) -> Result<Findings> {
-    Ok(conclude(Vec::new(), ENOUGH, race(rig, ENOUGH, 1, [HDC])?))
+    let disk = Device {
+        node: 0,
+        path: "/dev/vdb".into(),
+    };
+    let policies = [HSCC, HDC, Contestant::Card(&rig.effort.policy)];
+    let all = race(rig, pool, &disk, policies.map(|policy| (policy, 1)))?;
+    Ok(Findings {
+        series: Vec::new(),
+        ..conclude(Vec::new(), pool, all)
+    })
 }
