@@ -66,7 +66,8 @@ pub(crate) struct Turn<'a, H: Host> {
     pub(crate) wishes: Wishes,
     notices: [Gather<(NodeId, Word)>; MAX_NOTICES],
     offer: Gather<(NodeId, Word)>,
-    offered: Pages<H::Page>,
+    /// Absent until needed, so that most turns neither clear nor drop a list.
+    offered: Option<Pages<H::Page>>,
 }
 
 impl<H: Host> Disk<H> {
@@ -86,11 +87,22 @@ impl<H: Host> Disk<H> {
         hops: u8,
         f: impl FnOnce(&mut Turn<'_, H>) -> R,
     ) -> R {
+        self.turn_at(shard, hops, self.host.now(), f)
+    }
+
+    /// Like [`Disk::turn_on`], for a caller that has read the clock since its request began.
+    pub(crate) fn turn_at<R>(
+        &self,
+        shard: &mut Shard<H>,
+        hops: u8,
+        now: Instant,
+        f: impl FnOnce(&mut Turn<'_, H>) -> R,
+    ) -> R {
         self.list_members(shard);
         let mut turn = Turn {
             disk: self,
             shard,
-            now: self.host.now(),
+            now,
             hops,
             read_blocks: 0,
             coming: Blocks::default(),
@@ -98,7 +110,7 @@ impl<H: Host> Disk<H> {
             wishes: Wishes::default(),
             notices: [const { Gather::new() }; MAX_NOTICES],
             offer: Gather::new(),
-            offered: Pages::default(),
+            offered: None,
         };
         let result = f(&mut turn);
         turn.finish();
@@ -286,7 +298,7 @@ impl<H: Host> Turn<'_, H> {
     pub(crate) fn offer(&mut self, block: BlockNo, page: H::Page, peer: NodeId, word: Word) {
         let full = self.offer.add((peer, word), block);
         self.send_offer(full);
-        self.offered.push(page);
+        self.offered.get_or_insert_with(Pages::default).push(page);
     }
 
     /// Drops this shard's copies of the blocks that `extent` touches.
@@ -367,11 +379,12 @@ impl<H: Host> Turn<'_, H> {
                 hops,
                 word,
             });
-            let len = self.offered.len() * BLOCK_BYTES;
-            link.send_with(&head, &mut self.offered, len, Cargo::Other);
+            let pages = self.offered.get_or_insert_with(Pages::default);
+            let len = pages.len() * BLOCK_BYTES;
+            link.send_with(&head, pages, len, Cargo::Other);
             self.disk.host.count(Counter::OffersSent, blocks.len());
         }
-        self.offered.clear();
+        self.offered.iter_mut().for_each(Pages::clear);
     }
 
     fn finish(&mut self) {

@@ -88,7 +88,8 @@ pub(super) fn supplier(from: Remote, cached: bool) -> Counter {
 
 impl<H: Host> Disk<H> {
     pub(super) fn start_read(&self, flight: &mut Flight<H>) -> Outcome {
-        self.turn(flight.stripe(), 0, |turn| {
+        let (stripe, now) = (flight.stripe(), flight.started);
+        let read = |turn: &mut Turn<'_, H>| {
             if turn.shard.view.offline {
                 return Some(Err(IoError::Offline));
             }
@@ -109,7 +110,8 @@ impl<H: Host> Disk<H> {
                 link.send(&Head::of(flight.fetch(turn.shard, flight.missing)));
             }
             None
-        })
+        };
+        self.with_shard(stripe, |shard| self.turn_at(shard, 0, now, read))
     }
 
     fn read_cached(&self, turn: &mut Turn<'_, H>, flight: &mut Flight<H>) {

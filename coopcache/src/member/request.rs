@@ -34,7 +34,7 @@ pub(super) struct Flight<H: Host> {
     pub(super) exclusive: bool,
     /// Whether a write holds its stripe's fence.
     pub(super) fenced: bool,
-    started: Instant,
+    pub(super) started: Instant,
 }
 
 impl<H: Host> Flight<H> {
