@@ -23,6 +23,9 @@ use crate::sys::page::{Effort, Page};
 use crate::sys::{bdev::BlockDevice, clock, task::Thread, work::without_io};
 use crate::trim::{Run, Trimmer};
 
+/// The operations, and the sectors, after which a batch goes to the backing device.
+const BATCH: (u32, u64) = (32, 512);
+
 /// How long a failed allocation rests before the next try.
 const RETRY_DELAY: Duration = Duration::from_millis(4);
 
@@ -98,11 +101,7 @@ impl Worker {
         let mut run: Option<Run> = None;
         while !self.orders.stop.load(Relaxed) {
             self.disk.host().server_bell.wait_idle();
-            plugged(|| {
-                while let Some(io) = self.disk.next_io(&mut pages) {
-                    self.start(&io, &mut pages, &mut run);
-                }
-            });
+            while plugged(|| self.start_batch(&mut pages, &mut run)) {}
             if run.is_some() && !self.trims.is_busy() {
                 self.trim(run.take());
             }
@@ -122,6 +121,20 @@ impl Worker {
                 );
             }
         }
+    }
+
+    /// Starts what is ready, up to a batch. Returns whether more may be.
+    fn start_batch(&self, pages: &mut Pages<Page>, run: &mut Option<Run>) -> bool {
+        let (mut operations, mut sectors) = (0, 0);
+        while operations < BATCH.0 && sectors < BATCH.1 {
+            let Some(io) = self.disk.next_io(pages) else {
+                return false;
+            };
+            self.start(&io, pages, run);
+            operations += 1;
+            sectors += io.extent.sectors();
+        }
+        true
     }
 
     /// Starts `io`, or leaves it in `run` for its neighbours to join.

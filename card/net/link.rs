@@ -18,7 +18,9 @@ use kernel::{
 };
 
 use super::{
-    atomic, delay_until,
+    atomic,
+    cork::Burst,
+    delay_until,
     network::Network,
     outbox::{Batches, Lane, Outbox},
     turn::{Context, Events, Turn},
@@ -67,6 +69,9 @@ struct ChannelInner {
     /// No more frames are queued.
     closed: bool,
     heard_at: Instant,
+    burst: Burst,
+    /// The link is on the cork's list.
+    corked: bool,
 }
 
 impl Link {
@@ -80,6 +85,8 @@ impl Link {
             stalled: false,
             closed: false,
             heard_at: clock::now(),
+            burst: Burst::default(),
+            corked: false,
         };
         let channel = pin_init!(Channel {
             network,
@@ -131,12 +138,25 @@ impl Link {
         if inner.closed {
             return;
         }
-        if inner.outbox.push(lane, head, pages, len, cargo).is_ok() {
-            self.0.as_arc_borrow().raise_output(&mut inner);
-        } else {
+        if inner.outbox.push(lane, head, pages, len, cargo).is_err() {
             inner.closed = true;
             self.0.as_arc_borrow().raise(&mut inner, Events::ABORT);
+        } else if !(inner.burst.holds(len) && inner.idle && self.cork(&mut inner)) {
+            self.0.as_arc_borrow().raise_output(&mut inner);
         }
+    }
+
+    /// Arranges for [`Link::uncork`]. Returns whether that will follow.
+    fn cork(&self, inner: &mut ChannelInner) -> bool {
+        inner.corked = inner.corked || self.0.network.cork.add(self);
+        inner.corked
+    }
+
+    /// Sends the frames that were held, if they are still here.
+    pub(super) fn uncork(&self) {
+        let mut inner = self.0.inner.lock();
+        inner.corked = false;
+        self.0.as_arc_borrow().raise_output(&mut inner);
     }
 
     /// Serves the link until it is idle or over, or leaves the rest to a thread.
@@ -264,6 +284,7 @@ impl Watcher for Channel {
     fn input(this: ArcBorrow<'_, Self>) {
         let mut inner = this.inner.lock();
         inner.heard_at = clock::now();
+        inner.burst = Burst::default();
         this.raise(&mut inner, Events::INPUT);
     }
 

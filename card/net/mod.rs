@@ -5,7 +5,7 @@
 //! [`network`] owns all links, and [`acceptor`] lets strangers in. A [`link`] queues frames in its
 //! [`outbox`] and decides who serves it next: softirq work, or else a thread. That one holds the
 //! link's [`wire`], which feeds the socket's [`input`] to the protocol and then lets the
-//! [`sender`] hand the queued frames to TCP.
+//! [`sender`] hand the queued frames to TCP. The [`cork`] lets a burst of frames gather first.
 //!
 //! # Lock order
 //!
@@ -14,8 +14,10 @@
 //! 3. The protocol's locks.
 //! 4. The network's registry, the acceptor's strangers, or a socket's callback lock.
 //! 5. One link's state.
+//! 6. The cork's list.
 
 mod acceptor;
+mod cork;
 mod input;
 mod link;
 mod network;

@@ -15,6 +15,7 @@ use kernel::{
 use super::{
     acceptor::Acceptor,
     atomic,
+    cork::Cork,
     link::Link,
     wire::{Source, Wire},
 };
@@ -23,6 +24,7 @@ use crate::{
     sys::{
         crypto,
         lock::{new_bh_lock, BhLock},
+        task::Thread,
         work::OwnedQueue,
     },
 };
@@ -37,6 +39,7 @@ const STOP_POLL: Delta = Delta::from_millis(2);
 pub(crate) struct Network {
     pub(super) softirqs: OwnedQueue,
     pub(super) threads: OwnedQueue,
+    pub(super) cork: Arc<Cork>,
     #[pin]
     inner: BhLock<NetworkInner>,
 }
@@ -44,6 +47,8 @@ pub(crate) struct Network {
 struct NetworkInner {
     /// Present from start to stop. Without it no link is made.
     acceptor: Option<Arc<Acceptor>>,
+    /// Present from start to stop.
+    cork_thread: Option<Thread>,
     /// Every link that has a wire, by [`key`].
     links: RBTree<usize, Link>,
     /// Addresses whose last connect failed, oldest first. There is room for [`FAILURES`].
@@ -55,12 +60,14 @@ impl Network {
     pub(crate) fn new() -> Result<Arc<Self>> {
         let inner = NetworkInner {
             acceptor: None,
+            cork_thread: None,
             links: RBTree::new(),
             failures: KVec::with_capacity(FAILURES, GFP_KERNEL)?,
         };
         let network = try_pin_init!(Self {
             softirqs: OwnedQueue::softirq(c"card_net_bh")?,
             threads: OwnedQueue::threaded(c"card_net")?,
+            cork: Cork::new()?,
             inner <- new_bh_lock!(inner, "card::network"),
         });
         Arc::pin_init(network, GFP_KERNEL)
@@ -73,6 +80,8 @@ impl Network {
         }
         crypto::wait_for_entropy()?;
         let acceptor = Acceptor::new(self.clone(), node)?;
+        let cork_thread = self.cork.start()?;
+        self.inner.lock().cork_thread = Some(cork_thread);
         self.inner.lock().acceptor = Some(acceptor.clone());
         acceptor.listen(port).inspect_err(|_| self.stop())
     }
@@ -88,6 +97,10 @@ impl Network {
         self.inner.lock().links.values().for_each(Link::close);
         while !self.inner.lock().links.is_empty() {
             fsleep(STOP_POLL);
+        }
+        let cork_thread = self.inner.lock().cork_thread.take();
+        if let Some(thread) = cork_thread {
+            self.cork.stop(thread);
         }
         self.softirqs.flush();
         self.threads.flush();

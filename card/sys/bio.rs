@@ -3,6 +3,7 @@
 //! A `struct bio_set`, and the reads, writes and flushes that are made from it.
 
 use core::marker::PhantomData;
+use core::ptr::null_mut;
 use core::time::Duration;
 
 use coopcache::limits::{BLOCK_BYTES, SECTOR_BYTES};
@@ -13,7 +14,7 @@ use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
 use kernel::sync::Arc;
 use kernel::types::Opaque;
 
-use super::{bdev::BlockDevice, bindings, clock, page::Page};
+use super::{bdev::BlockDevice, bindings, clock, page::Page, work::without_softirqs};
 
 /// The bios that are set aside for when memory runs out.
 const RESERVE: c_uint = 4;
@@ -34,29 +35,48 @@ pub(crate) enum Transfer {
 
 /// What happens when a bio ends.
 pub(crate) trait Completion: Send + 'static {
-    /// Runs in softirq context, with the pages that were submitted.
+    /// Runs in softirq context or with softirqs off, with the pages that were submitted.
     fn complete(self, result: Result, pages: &mut Pages<Page>);
 }
 
 /// Our part of a bio's allocation. It lies right before the bio.
 struct Front<C> {
     work: bindings::work_struct,
-    in_flight: *const Atomic<usize>,
+    traffic: *const Traffic,
     pages: Pages<Page>,
     completion: C,
+}
+
+/// What a set's bios need of it when they end.
+struct Traffic {
+    /// The bios that may still touch this.
+    in_flight: Atomic<usize>,
+    /// The address of the task that is inside `submit_bio`, or zero.
+    submitter: Atomic<usize>,
+}
+
+/// The bios that have ended while they were being submitted, as a RAM disk's do.
+///
+/// They are completed when the plug is pulled, so that their replies leave together.
+#[repr(C)]
+struct Ended {
+    callback: bindings::blk_plug_cb,
+    /// Linked by `bi_next`.
+    first: *mut bindings::bio,
+    last: *mut bindings::bio,
 }
 
 /// Submits bios to one device. Dropping it waits, however long, until all have ended.
 ///
 /// # Invariants
 ///
-/// `raw` is initialised with a front pad of [`Self::PAD`]. `in_flight` counts the bios that may
-/// still touch the set, and each of these has an initialised `Front<C>`.
+/// `raw` is initialised with a front pad of [`Self::PAD`]. Each bio that `traffic` counts has an
+/// initialised `Front<C>`.
 #[pin_data(PinnedDrop)]
 pub(crate) struct BioSet<C> {
     #[pin]
     raw: Opaque<bindings::bio_set>,
-    in_flight: Atomic<usize>,
+    traffic: Traffic,
     device: Arc<BlockDevice>,
     _completion: PhantomData<C>,
 }
@@ -81,7 +101,10 @@ impl<C: Completion> BioSet<C> {
                     bindings::bioset_init(slot, RESERVE, pad, flags)
                 })
             }),
-            in_flight: Atomic::new(0),
+            traffic: Traffic {
+                in_flight: Atomic::new(0),
+                submitter: Atomic::new(0),
+            },
             device,
             _completion: PhantomData,
         })
@@ -122,7 +145,7 @@ impl<C: Completion> BioSet<C> {
             left -= len;
         }
 
-        self.in_flight.add(1, Relaxed);
+        self.traffic.in_flight.add(1, Relaxed);
         let class = kernel::static_lock_class!().as_ptr();
         let front = Self::front(bio);
         // SAFETY: The pad is ours, and has the size and alignment of a `Front<C>`. The bio is
@@ -130,14 +153,17 @@ impl<C: Completion> BioSet<C> {
         unsafe {
             let (work, name) = (&raw mut (*front).work, c"card_bio".as_char_ptr());
             bindings::init_work_with_key(work, Some(Self::finish), false, name, class);
-            (&raw mut (*front).in_flight).write(&self.in_flight);
+            (&raw mut (*front).traffic).write(&self.traffic);
             (&raw mut (*front).completion).write(completion);
             (&raw mut (*front).pages).write(Pages::default());
             (*front).pages.append(pages);
             (*bio).bi_iter.bi_sector = extent.start.0;
             (*bio).bi_end_io = Some(Self::end_io);
+            let task = bindings::card_running_task();
+            self.traffic.submitter.store(task.addr(), Relaxed);
             bindings::submit_bio(bio);
         }
+        self.traffic.submitter.store(0, Relaxed);
     }
 
     fn front(bio: *mut bindings::bio) -> *mut Front<C> {
@@ -150,37 +176,97 @@ impl<C: Completion> BioSet<C> {
     ///
     /// `bio` was submitted by [`Self::submit`] and has just ended.
     unsafe extern "C" fn end_io(bio: *mut bindings::bio) {
-        // SAFETY: The bio's front is initialised, by the invariant, and lasts until `finish`.
-        unsafe { bindings::card_queue_bh_work(&raw mut (*Self::front(bio)).work) }
+        // SAFETY: The bio's front is initialised, by the invariant. It and the set last until
+        // `finish`.
+        unsafe {
+            let front = Self::front(bio);
+            let task = bindings::card_running_task().addr();
+            let submitting = task != 0 && task == (*(*front).traffic).submitter.load(Relaxed);
+            if !(submitting && Self::leave_to_plug(bio)) {
+                bindings::card_queue_bh_work(&raw mut (*front).work);
+            }
+        }
+    }
+
+    /// Adds `bio` to the [`Ended`] of the task's plug. Returns whether there is one.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::end_io`], and this task is inside [`Self::submit`]: a plug that is being
+    /// finished would not call back.
+    unsafe fn leave_to_plug(bio: *mut bindings::bio) -> bool {
+        let size = size_of::<Ended>() as c_int;
+        // SAFETY: We are in a task. The result is null or an `Ended`, zeroed if it is new, that
+        // only this task uses. The bios in it have ended, so their links are ours.
+        unsafe {
+            let ended = bindings::blk_check_plugged(Some(Self::unplug), null_mut(), size);
+            let Some(ended) = ended.cast::<Ended>().as_mut() else {
+                return false;
+            };
+            (*bio).bi_next = null_mut();
+            match core::mem::replace(&mut ended.last, bio) {
+                last if last.is_null() => ended.first = bio,
+                last => (*last).bi_next = bio,
+            }
+        }
+        true
+    }
+
+    /// Runs when the plug is finished, and before its task sleeps.
+    ///
+    /// # Safety
+    ///
+    /// Only the block layer calls this, for the callback of [`Self::leave_to_plug`].
+    unsafe extern "C" fn unplug(callback: *mut bindings::blk_plug_cb, from_schedule: bool) {
+        // SAFETY: The callback heads an `Ended` from `kzalloc`, which is now ours.
+        let mut next = unsafe { KBox::<Ended>::from_raw(callback.cast()) }.first;
+        let mut for_each = |f: &dyn Fn(*mut bindings::work_struct)| {
+            while !next.is_null() {
+                // SAFETY: The bios in the list have initialised fronts, and last until `finish`.
+                f(unsafe {
+                    let bio = next;
+                    next = (&raw mut (*bio).bi_next).replace(null_mut());
+                    &raw mut (*Self::front(bio)).work
+                });
+            }
+        };
+        if from_schedule {
+            // The task's stack may be deep, and it is on its way to sleep.
+            // SAFETY: The work is initialised, and the queue lasts for ever.
+            for_each(&|work| unsafe { bindings::card_queue_bh_work(work) });
+        } else {
+            // SAFETY: The bio has ended, and has left the list.
+            without_softirqs(|| for_each(&|work| unsafe { Self::finish(work) }));
+        }
     }
 
     /// # Safety
     ///
-    /// `work` was queued by [`Self::end_io`].
+    /// `work` is that of a bio that has ended, and this is its only call. Softirqs are off.
     unsafe extern "C" fn finish(work: *mut bindings::work_struct) {
         // SAFETY: The work is part of an initialised front, which is ours now that its bio has
         // ended. Each field is consumed once, and a work item may free itself.
-        let in_flight = unsafe {
+        let traffic = unsafe {
             let front = kernel::container_of!(work, Front<C>, work);
             let bio = front.byte_add(Self::PAD).cast::<bindings::bio>();
             let result = to_result(bindings::blk_status_to_errno((*bio).bi_status));
             let completion = (&raw const (*front).completion).read();
             completion.complete(result, &mut (*front).pages);
             (*front).pages.clear();
-            let in_flight = (*front).in_flight;
+            let traffic = (*front).traffic;
             bindings::bio_put(bio);
-            in_flight
+            traffic
         };
         // SAFETY: The set lasts until this count falls to zero. The module's code lasts until we
         // return: unloading waits for an RCU grace period, and so for softirqs.
-        unsafe { (*in_flight).fetch_sub(1, Release) };
+        unsafe { (*traffic).in_flight.fetch_sub(1, Release) };
     }
 }
 
 #[pinned_drop]
 impl<C> PinnedDrop for BioSet<C> {
     fn drop(self: Pin<&mut Self>) {
-        while self.in_flight.load(Acquire) != 0 {
+        while self.traffic.in_flight.load(Acquire) != 0 {
             clock::idle(DRAIN_INTERVAL);
         }
         // SAFETY: The set is initialised and has no bios left, by the invariant.
@@ -189,11 +275,12 @@ impl<C> PinnedDrop for BioSet<C> {
 }
 
 /// Runs `f`, and lets the bios that it submits merge and reach the device together.
-pub(crate) fn plugged(f: impl FnOnce()) {
+pub(crate) fn plugged<R>(f: impl FnOnce() -> R) -> R {
     let plug = Opaque::<bindings::blk_plug>::uninit();
     // SAFETY: This initialises the plug, which stays in place until it is finished below.
     unsafe { bindings::blk_start_plug(plug.get()) };
-    f();
+    let result = f();
     // SAFETY: This task started the plug.
     unsafe { bindings::blk_finish_plug(plug.get()) };
+    result
 }

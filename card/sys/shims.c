@@ -4,7 +4,9 @@
 #include <linux/export.h>
 #include <linux/mm.h>
 #include <linux/percpu.h>
+#include <linux/sched.h>
 #include <linux/workqueue.h>
+#include <uapi/linux/sched/types.h>
 
 #include "shims.h"
 
@@ -101,6 +103,30 @@ u64 card_counters_sum(void *counters, size_t index)
 unsigned int card_online_cpus(void)
 {
 	return num_online_cpus();
+}
+
+/* An interrupt runs for no task, whichever it has interrupted. */
+struct task_struct *card_running_task(void)
+{
+	return in_task() ? current : NULL;
+}
+
+unsigned long card_task_sleeps(const struct task_struct *task)
+{
+	return task->nvcsw;
+}
+
+bool card_task_is_kthread(const struct task_struct *task)
+{
+	return task->flags & PF_KTHREAD;
+}
+
+void card_sched_batch(void)
+{
+	const struct sched_attr attr = { .sched_policy = SCHED_BATCH };
+
+	/* A failure leaves the task as it was, which costs only speed. */
+	sched_setattr_nocheck(current, &attr);
 }
 
 void card_synchronize_rcu_tasks(void)

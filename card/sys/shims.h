@@ -23,6 +23,10 @@ void card_counters_add(void *counters, size_t index, u32 amount);
 u64 card_counters_sum(void *counters, size_t index);
 
 unsigned int card_online_cpus(void);
+struct task_struct *card_running_task(void);
+unsigned long card_task_sleeps(const struct task_struct *task);
+bool card_task_is_kthread(const struct task_struct *task);
+void card_sched_batch(void);
 void card_synchronize_rcu_tasks(void);
 void card_queue_bh_work(struct work_struct *work);
 

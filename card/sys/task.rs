@@ -23,6 +23,34 @@ pub(crate) fn online_cpus() -> usize {
     unsafe { bindings::card_online_cpus() as usize }
 }
 
+/// From now on, waking the calling thread preempts no other task.
+pub(crate) fn never_preempt() {
+    // SAFETY: Changes only the current task's scheduling policy.
+    unsafe { bindings::card_sched_batch() }
+}
+
+/// A user task's time between two sleeps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Stint {
+    task: usize,
+    sleeps: c_ulong,
+}
+
+impl Stint {
+    /// The caller's, unless it is an interrupt, a softirq or a kernel thread.
+    #[inline]
+    pub(crate) fn current() -> Option<Self> {
+        // SAFETY: The task, if there is one, is the caller, so it is live.
+        unsafe {
+            let task = bindings::card_running_task();
+            (!task.is_null() && !bindings::card_task_is_kthread(task)).then(|| Self {
+                task: task.addr(),
+                sleeps: bindings::card_task_sleeps(task),
+            })
+        }
+    }
+}
+
 /// A kernel thread. It pins the module until it ends, so it may outlive this handle.
 ///
 /// # Invariants
@@ -82,6 +110,13 @@ impl Thread {
         drop(start.finished);
         // SAFETY: This is a kernel thread, and all else in `start` is gone.
         unsafe { start.pin.exit_thread() }
+    }
+
+    /// Waits until the thread has ended.
+    pub(crate) fn join(self) {
+        self.finished.wait_idle();
+        // SAFETY: We hold a reference to a kernel thread, by the invariant.
+        unsafe { bindings::kthread_stop(self.task.as_ptr()) };
     }
 
     /// Waits up to `limit` and tells whether the thread has ended. Fails if the caller is killed.
