@@ -27,10 +27,14 @@ pub fn all(kernel: Flavor) -> Vec<Group> {
     }
 }
 
-/// Those that load no module, and so give the debug kernel nothing to check.
-const STOCK_ONLY: &[Group] = &[Group::alone(scenarios![
-    harness::faults_are_real_and_noticed
-])];
+/// Those that test the harness and the tools, and so give the debug kernel nothing new to check.
+const STOCK_ONLY: &[Group] = &[
+    Group::alone(scenarios![harness::faults_are_real_and_noticed]),
+    on_stage(scenarios![
+        replay::the_simulator_predicts_the_hit_ratios,
+        example::a_policy_builds_outside_the_tree_and_runs,
+    ]),
+];
 
 /// Those that any kernel can run.
 const ANYWHERE: &[Group] = &[
@@ -44,7 +48,6 @@ const ANYWHERE: &[Group] = &[
         reads::policies_swap_under_fio,
         reads::cached_blocks_survive_a_swap,
         reads::every_node_exports_and_attaches,
-        replay::the_simulator_predicts_the_hit_ratios,
         bad_input::each_mistake_gets_its_cause_and_remedy,
         bad_input::a_wrong_key_gets_nothing,
         bad_input::control_needs_cap_sys_admin,
@@ -83,7 +86,6 @@ const ANYWHERE: &[Group] = &[
         lifecycle::mount_races_detach_and_rmmod_races_attach,
         file_systems::ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death,
         file_systems::slab_pages_and_large_folios_arrive_intact,
-        example::a_policy_builds_outside_the_tree_and_runs,
         networks::ipv6,
         networks::wireguard,
     ]),
