@@ -50,8 +50,8 @@ struct Options {
     #[arg(long)]
     saved: bool,
 
-    /// Put the results into docs/performance.md. Every case must have run, now or earlier
-    #[arg(long, conflicts_with_all = ["names", "quick"])]
+    /// Put the results into docs/performance.md, in place of those that are there
+    #[arg(long, conflicts_with = "quick")]
     publish: bool,
 
     /// Save results here instead of in target/bench
@@ -121,7 +121,7 @@ fn run(options: &Options) -> Result<()> {
         .clone()
         .unwrap_or_else(|| target_dir().join("bench"));
     if options.saved {
-        cases.retain(|case| options.publish || saved(&dir, case).exists());
+        cases.retain(|case| saved(&dir, case).exists());
         ensure!(
             !cases.is_empty(),
             "no results are saved in {dir:?}: run without --saved"
@@ -133,8 +133,7 @@ fn run(options: &Options) -> Result<()> {
 
     let load = |case: &&Case| -> Result<Outcome> {
         let file = saved(&dir, case);
-        let json =
-            fs::read(&file).with_context(|| format!("cannot read {file:?}: run that case"))?;
+        let json = fs::read(&file).with_context(|| format!("cannot read {file:?}"))?;
         serde_json::from_slice(&json).with_context(|| format!("cannot parse {file:?}"))
     };
     let outcomes = cases.iter().map(load).collect::<Result<Vec<_>>>()?;

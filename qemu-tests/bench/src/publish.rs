@@ -8,14 +8,32 @@ use anyhow::{Context, Result};
 use buildroot::{checkout, write_atomically};
 
 use crate::figures::Outcome;
-use crate::{chart, table};
+use crate::{cases, chart, table};
 
 /// Rewrites the page's generated parts and its chart.
 pub fn publish(outcomes: &[Outcome]) -> Result<()> {
     let file = checkout().join("docs/performance.md");
     let page = fs::read_to_string(&file).with_context(|| format!("cannot read {file:?}"))?;
-    let page = fill(&page, "ratios", &table::ratios(outcomes))?;
-    let page = fill(&page, "rates", &table::rates(outcomes))?;
+    let mut ratios = format!(
+        "![The ratios of the table below, as bars](performance.svg)\n\n{}",
+        table::ratios(outcomes)
+    );
+    let names = cases::ALL.iter().map(|case| case.name);
+    let absent: Vec<_> = names
+        .filter(|name| outcomes.iter().all(|each| each.case != *name))
+        .collect();
+    if !absent.is_empty() {
+        ratios += &format!(
+            "\n\nCases that are not in this record: `{}`.",
+            absent.join("`, `")
+        );
+    }
+    let page = fill(&page, "ratios", &ratios)?;
+    let rates = format!(
+        "## Every contestant's medians\n\n{}",
+        table::rates(outcomes)
+    );
+    let page = fill(&page, "rates", &rates)?;
     write_atomically(&file, &page)?;
     write_atomically(&file.with_extension("svg"), &chart::draw(outcomes)?)
 }
