@@ -4,19 +4,22 @@
 //!
 //! The node has a link in every role: stranger, member, peer and disk node. It sends raw bytes, or
 //! well-formed frames with some bytes changed, which reach far deeper. It holds the key, so it may
-//! spoil data; it must not cause a panic, break the lock order, or leave anything behind.
+//! spoil data; it must not cause a panic, break the lock order, stop the others for good, or leave
+//! anything behind.
+
+mod forger;
 
 use std::time::Duration;
 
 use arbitrary::{Arbitrary, Unstructured};
-use card_sim::{blocks, join_message, terms, Cluster, Io, MockLink, NodeNo, Settings};
+use card_sim::checkers::{bounds, progress};
+use card_sim::{blocks, terms, Cluster, Io, MockLink, NodeNo, Settings};
 use coopcache::limits::KEEPALIVE_TIMEOUT;
-use coopcache::policy::{PolicyId, Table, Word};
-use coopcache::wire::*;
-use coopcache::{
-    Access, Blocks, Epoch, Incarnation, Instant, IoError, NodeId, Op, Refusal, Seq, Stamp, Stripe,
-    Tag,
-};
+use coopcache::policy::{PolicyId, Table};
+use coopcache::wire::{Head, Prefix};
+use coopcache::Access;
+
+use forger::Forger;
 
 const MAX_STEPS: usize = 64;
 
@@ -35,7 +38,7 @@ enum Step<'a> {
         role: Role,
         kind: u8,
         number: u8,
-        word: [u8; 3],
+        word: [u16; 4],
         damage: Option<(u8, &'a [u8])>,
     },
     Io {
@@ -61,14 +64,8 @@ struct Game {
     /// The disk node, its client, and a client of the broken node.
     nodes: [NodeNo; 3],
     mock: NodeNo,
-    /// The policy that all nodes start with.
-    policy: PolicyId,
     links: [Option<MockLink>; 4],
-    /// What the broken node has learnt, with which its frames pass the first checks.
-    id: NodeId,
-    stamp: Stamp,
-    tag: Tag,
-    blocks: Blocks,
+    forger: Forger,
 }
 
 /// Plays `input`, and returns how many connections the real nodes closed for a fault.
@@ -105,18 +102,8 @@ impl Game {
             cluster,
             nodes: [server, client, victim],
             mock,
-            policy: PolicyId::of(policy.name),
             links: Default::default(),
-            id: NodeId::ORIGIN,
-            stamp: Stamp {
-                incarnation: Incarnation(1),
-                seq: Seq(0),
-            },
-            tag: Tag(0),
-            blocks: Blocks {
-                stripe: Stripe(0),
-                mask: 1,
-            },
+            forger: Forger::new(mock, PolicyId::of(policy.name)),
         };
         game.link(Role::Member);
         game
@@ -136,40 +123,14 @@ impl Game {
 
     fn connect(&self, role: Role) -> Option<MockLink> {
         let (cluster, [server, client, _]) = (&self.cluster, self.nodes);
-        let (node, opening): (_, Message) = match role {
+        let (node, opening) = match role {
             Role::Stranger => return Some(cluster.dial_raw(self.mock, server)),
             Role::DiskNode => {
-                return cluster
-                    .accepted(self.mock)
-                    .into_iter()
-                    .rfind(|link| !link.is_closed())
+                let mut links = cluster.accepted(self.mock).into_iter();
+                return links.rfind(|link| !link.is_closed());
             }
-            Role::Member => {
-                let attempt = cluster.now().as_nanos() as u64;
-                let policy = self.policy;
-                (
-                    server,
-                    Join {
-                        write: true,
-                        attempt,
-                        policy,
-                        ..join_message(self.mock)
-                    }
-                    .into(),
-                )
-            }
-            Role::Peer => {
-                let (incarnation, to) = (self.stamp.incarnation, cluster.status(client).id);
-                (
-                    client,
-                    Meet {
-                        incarnation,
-                        from: self.id,
-                        to,
-                    }
-                    .into(),
-                )
-            }
+            Role::Member => (server, self.forger.join(cluster.now().as_nanos() as u64)),
+            Role::Peer => (client, self.forger.meet(cluster.status(client).id)),
         };
         let link = cluster.dial(self.mock, node);
         link.send(opening);
@@ -186,149 +147,8 @@ impl Game {
             .chain(&accepted)
             .flat_map(MockLink::received)
         {
-            match message {
-                Message::Welcome(welcome) => (self.id, self.stamp) = (welcome.id, welcome.stamp),
-                Message::Invalidate(invalidate) => self.stamp.seq = invalidate.seq,
-                Message::Fetch(fetch) => (self.tag, self.blocks) = (fetch.tag, fetch.blocks),
-                Message::Change(change) => self.tag = change.tag,
-                _ => {}
-            }
+            self.forger.learn(&message);
         }
-    }
-
-    /// A well-formed message of some kind.
-    fn message(&self, kind: u8, number: u8, word: [u8; 3]) -> Message {
-        let Self {
-            id,
-            stamp,
-            tag,
-            blocks: asked,
-            ..
-        } = *self;
-        let (policy, hops, retry) = (self.policy, number % 8, number > 127);
-        let (seq, epoch, asked_at) = (Seq(number.into()), Epoch(0), Instant::NEVER);
-        let age = retry.then(|| Duration::from_secs(hops.into()));
-        let other = NodeId((number % 4).into());
-        let word = Word([word[0] % 8, word[1] % 5, word[2] % 5, number % 2].map(u16::from));
-        let extent = blocks(number.into()..u64::from(number) + 1);
-        let op = pick(
-            &[
-                Op::Write,
-                Op::Flush,
-                Op::Discard,
-                Op::WriteZeroes { unmap: true },
-            ],
-            number,
-        );
-        let terms = terms(Access::SharedWrite);
-        let messages: [Message; 24] = [
-            Hello {
-                nonce: [number; 32],
-            }
-            .into(),
-            Proof {
-                proof: [number; 32],
-            }
-            .into(),
-            Denied {}.into(),
-            Join {
-                terms: Some(terms),
-                ..join_message(self.mock)
-            }
-            .into(),
-            Welcome {
-                id: other,
-                stamp,
-                asked_at,
-                terms,
-            }
-            .into(),
-            Refused {
-                reason: Refusal::OtherDisk,
-            }
-            .into(),
-            Leave {}.into(),
-            Renew { asked_at, policy }.into(),
-            Lease {
-                asked_at: Some(asked_at),
-            }
-            .into(),
-            MemberUp {
-                epoch,
-                id: other,
-                address: self.mock.address(),
-                policy,
-                cache_blocks: u32::MAX >> (number % 32),
-            }
-            .into(),
-            MemberDown { epoch, id: other }.into(),
-            Resized {
-                sectors: number.into(),
-            }
-            .into(),
-            Meet {
-                incarnation: stamp.incarnation,
-                from: id,
-                to: other,
-            }
-            .into(),
-            Ping {}.into(),
-            Pong {}.into(),
-            Fetch {
-                tag,
-                requester: other,
-                blocks: asked,
-                policy,
-                hops,
-                keep: true,
-                exclusive: retry,
-                retry: age,
-                late: retry,
-                word,
-            }
-            .into(),
-            Data {
-                tag,
-                blocks: asked,
-                stamp,
-                cached: retry,
-                keep: true,
-                word,
-            }
-            .into(),
-            Offer {
-                blocks: asked,
-                stamp,
-                policy,
-                hops,
-                word,
-            }
-            .into(),
-            Notice {
-                blocks: asked,
-                policy,
-                hops,
-                word,
-            }
-            .into(),
-            Change {
-                tag,
-                op,
-                extent,
-                fua: retry,
-                retry: age,
-            }
-            .into(),
-            Done {
-                tag,
-                error: retry.then_some(IoError::Disk),
-            }
-            .into(),
-            Busy { tag }.into(),
-            Invalidate { seq, extent }.into(),
-            Invalidated { seq }.into(),
-        ];
-        pick(&messages, kind)
     }
 
     fn take(&mut self, step: Step<'_>) {
@@ -342,7 +162,7 @@ impl Game {
                 word,
                 damage,
             } => {
-                let mut head = Head::of(self.message(kind, number, word)).to_vec();
+                let mut head = Head::of(self.forger.message(kind, number, word)).to_vec();
                 let (at, bytes) = damage.unwrap_or_default();
                 let at = usize::from(at) % head.len();
                 head[at..]
@@ -398,8 +218,15 @@ impl Game {
 
     fn end(self) -> usize {
         let cluster = &self.cluster;
-        card_sim::checkers::bounds::memory(cluster).expect("memory is bounded");
+        bounds::memory(cluster).expect("memory is bounded");
         self.links.iter().flatten().for_each(MockLink::close);
+        let [server, client, _] = self.nodes;
+        for (node, io) in [
+            (server, Io::write(blocks(0..8), 7)),
+            (client, Io::read(blocks(0..8))),
+        ] {
+            progress::serves(cluster, node, io).expect("the sound nodes go on");
+        }
         self.nodes.iter().for_each(|&node| cluster.detach(node));
         cluster.run_for(KEEPALIVE_TIMEOUT);
         for node in self.nodes {

@@ -24,6 +24,7 @@ pub fn run(seconds: u32) -> Result<()> {
             "--",
         ])
         .arg(format!("-max_total_time={seconds}"))
-        .args(["-max_len=1024", "-timeout=20"])
+        // Each run boots a cluster, so there are too few for the inputs to grow by themselves.
+        .args(["-max_len=1024", "-len_control=0", "-timeout=20"])
         .run()
 }

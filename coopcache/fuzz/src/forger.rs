@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Well-formed messages, made from what the broken node has heard so that they pass the first checks.
+
+use std::time::Duration;
+
+use card_sim::{blocks, join_message, terms, NodeNo};
+use coopcache::policy::{PolicyId, Word};
+use coopcache::wire::*;
+use coopcache::{
+    Access, BlockNo, Blocks, Epoch, Incarnation, Instant, IoError, NodeId, Op, Refusal, Seq, Stamp,
+    Tag,
+};
+
+use crate::pick;
+
+const CHANGES: [Op; 4] = [
+    Op::Write,
+    Op::Flush,
+    Op::Discard,
+    Op::WriteZeroes { unmap: true },
+];
+
+pub(crate) struct Forger {
+    mock: NodeNo,
+    /// The policy that all nodes start with.
+    policy: PolicyId,
+    id: NodeId,
+    stamp: Stamp,
+    /// The last request that it has heard, and the blocks of the last fetch.
+    tag: Tag,
+    asked: Blocks,
+}
+
+impl Forger {
+    pub(crate) fn new(mock: NodeNo, policy: PolicyId) -> Self {
+        Self {
+            mock,
+            policy,
+            id: NodeId::ORIGIN,
+            stamp: Stamp {
+                incarnation: Incarnation(1),
+                seq: Seq(0),
+            },
+            tag: Tag(0),
+            asked: Blocks::of(BlockNo(0)),
+        }
+    }
+
+    pub(crate) fn learn(&mut self, message: &Message) {
+        match message {
+            Message::Welcome(welcome) => (self.id, self.stamp) = (welcome.id, welcome.stamp),
+            Message::Invalidate(invalidate) => self.stamp.seq = invalidate.seq,
+            Message::Fetch(fetch) => (self.tag, self.asked) = (fetch.tag, fetch.blocks),
+            Message::Change(change) => self.tag = change.tag,
+            _ => {}
+        }
+    }
+
+    pub(crate) fn join(&self, attempt: u64) -> Message {
+        Message::from(Join {
+            write: true,
+            attempt,
+            policy: self.policy,
+            cache_blocks: 4,
+            ..join_message(self.mock)
+        })
+    }
+
+    pub(crate) fn meet(&self, to: NodeId) -> Message {
+        let (incarnation, from) = (self.stamp.incarnation, self.id);
+        Meet {
+            incarnation,
+            from,
+            to,
+        }
+        .into()
+    }
+
+    /// A message of some kind, whose other fields follow from `number`.
+    #[rustfmt::skip]
+    pub(crate) fn message(&self, kind: u8, number: u8, word: [u16; 4]) -> Message {
+        let Self { policy, stamp, tag, asked, .. } = *self;
+        let (id, hops, flag) = (NodeId((number % 4).into()), number / 4 % 8, number > 127);
+        let (seq, epoch, asked_at) = (Seq(number.into()), Epoch(0), Instant::NEVER);
+        // Policies keep small numbers in their words, or fields that straddle its parts.
+        let word = Word(word.map(|part| if number & 32 == 0 { part % 8 } else { part }));
+        let retry = flag.then(|| Duration::from_secs(hops.into()));
+        let (op, extent) = (pick(&CHANGES, number), blocks(number.into()..u64::from(number) + 1));
+        let (terms, address) = (terms(Access::SharedWrite), self.mock.address());
+        let cache_blocks = u32::MAX >> (number % 32);
+        let (blocks, keep) = (asked, true);
+        pick(&[
+            Hello { nonce: [number; 32] }.into(),
+            Proof { proof: [number; 32] }.into(),
+            Denied {}.into(),
+            Join { terms: Some(terms), cache_blocks, ..join_message(self.mock) }.into(),
+            Welcome { id, stamp, asked_at, terms }.into(),
+            Refused { reason: Refusal::OtherDisk }.into(),
+            Leave {}.into(),
+            Renew { asked_at, policy }.into(),
+            Lease { asked_at: Some(asked_at) }.into(),
+            MemberUp { epoch, id, address, policy, cache_blocks }.into(),
+            MemberDown { epoch, id }.into(),
+            Resized { sectors: number.into() }.into(),
+            self.meet(id),
+            Ping {}.into(),
+            Pong {}.into(),
+            Fetch {
+                tag, requester: id, blocks, policy, hops, keep, exclusive: flag, retry, late: flag, word,
+            }.into(),
+            Data { tag, blocks, stamp, cached: flag, keep, word }.into(),
+            Offer { blocks, stamp, policy, hops, word }.into(),
+            Notice { blocks, policy, hops, word }.into(),
+            Change { tag, op, extent, fua: flag, retry }.into(),
+            Done { tag, error: flag.then_some(IoError::Disk) }.into(),
+            Busy { tag }.into(),
+            Invalidate { seq, extent }.into(),
+            Invalidated { seq }.into(),
+        ], kind)
+    }
+}
