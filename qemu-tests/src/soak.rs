@@ -21,9 +21,10 @@ use crate::scenarios;
 const NODES: usize = 3;
 const CPUS: u32 = 2;
 const IMAGE: &str = "soak.img";
-const DISK_BYTES: u64 = 8 * MIB;
+/// Small, since the debug kernel is slow, and it is rounds and faults that find bugs.
+const DISK_BYTES: u64 = 2 * MIB;
 /// Each cache is smaller than the disk, so blocks keep moving. No outage may fail a request.
-const OPTIONS: &str = "--cache 6M --io-timeout off";
+const OPTIONS: &str = "--cache 1536K --io-timeout off";
 /// Outages last up to this long, which is on both sides of the lease and the keep-alive.
 const LONGEST_OUTAGE_MS: u64 = 9000;
 
