@@ -21,6 +21,7 @@ pub use policies::{modprobe, none_and_policies, policies, swap_to, variants, UNL
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const BLOCK: u64 = coopcache::limits::BLOCK_BYTES as u64;
+pub const STRIPE: u64 = coopcache::limits::STRIPE_BLOCKS * BLOCK;
 
 /// How long to wait for what should take seconds, on a loaded host and under KASAN.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -194,7 +194,7 @@ pub fn bad_frames_close_their_connection_and_are_counted(lab: &Lab) -> Result<()
     counts(client.node, 20, |node| node.bad_frames)?;
 
     assert_eq!(own.counters()?.disk_writes, 0);
-    image.write(client, MIB..2 * MIB)?;
+    image.write(client, STRIPE..2 * STRIPE)?;
     image.is_read_by(&[client, own])
 }
 

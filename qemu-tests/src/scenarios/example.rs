@@ -22,7 +22,7 @@ pub fn a_policy_builds_outside_the_tree_and_runs(lab: &Lab) -> Result<()> {
     let image = Image::fill(lab, DATA.image)?;
     load(lab, "none")?;
     let own = Device::export(server, "data", DATA.device)?;
-    let reader = Device::attach(first, "node0:data", "--cache 6M")?;
+    let reader = Device::attach(first, "node0:data", "--cache 1536K")?;
     let buddy = Device::attach(second, "node0:data", "--cache 16M")?;
     lab.booted().each(|node| {
         node.put(&lab.path("card_buddy.ko"), "/tmp/card_buddy.ko")?;

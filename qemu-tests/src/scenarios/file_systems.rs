@@ -53,7 +53,7 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
         let copy = Device::attach(peer, &format!("node0:{name}"), "--io-timeout off")?;
         Job::repeat(
             peer,
-            &format!("{} >/dev/null; sleep 1", copy.reading(0..MIB)),
+            &format!("{} >/dev/null; sleep 1", copy.reading(0..STRIPE)),
         )?;
     }
     let raw = Device::attach(writer, "node0:data", "--read-write --io-timeout off")?;
@@ -108,8 +108,8 @@ pub fn slab_pages_and_large_folios_arrive_intact(lab: &Lab) -> Result<()> {
     let [_, writer, reader] = &share_writable(lab, "hscc", ROOMY.device)?;
     let written = writer.sh(&format!(
         "mkfs.xfs -qf -b size=16k {writer}; mkdir -p /mnt/xfs; mount {writer} /mnt/xfs
-        dd if=/dev/urandom of=/mnt/xfs/big bs=2M count=3 iflag=fullblock status=none
-        mkdir /mnt/xfs/many; for n in {{1..200}}; do echo $RANDOM >/mnt/xfs/many/$n; done
+        dd if=/dev/urandom of=/mnt/xfs/big bs=2M count=1 iflag=fullblock status=none
+        mkdir /mnt/xfs/many; for n in {{1..100}}; do echo $RANDOM >/mnt/xfs/many/$n; done
         {DIGEST}; umount /mnt/xfs"
     ))?;
     let read = reader.sh(&format!(

@@ -132,7 +132,7 @@ pub fn all_learn_a_new_size(lab: &Lab) -> Result<()> {
     };
     image.part_is_read_by(0..HALF, &[absent])?;
 
-    let write = image.writing(busy, 0..MIB)?;
+    let write = image.writing(busy, 0..STRIPE)?;
     let writes = Job::repeat(busy.node, &write)?;
     busy.advances(1, |counters| counters.writes)?;
     absent.node.cut()?;

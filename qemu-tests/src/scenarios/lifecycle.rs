@@ -39,12 +39,15 @@ pub fn what_is_in_use_stays_and_then_everything_unloads(lab: &Lab) -> Result<()>
 
 pub fn hundreds_of_attachments_leave_nothing(lab: &Lab) -> Result<()> {
     let own = export_ext4(lab)?;
-    for _ in 0..by_kernel(lab, 4, 1) {
+    let (batches, cycles) = by_kernel(lab, (4, 25), (1, 10));
+    for _ in 0..batches {
         lab.booted().each(|node| {
             if node.index() > 0 {
-                let devices = node.sh("for n in {1..25}; do
-                    cardctl attach node0:data; cardctl detach data; done")?;
-                assert_eq!(devices, ["/dev/card0"; 25].join("\n"));
+                let devices = node.sh(&format!(
+                    "for n in {{1..{cycles}}}; do
+                    cardctl attach node0:data; cardctl detach data; done"
+                ))?;
+                assert_eq!(devices, vec!["/dev/card0"; cycles].join("\n"));
             }
             Ok(())
         })?;

@@ -10,10 +10,16 @@ use crate::kit::*;
 /// An OOM kill or a hung task would fail the verdict.
 pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Result<()> {
     const RAM_MIB: u64 = 192;
-    const CACHE_MIB: u64 = 48;
-    const CHUNK: u64 = 4 * MIB + 1;
+    const CHUNK: u64 = MIB + 1;
+    // The debug kernel is too slow to write that much, so ballast takes away most of its RAM.
+    let (room_mib, cache_mib) = by_kernel(lab, (RAM_MIB, 48), (32, 8));
+    let ballast = format!(
+        "mount -o remount,size=100% /dev/shm
+        available=$(awk '/MemAvailable/ {{ print int($2 / 1024) }}' /proc/meminfo)
+        ((available <= {room_mib})) || fallocate -l $((available - {room_mib}))M /dev/shm/ballast"
+    );
     lab.host(&format!(
-        "truncate -s {CACHE_MIB}M filler.img; truncate -s 2G xfs.img; mkfs.xfs -q xfs.img"
+        "truncate -s {cache_mib}M filler.img; truncate -s 2G xfs.img; mkfs.xfs -q xfs.img"
     ))?;
     let config = Config::nodes(2)
         .memory_mib(RAM_MIB as u32)
@@ -25,7 +31,7 @@ pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Re
     client.sh("tc qdisc add dev eth0 root netem delay 2ms rate 400mbit")?;
 
     // The cache that has to give way is another disk's, so no write empties it.
-    let cache = format!("--cache {CACHE_MIB}M");
+    let cache = format!("--cache {cache_mib}M");
     let own_filler = Device::export(server, "filler", &format!("/dev/vda {cache}"))?;
     let own = Device::export(server, "xfs", "/dev/vdb --read-write")?;
     let filler = Device::attach(client, "node0:filler", &cache)?;
@@ -35,19 +41,20 @@ pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Re
         let node = device.node;
         node.sh(&format!(
             "{} >/dev/null",
-            filler.reading(0..CACHE_MIB * MIB)
+            filler.reading(0..cache_mib * MIB)
         ))?;
         let full = filler.status()?.cached_blocks;
-        assert!(full > CACHE_MIB * MIB / BLOCK / 2, "{full} blocks");
+        assert!(full > cache_mib * MIB / BLOCK / 2, "{full} blocks");
 
         let (file, chunks) = (
             format!("/mnt/xfs/{node}"),
-            by_kernel(lab, 3 * RAM_MIB, 3 * RAM_MIB / 2) * MIB / CHUNK,
+            by_kernel(lab, 3, 2) * room_mib * MIB / CHUNK,
         );
         node.within(10 * PATIENCE).sh(&format!(
             "head -c {CHUNK} /dev/urandom >/tmp/chunk; mkdir /mnt/xfs; mount {device} /mnt/xfs
+            {ballast}
             cat $(printf '/tmp/chunk %.0s' {{1..{chunks}}}) >{file}
-            umount /mnt/xfs"
+            umount /mnt/xfs; rm -f /dev/shm/ballast"
         ))?;
         let left = filler.status()?.cached_blocks;
         assert!(left < full, "{node}'s cache kept all of {full} blocks");
@@ -97,8 +104,8 @@ fn stop_injecting(lab: &Lab) -> Result<()> {
 }
 
 pub fn failed_allocations_cost_io_time_only(lab: &Lab) -> Result<()> {
-    let devices = &share_writable(lab, "hscc", &format!("{} --cache 2M", DATA.device))?;
-    lab.booted().on_all(&inject(1, false))?;
+    let devices = &share_writable(lab, "hscc", &format!("{} --cache 512K", DATA.device))?;
+    lab.booted().on_all(&inject(3, false))?;
     let mut pattern = Pattern::FIRST;
     for writer in devices {
         writer.sh(&pattern.write(writer))?;

@@ -20,13 +20,13 @@ fn read_and_write(lab: &Lab, sources: [&str; 2]) -> Result<()> {
     cooperate(&[&own, &writer, &reader], "hscc")?;
 
     // On a busy host the first reads may give up on the peer while it is being dialled.
-    let mut parts = (0..DATA_BYTES).step_by(MIB as usize);
+    let mut parts = (0..DATA_BYTES).step_by(STRIPE as usize);
     while reader.counters()?.peer_hits == 0 {
         let start = parts.next().context("no block came from the peer")?;
-        image.part_is_read_by(start..start + MIB, &[&writer, &reader])?;
+        image.part_is_read_by(start..start + STRIPE, &[&writer, &reader])?;
     }
-    image.write(&writer, 0..MIB)?;
-    image.part_is_read_by(0..2 * MIB, &[&reader, &own])
+    image.write(&writer, 0..STRIPE)?;
+    image.part_is_read_by(0..2 * STRIPE, &[&reader, &own])
 }
 
 /// The addresses to which a node has connections.

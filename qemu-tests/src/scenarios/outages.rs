@@ -14,7 +14,7 @@ use crate::kit::*;
 const SLACK: Duration = Duration::from_secs(15);
 
 pub fn a_dead_peer_costs_time_only(lab: &Lab) -> Result<()> {
-    const REQUEST: u64 = 32 * KIB;
+    const REQUEST: u64 = 16 * KIB;
     let mut image = Image::fill(lab, DATA.image)?;
     let [own, reader, peer] = &share_writable(lab, "hscc", DATA.device)?;
     warm(&image, &[peer])?;
@@ -30,7 +30,7 @@ pub fn a_dead_peer_costs_time_only(lab: &Lab) -> Result<()> {
         took < PEER_TIMEOUT * (DATA_BYTES / REQUEST / 4) as u32,
         "the reads each waited for the dead peer: {took:?}"
     );
-    image.write(reader, 0..MIB)?;
+    image.write(reader, 0..STRIPE)?;
     cooperate(&[own, reader], "hscc")?;
     image.is_read_by(&[own, reader])
 }
@@ -76,7 +76,7 @@ pub fn a_peer_that_has_lost_its_blocks_passes_the_read_on(lab: &Lab) -> Result<(
 pub fn a_peer_that_was_cut_off_or_frozen_forgets_old_data(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
     let [own, writer, absent] = &share_writable(lab, "hscc", DATA.device)?;
-    let changed = MIB..2 * MIB;
+    let changed = STRIPE..2 * STRIPE;
     let read = format!("{} | md5sum", absent.reading(changed.clone()));
 
     warm(&image, &[absent])?;
@@ -117,8 +117,8 @@ pub fn an_outage_shows_and_io_waits_or_fails_by_its_timer(lab: &Lab) -> Result<(
     server.cut()?;
     let cut = Instant::now();
     let waiting = [
-        patient.start(&format!("{} | wc -c", patient.reading(0..MIB)))?,
-        endless.start(&format!("{} | md5sum", endless.reading(0..MIB)))?,
+        patient.start(&format!("{} | wc -c", patient.reading(0..STRIPE)))?,
+        endless.start(&format!("{} | md5sum", endless.reading(0..STRIPE)))?,
     ];
     let began = Instant::now();
     fails_with_eio(first, &hasty.reading(0..BLOCK))?;
@@ -132,8 +132,8 @@ pub fn an_outage_shows_and_io_waits_or_fails_by_its_timer(lab: &Lab) -> Result<(
 
     server.heal()?;
     let [counted, digested] = waiting;
-    assert_eq!(counted.succeeds()?, MIB.to_string());
-    assert_eq!(digested.succeeds()?, image.digest(0..MIB)?);
+    assert_eq!(counted.succeeds()?, STRIPE.to_string());
+    assert_eq!(digested.succeeds()?, image.digest(0..STRIPE)?);
     first.sh(&format!("cardctl set {hasty} --io-timeout 60s"))?;
     image.is_read_by(&[&hasty])?;
     idle.until("the recovery", |disk| disk.is_connected())
@@ -160,9 +160,9 @@ pub fn a_forced_detach_ends_io_to_a_stopped_disk_node(lab: &Lab) -> Result<()> {
     let mut stuck = Vec::new();
     for script in [
         device.reading(0..BLOCK),
-        device.writing("/dev/zero", MIB..MIB + BLOCK),
+        device.writing("/dev/zero", STRIPE..STRIPE + BLOCK),
         format!("sync {device}"),
-        format!("busybox blkdiscard -o {} -l {MIB} {device}", 2 * MIB),
+        format!("busybox blkdiscard -o {} -l {STRIPE} {device}", 2 * STRIPE),
     ] {
         stuck.push(device.start(&script)?);
     }
@@ -177,7 +177,7 @@ pub fn a_forced_detach_ends_io_to_a_stopped_disk_node(lab: &Lab) -> Result<()> {
     server.thaw()?;
     own.until("the claim to lapse", |disk| disk.writer.is_none())?;
     let device = Device::attach(client, "node0:data", "--read-write")?;
-    image.write(&device, MIB..3 * MIB)?;
+    image.write(&device, STRIPE..3 * STRIPE)?;
     image.is_read_by(&[&device])
 }
 
@@ -207,7 +207,7 @@ pub fn a_write_held_past_its_timeout_never_overtakes_a_newer_one(lab: &Lab) -> R
 pub fn another_disk_under_the_same_name_is_refused(lab: &Lab) -> Result<()> {
     let (image, [own, client, _]) = share_data(lab, "hscc")?;
     Image::fill(lab, FAULTY.image)?;
-    image.part_is_read_by(0..MIB, &[&client])?;
+    image.part_is_read_by(0..STRIPE, &[&client])?;
     let replace = |drive: &Drive| {
         let device = drive.device;
         own.sh(&format!(
@@ -219,7 +219,7 @@ pub fn another_disk_under_the_same_name_is_refused(lab: &Lab) -> Result<()> {
     client.until("the refusal", |disk| {
         (disk.reason.as_deref()).is_some_and(|reason| reason.contains("another disk"))
     })?;
-    for bytes in [0..BLOCK, 2 * MIB..2 * MIB + BLOCK] {
+    for bytes in [0..BLOCK, 2 * STRIPE..2 * STRIPE + BLOCK] {
         fails_with_eio(client.node, &client.reading(bytes))?;
     }
 

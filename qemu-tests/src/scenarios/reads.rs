@@ -18,19 +18,20 @@ fn fallbacks(devices: &[&Device]) -> Result<u64> {
 
 pub fn ext4_and_erofs_are_exact_under_each_policy(lab: &Lab) -> Result<()> {
     let files = lab.host(&format!(
-        "tree=/cache/linux/block
+        "tree=/cache/linux/{folder}
         mke2fs -qF -t ext4 -E nodiscard -d $tree {roomy} 16M
         mkfs.erofs --quiet erofs.img $tree
-        dd if=erofs.img of={data} conv=notrunc status=none
+        dd if=erofs.img of={large} conv=notrunc status=none
         cd $tree; {DIGEST_OF_FILES}",
         roomy = ROOMY.image,
-        data = DATA.image
+        large = LARGE.image,
+        folder = by_kernel(lab, "block", "ipc")
     ))?;
     let [server, first, second] = lab.nodes();
     for policy in usual_policies(lab) {
         load(lab, policy)?;
         Device::export(server, "ext4", ROOMY.device)?;
-        Device::export(server, "erofs", DATA.device)?;
+        Device::export(server, "erofs", LARGE.device)?;
         for client in [first, second] {
             for name in ["ext4", "erofs"] {
                 let read = client.sh(&format!(
@@ -121,16 +122,16 @@ pub fn cold_clients_that_read_at_once_share_one_disk_read(lab: &Lab) -> Result<(
 
     // The disk stands still until both are waiting for it.
     server.sh("dmsetup suspend --nolockfs window")?;
-    let read = |client: &Device| format!("{} | md5sum", client.reading(MIB..DATA_BYTES));
+    let read = |client: &Device| format!("{} | md5sum", client.reading(STRIPE..DATA_BYTES));
     let jobs = [first.start(&read(first))?, second.start(&read(second))?];
     jobs.iter().try_for_each(Job::blocks)?;
     server.sh("dmsetup resume window")?;
     for job in jobs {
-        assert_eq!(job.succeeds()?, image.digest(MIB..DATA_BYTES)?);
+        assert_eq!(job.succeeds()?, image.digest(STRIPE..DATA_BYTES)?);
     }
 
     let (wanted, on_disk) = (
-        (DATA_BYTES - MIB) / BLOCK,
+        (DATA_BYTES - STRIPE) / BLOCK,
         (own.counters()? - before).disk_reads,
     );
     let late = fallbacks(&[own, first, second])?;
@@ -151,7 +152,7 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
         // Except under HSCC, a disk node with room would keep the whole disk itself.
         let small = |is_small| {
             if is_small {
-                "--cache 2M"
+                "--cache 512K"
             } else {
                 "--cache 16M"
             }
@@ -168,7 +169,7 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
             let kept = disk.counters.offers_kept;
             kept > 0 && disk.cached_blocks == held + kept
         })?;
-        assert!(reader.status()?.cached_blocks <= 2 * MIB / BLOCK);
+        assert!(reader.status()?.cached_blocks <= 2 * STRIPE / BLOCK);
 
         let before = [own.counters()?, reader.counters()?, idle.counters()?];
         image.is_read_by(&[&reader])?;
@@ -190,7 +191,7 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
 pub fn policies_swap_under_fio(lab: &Lab) -> Result<()> {
     let pattern = Pattern::FIRST;
     lab.host(&pattern.write_image(DATA.image))?;
-    let cache = "--cache 3M";
+    let cache = "--cache 768K";
     let [own, first, second] = &share(lab, "none", &format!("{} {cache}", DATA.device), cache)?;
     let wrong_round = first.node.fails(&pattern.next().verify(first))?;
     assert!(wrong_round.contains("bad pattern"), "{wrong_round}");
@@ -243,7 +244,7 @@ pub fn every_node_exports_and_attaches(lab: &Lab) -> Result<()> {
     let digests = cluster.each(|node| {
         node.sh(&format!(
             "modprobe -a card_hscc card_hdc
-            head -c 2M /dev/urandom >'/tmp/an image'
+            head -c {MIB} /dev/urandom >'/tmp/an image'
             cardctl export {node} '/tmp/an image' --policy {} >&2
             md5sum <'/tmp/an image'",
             POLICIES[node.index()]
@@ -255,7 +256,7 @@ pub fn every_node_exports_and_attaches(lab: &Lab) -> Result<()> {
                 true => Device::find(node, &owner.to_string())?,
                 false => Device::attach(node, &format!("{owner}:{owner}"), "")?,
             };
-            assert_eq!(device.digest(0..2 * MIB)?, digests[owner.index()]);
+            assert_eq!(device.digest(0..MIB)?, digests[owner.index()]);
             let policy = POLICIES[owner.index()];
             device.until(policy, |disk| disk.policy == policy && disk.members == 3)?;
         }

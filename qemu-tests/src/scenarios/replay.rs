@@ -12,6 +12,7 @@ use serde::Deserialize;
 use super::stage::*;
 use crate::kit::*;
 
+const FOOTPRINT: u64 = 8 * MIB;
 const CACHE_BLOCKS: u64 = 192;
 /// The two clients take turns, each of this many requests, so that the trace's order holds.
 const TURN: usize = 300;
@@ -47,7 +48,7 @@ pub fn the_simulator_predicts_the_hit_ratios(lab: &Lab) -> Result<()> {
         let simulated = simulate(lab, &["--policy", policy, "trace.csv"])?;
 
         let cache = format!("--cache {}K", CACHE_BLOCKS * BLOCK / KIB);
-        let devices = share(lab, policy, &format!("{} {cache}", DATA.device), &cache)?;
+        let devices = share(lab, policy, &format!("{} {cache}", ROOMY.device), &cache)?;
         let [own, clients @ ..] = &devices;
         let counters = || {
             devices
@@ -108,7 +109,7 @@ fn simulate(lab: &Lab, arguments: &[&str]) -> Result<Served> {
 
 /// Writes `trace.csv`, and returns its turns as logs for fio.
 fn generate(lab: &Lab) -> Result<Vec<String>> {
-    let zipf = format!("zipf:size={DATA_BYTES},requests={}", TURN * TURNS);
+    let zipf = format!("zipf:size={FOOTPRINT},requests={}", TURN * TURNS);
     simulate(
         lab,
         &["--policy", "none", "--save-trace", "zipf.csv", &zipf],

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use qemu_tests::{Config, Disk, Flavor, Lab, Result};
 
-use crate::kit::{cooperate, modprobe, none_and_policies, unload, Device, Image, BLOCK, MIB};
+use crate::kit::{cooperate, modprobe, none_and_policies, unload, Device, Image, BLOCK, STRIPE};
 
 /// One of node0's disks.
 pub struct Drive {
@@ -18,13 +18,13 @@ const fn drive(image: &'static str, device: &'static str) -> Drive {
     Drive { image, device }
 }
 
-/// A small disk that is quickly read in full.
+/// A small disk that even the debug kernel reads in seconds. Each node is home to some of it.
 pub const DATA: Drive = drive("data.img", "/dev/vda");
-pub const DATA_BYTES: u64 = 8 * MIB;
+pub const DATA_BYTES: u64 = 8 * STRIPE;
 pub const DATA_BLOCKS: u64 = DATA_BYTES / BLOCK;
 /// Its twin, but for [`BAD_BLOCK`].
 pub const FAULTY: Drive = drive("faulty.img", "/dev/vdb");
-pub const BAD_BLOCK: u64 = 1000;
+pub const BAD_BLOCK: u64 = 300;
 /// 320 MiB, which is enough for XFS.
 pub const ROOMY: Drive = drive("roomy.img", "/dev/vdc");
 /// Two more of that size, which lose unflushed writes with the power.

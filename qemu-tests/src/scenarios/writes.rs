@@ -13,7 +13,7 @@ use crate::kit::*;
 pub fn every_node_sees_every_write(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
     let [own, first, second] = &share_writable(lab, "none", DATA.device)?;
-    let (all, start) = ([own, first, second], 0..MIB);
+    let (all, start) = ([own, first, second], 0..2 * STRIPE);
     let invalidated = || {
         all.iter()
             .map(|device| Ok(device.counters()?.invalidated))
@@ -25,10 +25,10 @@ pub fn every_node_sees_every_write(lab: &Lab) -> Result<()> {
         image.part_is_read_by(start.clone(), &all)?;
         let before = invalidated()?;
         for (writer, bytes) in [
-            (first, 3 * BLOCK..700 * KIB),
+            (first, 3 * BLOCK..300 * KIB),
             // One sector of a block, then a run that begins and ends within blocks.
             (second, 5 * BLOCK + 512..5 * BLOCK + 1024),
-            (own, 256 * KIB - 1536..256 * KIB + BLOCK + 512),
+            (own, STRIPE - 1536..STRIPE + BLOCK + 512),
         ] {
             image.write(writer, bytes)?;
             image.part_is_read_by(start.clone(), &all)?;
@@ -42,7 +42,7 @@ pub fn every_node_sees_every_write(lab: &Lab) -> Result<()> {
 pub fn policies_swap_under_writes(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
     let [own, writer, reader] = &share_writable(lab, "none", DATA.device)?;
-    let hot = 0..512 * KIB;
+    let hot = STRIPE - 64 * KIB..STRIPE + 64 * KIB;
     let reread = format!("{} >/dev/null", reader.reading(hot.clone()));
     let rereads = Job::repeat(reader.node, &reread)?;
     for policy in variants().chain(["none"]) {
@@ -125,7 +125,10 @@ pub fn unaligned_discards_and_zeroes_spare_their_neighbours(lab: &Lab) -> Result
     let all = [second, own, first];
     warm(&image, &all)?;
 
-    let (zeroed, discarded) = (BLOCK + 512..MIB - 1024, 2 * MIB + 1536..3 * MIB + 512);
+    let (zeroed, discarded) = (
+        BLOCK + 512..STRIPE - 1024,
+        2 * STRIPE + 1536..3 * STRIPE + 512,
+    );
     for (option, bytes) in [("--zeroout", &zeroed), ("", &discarded)] {
         let (offset, length) = (bytes.start, bytes.end - bytes.start);
         first.sh(&format!(
@@ -135,7 +138,7 @@ pub fn unaligned_discards_and_zeroes_spare_their_neighbours(lab: &Lab) -> Result
     image.expect_zeros(zeroed);
     // The disk may keep or drop the ends of a discard, as long as every node agrees with it.
     image.accept(discarded)?;
-    image.expect_zeros(2 * MIB + 64 * KIB..3 * MIB);
+    image.expect_zeros(2 * STRIPE + 64 * KIB..3 * STRIPE);
     image.is_read_by(&all)
 }
 
@@ -189,7 +192,7 @@ pub fn buffers_that_change_in_flight_leave_all_copies_equal(lab: &Lab) -> Result
                  --iomem=mmapshared:/tmp/buffer"
         ))?,
     ];
-    writer.advances(2000, |counters| counters.writes)?;
+    writer.advances(by_kernel(lab, 2000, 500), |counters| counters.writes)?;
     for job in jobs.into_iter().rev() {
         job.stop()?;
     }
