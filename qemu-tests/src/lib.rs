@@ -52,14 +52,17 @@ pub fn wait_until(
     mut condition: impl FnMut() -> Result<bool>,
 ) -> Result<Duration> {
     let began = Instant::now();
-    while !condition()? {
+    loop {
+        let asked = Instant::now();
+        if condition()? {
+            return Ok(began.elapsed());
+        }
         anyhow::ensure!(
             began.elapsed() < timeout,
             "waited {timeout:?} in vain for {what}"
         );
-        std::thread::sleep(
-            (began.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(500)),
-        );
+        // Asking a slow guest without a break would hold up what is waited for.
+        let pause = (began.elapsed() / 10).max(asked.elapsed());
+        std::thread::sleep(pause.clamp(Duration::from_millis(10), Duration::from_secs(1)));
     }
-    Ok(began.elapsed())
 }

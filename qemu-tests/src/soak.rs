@@ -192,12 +192,13 @@ fn join<'a>(node: Node<'a>, policy: &str) -> Result<Device<'a>> {
 
 impl<'a> Soak<'a> {
     fn write(&mut self, pattern: Pattern, writer: usize, fault: Fault) -> Result<()> {
+        let rest = resting(self.lab);
         let start = |device: &Device<'a>| match device.node.index() == writer {
             true => device.start(&pattern.write(device)),
             // These reads race with the invalidations, and what they keep is verified later.
             false => Job::repeat(
                 device.node,
-                &format!("{} >/dev/null", device.reading(0..DISK_BYTES)),
+                &format!("{} >/dev/null; {rest}", device.reading(0..DISK_BYTES)),
             ),
         };
         self.before(fault)?;
@@ -212,7 +213,8 @@ impl<'a> Soak<'a> {
     }
 
     fn verify(&mut self, pattern: Pattern, fault: Fault) -> Result<()> {
-        let start = |device: &Device<'a>| device.start(&pattern.keep_verifying(device));
+        let rest = rest(self.lab);
+        let start = |device: &Device<'a>| device.start(&pattern.keep_verifying(device, rest));
         self.lab.host(&pattern.verify_image(IMAGE))?;
         self.before(fault)?;
         let counters = self.devices.iter().map(Device::counters);

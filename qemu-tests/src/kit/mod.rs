@@ -10,7 +10,7 @@ mod policies;
 
 use std::time::Duration;
 
-use qemu_tests::{Lab, Node, Result};
+use qemu_tests::{Flavor, Lab, Node, Result};
 
 pub use device::{cooperate, reads, Device};
 pub use image::{noise, Image};
@@ -27,6 +27,24 @@ pub const STRIPE: u64 = coopcache::limits::STRIPE_BLOCKS * BLOCK;
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
 pub const DROP_CACHES: &str = "echo 3 >/proc/sys/vm/drop_caches";
+
+/// Chooses a size or a count: the debug kernel takes many times as long over the same work.
+pub fn by_kernel<T>(lab: &Lab, stock: T, debug: T) -> T {
+    match lab.guest().kernel().flavor() {
+        Flavor::Stock => stock,
+        Flavor::Debug => debug,
+    }
+}
+
+/// How long background I/O rests after each burst, so that it leaves the host's CPUs to the rest.
+pub fn rest(lab: &Lab) -> Duration {
+    Duration::from_millis(by_kernel(lab, 10, 1000))
+}
+
+/// The command that takes one such rest.
+pub fn resting(lab: &Lab) -> String {
+    format!("sleep {}", rest(lab).as_secs_f32())
+}
 
 /// Ends the node's jobs, removes its disks and unloads the modules, of which no trace may stay.
 pub fn unload(node: Node) -> Result<()> {

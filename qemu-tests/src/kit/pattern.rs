@@ -5,6 +5,9 @@
 //! A stale block has a valid checksum, so each block says which round it is from and where it goes.
 
 use std::fmt::Display;
+use std::time::Duration;
+
+use super::STRIPE;
 
 /// The start of every fio command.
 pub const FIO: &str = "fio --clocksource=clock_gettime --eta=never";
@@ -56,9 +59,12 @@ impl Pattern {
         self.on_device(device, "--rw=randread")
     }
 
-    /// Verifies until its [`Job`](super::Job) is stopped.
-    pub fn keep_verifying(self, device: impl Display) -> String {
-        self.verify(device) + " --time_based --runtime=1h --trigger-file=$STOP"
+    /// Verifies until its [`Job`](super::Job) is stopped, with a `rest` after each stripe's worth.
+    pub fn keep_verifying(self, device: impl Display, rest: Duration) -> String {
+        format!(
+            "{} --thinktime={}ms --thinktime_blocks={} --time_based --runtime=1h --trigger-file=$STOP",
+            self.verify(device), rest.as_millis(), STRIPE.div_ceil(self.request_bytes)
+        )
     }
 
     /// Writes an image file on the host.

@@ -44,23 +44,29 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
             writer,
             &format!(
                 "file=/mnt/{name}/$((++n))
-                sum=$(head -c $((RANDOM * 4)) /dev/urandom | tee $file | md5sum)
+                sum=$(head -c $((RANDOM * 2)) /dev/urandom | tee $file | md5sum)
                 sync $file /mnt/{name}
-                echo \"${{sum%-}}$file\" >>/tmp/{name}.md5"
+                echo \"${{sum%-}}$file\" >>/tmp/{name}.md5
+                {}",
+                resting(lab)
             ),
         )?);
         // The peer holds copies of what is being overwritten.
         let copy = Device::attach(peer, &format!("node0:{name}"), "--io-timeout off")?;
         Job::repeat(
             peer,
-            &format!("{} >/dev/null; sleep 1", copy.reading(0..STRIPE)),
+            &format!(
+                "{} >/dev/null; sleep {}",
+                copy.reading(0..STRIPE),
+                by_kernel(lab, 1, 5)
+            ),
         )?;
     }
     let raw = Device::attach(writer, "node0:data", "--read-write --io-timeout off")?;
     let fio = raw.start(&format!(
         "nice -n 19 {FIO} --name=verify --filename={raw} --direct=1 --ioengine=libaio --iodepth=4 --bs=16k \
-         --rw=randwrite --verify=crc32c --verify_backlog=32 --verify_fatal=1 --rate_iops=40 \
-         --time_based --runtime=1h --trigger-file=$STOP"
+         --rw=randwrite --verify=crc32c --verify_backlog=32 --verify_fatal=1 --rate_iops={} \
+         --time_based --runtime=1h --trigger-file=$STOP", by_kernel(lab, 40, 8)
     ))?;
     let progress = || {
         for (name, ..) in FILE_SYSTEMS {

@@ -196,8 +196,8 @@ pub fn policies_swap_under_fio(lab: &Lab) -> Result<()> {
     let wrong_round = first.node.fails(&pattern.next().verify(first))?;
     assert!(wrong_round.contains("bad pattern"), "{wrong_round}");
     let readers = [
-        first.start(&pattern.keep_verifying(first))?,
-        second.start(&pattern.keep_verifying(second))?,
+        first.start(&pattern.keep_verifying(first, rest(lab)))?,
+        second.start(&pattern.keep_verifying(second, rest(lab)))?,
     ];
 
     let takes_over = |command: String, policy: &str| {

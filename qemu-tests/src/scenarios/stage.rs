@@ -4,9 +4,11 @@
 
 use std::time::Duration;
 
-use qemu_tests::{Config, Disk, Flavor, Lab, Result};
+use qemu_tests::{Config, Disk, Lab, Result};
 
-use crate::kit::{cooperate, modprobe, none_and_policies, unload, Device, Image, BLOCK, STRIPE};
+use crate::kit::{
+    by_kernel, cooperate, modprobe, none_and_policies, unload, Device, Image, BLOCK, STRIPE,
+};
 
 /// One of node0's disks.
 pub struct Drive {
@@ -72,14 +74,6 @@ pub fn clear(lab: &Lab) -> Result<()> {
         node.interim_verdict()
     });
     cleared.map(drop)
-}
-
-/// Chooses a size or a count: the debug kernel takes many times as long over the same work.
-pub fn by_kernel<T>(lab: &Lab, stock: T, debug: T) -> T {
-    match lab.guest().kernel().flavor() {
-        Flavor::Stock => stock,
-        Flavor::Debug => debug,
-    }
 }
 
 /// The policies for a scenario that is not about swaps. Swaps take the debug kernel through all.

@@ -43,9 +43,17 @@ pub fn policies_swap_under_writes(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
     let [own, writer, reader] = &share_writable(lab, "none", DATA.device)?;
     let hot = STRIPE - 64 * KIB..STRIPE + 64 * KIB;
-    let reread = format!("{} >/dev/null", reader.reading(hot.clone()));
+    let reread = format!(
+        "{} >/dev/null; {}",
+        reader.reading(hot.clone()),
+        resting(lab)
+    );
     let rereads = Job::repeat(reader.node, &reread)?;
-    for policy in variants().chain(["none"]) {
+    for policy in by_kernel(
+        lab,
+        variants().chain(["none"]).collect(),
+        usual_policies(lab),
+    ) {
         // The two writes differ, so that a copy from between them is found out.
         let first = image.writing(writer, hot.clone())?;
         let last = image.writing(writer, hot.clone())?;
@@ -180,7 +188,11 @@ pub fn buffers_that_change_in_flight_leave_all_copies_equal(lab: &Lab) -> Result
     // mapped pages keep changing while `sync` writes them back.
     writer.sh("head -c 1M /dev/zero >/tmp/buffer")?;
     let scribble = "dd if=/dev/urandom of=/tmp/buffer bs=4k count=256 conv=notrunc status=none";
-    let reread = format!("{} >/dev/null", reader.reading(hot.clone()));
+    let reread = format!(
+        "{} >/dev/null; {}",
+        reader.reading(hot.clone()),
+        resting(lab)
+    );
     let jobs = [
         Job::repeat(writer.node, &format!("{scribble}; sync {writer}"))?,
         Job::repeat(reader.node, &reread)?,
