@@ -47,7 +47,8 @@ pub(crate) fn heal(node: usize) -> String {
 
 /// The guest's script that names `node` and connects it.
 ///
-/// Neighbours are fixed, or a failed ARP look-up would tell a guest that its peer is cut off.
+/// Neighbours are fixed, or a failed ARP look-up would tell a guest that its peer is cut off. A
+/// peer that is already calling may have made an entry first.
 pub(crate) fn join(node: usize, nodes: usize) -> String {
     let mut hosts = "127.0.0.1 localhost\n::1 localhost\n".to_owned();
     let mut links = "link set lo up\nlink set eth0 up\n".to_owned();
@@ -56,8 +57,8 @@ pub(crate) fn join(node: usize, nodes: usize) -> String {
     for peer in 0..nodes {
         let (ipv4, ipv6, mac) = (ipv4(peer), ipv6(peer), mac(peer));
         hosts += &format!("{ipv4} node{peer}\n{ipv6} node{peer}-v6\n");
-        links += &format!("neighbour add {ipv4} lladdr {mac} dev eth0\n");
-        links += &format!("neighbour add {ipv6} lladdr {mac} dev eth0\n");
+        links += &format!("neighbour replace {ipv4} lladdr {mac} dev eth0\n");
+        links += &format!("neighbour replace {ipv6} lladdr {mac} dev eth0\n");
     }
     format!(
         "echo node{node} >/proc/sys/kernel/hostname\n\
