@@ -37,6 +37,15 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
             "{mkfs} {device}; mkdir -p /mnt/{name}; mount {device} /mnt/{name}; : >/tmp/{name}.md5"
         ))?;
     }
+    let raw = Device::attach(writer, "node0:data", "--read-write --io-timeout off")?;
+    let fio = raw.start(&format!(
+        "{FIO} --name=verify --filename={raw} --direct=1 --ioengine=libaio --iodepth=4 --bs=16k \
+         --rw=randwrite --verify=crc32c --verify_backlog=32 --verify_fatal=1 --rate_iops={} \
+         --time_based --runtime=1h --trigger-file=$STOP",
+        by_kernel(lab, 40, 8)
+    ))?;
+    raw.advances(1, |counters| counters.writes)?;
+
     // A file is listed once fsync has returned for it and for its folder.
     let mut jobs = Vec::new();
     for (name, ..) in FILE_SYSTEMS {
@@ -47,8 +56,8 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
                 sum=$(head -c $((RANDOM * 2)) /dev/urandom | tee $file | md5sum)
                 sync $file /mnt/{name}
                 echo \"${{sum%-}}$file\" >>/tmp/{name}.md5
-                {}",
-                resting(lab)
+                sleep {}",
+                by_kernel(lab, 0.3, 4.0)
             ),
         )?);
         // The peer holds copies of what is being overwritten.
@@ -62,12 +71,6 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
             ),
         )?;
     }
-    let raw = Device::attach(writer, "node0:data", "--read-write --io-timeout off")?;
-    let fio = raw.start(&format!(
-        "nice -n 19 {FIO} --name=verify --filename={raw} --direct=1 --ioengine=libaio --iodepth=4 --bs=16k \
-         --rw=randwrite --verify=crc32c --verify_backlog=32 --verify_fatal=1 --rate_iops={} \
-         --time_based --runtime=1h --trigger-file=$STOP", by_kernel(lab, 40, 8)
-    ))?;
     let progress = || {
         for (name, ..) in FILE_SYSTEMS {
             let count = || {
