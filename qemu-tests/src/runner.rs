@@ -117,8 +117,10 @@ pub fn run_on(
     for group in groups {
         let mut queue = group.scenarios.iter().filter(|each| is_chosen(each));
         while let Some(mut current) = queue.next() {
+            // The folder holds sockets, whose paths are limited to 107 bytes.
+            let folder = format!("{:.48}", current.name.replace("::", "-"));
             // The last scenario in a lab also answers for its final verdict, and so for leaks.
-            let outcome = Lab::run(guest, &current.name.replace("::", "-"), cpus, |lab| {
+            let outcome = Lab::run(guest, &folder, cpus, |lab| {
                 (group.boot)(lab)?;
                 loop {
                     (current.story)(lab)?;
