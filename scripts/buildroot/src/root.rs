@@ -17,12 +17,12 @@ const PACKAGES: &[&str] = &[
     // Building kernels and modules. KASAN with Rust needs LLVM.
     "build-essential,rustc,rust-src,rust-clippy,rustfmt,bindgen,clang,lld,llvm,bc,bison,flex",
     "libelf-dev,libdw-dev,libssl-dev,pahole,kmod,cpio,xz-utils,zstd,python3,ca-certificates",
-    "shellcheck",
+    "shellcheck,mandoc",
     // Running a cluster.
     "qemu-system-x86,qemu-utils,nbdkit,iproute2,erofs-utils",
     // For the guests, which boot from a trimmed image of this root.
     "busybox-static,fio,e2fsprogs,xfsprogs,dmsetup,fdisk,util-linux,mount,procps,strace",
-    "wireguard-tools,nftables,nbd-server,nbd-client,nvme-cli",
+    "wireguard-tools,nftables,nbd-server,nbd-client,nvme-cli,nginx",
 ];
 
 /// The installed build root.
