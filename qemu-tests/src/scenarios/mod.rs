@@ -10,10 +10,12 @@ mod harness;
 mod lifecycle;
 mod memory;
 mod networks;
+mod operating;
 mod outages;
 mod reads;
 mod replay;
 mod stage;
+mod steering;
 mod writes;
 
 use qemu_tests::runner::{Group, Scenario};
@@ -89,6 +91,8 @@ const ANYWHERE: &[Group] = &[
         networks::ipv6,
         networks::wireguard,
     ]),
+    on_stage(steering::ALL),
+    on_stage(operating::ALL),
     Group::alone(scenarios![
         memory::small_nodes_write_three_times_their_ram_over_a_slow_link
     ]),
