@@ -5,7 +5,8 @@ ifeq ($(CONFIG_MODULES)-$(CONFIG_RUST),y-)
 $(error CARD needs a kernel that was built with CONFIG_RUST=y)
 endif
 
-card-policies := adaptive ccm hdc hscc nchance
+# Each policies/NAME/card_NAME.rs becomes card_NAME.ko.
+card-policies := $(sort $(patsubst card_%.rs,%,$(notdir $(wildcard $(src)/policies/*/card_*.rs))))
 
 obj-m := card.o $(card-policies:%=card_%.o)
 card-y := card/card.o card/sys/shims.o card/sys/net_shims.o coopcache.o
