@@ -8,9 +8,15 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+const EXAMPLES: &str = "\
+Examples:
+  card-sim replay access.log.gz           What each policy would make of a web server's log
+  card-sim replay zipf --nodes 4,16       The same for a made-up trace, on two clusters
+  card-sim check --seeds 0..500           Look for a broken promise in 500 faulty clusters";
+
 /// A deterministic simulator for CARD clusters
 #[derive(Parser)]
-#[command(version)]
+#[command(version, after_help = EXAMPLES)]
 enum Command {
     /// Run seeded clusters under faults, and check every promise
     Check(commands::check::Check),
@@ -21,6 +27,6 @@ enum Command {
 fn main() -> ExitCode {
     match Command::parse() {
         Command::Check(check) => check.run(),
-        Command::Replay(replay) => replay.run(),
+        Command::Replay(replay) => commands::exit_code(replay.run()),
     }
 }

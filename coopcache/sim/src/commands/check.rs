@@ -18,7 +18,16 @@ use clap::Args;
 use coopcache::Rule;
 use indicatif::ProgressBar;
 
+use super::threads;
+
+const EXAMPLES: &str = "\
+Examples:
+  card-sim check
+  card-sim check --seeds 0..500 --policy adaptive
+  card-sim check --seeds 17 --verbose";
+
 #[derive(Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Check {
     /// One seed, or the seeds from A up to but not including B
     #[arg(long, value_name = "A..B", default_value = "0..2000", value_parser = parse_seeds)]
@@ -84,8 +93,7 @@ impl Check {
         let (threads, bar) = if self.verbose {
             (1, ProgressBar::hidden())
         } else {
-            let threads = self.jobs.or(thread::available_parallelism().ok());
-            (threads.map_or(1, NonZero::get), ProgressBar::new(count))
+            (threads(self.jobs).get(), ProgressBar::new(count))
         };
         let tally = Mutex::new(Tally {
             seeds: self.seeds.clone(),

@@ -28,6 +28,17 @@ pub struct Bounds {
 impl Bounds {
     /// Counts the misses of at least one block of cache, with each request made `copies` times.
     pub fn of(trace: &Trace, copies: usize, cache_blocks: u64, progress: Progress) -> Result<Self> {
+        Self::after(0, trace, copies, cache_blocks, progress)
+    }
+
+    /// The same, but the first `warm_up` requests only fill the cache.
+    pub fn after(
+        warm_up: u64,
+        trace: &Trace,
+        copies: usize,
+        cache_blocks: u64,
+        progress: Progress,
+    ) -> Result<Self> {
         // The blocks of the footprint are numbered without gaps.
         let mut count = 0;
         let stripes: FxHashMap<_, _> = (trace.footprint())
@@ -43,7 +54,11 @@ impl Bounds {
 
         let (mut lru, mut belady) = (Lru::new(cache_blocks), Belady::new(cache_blocks));
         let (mut now, mut lru_hits, mut belady_hits) = (NEVER, 0, 0);
-        for request in trace.requests(progress) {
+        let mut began = now;
+        for (row, request) in (0..).zip(trace.requests(progress)) {
+            if row == warm_up {
+                (began, lru_hits, belady_hits) = (now, 0, 0);
+            }
             let extent = request?.extent();
             for stripe in std::iter::repeat_n(extent.stripes(), copies).flatten() {
                 let (run, (first, mask)) = (extent.blocks_in(Stripe(stripe)), stripes[&stripe]);
@@ -57,11 +72,12 @@ impl Bounds {
                 }
             }
         }
+        let references = now - began;
         Ok(Self {
             cache_blocks,
-            references: now,
-            pooled_lru_misses: now - lru_hits,
-            belady_misses: now - belady_hits,
+            references,
+            pooled_lru_misses: references - lru_hits,
+            belady_misses: references - belady_hits,
         })
     }
 }

@@ -35,7 +35,7 @@ const GREY: RGBColor = RGBColor(0x90, 0x90, 0x90);
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 struct Curve {
-    name: &'static str,
+    name: String,
     colour: RGBColor,
     /// A bound is dashed, and a policy has a dot for each run.
     is_bound: bool,
@@ -95,7 +95,7 @@ pub fn draw(title: &str, reports: &[Report]) -> Result<String> {
 }
 
 fn pooled_mebibytes(report: &Report) -> f64 {
-    let blocks = (report.nodes as u64 + 1) * report.cache_blocks;
+    let blocks = report.nodes as u64 * report.cache_blocks + report.origin_cache_blocks;
     blocks as f64 * BLOCK_BYTES as f64 / f64::from(1 << 20)
 }
 
@@ -112,14 +112,15 @@ fn sorted(points: impl Iterator<Item = (f64, f64)>) -> Vec<(f64, f64)> {
 
 fn policies(runs: &[&Report], point: impl Fn(&Report) -> (f64, f64)) -> Vec<Curve> {
     let mut curves: Vec<Curve> = Vec::new();
-    for name in runs.iter().map(|run| run.policy) {
+    for name in runs.iter().map(|run| run.label()) {
         if curves.iter().all(|curve| curve.name != name) {
-            let own = runs.iter().filter(|run| run.policy == name);
+            let own = runs.iter().filter(|run| run.label() == name);
+            let points = sorted(own.map(|run| point(run)));
             curves.push(Curve {
                 name,
                 colour: COLOURS[curves.len() % COLOURS.len()],
                 is_bound: false,
-                points: sorted(own.map(|run| point(run))),
+                points,
             });
         }
     }
@@ -128,8 +129,8 @@ fn policies(runs: &[&Report], point: impl Fn(&Report) -> (f64, f64)) -> Vec<Curv
 
 /// The bounds count writes too, so they are drawn only for a trace without any.
 fn bounds(runs: &[&Report], x: fn(&Report) -> f64) -> impl Iterator<Item = Curve> {
-    let curve = |name, colour, misses: fn(super::Bounds) -> u64| Curve {
-        name,
+    let curve = |name: &str, colour, misses: fn(super::Bounds) -> u64| Curve {
+        name: name.into(),
         colour,
         is_bound: true,
         points: sorted(runs.iter().filter_map(|run| {
@@ -195,7 +196,7 @@ fn legend(area: &Area, title: &str, curves: &[Curve]) -> Result<()> {
             let ends = [(x + start, y), (x + end, y)];
             area.draw(&PathElement::new(ends, curve.colour.stroke_width(3)))?;
         }
-        area.draw_text(curve.name, &font, (x + 23, y - 6))?;
+        area.draw_text(&curve.name, &font, (x + 23, y - 6))?;
         x += width;
     }
     Ok(())

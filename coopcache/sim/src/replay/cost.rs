@@ -4,7 +4,10 @@
 
 use clap::ValueEnum;
 use coopcache::limits::BLOCK_BYTES;
+use coopcache::Extent;
 use serde::Serialize;
+
+use super::world::ORIGIN;
 
 /// A cost model. A rate may be infinite.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -99,6 +102,19 @@ impl Cost {
         disk_depth: 1,
         queues: false,
     };
+
+    /// The rate of a node's link.
+    pub(super) fn gbit_of(&self, node: usize) -> f64 {
+        match node {
+            ORIGIN => self.origin_link_gbit,
+            _ => self.link_gbit,
+        }
+    }
+
+    /// How long it takes to copy the blocks of `extent` between the driver and its user.
+    pub(super) fn copy_time(&self, extent: Extent) -> Nanos {
+        nanos(self.copy_us * extent.blocks().count() as f64)
+    }
 }
 
 /// A simulated time, or a span of it.
@@ -112,11 +128,14 @@ pub(super) fn micros(nanos: Nanos) -> f64 {
     nanos as f64 / 1e3
 }
 
+pub(super) fn link_time(bytes: usize, gbit: f64) -> Nanos {
+    nanos(bytes as f64 * 8e-3 / gbit)
+}
+
 /// Something that does one job at a time, in the order of asking.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Server {
     pub(super) free_at: Nanos,
-    pub(super) busy: Nanos,
 }
 
 impl Server {
@@ -128,7 +147,6 @@ impl Server {
             earliest
         };
         self.free_at = start + span;
-        self.busy += span;
         start
     }
 }

@@ -19,19 +19,24 @@ pub mod chart;
 pub mod table;
 pub mod trace;
 
+mod backing;
 mod bounds;
 mod cost;
+mod oracle;
 mod player;
+mod policy;
 mod report;
 mod setup;
 mod sweep;
+mod tally;
 mod world;
 
 pub use bounds::Bounds;
 pub use cost::{Cost, Preset};
 pub use player::run;
-pub use report::{Death, Latency, NodeLoad, Report};
-pub use setup::{Kill, Pace, Policy, Setup, Slow, MAX_NODES};
+pub use policy::Policy;
+pub use report::{Cooperation, Death, Latency, NodeLoad, Report};
+pub use setup::{Groups, Kill, Pace, Setup, Slow, MAX_NODES};
 pub use sweep::{sweep, Sweep};
 pub use trace::Trace;
 

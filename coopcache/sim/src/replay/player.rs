@@ -6,14 +6,15 @@ use std::collections::VecDeque;
 
 use anyhow::{ensure, Result};
 use coopcache::limits::STRIPE_SECTORS;
-use coopcache::{Counter, Extent, Op, Sector};
+use coopcache::{Extent, Op, Sector};
 use slab::Slab;
 
 use super::cost::Nanos;
-use super::report::{Death, Report, Stopwatch};
+use super::setup::Dealer;
+use super::tally::Stopwatch;
 use super::trace::{Request, Requests};
-use super::world::{News, Piece, World, ORIGIN, SLOTS};
-use super::{Pace, Progress, Setup, Trace};
+use super::world::{News, Piece, World, SLOTS};
+use super::{oracle, Death, Pace, Progress, Report, Setup, Trace};
 
 /// The most requests that have been dealt and have not ended. No node gets further ahead.
 const WINDOW: usize = 1 << 20;
@@ -26,7 +27,10 @@ const PATIENCE: Nanos = 3_600_000_000_000;
 ///
 /// With a death, it is played once more without, to tell what the death has cost.
 pub fn run(trace: &Trace, setup: &Setup, progress: Progress) -> Result<Report> {
-    setup.validate()?;
+    setup.validate(trace.summary())?;
+    if let Some(oracle) = setup.policy.oracle {
+        return oracle::play(oracle, trace, setup, progress);
+    }
     let mut report = Player::new(trace, setup, progress)?.play()?;
     if let Some(death) = &mut report.death {
         let healthy = Setup {
@@ -65,15 +69,18 @@ struct Player<'a> {
     trace: &'a Trace,
     setup: &'a Setup,
     world: World,
+    dealer: Dealer,
     requests: Requests<'a>,
     /// The request that is next to be dealt, and how many of its copies have been.
     next: Option<(Request, usize)>,
     /// How many of the trace's requests have been dealt in full.
     row: u64,
+    /// The row at which the dealing stops for now.
+    last_row: u64,
     /// The time in the trace and in the world at which the last request was due.
     clocks: Option<(u64, Nanos)>,
     alarm_is_set: bool,
-    /// By node. The disk node's stays idle.
+    /// By node.
     clients: Vec<Client>,
     running: Slab<Running>,
     /// The requests that have been dealt and have not ended.
@@ -103,9 +110,11 @@ impl<'a> Player<'a> {
             setup,
             stopwatch: Stopwatch::new(setup, world.now()),
             world,
+            dealer: Dealer::new(setup, trace.summary()),
             next: requests.next().transpose()?.map(|request| (request, 0)),
             requests,
             row: 0,
+            last_row: 0,
             clocks: None,
             alarm_is_set: false,
             clients: (0..=setup.nodes).map(client).collect(),
@@ -119,9 +128,25 @@ impl<'a> Player<'a> {
     }
 
     fn play(mut self) -> Result<Report> {
+        if self.setup.warm_up > 0 {
+            self.play_to(self.setup.warm_up)?;
+            self.stopwatch = Stopwatch::new(self.setup, self.world.now());
+        }
+        self.world.count_afresh();
+        self.play_to(self.trace.summary().requests)?;
+        let report = Report::new(self.trace, self.setup, self.world.tally(), &self.stopwatch);
+        Ok(Report {
+            death: self.death,
+            ..report
+        })
+    }
+
+    /// Plays the requests up to this row, and lets the cluster come to rest.
+    fn play_to(&mut self, last_row: u64) -> Result<()> {
+        (self.last_row, self.clocks) = (last_row, None);
         self.deal()?;
         let mut moved_at = self.world.now();
-        while self.unfinished > 0 || self.next.is_some() {
+        while self.unfinished > 0 || self.row < last_row {
             match self.world.step()? {
                 None => continue,
                 Some(News::Ended { node, slot }) => self.end_piece(node, slot),
@@ -142,22 +167,7 @@ impl<'a> Player<'a> {
         while !self.world.is_quiet() && self.world.now() < deadline {
             self.world.step()?;
         }
-        let total = |counter| {
-            let nodes = 0..=self.setup.nodes;
-            nodes.map(|node| self.world.counter(node, counter)).sum()
-        };
-        let writes: u64 = total(Counter::Writes);
-        let report = Report::new(self.trace, self.setup, &self.world, &self.stopwatch);
-        let served = report.local_hits + report.peer_hits + report.origin_reads;
-        assert_eq!(
-            (served, writes),
-            (report.block_reads, report.block_writes),
-            "the nodes count each block of the trace once"
-        );
-        Ok(Report {
-            death: self.death,
-            ..report
-        })
+        Ok(())
     }
 
     /// Deals out requests for as long as the pace allows.
@@ -167,22 +177,21 @@ impl<'a> Player<'a> {
             Pace::Parallel | Pace::Timed => WINDOW,
         };
         while let Some((request, copy)) = self.next.filter(|_| self.unfinished < window) {
-            if self.setup.pace == Pace::Timed && !self.is_due(&request) {
+            if self.row == self.last_row
+                || (self.setup.pace == Pace::Timed && !self.is_due(&request))
+            {
                 break;
             }
-            let turn = match self.trace.summary().clients {
-                _ if self.setup.everyone => copy as u64,
-                1 => self.row,
-                _ => request.client,
-            };
-            let node = self.heir_of(ORIGIN + 1 + (turn % self.setup.nodes as u64) as usize);
-            let op = if request.write { Op::Write } else { Op::Read };
-            self.clients[node].dealt.push_back((op, request.extent()));
+            let node = self.heir_of(self.dealer.node_of(&request, self.row, copy));
+            self.clients[node]
+                .dealt
+                .push_back((request.op(), request.extent()));
+            self.stopwatch.expect(&request);
             self.unfinished += 1;
             self.start_requests(node);
 
             self.next = Some((request, copy + 1));
-            if copy + 1 == self.setup.copies() {
+            if copy + 1 == self.dealer.copies {
                 self.row += 1;
                 self.next = self.requests.next().transpose()?.map(|next| (next, 0));
             }
@@ -206,7 +215,7 @@ impl<'a> Player<'a> {
     /// The node that does the work of `node`.
     fn heir_of(&self, node: usize) -> usize {
         match self.doomed {
-            Some(doomed) if doomed == node => node % self.setup.nodes + 1,
+            Some(doomed) if doomed == node => self.dealer.after(node),
             _ => node,
         }
     }

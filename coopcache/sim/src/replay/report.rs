@@ -2,24 +2,29 @@
 
 //! What a run has measured. Counts are of 4 KiB blocks, unless their names say otherwise.
 
-use coopcache::{Counter, Op};
-use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::cost::{micros, Nanos};
+use super::cost::micros;
+use super::tally::{Stopwatch, Tally};
 use super::trace::Summary;
-use super::world::{World, ORIGIN};
-use super::{Bounds, Cost, Pace, Setup, Trace};
+use super::world::ORIGIN;
+use super::{Bounds, Cost, Groups, Pace, Setup, Trace};
 
-/// The figures of one run.
+/// The figures of one run, after its warm-up.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Report {
     /// The policy.
     pub policy: &'static str,
+    /// Whether it has no module.
+    pub simulator_only: bool,
     /// The client nodes.
     pub nodes: usize,
-    /// The size of each node's cache.
+    /// The size of each client's cache.
     pub cache_blocks: u64,
+    /// The size of the disk node's.
+    pub origin_cache_blocks: u64,
+    /// The reads and writes that the nodes made.
+    pub requests: u64,
     /// Read by the trace. The next three add up to this.
     pub block_reads: u64,
     /// Read from the reader's own cache.
@@ -30,6 +35,8 @@ pub struct Report {
     pub origin_reads: u64,
     /// Read from the disk.
     pub disk_reads: u64,
+    /// The disk's operations that did not start where the one before ended.
+    pub disk_seeks: u64,
     /// Written by the trace.
     pub block_writes: u64,
     /// The messages between nodes that reads, writes and evictions took.
@@ -38,6 +45,12 @@ pub struct Report {
     pub upkeep_messages: u64,
     /// The bytes in both.
     pub bytes_sent: u64,
+    /// Those of them that went from one group to another.
+    pub crossing_bytes: u64,
+    /// Those of them that a plain remote disk would not need.
+    pub cooperation: Cooperation,
+    /// Their sum, for each of `requests`.
+    pub cooperation_bytes_per_request: f64,
     /// The mean time of a read request. A slow node's own are left out, here and in `latency_us`.
     pub mean_latency_us: f64,
     /// How the times of read requests are spread.
@@ -58,14 +71,41 @@ pub struct Report {
     pub bounds: Option<Bounds>,
     /// What was played.
     pub trace: Summary,
-    /// Whether every client node made each request.
+    /// How many of its requests came before the counting.
+    pub warm_up: u64,
+    /// Whether every reader made each request.
     pub everyone: bool,
+    /// The clients of each group that made none.
+    pub idle: usize,
     /// When requests started.
     pub pace: Pace,
     /// The hardware.
     pub cost: Cost,
+    /// The groups, and the links between them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub groups: Option<Groups>,
     /// Each node's part, the disk node's first.
     pub per_node: Vec<NodeLoad>,
+}
+
+/// The bytes that went into finding blocks and into keeping them in the cluster.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Cooperation {
+    /// In what policies tell each other: hints, queries and summaries.
+    pub notice_bytes: u64,
+    /// In requests that were passed on.
+    pub forward_bytes: u64,
+    /// In evicted blocks that were offered to another node.
+    pub offer_bytes: u64,
+    /// Those of all three that went from one group to another.
+    pub crossing_bytes: u64,
+}
+
+impl Cooperation {
+    /// The bytes of all three kinds.
+    pub fn bytes(&self) -> u64 {
+        self.notice_bytes + self.forward_bytes + self.offer_bytes
+    }
 }
 
 /// Percentiles, to three digits.
@@ -80,7 +120,7 @@ pub struct Latency {
 }
 
 /// What one node has done.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct NodeLoad {
     /// Its number. The disk node's is 0.
     pub node: usize,
@@ -129,137 +169,72 @@ pub struct Death {
     pub read_again: i64,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Mean {
-    sum: f64,
-    count: u64,
-}
-
-impl Mean {
-    fn add(&mut self, time: Nanos) {
-        self.sum += time as f64;
-        self.count += 1;
-    }
-
-    fn micros(self) -> f64 {
-        self.sum / 1e3 / self.count.max(1) as f64
-    }
-}
-
-/// Times the requests.
-pub(super) struct Stopwatch {
-    began: Nanos,
-    ended: Nanos,
-    slow_node: Option<usize>,
-    spread: Histogram<u64>,
-    reads: Mean,
-    writes: Mean,
-    reads_by_node: Vec<Mean>,
-}
-
-impl Stopwatch {
-    pub(super) fn new(setup: &Setup, now: Nanos) -> Self {
-        Self {
-            began: now,
-            ended: now,
-            slow_node: setup.slow.map(|slow| slow.node),
-            spread: Histogram::new(3).expect("a histogram can have three digits"),
-            reads: Mean::default(),
-            writes: Mean::default(),
-            reads_by_node: vec![Mean::default(); setup.nodes + 1],
-        }
-    }
-
-    pub(super) fn record(&mut self, node: usize, op: Op, started: Nanos, now: Nanos) {
-        self.ended = now;
-        let time = now - started;
-        if op != Op::Read {
-            return self.writes.add(time);
-        }
-        self.reads_by_node[node].add(time);
-        if self.slow_node != Some(node) {
-            self.reads.add(time);
-            self.spread += time;
-        }
-    }
-
-    fn share(&self, span: Nanos) -> f64 {
-        span as f64 / (self.ended - self.began).max(1) as f64
-    }
-}
-
-impl NodeLoad {
-    fn new(node: usize, world: &World, stopwatch: &Stopwatch) -> Self {
-        use Counter::*;
-
-        let count = |counter| world.counter(node, counter);
-        let port = world.port(node);
-        Self {
-            node,
-            block_reads: count(LocalHits) + count(PeerHits) + count(OriginReads),
-            local_hits: count(LocalHits),
-            peer_hits: count(PeerHits),
-            origin_reads: count(OriginReads),
-            mean_latency_us: stopwatch.reads_by_node[node].micros(),
-            evicted: count(Evicted),
-            offers_sent: count(OffersSent),
-            offers_kept: count(OffersKept),
-            forwarded: count(Forwarded),
-            fallbacks: count(FallbackPolicy) + count(FallbackPeer) + count(FallbackStale),
-            unwanted: count(Unwanted),
-            messages: port.messages,
-            bytes_sent: port.bytes_sent,
-            bytes_received: port.bytes_received,
-            link_busy: stopwatch.share(port.outward.busy),
-        }
-    }
-}
-
 impl Report {
-    pub(super) fn new(trace: &Trace, setup: &Setup, world: &World, stopwatch: &Stopwatch) -> Self {
-        let nodes = || 0..=setup.nodes;
-        let per_node: Vec<_> = nodes()
-            .map(|node| NodeLoad::new(node, world, stopwatch))
-            .collect();
+    pub(super) fn new(trace: &Trace, setup: &Setup, tally: Tally, stopwatch: &Stopwatch) -> Self {
+        let mut per_node = tally.nodes;
+        for (node, load) in per_node.iter_mut().enumerate() {
+            load.node = node;
+            load.block_reads = load.local_hits + load.peer_hits + load.origin_reads;
+            load.mean_latency_us = stopwatch.reads_by_node[node].micros();
+            load.link_busy = stopwatch.share(tally.sending[node]);
+        }
         let total = |count: fn(&NodeLoad) -> u64| per_node.iter().map(count).sum();
+        assert_eq!(
+            (total(|load| load.block_reads), tally.block_writes),
+            (stopwatch.block_reads, stopwatch.block_writes),
+            "the nodes count each block of the trace once"
+        );
         let readers = per_node.iter().filter(|load| load.block_reads > 0);
-        let percentile = |percent| micros(stopwatch.spread.value_at_percentile(percent));
-        let (summary, copies) = (*trace.summary(), setup.copies() as u64);
         Self {
             policy: setup.policy.name,
+            simulator_only: setup.policy.is_simulator_only(),
             nodes: setup.nodes,
             cache_blocks: setup.cache_blocks,
-            block_reads: summary.block_reads * copies,
+            origin_cache_blocks: setup.cache_of(ORIGIN),
+            requests: stopwatch.requests,
+            block_reads: stopwatch.block_reads,
             local_hits: total(|load| load.local_hits),
             peer_hits: total(|load| load.peer_hits),
             origin_reads: total(|load| load.origin_reads),
-            disk_reads: world.counter(ORIGIN, Counter::DiskReads),
-            block_writes: summary.block_writes * copies,
+            disk_reads: tally.disk_reads,
+            disk_seeks: tally.disk.seeks,
+            block_writes: stopwatch.block_writes,
             messages: total(|load| load.messages),
-            upkeep_messages: nodes().map(|node| world.port(node).upkeep_messages).sum(),
+            upkeep_messages: tally.upkeep_messages,
             bytes_sent: total(|load| load.bytes_sent),
+            crossing_bytes: tally.crossing_bytes,
+            cooperation: tally.cooperation,
+            cooperation_bytes_per_request: tally.cooperation.bytes() as f64
+                / stopwatch.requests as f64,
             mean_latency_us: stopwatch.reads.micros(),
-            latency_us: Latency {
-                p50: percentile(50.0),
-                p90: percentile(90.0),
-                p99: percentile(99.0),
-                p999: percentile(99.9),
-                max: percentile(100.0),
-            },
+            latency_us: stopwatch.latency(),
             mean_write_latency_us: stopwatch.writes.micros(),
-            elapsed_us: micros(stopwatch.ended - stopwatch.began),
-            disk_busy: stopwatch.share(world.disk_busy()),
+            elapsed_us: micros(stopwatch.elapsed()),
+            disk_busy: stopwatch.share(tally.disk.busy),
             worst_client: readers
                 .max_by(|a, b| a.mean_latency_us.total_cmp(&b.mean_latency_us))
                 .copied(),
             death: None,
             bounds: None,
-            trace: summary,
+            trace: *trace.summary(),
+            warm_up: setup.warm_up,
             everyone: setup.everyone,
+            idle: setup.idle,
             pace: setup.pace,
             cost: setup.cost,
+            groups: setup.groups,
             per_node,
         }
+    }
+
+    /// The policy's name, with a warning if it has no module.
+    pub fn label(&self) -> String {
+        let warning = if self.simulator_only {
+            " (simulator only)"
+        } else {
+            ""
+        };
+        format!("{}{warning}", self.policy)
     }
 
     /// The share of the blocks read that did not come from the disk.

@@ -4,44 +4,17 @@
 
 use std::time::Duration;
 
-use anyhow::{anyhow, ensure, Result};
+use anyhow::{ensure, Result};
 use clap::ValueEnum;
 use coopcache::limits::{MAX_CACHE_BLOCKS, MAX_MEMBERS};
-use coopcache::policy::Table;
 use serde::Serialize;
 
-use super::{Cost, Preset};
+use super::trace::{Request, Summary};
+use super::world::ORIGIN;
+use super::{Cost, Policy, Preset};
 
 /// The most client nodes. The disk node is a member too.
 pub const MAX_NODES: usize = MAX_MEMBERS - 1;
-
-/// A policy, or none.
-#[derive(Clone, Copy)]
-pub struct Policy {
-    /// What reports call it.
-    pub name: &'static str,
-    /// Its hooks.
-    pub table: Option<Table>,
-}
-
-impl Policy {
-    /// No policy, and then each of [`card_policies::ALL`].
-    pub fn all() -> impl Iterator<Item = Self> {
-        let policies = card_policies::ALL.iter();
-        std::iter::once(("none", None))
-            .chain(policies.map(|&(name, table)| (name, Some(table))))
-            .map(|(name, table)| Self { name, table })
-    }
-
-    /// The one of [`Policy::all`] that has this name.
-    pub fn named(name: &str) -> Result<Self> {
-        let found = Self::all().find(|policy| policy.name.eq_ignore_ascii_case(name));
-        found.ok_or_else(|| {
-            let names: Vec<_> = Self::all().map(|policy| policy.name).collect();
-            anyhow!("there is no policy {name:?}; give {}", names.join(", "))
-        })
-    }
-}
 
 /// When a request starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -73,6 +46,17 @@ pub struct Slow {
     pub delay: Duration,
 }
 
+/// Racks or zones. Each has one link to the rest, and the disk node is in the first.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Groups {
+    /// How many there are. Each is a run of neighbouring clients.
+    pub count: usize,
+    /// What a message takes longer from one to another.
+    pub hop_us: f64,
+    /// The rate at which a group's link sends blocks, and at which it receives them.
+    pub gbit: f64,
+}
+
 /// One run. Node 0 is the disk node, and the clients are 1 to `nodes`.
 #[derive(Clone, Copy)]
 pub struct Setup {
@@ -80,18 +64,28 @@ pub struct Setup {
     pub policy: Policy,
     /// The client nodes.
     pub nodes: usize,
-    /// The size of each node's cache, the disk node's too.
+    /// The size of each node's cache.
     pub cache_blocks: u64,
+    /// The size of the disk node's, if it differs.
+    pub origin_cache_blocks: Option<u64>,
     /// The parts that each cache is split into.
     pub shards: usize,
     /// Whether every client makes each request, instead of one.
     pub everyone: bool,
+    /// How many clients at the start of each group make no requests.
+    pub idle: usize,
+    /// Whether the disk node makes its share of the requests.
+    pub origin_is_reader: bool,
+    /// How many of the trace's requests are played before anything is counted.
+    pub warm_up: u64,
     /// When requests start.
     pub pace: Pace,
     /// The requests that a node keeps in flight under [`Pace::Parallel`].
     pub depth: usize,
     /// The hardware.
     pub cost: Cost,
+    /// Slow links between groups of nodes.
+    pub groups: Option<Groups>,
     /// A death.
     pub kill: Option<Kill>,
     /// A slow node.
@@ -105,32 +99,64 @@ impl Setup {
             policy,
             nodes,
             cache_blocks,
+            origin_cache_blocks: None,
             shards: 1,
             everyone: false,
+            idle: 0,
+            origin_is_reader: false,
+            warm_up: 0,
             pace: Pace::Serial,
             depth: 1,
             cost: Preset::Nvme.cost(),
+            groups: None,
             kill: None,
             slow: None,
         }
     }
 
+    /// The size of a node's cache.
+    pub fn cache_of(&self, node: usize) -> u64 {
+        (self.origin_cache_blocks.filter(|_| node == ORIGIN)).unwrap_or(self.cache_blocks)
+    }
+
     /// The blocks that all caches together hold.
     pub fn pooled_blocks(&self) -> u64 {
-        (self.cache_blocks).saturating_mul((self.nodes as u64).saturating_add(1))
+        self.cache_blocks * self.nodes as u64 + self.cache_of(ORIGIN)
+    }
+
+    /// A node's group, from 0. Their sizes differ by one client at most.
+    pub fn group_of(&self, node: usize) -> usize {
+        node.saturating_sub(1) * self.group_count() / self.nodes
+    }
+
+    pub(super) fn group_count(&self) -> usize {
+        self.groups.map_or(1, |groups| groups.count)
+    }
+
+    /// The nodes that make requests, in ascending order.
+    pub fn readers(&self) -> Vec<usize> {
+        let is_reader = |&node: &usize| match node {
+            ORIGIN => self.origin_is_reader,
+            _ => node > self.idle && self.group_of(node - self.idle) == self.group_of(node),
+        };
+        (0..=self.nodes).filter(is_reader).collect()
     }
 
     /// How many nodes make each request of the trace.
     pub fn copies(&self) -> usize {
         if self.everyone {
-            self.nodes
+            self.readers().len()
         } else {
             1
         }
     }
 
-    /// Checks that there can be such a cluster.
-    pub fn validate(&self) -> Result<()> {
+    /// Checks that there can be such a cluster, and that it has some of `trace` to count.
+    pub fn validate(&self, trace: &Summary) -> Result<()> {
+        ensure!(
+            self.warm_up < trace.requests,
+            "the warm-up takes the whole trace; give less than 100%"
+        );
         let Self { nodes, .. } = *self;
         ensure!(
             (1..=MAX_NODES).contains(&nodes),
@@ -144,6 +170,29 @@ impl Setup {
             self.cache_blocks
         );
         ensure!(
+            self.cache_of(ORIGIN) <= MAX_CACHE_BLOCKS,
+            "the disk node's cache would hold {} blocks; give it at most {MAX_CACHE_BLOCKS}",
+            self.cache_of(ORIGIN)
+        );
+        let groups = self.group_count();
+        ensure!(
+            (1..=nodes).contains(&groups),
+            "{nodes} clients can't form {groups} groups; give 1 to {nodes}"
+        );
+        ensure!(
+            self.idle < nodes / groups,
+            "that leaves a group without a reader; give at most {} idle nodes",
+            nodes / groups - 1
+        );
+        let is_plain = self.pace == Pace::Serial
+            && !self.origin_is_reader
+            && (self.groups.is_none() && self.kill.is_none() && self.slow.is_none());
+        ensure!(
+            is_plain || self.policy.oracle.is_none(),
+            "{} is a model of the caches alone; give it --pace serial and no groups or faults",
+            self.policy.name
+        );
+        ensure!(
             self.depth > 0,
             "a depth of 0 starts nothing; give 1 or more"
         );
@@ -154,10 +203,44 @@ impl Setup {
                 "node {node} is not a client; give 1 to {nodes}"
             );
             ensure!(
-                nodes > 1,
-                "a fault needs a healthy client too; give 2 nodes or more"
+                self.readers() != [node],
+                "a fault needs a healthy reader too; give {} nodes or more",
+                nodes + 1
             );
         }
         Ok(())
+    }
+}
+
+/// Says which node makes a request.
+pub(super) struct Dealer {
+    readers: Vec<usize>,
+    /// How many nodes make each request.
+    pub(super) copies: usize,
+    has_one_client: bool,
+}
+
+impl Dealer {
+    pub(super) fn new(setup: &Setup, trace: &Summary) -> Self {
+        Self {
+            readers: setup.readers(),
+            copies: setup.copies(),
+            has_one_client: trace.clients == 1,
+        }
+    }
+
+    /// The node for one copy of the request in this row of the trace.
+    pub(super) fn node_of(&self, request: &Request, row: u64, copy: usize) -> usize {
+        let turn = match self.copies {
+            2.. => copy as u64,
+            _ if self.has_one_client => row,
+            _ => request.client,
+        };
+        self.readers[(turn % self.readers.len() as u64) as usize]
+    }
+
+    /// The next reader after `node`.
+    pub(super) fn after(&self, node: usize) -> usize {
+        self.readers[self.readers.partition_point(|&it| it <= node) % self.readers.len()]
     }
 }

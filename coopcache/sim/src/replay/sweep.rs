@@ -22,33 +22,36 @@ pub struct Sweep {
 }
 
 /// All that a run's bounds depend on.
-fn pool(setup: &Setup) -> (usize, u64) {
-    (setup.copies(), setup.pooled_blocks())
+type Pool = (usize, u64, u64);
+
+fn pool(setup: &Setup) -> Pool {
+    (setup.copies(), setup.pooled_blocks(), setup.warm_up)
 }
 
 impl Sweep {
-    fn pools(&self) -> Vec<(usize, u64)> {
+    fn pools(&self) -> Vec<Pool> {
         let setups = self.setups.iter().filter(|_| self.with_bounds);
         Vec::from_iter(setups.map(pool).collect::<BTreeSet<_>>())
     }
 
-    /// What the progress of [`sweep`] adds up to.
-    pub fn work(&self, trace: &Trace) -> u64 {
+    /// Checks the setups, and returns what the progress of [`sweep`] adds up to.
+    pub fn work(&self, trace: &Trace) -> Result<u64> {
+        (self.setups.iter()).try_for_each(|setup| setup.validate(trace.summary()))?;
         let deaths = self.setups.iter().filter(|setup| setup.kill.is_some());
         let passes = self.setups.len() + deaths.count() + self.pools().len();
-        passes as u64 * trace.summary().requests
+        Ok(passes as u64 * trace.summary().requests)
     }
 }
 
 /// Makes the runs. The reports are in the order of the setups.
 pub fn sweep(trace: &Trace, plan: &Sweep, progress: &(dyn Fn(u64) + Sync)) -> Result<Vec<Report>> {
-    plan.setups.iter().try_for_each(Setup::validate)?;
+    plan.work(trace)?;
     let mut reports = map(&plan.setups, plan.threads, |setup| {
         run(trace, setup, progress)
     })?;
     let pools = plan.pools();
-    let bounds = map(&pools, plan.threads, |&(copies, blocks)| {
-        Bounds::of(trace, copies, blocks, progress)
+    let bounds = map(&pools, plan.threads, |&(copies, blocks, warm_up)| {
+        Bounds::after(warm_up, trace, copies, blocks, progress)
     })?;
     for (report, setup) in reports.iter_mut().zip(&plan.setups) {
         report.bounds = pools

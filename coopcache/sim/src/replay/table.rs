@@ -12,7 +12,13 @@ use super::{NodeLoad, Report};
 type Column<Row> = (&'static str, fn(&Row) -> Option<String>);
 
 const RUNS: &[Column<Report>] = &[
-    ("policy", |it| Some(it.policy.into())),
+    ("policy", |it| {
+        Some(format!(
+            "{}{}",
+            it.policy,
+            if it.simulator_only { "*" } else { "" }
+        ))
+    }),
     ("nodes", |it| Some(it.nodes.to_string())),
     ("cache", |it| Some(it.cache_blocks.to_string())),
     ("local", |it| share(it.local_hits, it.block_reads)),
@@ -25,7 +31,14 @@ const RUNS: &[Column<Report>] = &[
     ("÷LRU", |it| against(it, it.bounds?.pooled_lru_misses)),
     ("÷Belady", |it| against(it, it.bounds?.belady_misses)),
     ("messages", |it| Some(it.messages.to_string())),
+    ("cooperation", |it| {
+        (it.groups).map(|_| format!("{:.0} B", it.cooperation_bytes_per_request))
+    }),
+    ("crossed", |it| {
+        it.groups.and(share(it.crossing_bytes, it.bytes_sent))
+    }),
     ("mean", |it| time(it.mean_latency_us)),
+    ("p90", |it| it.groups.and(time(it.latency_us.p90))),
     ("p99", |it| time(it.latency_us.p99)),
     ("worst", |it| time(it.worst_client?.mean_latency_us)),
     ("time", |it| time(it.elapsed_us)),
@@ -91,7 +104,11 @@ pub fn summary(trace: &Summary) -> String {
 
 /// A row for each run.
 pub fn runs(reports: &[Report]) -> String {
-    draw(RUNS, reports)
+    let mut text = draw(RUNS, reports);
+    if reports.iter().any(|report| report.simulator_only) {
+        text += "\n\n* simulator only: no module does this";
+    }
+    text
 }
 
 /// A row for each node of a run.

@@ -114,6 +114,49 @@ fn the_tables_and_the_curves_show_each_policy() {
 }
 
 #[test]
+fn a_policy_without_a_module_is_labelled_everywhere() {
+    let (folder, arguments) = (folder(), "trace.csv --policy hdc,best --cache-blocks 2,8");
+    let text = stdout(&folder, &format!("{arguments} --per-node --svg curves.svg"));
+    for label in [
+        "\nbest* ",
+        "\n* simulator only",
+        "\nbest (simulator only), ",
+        "\nhdc, ",
+    ] {
+        assert!(text.contains(label), "{label}: {text}");
+    }
+    let svg = fs::read_to_string(folder.path().join("curves.svg")).unwrap();
+    assert!(svg.contains("best (simulator only)"));
+    let flags = runs(&folder, arguments)
+        .into_iter()
+        .map(|run| run["simulator_only"].clone());
+    assert_eq!(Vec::from_iter(flags), [false, true, false, true]);
+
+    let all = runs(&folder, "trace.csv --policy all --cache 1M");
+    assert!(all.iter().all(|run| run["simulator_only"] == false));
+}
+
+#[test]
+fn the_options_shape_the_cluster_and_the_counting() {
+    let arguments = "trace.csv --policy base --nodes 4 --cache 400% --origin-cache 0 --groups 2 \
+                     --idle 1 --warm-up 40%";
+    let run = &runs(&folder(), arguments)[0];
+    let reads = (0..5).map(|node| run["per_node"][node]["block_reads"].clone());
+    assert_eq!(Vec::from_iter(reads), [0, 0, 8, 0, 8]);
+    let keys = ["cache_blocks", "requests", "local_hits", "disk_reads"];
+    assert_eq!(keys.map(|key| run[key].clone()), [8, 2, 8, 8]);
+    let bounds = json!({
+        "cache_blocks": 32, "references": 16, "pooled_lru_misses": 0, "belady_misses": 0,
+    });
+    assert_eq!(run["bounds"], bounds);
+    let text = stdout(&folder(), arguments);
+    assert!(
+        text.contains("cooperation  crossed") && text.contains("p90"),
+        "{text}"
+    );
+}
+
+#[test]
 fn a_storm_is_its_saved_trace_made_by_everyone() {
     let (folder, cluster) = (folder(), "--policy hdc --nodes 3 --cache 1M");
     let storm = runs(
@@ -150,6 +193,23 @@ fn a_mistake_gets_its_reason_and_no_output() {
         (
             "trace.csv --cache 1M --nodes 1 --slow 1:1ms",
             "give 2 nodes or more",
+        ),
+        (
+            "trace.csv --cache 1M --groups 9",
+            "8 clients can't form 9 groups",
+        ),
+        ("trace.csv --cache 1M --groups 0", "give 1 to 8"),
+        ("trace.csv --cache 1M --groups 3 --idle 2", "at most 1 idle"),
+        (
+            "trace.csv --groups 2 --group-hop-us 1e6",
+            "from 0 to 400000",
+        ),
+        ("trace.csv --cache 1M --warm-up 100%", "less than 100%"),
+        ("trace.csv --warm-up 3", "such as 50%"),
+        ("trace.csv --cache 1M --origin-cache 2T", "give it at most"),
+        (
+            "trace.csv --cache 1M --policy best --depth 2",
+            "give it --pace serial",
         ),
         ("trace.csv --depth 2 --pace timed", "only the parallel pace"),
         ("trace.csv --link-gbit 0", "at least 0.001"),

@@ -5,18 +5,7 @@
 use card_sim::replay::trace::Request;
 use card_sim::replay::{Cost, Pace, Preset, Setup, Trace};
 
-use crate::{generate, play, read, setup};
-
-fn assert_near(measured: f64, expected: f64) {
-    let error = (measured / expected - 1.0).abs();
-    assert!(error < 0.02, "{measured} is not near {expected}");
-}
-
-/// How much longer the run takes with the last of `requests` than without.
-fn last_takes(setup: Setup, requests: &[Request]) -> f64 {
-    let elapsed = |requests: &[_]| play(&Trace::of(requests.to_vec()).unwrap(), setup).elapsed_us;
-    elapsed(requests) - elapsed(&requests[..requests.len() - 1])
-}
+use crate::{assert_near, generate, last_takes, play, read, setup};
 
 #[test]
 fn dahlins_preset_gives_the_papers_access_times() {

@@ -8,6 +8,8 @@ mod command;
 mod costs;
 mod formats;
 mod generators;
+mod groups;
+mod oracles;
 
 use card_sim::replay::trace::Request;
 use card_sim::replay::{run, Policy, Report, Setup, Trace};
@@ -38,4 +40,15 @@ fn setup(policy: &str, nodes: usize, cache_blocks: u64) -> Setup {
 
 fn play(trace: &Trace, setup: Setup) -> Report {
     run(trace, &setup, &|_| ()).unwrap()
+}
+
+fn assert_near(measured: f64, expected: f64) {
+    let error = (measured / expected - 1.0).abs();
+    assert!(error < 0.02, "{measured} is not near {expected}");
+}
+
+/// How much longer the run takes with the last of `requests` than without.
+fn last_takes(setup: Setup, requests: &[Request]) -> f64 {
+    let elapsed = |requests: &[_]| play(&Trace::of(requests.to_vec()).unwrap(), setup).elapsed_us;
+    elapsed(requests) - elapsed(&requests[..requests.len() - 1])
 }

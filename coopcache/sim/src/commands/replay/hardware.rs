@@ -2,10 +2,10 @@
 
 //! The options of `card-sim replay` that make its cost model.
 
-use card_sim::replay::{Cost, Preset};
+use card_sim::replay::{Cost, Groups, Preset};
 use clap::{value_parser, Args};
 
-use super::values::{micros, rate};
+use super::values::{group_hop, micros, rate};
 
 #[derive(Args)]
 #[command(next_help_heading = "Cost model")]
@@ -42,6 +42,18 @@ pub struct Hardware {
     /// The operations that the disk works on at once
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     disk_depth: Option<u16>,
+
+    /// Split the clients into racks or zones. The disk node is in the first
+    #[arg(long, value_name = "N", help_heading = "Groups")]
+    groups: Option<usize>,
+    /// What a message takes longer from one group to another
+    #[arg(long, value_name = "US", value_parser = group_hop, default_value_t = 500.0)]
+    #[arg(help_heading = "Groups", requires = "groups")]
+    group_hop_us: f64,
+    /// Each group's one link to the others, in Gbit/s
+    #[arg(long, value_name = "RATE", value_parser = rate, default_value_t = 10.0)]
+    #[arg(help_heading = "Groups", requires = "groups")]
+    group_gbit: f64,
 }
 
 impl Hardware {
@@ -63,13 +75,23 @@ impl Hardware {
         }
     }
 
+    pub fn groups(&self) -> Option<Groups> {
+        self.groups.map(|count| Groups {
+            count,
+            hop_us: self.group_hop_us,
+            gbit: self.group_gbit,
+        })
+    }
+
     /// The model in a few words.
     pub fn name(&self) -> String {
-        let preset = format!("{:?} costs", self.cost).to_lowercase();
-        if self.cost() == self.cost.cost() {
-            preset
-        } else {
-            format!("changed {preset}")
+        let mut name = format!("{:?} costs", self.cost).to_lowercase();
+        if self.cost() != self.cost.cost() {
+            name.insert_str(0, "changed ");
         }
+        if let Some(count @ 2..) = self.groups {
+            name += &format!(", {count} groups {} µs apart", self.group_hop_us);
+        }
+        name
     }
 }

@@ -9,34 +9,40 @@ use std::fs::{self, File};
 use std::io::{self, IsTerminal, Read, Write};
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use anyhow::{ensure, Context, Result};
-use card_sim::replay::trace::{BadRows, Format, Generator};
+use card_sim::replay::trace::{BadRows, Format, Generator, Summary};
 use card_sim::replay::{chart, sweep, table, Kill, Pace, Report, Setup, Slow, Sweep, Trace};
 use clap::builder::RangedU64ValueParser;
 use clap::Args;
 use coopcache::limits::MAX_SHARDS;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use super::{cant_write, progress_bar, threads};
 use hardware::Hardware;
 use values::{CacheSize, Policies};
 
 /// The caches, unless others are asked for.
 const DEFAULT_SIZES: [f64; 3] = [10.0, 25.0, 50.0];
 
+const DEFAULT_POLICIES: &str = "none,hscc,hscc-eager,hdc,nchance,ccm,ccm-basic,adaptive";
+
+const EXAMPLES: &str = "\
+Examples:
+  card-sim replay access.log.gz
+  card-sim replay disk.csv --policy hscc,hdc --nodes 4,16 --cache 256M,1G --svg curves.svg
+  card-sim replay zipf --policy base,nchance,best --cost dahlin --warm-up 50%
+  card-sim replay webstone --policy tiered,adaptive --nodes 30 --groups 6 --cache 50%
+  blkparse -i sda | card-sim replay - --everyone --nodes 100 --cache 2G";
+
 #[derive(Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Replay {
     /// A file, - for standard input, or a generator: zipf, webstone, scan or storm, as in
     /// zipf:size=1G,alpha=0.8
     trace: PathBuf,
-    /// The policies: none, any that has a module, or all
-    #[arg(
-        long,
-        value_name = "P,...",
-        value_delimiter = ',',
-        default_value = "all"
-    )]
+    /// The policies: none, any that has a module, or all of those; and base, weighted-lru, best and
+    /// lard, which are simulator only
+    #[arg(long, value_name = "P,...", value_delimiter = ',', default_value = DEFAULT_POLICIES)]
     #[arg(value_parser = values::policies)]
     policy: Vec<Policies>,
     /// The numbers of client nodes. The disk node is one more
@@ -50,6 +56,9 @@ pub struct Replay {
     /// Each node's cache, in blocks of 4 KiB
     #[arg(long, value_name = "B,...", value_delimiter = ',')]
     cache_blocks: Vec<u64>,
+    /// The disk node's cache, if it differs. It may be 0. A share in --cache is then the clients' alone
+    #[arg(long, value_name = "SIZE", value_parser = values::blocks)]
+    origin_cache: Option<u64>,
     /// The parts that each cache is split into. The driver takes more than one with several CPUs
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = RangedU64ValueParser::<usize>::from(1..=MAX_SHARDS as u64))]
@@ -67,6 +76,12 @@ pub struct Replay {
     /// Let every node make all the requests, as in a boot storm
     #[arg(long, help_heading = "Workload")]
     everyone: bool,
+    /// Give no requests to the first N clients of each group
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Workload")]
+    idle: usize,
+    /// Count nothing in this first part of the trace, as in 50%
+    #[arg(long, value_name = "SHARE", help_heading = "Workload", value_parser = values::share)]
+    warm_up: Option<f64>,
     /// When a request starts [default: serial, but parallel with --everyone or --depth]
     #[arg(long, help_heading = "Workload", ignore_case = true)]
     pace: Option<Pace>,
@@ -103,18 +118,7 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub fn run(&self) -> ExitCode {
-        let is_broken_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
-        match self.replay() {
-            Err(error) if !error.downcast_ref().is_some_and(is_broken_pipe) => {
-                eprintln!("card-sim: {error:#}");
-                ExitCode::FAILURE
-            }
-            _ => ExitCode::SUCCESS,
-        }
-    }
-
-    fn replay(&self) -> Result<()> {
+    pub fn run(&self) -> Result<()> {
         let name = self.trace.display().to_string();
         let generator = (Generator::is_meant_by(&name) && !self.trace.is_file())
             .then(|| name.parse::<Generator>())
@@ -138,21 +142,23 @@ impl Replay {
         let plan = Sweep {
             setups: self.setups(&trace, everyone, pace),
             with_bounds: !self.no_bounds,
-            threads: (self.jobs.or(std::thread::available_parallelism().ok()))
-                .unwrap_or(NonZero::<usize>::MIN),
+            threads: threads(self.jobs),
         };
         ensure!(
             self.svg.is_none() || chart::has_curves(&plan.setups),
             "a curve needs two points; give several cache sizes or node counts"
         );
         let bar = progress_bar(
-            Some(plan.work(&trace)),
+            Some(plan.work(&trace)?),
             "replaying {wide_bar} {percent}% {eta}",
         );
         let reports = sweep(&trace, &plan, &|requests| bar.inc(requests))?;
         drop(bar);
 
-        let conditions = format!("{pace:?} pace, {}", self.hardware.name()).to_lowercase();
+        let mut conditions = format!("{pace:?} pace, {}", self.hardware.name()).to_lowercase();
+        if let Some(percent) = self.warm_up {
+            conditions += &format!(", after a warm-up of {percent}%");
+        }
         if let Some(path) = &self.svg {
             let name = self.trace.file_name().unwrap_or_default().to_string_lossy();
             let svg = chart::draw(&format!("{name}: {conditions}"), &reports)?;
@@ -222,19 +228,31 @@ impl Replay {
         if sizes.is_empty() {
             sizes.extend(DEFAULT_SIZES.map(CacheSize::Percent));
         }
+        let Summary {
+            requests,
+            footprint_blocks,
+            ..
+        } = *trace.summary();
+        let warm_up = (requests as f64 * self.warm_up.unwrap_or(0.0) / 100.0) as u64;
         let mut setups = Vec::new();
         for &nodes in &self.nodes {
+            let caches = nodes.saturating_add(self.origin_cache.is_none().into());
             for size in &sizes {
                 let policies = self.policy.iter().flat_map(|policies| &policies.0);
                 setups.extend(policies.map(|&policy| Setup {
                     policy,
                     nodes,
-                    cache_blocks: size.blocks(trace.summary().footprint_blocks, nodes),
+                    cache_blocks: size.blocks(footprint_blocks, caches),
+                    origin_cache_blocks: self.origin_cache,
                     shards: self.shards,
                     everyone,
+                    idle: self.idle,
+                    origin_is_reader: false,
+                    warm_up,
                     pace,
                     depth: self.depth.map_or(1, NonZero::get),
                     cost: self.hardware.cost(),
+                    groups: self.hardware.groups(),
                     kill: self.kill,
                     slow: self.slow,
                 }));
@@ -260,8 +278,8 @@ impl Replay {
         writeln!(out, "Run: {dealing}, {conditions}\n")?;
         writeln!(out, "{}", table::runs(reports))?;
         for report in reports.iter().filter(|_| self.per_node) {
+            let policy = report.label();
             let Report {
-                policy,
                 nodes,
                 cache_blocks,
                 ..
@@ -274,15 +292,4 @@ impl Replay {
         }
         Ok(())
     }
-}
-
-fn cant_write(path: &Path) -> String {
-    format!("can't write {}", path.display())
-}
-
-/// A bar that shows on a terminal only, and goes when it is dropped.
-fn progress_bar(len: Option<u64>, template: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template(template).expect("the template is well formed");
-    let bar = len.map_or_else(ProgressBar::no_length, ProgressBar::new);
-    bar.with_style(style).with_finish(ProgressFinish::AndClear)
 }

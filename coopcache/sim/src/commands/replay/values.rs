@@ -20,12 +20,12 @@ pub enum CacheSize {
 }
 
 impl CacheSize {
-    /// The blocks in each cache. The disk node has one too.
-    pub fn blocks(self, footprint: u64, nodes: usize) -> u64 {
+    /// The blocks in each of so many caches.
+    pub fn blocks(self, footprint: u64, caches: usize) -> u64 {
         match self {
             Self::Blocks(blocks) => blocks,
             Self::Percent(percent) => {
-                (footprint as f64 * percent / 100.0) as u64 / (nodes as u64).saturating_add(1)
+                (footprint as f64 * percent / 100.0) as u64 / caches.max(1) as u64
             }
         }
     }
@@ -34,12 +34,21 @@ impl CacheSize {
 pub fn cache_size(text: &str) -> Result<CacheSize, &'static str> {
     let size = match text.strip_suffix('%') {
         Some(percent) => number(percent, 0.0, 1e9).map(CacheSize::Percent),
-        None => {
-            let bytes = parse_size::Config::new().with_binary().parse_size(text);
-            (bytes.ok()).map(|bytes| CacheSize::Blocks(bytes / BLOCK_BYTES as u64))
-        }
+        None => blocks(text).ok().map(CacheSize::Blocks),
     };
     size.ok_or("give each node's size, such as 64M, or the cluster's, such as 25%")
+}
+
+pub fn blocks(text: &str) -> Result<u64, &'static str> {
+    let bytes = parse_size::Config::new().with_binary().parse_size(text);
+    Ok(bytes.map_err(|_| "give a size, such as 64M")? / BLOCK_BYTES as u64)
+}
+
+pub fn share(text: &str) -> Result<f64, &'static str> {
+    let percent = text
+        .strip_suffix('%')
+        .and_then(|percent| number(percent, 0.0, 100.0));
+    percent.ok_or("give a share of the trace, such as 50%")
 }
 
 /// One policy, or all.
@@ -58,7 +67,7 @@ pub fn kill(text: &str) -> Result<Kill, &'static str> {
     let kill = text.split_once(':').and_then(|(node, when)| {
         Some(Kill {
             node: node.parse().ok()?,
-            percent: number(when.strip_suffix('%')?, 0.0, 100.0)?,
+            percent: share(when).ok()?,
         })
     });
     kill.ok_or("give a node and how far into the trace it dies, such as 3:50%")
@@ -76,6 +85,11 @@ pub fn slow(text: &str) -> Result<Slow, &'static str> {
 
 pub fn micros(text: &str) -> Result<f64, &'static str> {
     number(text, 0.0, 1e6).ok_or("give microseconds, from 0 to 1000000")
+}
+
+/// With a longer way, a peer's answer would never come before the read has given up on it.
+pub fn group_hop(text: &str) -> Result<f64, &'static str> {
+    number(text, 0.0, 400e3).ok_or("give microseconds, from 0 to 400000")
 }
 
 pub fn rate(text: &str) -> Result<f64, &'static str> {

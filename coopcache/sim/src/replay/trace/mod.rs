@@ -17,7 +17,7 @@ use std::io::{self, Read, Write};
 
 use anyhow::{ensure, Context, Result};
 use coopcache::limits::{BLOCK_BYTES, MAX_SECTORS, SECTOR_BYTES, STRIPE_SECTORS};
-use coopcache::{Blocks, Extent, Sector, Stripe};
+use coopcache::{Blocks, Extent, Op, Sector, Stripe};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
@@ -51,6 +51,15 @@ pub struct Request {
 }
 
 impl Request {
+    /// What it asks of the disk.
+    pub fn op(&self) -> Op {
+        if self.write {
+            Op::Write
+        } else {
+            Op::Read
+        }
+    }
+
     /// The sectors that it overlaps.
     pub fn extent(&self) -> Extent {
         Extent {

@@ -11,7 +11,6 @@ use coopcache::{
     Sector, Wait,
 };
 
-use super::copy_time;
 use super::net::{Frame, Net, SocketId, Task};
 use crate::NodeNo;
 
@@ -34,6 +33,10 @@ impl Host {
 
     pub(super) fn counter(&self, counter: Counter) -> u64 {
         self.counters[counter as usize].get()
+    }
+
+    pub(super) fn count_afresh(&self) {
+        self.counters.iter().for_each(|counter| counter.set(0));
     }
 
     pub(super) fn request(&self, slot: usize, piece: Piece) -> Request {
@@ -143,7 +146,7 @@ impl coopcache::Request<()> for Request {
 
     fn complete(self, result: Result<(), IoError>) {
         let mut net = self.net.borrow_mut();
-        let copy = copy_time(&net.cost, self.piece);
+        let copy = net.cost.copy_time(self.piece.extent);
         let end = net.copy(self.node.into(), copy);
         net.schedule(end, Task::End(self.node, self.slot, result));
     }

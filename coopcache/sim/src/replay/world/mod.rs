@@ -4,8 +4,8 @@
 //!
 //! The nodes run [`coopcache::Disk`] and exchange its real frames. Only a payload is just a length.
 
-mod backing;
 mod host;
+mod meter;
 mod net;
 
 use std::cell::RefCell;
@@ -13,17 +13,19 @@ use std::rc::Rc;
 
 use anyhow::{bail, ensure, Result};
 use coopcache::limits::{DEFAULT_LEASE, MAX_JOBS, STRIPE_BLOCKS, STRIPE_SECTORS, TICK};
-use coopcache::{Access, BlockNo, Config, Connection, Counter, Op, Pages, Role, Sizes};
+use coopcache::{Access, BlockNo, Config, Connection, Counter, DiskIo, Op, Pages, Role, Sizes};
+use slab::Slab;
 
-use super::cost::{nanos, Nanos};
-use super::{Cost, Setup, Trace};
+use super::backing::{Backing, Usage};
+use super::cost::Nanos;
+use super::tally::Tally;
+use super::{NodeLoad, Setup, Trace};
 use crate::{terms, NodeNo, EXPORT, PORT};
-use backing::Backing;
 use host::{Disk, Host, Link, Node};
+use meter::Meter;
 use net::{Net, SocketId, Task};
 
 pub(super) use host::Piece;
-pub(super) use net::Port;
 
 /// The disk node's number.
 pub(super) const ORIGIN: usize = 0;
@@ -48,6 +50,8 @@ pub(super) struct World {
     /// By socket.
     connections: Vec<Option<Box<Connection<Host, Node>>>>,
     backing: Backing,
+    /// The operations that the disk has under way.
+    ios: Slab<DiskIo>,
 }
 
 impl World {
@@ -58,6 +62,7 @@ impl World {
             nodes: Vec::new(),
             connections: Vec::new(),
             backing: Backing::new(&setup.cost),
+            ios: Slab::new(),
         };
         for no in 0..=setup.nodes {
             let host = Host::new(&world.net, no);
@@ -78,6 +83,52 @@ impl World {
         }
         world.net.borrow_mut().begin(setup);
         Ok(world)
+    }
+
+    /// Sets every count to zero.
+    pub(super) fn count_afresh(&mut self) {
+        self.net.borrow_mut().meter = Meter::new(self.nodes.len());
+        self.backing.usage = Usage::default();
+        for node in &self.nodes {
+            node.disk.host().count_afresh();
+        }
+    }
+
+    /// What has been counted since.
+    pub(super) fn tally(&self) -> Tally {
+        use Counter::*;
+
+        let meter = &self.net.borrow().meter;
+        let load = |(node, traffic): (usize, &meter::Traffic)| {
+            let count = |counter| self.counter(node, counter);
+            NodeLoad {
+                local_hits: count(LocalHits),
+                peer_hits: count(PeerHits),
+                origin_reads: count(OriginReads),
+                evicted: count(Evicted),
+                offers_sent: count(OffersSent),
+                offers_kept: count(OffersKept),
+                forwarded: count(Forwarded),
+                fallbacks: count(FallbackPolicy) + count(FallbackPeer) + count(FallbackStale),
+                unwanted: count(Unwanted),
+                messages: traffic.messages,
+                bytes_sent: traffic.bytes_sent,
+                bytes_received: traffic.bytes_received,
+                ..NodeLoad::default()
+            }
+        };
+        Tally {
+            nodes: meter.nodes.iter().enumerate().map(load).collect(),
+            sending: meter.nodes.iter().map(|node| node.sending).collect(),
+            block_writes: (0..self.nodes.len())
+                .map(|node| self.counter(node, Writes))
+                .sum(),
+            disk_reads: self.counter(ORIGIN, DiskReads),
+            disk: self.backing.usage,
+            upkeep_messages: meter.upkeep_messages,
+            crossing_bytes: meter.crossing_bytes,
+            cooperation: meter.cooperation,
+        }
     }
 
     pub(super) fn now(&self) -> Nanos {
@@ -104,16 +155,8 @@ impl World {
         self.net.borrow_mut().kill(node);
     }
 
-    pub(super) fn counter(&self, node: usize, counter: Counter) -> u64 {
+    fn counter(&self, node: usize, counter: Counter) -> u64 {
         self.nodes[node].disk.host().counter(counter)
-    }
-
-    pub(super) fn port(&self, node: usize) -> Port {
-        self.net.borrow().ports[node]
-    }
-
-    pub(super) fn disk_busy(&self) -> Nanos {
-        self.backing.busy()
     }
 
     pub(super) fn is_cached(&self, node: usize, block: BlockNo) -> bool {
@@ -199,13 +242,13 @@ impl World {
         while let Some(io) = self.nodes[ORIGIN].disk.next_io(&mut pages) {
             pages.clear();
             let mut net = self.net.borrow_mut();
-            let (id, end) = self.backing.start(&net.cost, net.now, io);
-            net.schedule(end, Task::FinishIo(id));
+            let end = self.backing.book(&net.cost, net.now, io.extent);
+            net.schedule(end, Task::FinishIo(self.ios.insert(io) as u32));
         }
     }
 
     fn finish_io(&mut self, id: u32) {
-        let io = self.backing.finish(id);
+        let io = self.ios.remove(id as usize);
         let mut pages = Pages::default();
         if io.op == Op::Read {
             io.extent.blocks().for_each(|_| pages.push(()));
@@ -235,7 +278,7 @@ fn config(trace: &Trace, setup: &Setup, no: usize) -> Config {
             _ => Role::Attach { write },
         },
         seed: fastrand::Rng::with_seed(no as u64).u64(..),
-        cache_blocks: setup.cache_blocks.min(ample),
+        cache_blocks: setup.cache_of(no).min(ample),
         io_timeout: None,
         sizes: Sizes {
             slots: SLOTS,
@@ -244,9 +287,4 @@ fn config(trace: &Trace, setup: &Setup, no: usize) -> Config {
             jobs: MAX_JOBS,
         },
     }
-}
-
-/// How long it takes to copy a piece between the driver and its user.
-fn copy_time(cost: &Cost, piece: Piece) -> Nanos {
-    nanos(cost.copy_us * piece.extent.blocks().count() as f64)
 }

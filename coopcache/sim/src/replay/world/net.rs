@@ -4,24 +4,21 @@
 //!
 //! A payload takes its turn at the sender's link and at the receiver's, and every frame at the
 //! receiver's CPU. A frame without a payload overtakes those of other connections, as it would
-//! under fair queueing, but never one of its own.
+//! under fair queueing, but never one of its own. Between groups, a payload takes its turn at both
+//! groups' links as well.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::mem::take;
 
 use coopcache::limits::{MAX_BACKLOG_BYTES, MAX_HEAD_BYTES};
-use coopcache::wire::Prefix;
 use coopcache::{Dial, IoError};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use super::ORIGIN;
-use crate::replay::cost::{nanos, Cost, Nanos, Server};
-use crate::replay::Setup;
-
-/// The kinds of message below this keep up connections, leases and the member list.
-const FIRST_IO_KIND: u8 = 30;
+use super::meter::Meter;
+use crate::replay::cost::{link_time, nanos, Cost, Nanos, Server};
+use crate::replay::{Groups, Setup};
 
 /// One end of a connection. The even end dialled the odd one that follows it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -61,7 +58,7 @@ pub(super) struct Frame {
     head_bytes: usize,
     payload_bytes: usize,
     /// How long the sender's link takes over it.
-    sending: Nanos,
+    pub(super) sending: Nanos,
 }
 
 impl Frame {
@@ -71,11 +68,6 @@ impl Frame {
 
     pub(super) fn bytes(&self) -> usize {
         self.head_bytes + self.payload_bytes
-    }
-
-    fn is_upkeep(&self) -> bool {
-        let prefix = self.head().first_chunk().copied().map(Prefix::decode);
-        prefix.is_some_and(|prefix| prefix.is_ok_and(|prefix| prefix.kind < FIRST_IO_KIND))
     }
 }
 
@@ -94,16 +86,19 @@ struct Socket {
     due_at: Nanos,
 }
 
-/// A node's hardware, and its traffic with other nodes.
+/// A link's two directions.
 #[derive(Clone, Copy, Default)]
-pub(in crate::replay) struct Port {
-    pub(in crate::replay) outward: Server,
-    pub(in crate::replay) messages: u64,
-    pub(in crate::replay) upkeep_messages: u64,
-    pub(in crate::replay) bytes_sent: u64,
-    pub(in crate::replay) bytes_received: u64,
-    pub(super) dead: bool,
+struct Duplex {
+    outward: Server,
     inward: Server,
+}
+
+/// A node's hardware.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Port {
+    pub(super) dead: bool,
+    group: usize,
+    link: Duplex,
     cpu: Server,
     /// The reader's CPU, which is another than the one that takes messages.
     copier: Server,
@@ -115,6 +110,10 @@ pub(super) struct Net {
     pub(super) now: Nanos,
     pub(super) cost: Cost,
     pub(super) ports: Vec<Port>,
+    pub(super) meter: Meter,
+    groups: Option<Groups>,
+    /// By group.
+    uplinks: Vec<Duplex>,
     /// When each task is due, a number that keeps ties in order, and its key in `tasks`.
     agenda: BinaryHeap<Reverse<(Nanos, u64, usize)>>,
     tasks: Slab<Task>,
@@ -133,6 +132,9 @@ impl Net {
             now: 0,
             cost: Cost::FREE,
             ports: vec![Port::default(); nodes],
+            meter: Meter::new(nodes),
+            groups: None,
+            uplinks: Vec::new(),
             agenda: BinaryHeap::new(),
             tasks: Slab::new(),
             serial: 0,
@@ -143,10 +145,14 @@ impl Net {
         }
     }
 
-    /// Starts to charge and to count.
+    /// Starts to charge.
     pub(super) fn begin(&mut self, setup: &Setup) {
         self.cost = setup.cost;
-        self.ports.fill(Port::default());
+        self.groups = setup.groups;
+        self.uplinks = vec![Duplex::default(); setup.group_count()];
+        for (node, port) in self.ports.iter_mut().enumerate() {
+            port.group = setup.group_of(node);
+        }
         if let Some(slow) = setup.slow {
             self.ports[slow.node].delay = slow.delay.as_nanos() as Nanos;
         }
@@ -201,15 +207,13 @@ impl Net {
         if from == to {
             return 0;
         }
-        nanos(self.cost.hop_us) + self.ports[from].delay
+        let detour = self.between(from, to).map_or(0.0, |groups| groups.hop_us);
+        nanos(self.cost.hop_us + detour) + self.ports[from].delay
     }
 
-    fn link_time(&self, node: usize, bytes: usize) -> Nanos {
-        let gbit = match node {
-            ORIGIN => self.cost.origin_link_gbit,
-            _ => self.cost.link_gbit,
-        };
-        nanos(bytes as f64 * 8e-3 / gbit)
+    /// What lies between the two nodes, if they are in different groups.
+    fn between(&self, from: usize, to: usize) -> Option<Groups> {
+        (self.groups).filter(|_| self.ports[from].group != self.ports[to].group)
     }
 
     pub(super) fn connect(&mut self, from: usize, to: usize, dial: Dial) -> SocketId {
@@ -272,18 +276,13 @@ impl Net {
         let (from, to) = (self.sockets[id.index()].node, self.remote(id));
         let mut start = self.now;
         if from != to {
-            let sending = self.link_time(from, self.frames[key as usize].payload_bytes);
-            let (frame, port) = (&mut self.frames[key as usize], &mut self.ports[from]);
-            frame.sending = sending;
-            if sending > 0 {
-                start = port.outward.book(&self.cost, start, sending);
+            let crosses = self.between(from, to).is_some();
+            let frame = &mut self.frames[key as usize];
+            frame.sending = link_time(frame.payload_bytes, self.cost.gbit_of(from));
+            if frame.sending > 0 {
+                start = (self.ports[from].link.outward).book(&self.cost, start, frame.sending);
             }
-            port.bytes_sent += frame.bytes() as u64;
-            match frame.bytes() {
-                0 => {}
-                _ if frame.is_upkeep() => port.upkeep_messages += 1,
-                _ => port.messages += 1,
-            }
+            self.meter.send(from, frame, crosses);
         }
         let socket = &mut self.sockets[id.index()];
         socket.sent_at = socket.sent_at.max(start);
@@ -296,14 +295,21 @@ impl Net {
         let (from, to) = (self.remote(frame.to), self.sockets[frame.to.index()].node);
         let mut due = self.now;
         if from != to {
-            let receiving = self.link_time(to, frame.payload_bytes);
-            let handling = nanos(self.cost.message_us);
-            let port = &mut self.ports[to];
-            port.bytes_received += frame.bytes() as u64;
-            if receiving > 0 {
-                due = port.inward.book(&self.cost, due, receiving) + receiving;
+            self.meter.nodes[to].bytes_received += frame.bytes() as u64;
+            let (between, cost, now) = (self.between(from, to), &self.cost, self.now);
+            let mut pass = |link: &mut Server, gbit| {
+                let span = link_time(frame.payload_bytes, gbit);
+                if span > 0 {
+                    due = due.max(link.book(cost, now, span) + span);
+                }
+            };
+            pass(&mut self.ports[to].link.inward, cost.gbit_of(to));
+            if let Some(Groups { gbit, .. }) = between {
+                pass(&mut self.uplinks[self.ports[from].group].outward, gbit);
+                pass(&mut self.uplinks[self.ports[to].group].inward, gbit);
             }
-            let attended = port.cpu.book(&self.cost, self.now, handling);
+            let handling = nanos(cost.message_us);
+            let attended = self.ports[to].cpu.book(&self.cost, self.now, handling);
             due = due.max(self.now + frame.sending).max(attended) + handling;
         }
         let socket = &mut self.sockets[frame.to.index()];

@@ -3,10 +3,9 @@
 //! The backing disk, as the time that its operations take.
 
 use coopcache::limits::SECTOR_BYTES;
-use coopcache::{DiskIo, Sector};
-use slab::Slab;
+use coopcache::{Extent, Sector};
 
-use crate::replay::cost::{nanos, Cost, Nanos, Server};
+use super::cost::{nanos, Cost, Nanos, Server};
 
 pub(super) struct Backing {
     /// Each works on one operation, from its access to the end of its transfer.
@@ -15,10 +14,17 @@ pub(super) struct Backing {
     bus: Server,
     /// Where the last operation ended.
     head: Option<Sector>,
-    running: Slab<DiskIo>,
-    /// The time in which it has had work, up to `idle_at`.
-    busy: Nanos,
     idle_at: Nanos,
+    pub(super) usage: Usage,
+}
+
+/// What the disk has done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Usage {
+    /// The time in which it has had work.
+    pub(super) busy: Nanos,
+    /// The operations that did not start where the one before ended.
+    pub(super) seeks: u64,
 }
 
 impl Backing {
@@ -27,19 +33,20 @@ impl Backing {
             lanes: vec![Server::default(); cost.disk_depth.max(1).into()],
             bus: Server::default(),
             head: None,
-            running: Slab::new(),
-            busy: 0,
             idle_at: 0,
+            usage: Usage::default(),
         }
     }
 
-    /// Queues `io`. Returns its number, and when it ends.
-    pub(super) fn start(&mut self, cost: &Cost, now: Nanos, io: DiskIo) -> (u32, Nanos) {
-        let access = nanos(match self.head.replace(io.extent.end) {
-            Some(head) if head == io.extent.start => cost.sequential_us,
-            _ => cost.disk_us,
+    /// Queues an operation. Returns when it ends.
+    pub(super) fn book(&mut self, cost: &Cost, now: Nanos, extent: Extent) -> Nanos {
+        let seeks = self.head.replace(extent.end) != Some(extent.start);
+        let access = nanos(if seeks {
+            cost.disk_us
+        } else {
+            cost.sequential_us
         });
-        let bytes = io.extent.sectors() * SECTOR_BYTES as u64;
+        let bytes = extent.sectors() * SECTOR_BYTES as u64;
         let transfer = nanos(bytes as f64 / cost.disk_mbyte);
 
         let lane = self.lanes.iter_mut().min_by_key(|lane| lane.free_at);
@@ -48,16 +55,9 @@ impl Backing {
         let end = self.bus.book(cost, found, transfer) + transfer;
         lane.free_at = end;
 
-        self.busy += end.saturating_sub(self.idle_at.max(now));
+        self.usage.seeks += u64::from(seeks);
+        self.usage.busy += end.saturating_sub(self.idle_at.max(now));
         self.idle_at = self.idle_at.max(end);
-        (self.running.insert(io) as u32, end)
-    }
-
-    pub(super) fn finish(&mut self, id: u32) -> DiskIo {
-        self.running.remove(id as usize)
-    }
-
-    pub(super) fn busy(&self) -> Nanos {
-        self.busy
+        end
     }
 }

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Counts the traffic between nodes, by what it is for.
+
+use coopcache::wire::{Message, Prefix};
+
+use super::net::Frame;
+use crate::replay::cost::Nanos;
+use crate::replay::Cooperation;
+
+/// The kinds of message below this keep up connections, leases and the member list.
+const FIRST_IO_KIND: u8 = 30;
+
+/// One node's traffic.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Traffic {
+    pub(super) messages: u64,
+    pub(super) bytes_sent: u64,
+    pub(super) bytes_received: u64,
+    /// How long its link has been sending.
+    pub(super) sending: Nanos,
+}
+
+#[derive(Default)]
+pub(super) struct Meter {
+    pub(super) nodes: Vec<Traffic>,
+    pub(super) upkeep_messages: u64,
+    pub(super) crossing_bytes: u64,
+    pub(super) cooperation: Cooperation,
+}
+
+impl Meter {
+    pub(super) fn new(nodes: usize) -> Self {
+        Self {
+            nodes: vec![Traffic::default(); nodes],
+            ..Self::default()
+        }
+    }
+
+    /// Counts a frame that leaves a node, and with `crosses` its group too.
+    pub(super) fn send(&mut self, from: usize, frame: &Frame, crosses: bool) {
+        use Message::*;
+
+        let Some((&prefix, fields)) = frame.head().split_first_chunk() else {
+            return;
+        };
+        let prefix = Prefix::decode(prefix).expect("a node sends a well-formed prefix");
+        let bytes = frame.bytes() as u64;
+        let crossing_bytes = if crosses { bytes } else { 0 };
+        let sender = &mut self.nodes[from];
+        sender.bytes_sent += bytes;
+        sender.sending += frame.sending;
+        self.crossing_bytes += crossing_bytes;
+        if prefix.kind < FIRST_IO_KIND {
+            self.upkeep_messages += 1;
+            return;
+        }
+        sender.messages += 1;
+        let account = match Message::decode(prefix, fields).expect("and a well-formed message") {
+            Fetch(fetch) if fetch.hops > 1 => &mut self.cooperation.forward_bytes,
+            Offer(_) => &mut self.cooperation.offer_bytes,
+            Fetch(_) | Data(_) | Change(_) | Done(_) | Busy(_) | Invalidate(_) | Invalidated(_) => {
+                return
+            }
+            _ => &mut self.cooperation.notice_bytes,
+        };
+        *account += bytes;
+        self.cooperation.crossing_bytes += crossing_bytes;
+    }
+}
