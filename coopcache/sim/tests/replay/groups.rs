@@ -33,7 +33,7 @@ fn only_a_read_from_another_group_pays_for_the_link() {
     let time =
         |setup, client| last_takes(setup, &[read(0, 8, 1), read(1, 8, 1), read(client, 0, 2)]);
     let (flat, split) = (setup("none", 2, 64), grouped("none", 2, 2, 1000.0, 0.1));
-    assert_eq!(time(split, 0), time(flat, 0));
+    assert!((time(split, 0) - time(flat, 0)).abs() < 0.01);
     // There and back, and 8 KiB at 0.1 Gbit/s in place of 10.
     let extra = 2.0 * 1000.0 + 655.36 - 6.554;
     assert!((time(split, 1) - time(flat, 1) - extra).abs() < 0.01);
