@@ -9,7 +9,7 @@ endif
 card-policies := $(sort $(patsubst card_%.rs,%,$(notdir $(wildcard $(src)/policies/*/card_*.rs))))
 
 obj-m := card.o $(card-policies:%=card_%.o)
-card-y := card/card.o card/sys/shims.o card/sys/net_shims.o coopcache.o
+card-y := card/card.o card/sys/shims.o card/sys/net_shims.o card/sys/events.o coopcache.o
 $(foreach p,$(card-policies),$(eval card_$p-y := policies/$p/card_$p.o policies/$p/coopcache.o))
 
 # Modules for the scenarios, never to be installed.
@@ -19,6 +19,8 @@ card_other_abi-y := qemu-tests/modules/other_abi.o
 endif
 
 ccflags-y := -I$(src)/uapi/include
+# The kernel's tracing headers include events.h again, by name.
+CFLAGS_card/sys/events.o := -I$(src)/card/sys
 
 # coopcache is a crate of its own. Each policy module links a private copy of it, so all that
 # the modules share is the versioned table.

@@ -7,18 +7,19 @@
 //! - [`device`] feeds it the requests of `/dev/cardN`, [`net`] the bytes from other nodes, and
 //!   [`server`] the completions of an exported disk. [`host`] and [`node`] answer its calls.
 //! - [`control`] decodes the ioctls, [`driver`] admits and retires disks, and [`volume`] follows
-//!   one disk through its life.
+//!   one disk through its life. [`tune`] changes a running disk, and [`status`] describes it.
 //! - [`policies`] keeps the policies that other modules have registered.
 //! - [`sys`] wraps the kernel's C, and holds all the `unsafe` code.
 //!
 //! # Lock order
 //!
-//! 1. `Driver::running`, or `Volume::gendisk` (mutexes, never held together)
+//! 1. `Driver::running`, `Volume::gendisk` or `Volume::resizing` (mutexes, never held together)
 //! 2. `Policies::loaded` (a mutex)
 //! 3. `Device::users`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
-//! Nothing is taken under the lock of a [`table::Table`], of a [`pool::Pool`] or of the key.
+//! Nothing is taken under the lock of a [`table::Table`], of a [`pool::Pool`], of the keys, of a
+//! policy's name or of a [`ratelimit::Repeats`].
 
 #![deny(unsafe_code)]
 
@@ -37,7 +38,9 @@ mod status;
 #[allow(unsafe_code)]
 mod sys;
 mod table;
+mod traffic;
 mod trim;
+mod tune;
 mod volume;
 
 use kernel::miscdevice::{MiscDeviceOptions, MiscDeviceRegistration};
@@ -54,7 +57,7 @@ module! {
     params: {
         port: u16 {
             default: crate::sys::uapi::CARD_DEFAULT_PORT as u16,
-            description: "The TCP port on which this node listens (default 7440)",
+            description: "The TCP port on which this node listens, unless cardctl sets another (default 7440)",
         },
     },
 }

@@ -2,71 +2,101 @@
 
 //! `/dev/card-control`: checks and decodes the ioctls of `uapi/include/card.h`.
 
-use core::net::{Ipv4Addr, SocketAddr};
+use core::net::SocketAddr;
 use core::time::Duration;
 
 use coopcache::limits::{BLOCK_BYTES, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE, LEASE_RANGE};
-use coopcache::{Access, ExportName, Geometry, PolicyName, Role, Terms};
+use coopcache::{Access, Allowed, ExportName, Geometry, PolicyName, Prefix, Terms};
 use kernel::fs::File;
 use kernel::miscdevice::{MiscDevice, MiscDeviceRegistration};
 use kernel::prelude::*;
-use kernel::sync::{Arc, ArcBorrow};
+use kernel::sync::Arc;
 use kernel::uaccess::UserSlice;
 
-use crate::driver::{Driver, Setup};
+use crate::driver::{Driver, Setup, Source};
 use crate::failure::{decode_address, Failure};
-use crate::status;
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
-use crate::sys::uapi::{self, card_attach, card_export, card_failure, card_remove};
-use crate::sys::uapi::{card_setup, card_status, card_tune};
+use crate::sys::uapi::{self, card_allowed, card_attach, card_export, card_failure, card_keys};
+use crate::sys::uapi::{card_listen, card_member, card_rekey, card_remove, card_setup};
+use crate::sys::uapi::{card_status, card_traffic, card_tune};
 use crate::sys::{crypto, entry, page::Page, task::is_admin};
+use crate::tune::{tune, Holds};
+use crate::{node::Keys, status, volume::JOIN_TIMEOUT};
+
+static_assert!(coopcache::limits::MAX_PREFIXES == uapi::CARD_MAX_PREFIXES as usize);
 
 /// bindgen reads this constant, all ones, as -1.
 const CACHE_DEFAULT: u64 = uapi::CARD_CACHE_DEFAULT as u64;
 
-/// The control device.
-pub(crate) struct Control;
+/// One open file of the control device.
+pub(crate) struct Control {
+    holds: Holds,
+    driver: Arc<Driver>,
+}
 
 #[vtable]
 impl MiscDevice for Control {
-    type Ptr = Arc<Driver>;
+    type Ptr = KBox<Self>;
 
-    fn open(_: &File, _: &MiscDeviceRegistration<Self>) -> Result<Arc<Driver>> {
-        entry::driver()
+    fn open(_: &File, _: &MiscDeviceRegistration<Self>) -> Result<Self::Ptr> {
+        let (holds, driver) = (Holds::new()?, entry::driver()?);
+        Ok(KBox::new(Self { holds, driver }, GFP_KERNEL)?)
     }
 
-    fn ioctl(driver: ArcBorrow<'_, Driver>, _: &File, command: u32, arg: usize) -> Result<isize> {
-        let (driver, arg) = (Arc::from(driver), UserPtr::from_addr(arg));
+    fn ioctl(this: &Self, _: &File, command: u32, arg: usize) -> Result<isize> {
+        match this.call(command, UserPtr::from_addr(arg)) {
+            Ok(()) => Ok(0),
+            // The call can't be restarted, since it has wiped the keys from its argument.
+            Err(ERESTARTSYS) => Err(EINTR),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl Control {
+    fn call(&self, command: u32, arg: UserPtr) -> Result {
+        let driver = &self.driver;
         match command {
-            uapi::IOC_NODE => write(arg, &mut status::of_node(&driver)),
+            uapi::IOC_NODE => write(arg, &mut status::of_node(driver)),
             uapi::IOC_STATUS => exchange(arg, |arg: &mut card_status| {
                 let (_, volume) = driver.volumes.first_from(arg.index).ok_or(ENOENT)?;
                 *arg = status::of_volume(&volume);
                 Ok(())
             }),
-            uapi::IOC_EXPORT | uapi::IOC_ATTACH | uapi::IOC_REMOVE | uapi::IOC_TUNE
-                if !is_admin() =>
-            {
-                Err(EPERM)
-            }
-            uapi::IOC_EXPORT => exchange(arg, |arg: &mut card_export| {
-                let added = export(&driver, arg).map(|index| arg.setup.index = index);
+            uapi::IOC_MEMBER => exchange(arg, |arg: &mut card_member| {
+                let volume = driver.volumes.get(arg.index).ok_or(ENOENT)?;
+                *arg = status::of_member(&volume, arg.id).ok_or(ENOENT)?;
+                Ok(())
+            }),
+            uapi::IOC_TRAFFIC => exchange(arg, |arg: &mut card_traffic| {
+                check_unused(arg.flags, 0, &[])?;
+                let volume = driver.volumes.get(arg.index).ok_or(ENOENT)?;
+                *arg = volume.disk.host().traffic.totals(arg.index);
+                Ok(())
+            }),
+            uapi::IOC_EXPORT => as_admin(arg, |arg: &mut card_export| {
+                let added = export(driver, arg).map(|index| arg.setup.index = index);
                 explain(added, &mut arg.setup.failure)
             }),
-            uapi::IOC_ATTACH => exchange(arg, |arg: &mut card_attach| {
-                let added = attach(&driver, arg).map(|index| arg.setup.index = index);
+            uapi::IOC_ATTACH => as_admin(arg, |arg: &mut card_attach| {
+                let added = attach(driver, &self.holds, arg).map(|index| arg.setup.index = index);
                 explain(added, &mut arg.setup.failure)
             }),
-            uapi::IOC_REMOVE => exchange(arg, |arg: &mut card_remove| {
-                explain(remove(&driver, arg), &mut arg.failure)
+            uapi::IOC_REMOVE => as_admin(arg, |arg: &mut card_remove| {
+                explain(remove(driver, arg), &mut arg.failure)
             }),
+            uapi::IOC_LISTEN => as_admin(arg, |arg: &mut card_listen| {
+                explain(listen(driver, arg), &mut arg.failure)
+            }),
+            uapi::IOC_REKEY => as_admin(arg, |arg: &mut card_rekey| rekey(driver, arg)),
+            uapi::IOC_TUNE if !is_admin() => Err(EPERM),
             uapi::IOC_TUNE => {
-                let mut settings = card_tune::default();
-                read(arg, &mut settings).and_then(|()| tune(&driver, &settings))
+                let mut settings = KBox::new(card_tune::default(), GFP_KERNEL)?;
+                read(arg, &mut *settings)?;
+                tune(driver, &self.holds, &settings)
             }
             _ => Err(ENOTTY),
         }
-        .map(|()| 0)
     }
 }
 
@@ -81,6 +111,9 @@ fn write<T: FromBytes + IntoBytes>(to: UserPtr, from: &mut T) -> Result {
 }
 
 /// Runs `call` on the caller's structure, and writes that back even if the call fails.
+///
+/// The structures are large, so each gets a stack frame of its own.
+#[inline(never)]
 fn exchange<T>(user: UserPtr, call: impl FnOnce(&mut T) -> Result) -> Result
 where
     T: Default + FromBytes + IntoBytes,
@@ -98,6 +131,17 @@ where
     result
 }
 
+/// Like [`exchange`], for a caller with `CAP_SYS_ADMIN`.
+fn as_admin<T>(user: UserPtr, call: impl FnOnce(&mut T) -> Result) -> Result
+where
+    T: Default + FromBytes + IntoBytes,
+{
+    if !is_admin() {
+        return Err(EPERM);
+    }
+    exchange(user, call)
+}
+
 fn explain(result: Result<(), Failure>, report: &mut card_failure) -> Result {
     *report = card_failure::default();
     result.map_err(|failure| {
@@ -107,12 +151,13 @@ fn explain(result: Result<(), Failure>, report: &mut card_failure) -> Result {
 }
 
 /// Refuses flags other than `known`, and reserved fields that are not zero.
-fn check_unused(flags: u32, known: u32, reserved: &[u32]) -> Result {
+pub(crate) fn check_unused(flags: u32, known: u32, reserved: &[u32]) -> Result {
     let unused = flags & !known == 0 && reserved.iter().all(|&word| word == 0);
     unused.then_some(()).ok_or(EINVAL)
 }
 
-fn decode_timeout(milliseconds: u32) -> Option<Duration> {
+/// Reads a fail-I/O timer.
+pub(crate) fn decode_timeout(milliseconds: u32) -> Option<Duration> {
     match milliseconds {
         0 => Some(DEFAULT_IO_TIMEOUT),
         uapi::CARD_TIMEOUT_NEVER => None,
@@ -120,17 +165,55 @@ fn decode_timeout(milliseconds: u32) -> Option<Duration> {
     }
 }
 
-/// Decodes `setup`, and wipes the key from it whatever the result.
+/// Reads the size of a cache, in blocks.
+pub(crate) fn decode_cache(bytes: u64) -> u64 {
+    match bytes {
+        CACHE_DEFAULT => Page::total() / 4,
+        bytes => Page::total().min(bytes / BLOCK_BYTES as u64),
+    }
+}
+
+/// Reads a policy's name, which may be empty.
+pub(crate) fn decode_policy(padded: &[u8]) -> Result<Option<PolicyName>> {
+    let is_empty = padded.iter().all(|&byte| byte == 0);
+    let name = PolicyName::new(padded);
+    (is_empty || name.is_some()).then_some(name).ok_or(EINVAL)
+}
+
+/// Reads the addresses that an export allows.
+pub(crate) fn decode_allowed(raw: &card_allowed) -> Result<Allowed> {
+    check_unused(0, 0, &[raw.reserved])?;
+    let mut allowed = Allowed::ANY;
+    for raw in raw.prefixes.get(..raw.count as usize).ok_or(E2BIG)? {
+        let address = decode_address(raw.address);
+        let prefix = Prefix::around(address, raw.length.try_into()?);
+        let prefix = prefix.filter(|prefix| prefix.address() == address);
+        allowed.push(prefix.ok_or(EINVAL)?).ok_or(E2BIG)?;
+    }
+    Ok(allowed)
+}
+
+/// Reads a port, which may be zero.
+fn decode_port(port: u32) -> Result<Option<u16>> {
+    Ok(Some(port.try_into()?).filter(|&port| port != 0))
+}
+
+/// Decodes `raw`, and wipes it whatever the result.
+fn take_keys(raw: &mut card_keys) -> Result<Keys> {
+    let (dial, also) = (crypto::Key::new(&raw.dial), crypto::Key::new(&raw.also));
+    *raw = card_keys::default();
+    Ok(Keys {
+        dial: dial?,
+        also: also?,
+    })
+}
+
+/// Decodes `setup`, and wipes the keys from it whatever the result.
 fn take_setup(setup: &mut card_setup) -> Result<Setup> {
-    let key = crypto::Key::new(&setup.key);
-    setup.key.fill(0);
     Ok(Setup {
+        keys: take_keys(&mut setup.keys)?,
         name: ExportName::new(&setup.name).ok_or(EINVAL)?,
-        key: key?,
-        cache_blocks: match setup.cache_bytes {
-            CACHE_DEFAULT => Page::total() / 4,
-            bytes => Page::total().min(bytes / BLOCK_BYTES as u64),
-        },
+        cache_blocks: decode_cache(setup.cache_bytes),
         io_timeout: decode_timeout(setup.io_timeout_ms),
     })
 }
@@ -148,8 +231,8 @@ fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<u32, Failure> {
         0 => DEFAULT_LEASE,
         milliseconds => Duration::from_millis(milliseconds.into()),
     };
-    let policy = PolicyName::new(&arg.policy);
-    if !LEASE_RANGE.contains(&lease) || policy.is_none() && arg.policy.iter().any(|&b| b != 0) {
+    let (policy, allowed) = (decode_policy(&arg.policy)?, decode_allowed(&arg.allowed)?);
+    if !LEASE_RANGE.contains(&lease) {
         return Err(EINVAL.into());
     }
 
@@ -158,15 +241,15 @@ fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<u32, Failure> {
     let (major, minor, write) = (arg.major, arg.minor, access != Access::ReadOnly);
     let (backing, mut geometry) = open_backing(DeviceNumber { major, minor }, write)?;
     geometry.write_back &= write && arg.flags & uapi::CARD_EXPORT_WRITE_BACK != 0;
-    let role = Role::Export(Terms {
+    let terms = Terms {
         identity: arg.identity,
         access,
         lease,
         policy,
         geometry,
-    });
-    let server = SocketAddr::new(Ipv4Addr::LOCALHOST.into(), driver.port);
-    Driver::add(driver, setup, server, role, Some(backing))
+    };
+    let volume = Driver::add(driver, setup, Source::Backing(backing, terms, &allowed))?;
+    Ok(volume.disk.host().label.index)
 }
 
 fn open_backing(number: DeviceNumber, write: bool) -> Result<(BlockDevice, Geometry), Failure> {
@@ -187,16 +270,25 @@ fn open_backing(number: DeviceNumber, write: bool) -> Result<(BlockDevice, Geome
     Ok((backing, geometry))
 }
 
-fn attach(driver: &Arc<Driver>, arg: &mut card_attach) -> Result<u32, Failure> {
+fn attach(driver: &Arc<Driver>, holds: &Holds, arg: &mut card_attach) -> Result<u32, Failure> {
     let setup = take_setup(&mut arg.setup)?;
-    check_unused(arg.flags, uapi::CARD_ATTACH_WRITE, &arg.reserved)?;
-    let port = match arg.port {
-        0 => driver.port,
-        port => port.try_into().map_err(|_| EINVAL)?,
+    let known = uapi::CARD_ATTACH_WRITE | uapi::CARD_ATTACH_AUTOCLEAR;
+    check_unused(arg.flags, known, &arg.reserved)?;
+    let port = decode_port(arg.port)?.unwrap_or(driver.network.address().port());
+    let source = Source::Server {
+        address: SocketAddr::new(decode_address(arg.server), port),
+        write: arg.flags & uapi::CARD_ATTACH_WRITE != 0,
+        patience: match arg.wait_ms {
+            0 => JOIN_TIMEOUT,
+            milliseconds => Duration::from_millis(milliseconds.into()),
+        },
     };
-    let server = SocketAddr::new(decode_address(arg.server), port);
-    let write = arg.flags & uapi::CARD_ATTACH_WRITE != 0;
-    Driver::add(driver, setup, server, Role::Attach { write }, None)
+    let volume = Driver::add(driver, setup, source)?;
+    if arg.flags & uapi::CARD_ATTACH_AUTOCLEAR != 0 {
+        // This fails only if another task is already removing the disk.
+        holds.add(&volume).map_err(|_| ECANCELED)?;
+    }
+    Ok(volume.disk.host().label.index)
 }
 
 fn remove(driver: &Driver, arg: &card_remove) -> Result<(), Failure> {
@@ -205,13 +297,24 @@ fn remove(driver: &Driver, arg: &card_remove) -> Result<(), Failure> {
     driver.remove(arg.index, name, arg.flags & uapi::CARD_REMOVE_FORCE != 0)
 }
 
-fn tune(driver: &Driver, arg: &card_tune) -> Result {
+fn listen(driver: &Driver, arg: &card_listen) -> Result<(), Failure> {
     check_unused(0, 0, &arg.reserved)?;
-    let volume = driver.volumes.get(arg.index).ok_or(ENOENT)?;
-    if arg.io_timeout_ms != 0 {
-        volume
-            .disk
-            .set_io_timeout(decode_timeout(arg.io_timeout_ms));
+    let address = decode_address(arg.address);
+    if address.is_multicast() {
+        return Err(EINVAL.into());
     }
+    driver.listen(address, decode_port(arg.port)?)
+}
+
+fn rekey(driver: &Driver, arg: &mut card_rekey) -> Result {
+    let mut keys = take_keys(&mut arg.keys)?;
+    check_unused(arg.flags, uapi::CARD_REKEY_COMPARE, &arg.reserved)?;
+    let same = driver.node.with_keys(|ours| {
+        if arg.flags & uapi::CARD_REKEY_COMPARE == 0 {
+            core::mem::swap(ours, &mut keys);
+        }
+        *ours == keys
+    });
+    arg.same = same.ok_or(ENOKEY)?.into();
     Ok(())
 }

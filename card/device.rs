@@ -25,6 +25,16 @@ pub(crate) struct Device {
 struct Users {
     openers: u32,
     sealed: bool,
+    /// Whether the device goes once it has neither openers nor holders.
+    autoclear: bool,
+    /// The open control files that have asked for that.
+    holders: u32,
+}
+
+impl Users {
+    fn have_left(&self) -> bool {
+        self.autoclear && self.openers == 0 && self.holders == 0
+    }
 }
 
 /// Why a device can't be sealed.
@@ -41,6 +51,8 @@ impl Device {
         let users = Users {
             openers: 0,
             sealed: false,
+            autoclear: false,
+            holders: 0,
         };
         let device = pin_init!(Self {
             lacks_claim: AtomicFlag::new(needs_claim(&disk)),
@@ -66,6 +78,46 @@ impl Device {
     /// Whether the device is on its way out.
     pub(crate) fn is_sealed(&self) -> bool {
         self.users.lock().sealed
+    }
+
+    /// How many times the device is open, and whether it goes after the last close.
+    pub(crate) fn usage(&self) -> (u32, bool) {
+        let users = self.users.lock();
+        (users.openers, users.autoclear)
+    }
+
+    /// Has the device go after its last close, but not before [`Device::let_go`].
+    pub(crate) fn hold(&self) -> Result {
+        let mut users = self.users.lock();
+        if users.sealed {
+            return Err(ENOENT);
+        }
+        users.holders = users.holders.checked_add(1).ok_or(EMFILE)?;
+        users.autoclear = true;
+        Ok(())
+    }
+
+    /// Undoes one successful [`Device::hold`], but for its effect on the last close.
+    pub(crate) fn let_go(&self) {
+        self.users.lock().holders -= 1;
+    }
+
+    /// Has the device stay after its last close.
+    pub(crate) fn keep(&self) -> Result {
+        let mut users = self.users.lock();
+        users.autoclear = false;
+        (!users.sealed).then_some(()).ok_or(ENOENT)
+    }
+
+    /// Whether the device is to go after its last close, and that has been.
+    pub(crate) fn is_abandoned(&self) -> bool {
+        self.users.lock().have_left()
+    }
+
+    /// Seals a device that is still abandoned. Returns whether this call did.
+    pub(crate) fn seal_if_abandoned(&self) -> bool {
+        let mut users = self.users.lock();
+        users.have_left() && !core::mem::replace(&mut users.sealed, true)
     }
 
     /// Takes the write claim, if the device lacks it, until the last opener goes.

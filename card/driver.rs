@@ -2,21 +2,21 @@
 
 //! The node's disks: which may come, when they may go, and what runs while there are any.
 
-use core::net::SocketAddr;
+use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
 use coopcache::limits::{MAX_JOBS, MAX_MEMBERS, MAX_SHARDS};
-use coopcache::{Config, ExportName, Role, Sizes};
+use coopcache::{Allowed, Config, ExportName, Role, Sizes, Terms};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
 use crate::device::SealError;
 use crate::host::{Disk, Host, Label};
-use crate::sys::crypto::{self, Key};
+use crate::sys::crypto;
 use crate::sys::{bdev::BlockDevice, clock, module::ModulePin, shrinker::Shrinker};
 use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
-use crate::{failure::Failure, net::Network, node::Node};
-use crate::{policies::Policies, table::Table, volume::Volume};
+use crate::{failure::Failure, net::Network, node::Keys, node::Node};
+use crate::{policies::Policies, table::Table, volume::Volume, volume::JOIN_TIMEOUT};
 
 /// The requests that one device has in flight, over all its queues.
 const SLOTS: usize = 128;
@@ -30,37 +30,57 @@ const CLOSE_GRACE: Duration = Duration::from_millis(500);
 /// How often it looks meanwhile.
 const CLOSE_POLL: Duration = Duration::from_millis(10);
 
+/// How long a new disk waits for one of its name that is on its way out.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
+
 /// What the operator asks of a new disk.
 pub(crate) struct Setup {
     /// The export's name.
     pub(crate) name: ExportName,
-    /// The cluster key.
-    pub(crate) key: Key,
+    /// The node's keys, if this is its first disk.
+    pub(crate) keys: Keys,
     /// The most blocks to cache.
     pub(crate) cache_blocks: u64,
     /// The fail-I/O timer.
     pub(crate) io_timeout: Option<Duration>,
 }
 
+/// Where a new disk's blocks come from.
+pub(crate) enum Source<'a> {
+    /// From a device of this node, which the given addresses may attach too.
+    Backing(BlockDevice, Terms, &'a Allowed),
+    /// From another node's export.
+    Server {
+        /// Where that node listens.
+        address: SocketAddr,
+        /// Whether this node asks to write.
+        write: bool,
+        /// How long to wait if it says nothing.
+        patience: Duration,
+    },
+}
+
 /// The state of `card.ko`.
 #[pin_data]
 pub(crate) struct Driver {
-    /// The port on which the node listens.
-    pub(crate) port: u16,
+    /// The port on which the node listens, unless the operator sets another.
+    default_port: u16,
     /// What connections see of the node.
     pub(crate) node: Arc<Node>,
     /// The transport.
     pub(crate) network: Arc<Network>,
     /// Runs each volume's tick, which writeback may be waiting for.
     pub(crate) ticks: OwnedQueue,
+    /// Runs what the volumes' ticks must not wait for.
+    pub(crate) chores: OwnedQueue,
     /// The disks, including those that are still coming or already going.
     #[pin]
     pub(crate) volumes: Table<Volume>,
     /// The policy registry.
     #[pin]
     pub(crate) policies: Policies,
-    /// Serialises changes to `volumes`. While there are any, the node has a key and listens, and
-    /// this pins the module.
+    /// Serialises changes to `volumes` and to the listener. While there are any volumes, the node
+    /// has keys and listens, and this pins the module.
     #[pin]
     running: Mutex<Option<ModulePin>>,
     _shrinker: Shrinker<Node>,
@@ -71,10 +91,11 @@ impl Driver {
     pub(crate) fn new(port: u16) -> Result<Arc<Self>> {
         let shared = Node::new()?;
         let driver = try_pin_init!(Self {
-            port,
+            default_port: port,
             node: shared.clone(),
-            network: Network::new()?,
+            network: Network::new((Ipv6Addr::UNSPECIFIED, port).into())?,
             ticks: OwnedQueue::threaded(c"card-tick")?,
+            chores: OwnedQueue::unhurried(c"card-chore")?,
             volumes <- Table::new(),
             policies <- Policies::new(shared.clone()),
             running <- new_mutex!(None, "card::Driver::running"),
@@ -83,29 +104,59 @@ impl Driver {
         Arc::pin_init(driver, GFP_KERNEL)
     }
 
-    /// Adds a disk, and returns its index once it has a block device. A failure leaves nothing.
+    /// Sets where the node listens. With disks it can't move: other nodes know where it is.
+    pub(crate) fn listen(&self, address: IpAddr, port: Option<u16>) -> Result<(), Failure> {
+        let address = SocketAddr::new(address, port.unwrap_or(self.default_port));
+        let running = self.running.lock();
+        if running.is_some() && address != self.network.address() {
+            let disks = self.volumes.iter().count() as u32;
+            return Err(Failure::new(EBUSY, uapi::CARD_CAUSE_HAS_DISKS).with_detail(disks));
+        }
+        self.network.set_address(address);
+        Ok(())
+    }
+
+    /// Adds a disk, and returns it once it has a block device. A failure leaves nothing.
     pub(crate) fn add(
         this: &Arc<Self>,
         setup: Setup,
-        server: SocketAddr,
-        role: Role,
-        backing: Option<BlockDevice>,
-    ) -> Result<u32, Failure> {
-        let volume = Self::admit(this, setup, server, role, backing)?;
-        if let Err(failure) = Volume::bring_up(&volume) {
+        source: Source<'_>,
+    ) -> Result<Arc<Volume>, Failure> {
+        let (server, patience) = match source {
+            Source::Backing(..) => (None, JOIN_TIMEOUT),
+            Source::Server {
+                address, patience, ..
+            } => (Some(address), patience),
+        };
+        this.await_departure(setup.name, server);
+        let volume = Self::admit(this, setup, source)?;
+        if let Err(failure) = Volume::bring_up(&volume, patience) {
             if volume.device.seal(true).is_ok() {
                 this.retire(&volume, true);
             }
             return Err(failure);
         }
         let label = volume.disk.host().label;
-        match role {
-            Role::Export(_) => pr_info!("{label}: exported on port {}\n", this.port),
-            Role::Attach { .. } => {
-                pr_info!("{label}: attached from {}\n", format_args!("{server}"))
-            }
+        match server {
+            None => pr_info!(
+                "{label}: exported on {}\n",
+                format_args!("{}", this.network.address())
+            ),
+            Some(server) => pr_info!("{label}: attached from {}\n", format_args!("{server}")),
         }
-        Ok(label.index)
+        Ok(volume)
+    }
+
+    /// Waits a while for a disk that has this name and is going, as it does just after an unmount.
+    fn await_departure(&self, name: ExportName, server: Option<SocketAddr>) {
+        let is_leaving = |volume: Arc<Volume>| {
+            is_named(&volume.disk, name, server)
+                && (volume.device.is_sealed() || volume.device.is_abandoned())
+        };
+        let deadline = clock::now() + LEAVE_TIMEOUT;
+        while self.volumes.iter().any(is_leaving) && clock::now() < deadline {
+            clock::idle(CLOSE_POLL);
+        }
     }
 
     /// Refuses a second export of `name`, or a second attachment of it from `server`.
@@ -114,11 +165,12 @@ impl Driver {
         name: ExportName,
         server: Option<SocketAddr>,
     ) -> Result<(), Failure> {
-        let taken = |disk: &Arc<Disk>| {
-            let config = disk.config();
-            config.name == name && remote_server(config.role, config.server) == server
-        };
-        match self.node.disks.iter().find(taken) {
+        match self
+            .node
+            .disks
+            .iter()
+            .find(|disk| is_named(disk, name, server))
+        {
             Some(disk) => Err(Failure::new(EEXIST, uapi::CARD_CAUSE_NAME_IN_USE)
                 .with_detail(disk.host().label.index)),
             None => Ok(()),
@@ -126,25 +178,31 @@ impl Driver {
     }
 
     /// Puts a new volume into the tables, and starts it.
-    fn admit(
-        this: &Arc<Self>,
-        setup: Setup,
-        server: SocketAddr,
-        role: Role,
-        backing: Option<BlockDevice>,
-    ) -> Result<Arc<Volume>, Failure> {
-        let Setup { name, key, .. } = setup;
+    fn admit(this: &Arc<Self>, setup: Setup, source: Source<'_>) -> Result<Arc<Volume>, Failure> {
+        let Setup { name, keys, .. } = setup;
         let mut running = this.running.lock();
+        let listener = this.network.address();
+        let (role, server, backing, allowed) = match source {
+            Source::Backing(backing, terms, allowed) => (
+                Role::Export(terms),
+                own_address(listener),
+                Some(backing),
+                allowed,
+            ),
+            Source::Server { address, write, .. } => {
+                (Role::Attach { write }, address, None, &Allowed::ANY)
+            }
+        };
         this.check_name(name, remote_server(role, server))?;
         let index = this.volumes.vacancy();
         let index = index.ok_or(Failure::new(EMFILE, uapi::CARD_CAUSE_TOO_MANY_DISKS))?;
-        this.start(&mut running, key)?;
+        this.start(&mut running, keys)?;
 
         let queues = queues();
         let config = Config {
             name,
             server,
-            port: this.port,
+            port: listener.port(),
             role,
             seed: crypto::nonce()
                 .first_chunk()
@@ -168,6 +226,8 @@ impl Driver {
             .and_then(|disk| Volume::new(this.clone(), disk, queues, backing))
             .inspect_err(|_| this.stop_if_idle(&mut running))?;
 
+        volume.disk.set_allowed(allowed);
+        // From here on other nodes may join it.
         this.node.disks.replace(index, Some(volume.disk.clone()));
         this.policies.reconsider();
         Volume::start(&volume);
@@ -176,17 +236,23 @@ impl Driver {
         Ok(volume)
     }
 
-    /// Starts to listen under `key`, or checks that the node already does.
-    fn start(&self, running: &mut Option<ModulePin>, key: Key) -> Result<(), Failure> {
+    /// Starts to listen under `keys`, or checks that the node already has the one to dial with.
+    fn start(&self, running: &mut Option<ModulePin>, keys: Keys) -> Result<(), Failure> {
         if running.is_some() {
-            let same = self.node.has_key(&key).then_some(());
+            let known = self
+                .node
+                .with_keys(|ours| keys.dial == ours.dial || keys.dial == ours.also);
+            let same = (known == Some(true)).then_some(());
             return same.ok_or(Failure::new(EKEYREJECTED, uapi::CARD_CAUSE_KEY_IN_USE));
         }
         let pin = ModulePin::new().ok_or(ENODEV)?;
-        self.node.set_key(Some(key));
-        Network::start(&self.network, self.node.clone(), self.port).map_err(|error| {
-            self.node.set_key(None);
-            Failure::new(error, uapi::CARD_CAUSE_LISTEN).with_detail(self.port.into())
+        self.node.set_keys(Some(keys));
+        Network::start(&self.network, self.node.clone()).map_err(|error| {
+            self.node.set_keys(None);
+            let address = self.network.address();
+            Failure::new(error, uapi::CARD_CAUSE_LISTEN)
+                .with_address(address.ip())
+                .with_detail(address.port().into())
         })?;
         *running = Some(pin);
         Ok(())
@@ -195,17 +261,22 @@ impl Driver {
     fn stop_if_idle(&self, running: &mut Option<ModulePin>) {
         if self.volumes.iter().next().is_none() {
             self.network.stop();
-            self.node.set_key(None);
+            self.node.set_keys(None);
             *running = None;
         }
     }
 
+    /// The disk that has both this index and this name.
+    pub(crate) fn find(&self, index: u32, name: ExportName) -> Result<Arc<Volume>> {
+        let volume = self.volumes.get(index);
+        volume
+            .filter(|volume| volume.disk.config().name == name)
+            .ok_or(ENOENT)
+    }
+
     /// Removes a disk. Without `force`, not one that is open or that other nodes have attached.
     pub(crate) fn remove(&self, index: u32, name: ExportName, force: bool) -> Result<(), Failure> {
-        let volume = self.volumes.get(index);
-        let volume = volume
-            .filter(|volume| volume.disk.config().name == name)
-            .ok_or(ENOENT)?;
+        let volume = self.find(index, name)?;
 
         // What is in the way may be about to go: udev's probe, or a member whose goodbye is near.
         let deadline = clock::now() + CLOSE_GRACE;
@@ -219,6 +290,17 @@ impl Driver {
         let how = if force { " by force" } else { "" };
         pr_info!("{}: removed{how}\n", volume.disk.host().label);
         Ok(())
+    }
+
+    /// Removes a disk that was to go after its last close, unless it has been opened again.
+    pub(crate) fn clear(&self, volume: &Arc<Volume>) {
+        if volume.device.seal_if_abandoned() {
+            self.retire(volume, false);
+            pr_info!(
+                "{}: removed after its last close\n",
+                volume.disk.host().label
+            );
+        }
     }
 
     /// Closes a volume that the caller has sealed, and takes it out of the tables.
@@ -245,6 +327,20 @@ fn seal(volume: &Volume, force: bool) -> Result<(), Failure> {
         }
         SealError::Sealed => ENOENT.into(),
     })
+}
+
+/// Whether `disk` is this node's export of `name`, or its attachment of that from `server`.
+fn is_named(disk: &Disk, name: ExportName, server: Option<SocketAddr>) -> bool {
+    let config = disk.config();
+    config.name == name && remote_server(config.role, config.server) == server
+}
+
+/// Where a node that listens on `listener` reaches itself.
+fn own_address(mut listener: SocketAddr) -> SocketAddr {
+    if listener.ip().is_unspecified() {
+        listener.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    listener
 }
 
 /// The disk node's address, unless that is this node.

@@ -34,7 +34,8 @@ impl Failure {
         self
     }
 
-    fn with_address(mut self, address: IpAddr) -> Self {
+    /// Adds the address that the cause calls for.
+    pub(crate) fn with_address(mut self, address: IpAddr) -> Self {
         self.report.address = encode_address(address);
         self
     }
@@ -65,6 +66,9 @@ impl Failure {
             }
             Refusal::Full => Self::new(EUSERS, uapi::CARD_CAUSE_FULL),
             Refusal::OtherDisk => Self::new(ESTALE, uapi::CARD_CAUSE_OTHER_DISK),
+            Refusal::NotAllowed(ours) => {
+                Self::new(EACCES, uapi::CARD_CAUSE_NOT_ALLOWED).with_address(ours)
+            }
         }
     }
 }

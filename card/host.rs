@@ -7,15 +7,16 @@ use core::net::SocketAddr;
 
 use coopcache::limits::STRIPE_BLOCKS;
 use coopcache::{Counter, Dial, Event, ExportName, Instant, LockClass, PageUse, Role, Wait};
+use coopcache::{Op, PolicyName, Trace};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Full, Relaxed};
 use kernel::sync::Arc;
 
 use crate::net::{Link, Network};
-use crate::sys::lock::BhLock;
+use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Effort, Page};
-use crate::sys::{clock, counters::Counters, doorbell::Doorbell, request::Request};
-use crate::{pool::Pool, ratelimit::RateLimit};
+use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
+use crate::{pool::Pool, ratelimit::RateLimit, traffic::Traffic};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -25,10 +26,14 @@ pub(crate) struct Host {
     /// Starts each message about the disk.
     pub(crate) label: Label,
     /// What the protocol and the transport have counted.
-    pub(crate) counters: Counters,
+    pub(crate) counters: Counters<{ Counter::COUNT }>,
+    /// The bytes that it has exchanged, and how long its requests took.
+    pub(crate) traffic: Traffic,
+    /// The policy that this attachment names, in place of the export's.
+    pub(crate) own_policy: Pin<KBox<BhLock<Option<PolicyName>>>>,
     /// Rings when the disk server has something to do.
     pub(crate) server_bell: Pin<KBox<Doorbell>>,
-    /// Rings when the disk node has answered a join, or has failed to.
+    /// Rings when the disk node has answered a join, or has failed to, and after modprobe.
     pub(crate) join_bell: Pin<KBox<Doorbell>>,
     pool: Pin<KBox<Pool>>,
     network: Arc<Network>,
@@ -70,6 +75,8 @@ impl Host {
         Ok(Self {
             label,
             counters: Counters::new()?,
+            traffic: Traffic::new()?,
+            own_policy: KBox::pin_init(new_bh_lock!(None, "card::Host::own_policy"), GFP_KERNEL)?,
             server_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             pool: Pool::new(pool_pages)?,
@@ -79,6 +86,11 @@ impl Host {
             terms_changed: AtomicFlag::new(false),
             messages: RateLimit::new(),
         })
+    }
+
+    /// Whether the disk has ever been a member.
+    pub(crate) fn has_joined(&self) -> bool {
+        self.has_joined.load(Relaxed)
     }
 
     /// Whether the size or the named policy may have changed since the last call.
@@ -158,8 +170,22 @@ impl coopcache::Host for Host {
     #[inline]
     fn count(&self, counter: Counter, amount: u32) {
         if amount != 0 {
-            self.counters.add(counter, amount);
+            self.counters.add(counter as usize, amount.into());
         }
+    }
+
+    #[inline]
+    fn time(&self, op: Op, started: Option<Instant>) {
+        self.traffic.time(op, started);
+    }
+
+    #[inline]
+    fn is_traced(&self) -> bool {
+        events::are_on()
+    }
+
+    fn trace(&self, step: Trace) {
+        events::emit(self.label.name, step);
     }
 
     fn notify(&self, event: Event) {
@@ -173,7 +199,7 @@ impl coopcache::Host for Host {
                 self.join_bell.ring();
             }
             Event::Refused(why) => {
-                if self.has_joined.load(Relaxed) {
+                if self.has_joined() {
                     let io = if why.may_pass() { "waits" } else { "fails" };
                     self.report(format_args!(
                         "lost the disk node {server}, so I/O {io}: {why}"
@@ -181,7 +207,7 @@ impl coopcache::Host for Host {
                 }
                 self.join_bell.ring();
             }
-            Event::Resized(_) => {
+            Event::Resized(_) | Event::PolicyNamed(_) => {
                 self.terms_changed.xchg(true, Full);
             }
             Event::WritesLost => pr_err!(
@@ -190,6 +216,9 @@ impl coopcache::Host for Host {
                 format_args!("{server}"),
             ),
             Event::MemberLost(member) => self.report(format_args!("lost the member {member}")),
+            Event::MemberDropped(member) => self.report(format_args!(
+                "dropped the member {member}, which is no longer allowed"
+            )),
         }
     }
 }

@@ -1,20 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! What connections and reclaim see of this node: its disks and its key.
+//! What connections and reclaim see of this node: its disks and its keys.
 
 use core::net::IpAddr;
 
-use coopcache::Fault;
+use coopcache::{Fault, Key as _};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::sync::Arc;
 
 use crate::host::{Disk, Host};
-use crate::ratelimit::RateLimit;
+use crate::ratelimit::{RateLimit, Repeats};
 use crate::sys::crypto::{self, Key};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::shrinker::Shrink;
 use crate::table::Table;
+
+/// The key that a node dials with, and one that it also accepts.
+pub(crate) type Keys = coopcache::Keys<Key>;
 
 /// The node as a whole. All its methods work in softirq context.
 #[pin_data]
@@ -30,9 +33,11 @@ pub(crate) struct Node {
     pub(crate) bad_frames: Atomic<u64>,
     /// The connections that were closed before their handshake, as too many or too slow.
     pub(crate) strangers_dropped: Atomic<u64>,
-    /// The cluster key, while there are disks.
+    /// Present while there are disks.
     #[pin]
-    key: BhLock<Option<Key>>,
+    keys: BhLock<Option<Keys>>,
+    #[pin]
+    repeats: BhLock<Repeats>,
     messages: RateLimit,
 }
 
@@ -45,7 +50,8 @@ impl Node {
             wrong_versions: Atomic::new(0),
             bad_frames: Atomic::new(0),
             strangers_dropped: Atomic::new(0),
-            key <- new_bh_lock!(None, "card::Node::key"),
+            keys <- new_bh_lock!(None, "card::Node::keys"),
+            repeats <- new_bh_lock!(Repeats::default(), "card::Node::repeats"),
             messages: RateLimit::new(),
         });
         Arc::pin_init(node, GFP_KERNEL)
@@ -56,14 +62,25 @@ impl Node {
         self.strangers_dropped.add(1, Relaxed);
     }
 
-    /// Replaces the key, and wipes the old one.
-    pub(crate) fn set_key(&self, key: Option<Key>) {
-        *self.key.lock() = key;
+    /// Gives the node its keys, or wipes them.
+    pub(crate) fn set_keys(&self, keys: Option<Keys>) {
+        *self.keys.lock() = keys;
     }
 
-    /// Whether `key` is the node's key.
-    pub(crate) fn has_key(&self, key: &Key) -> bool {
-        self.key.lock().as_ref() == Some(key)
+    /// Runs `f`, which must not sleep, if the node has keys.
+    pub(crate) fn with_keys<R>(&self, f: impl FnOnce(&mut Keys) -> R) -> Option<R> {
+        Option::as_mut(&mut self.keys.lock()).map(f)
+    }
+
+    /// Counts a connection that is being closed for `fault`. Returns whether that is news.
+    fn count_fault(&self, remote: IpAddr, fault: Fault) -> bool {
+        let count = match fault {
+            Fault::WrongKey => &self.wrong_keys,
+            Fault::Version(_) => &self.wrong_versions,
+            Fault::BadFrame | Fault::Truncated => &self.bad_frames,
+        };
+        count.add(1, Relaxed);
+        self.repeats.lock().is_news(remote, fault)
     }
 }
 
@@ -75,14 +92,16 @@ impl coopcache::Node<Host> for Node {
     }
 
     fn sign(&self, transcript: &[u8]) -> [u8; 32] {
-        let key = self.key.lock();
-        key.as_ref().map_or([0; 32], |key| key.sign(transcript))
+        self.with_keys(|keys| keys.dial.sign(transcript))
+            .unwrap_or_default()
     }
 
     fn verify(&self, transcript: &[u8], proof: &[u8; 32]) -> bool {
-        let key = self.key.lock();
-        key.as_ref()
-            .is_some_and(|key| key.verify(transcript, proof))
+        self.with_keys(|keys| keys.signer(transcript, proof).is_some()) == Some(true)
+    }
+
+    fn countersign(&self, theirs: &[u8], proof: &[u8; 32], ours: &[u8]) -> Option<[u8; 32]> {
+        self.with_keys(|keys| Some(keys.signer(theirs, proof)?.sign(ours)))?
     }
 
     fn find_disk(&self, wanted: impl Fn(&Disk) -> bool) -> Option<Arc<Disk>> {
@@ -90,17 +109,19 @@ impl coopcache::Node<Host> for Node {
     }
 
     fn report(&self, remote: IpAddr, fault: Fault) {
-        let count = match fault {
-            Fault::WrongKey => &self.wrong_keys,
-            Fault::Version(_) => &self.wrong_versions,
-            Fault::BadFrame | Fault::Truncated => &self.bad_frames,
-        };
-        count.add(1, Relaxed);
-        if self.messages.allows() {
+        if self.count_fault(remote, fault) && self.messages.allows() {
             pr_notice!(
                 "closed a connection with {}\n",
                 format_args!("{remote}: {fault}")
             );
+        }
+    }
+
+    /// Until the first join, the task that waits for it hears of faults, and the log does not.
+    fn report_on(&self, disk: &Disk, remote: IpAddr, fault: Fault) {
+        if self.count_fault(remote, fault) && disk.host().has_joined() {
+            disk.host()
+                .report(format_args!("closed a connection with {remote}: {fault}"));
         }
     }
 }

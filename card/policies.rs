@@ -9,6 +9,9 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 use crate::sys::uapi::CARD_MAX_POLICIES;
 use crate::{host::Disk, node::Node};
 
+/// The name that stands for no policy.
+const NONE: &str = "none";
+
 /// The registry.
 ///
 /// A disk has a policy only while it is in the node's table, and gets one only under the lock. So
@@ -57,7 +60,7 @@ impl Policies {
         self.choose_for_all(&loaded);
     }
 
-    /// Chooses again, after a disk has come or has learnt which policy its export names.
+    /// Chooses again, after a disk has come or has learnt which policy is named for it.
     pub(crate) fn reconsider(&self) {
         self.choose_for_all(&self.loaded.lock());
     }
@@ -67,6 +70,11 @@ impl Policies {
         let _loaded = self.loaded.lock();
         disk.set_policy(None);
         self.node.disks.replace(disk.host().label.index, None);
+    }
+
+    /// Whether `name` stands for a policy that is yet to be loaded.
+    pub(crate) fn lacks(&self, name: PolicyName) -> bool {
+        name.as_str() != NONE && self.loaded.lock().iter().all(|table| table.name != name)
     }
 
     /// Calls `f` with the name of each policy, oldest first.
@@ -80,18 +88,23 @@ impl Policies {
 
     fn choose_for_all(&self, loaded: &[Table]) {
         for disk in self.node.disks.iter() {
-            let status = disk.status();
-            let chosen = choose(loaded, status.terms.and_then(|terms| terms.policy));
-            if chosen.map(|table| table.name) != status.policy {
+            let chosen = choose(loaded, named_for(&disk));
+            if chosen.map(|table| table.name) != disk.status().policy {
                 disk.set_policy(chosen.copied());
             }
         }
     }
 }
 
-/// The policy that the export names if that is loaded, and else the one loaded last.
+/// The policy that the attachment names, or else its export.
+pub(crate) fn named_for(disk: &Disk) -> Option<PolicyName> {
+    let own = *disk.host().own_policy.lock();
+    own.or_else(|| disk.status().terms?.policy)
+}
+
+/// The policy that is named if that is loaded, and else the one loaded last.
 fn choose(loaded: &[Table], named: Option<PolicyName>) -> Option<&Table> {
-    if named.is_some_and(|name| name.as_str() == "none") {
+    if named.is_some_and(|name| name.as_str() == NONE) {
         return None;
     }
     let named = loaded.iter().find(|table| Some(table.name) == named);

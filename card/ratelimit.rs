@@ -2,6 +2,10 @@
 
 //! Keeps other nodes from flooding the kernel's log.
 
+use core::net::IpAddr;
+use core::time::Duration;
+
+use coopcache::{Fault, Instant};
 use kernel::sync::atomic::{Atomic, Relaxed};
 
 use crate::sys::clock;
@@ -10,6 +14,11 @@ use crate::sys::clock;
 const BURST: u64 = 10;
 /// The time between messages after that.
 const INTERVAL_NS: u64 = 2_000_000_000;
+
+/// How long a fault must stay away before it is news again.
+const QUIET_SPAN: Duration = Duration::from_secs(60);
+/// The nodes whose faults are remembered.
+const REMEMBERED: usize = 32;
 
 /// A budget of messages, for use in any context.
 pub(crate) struct RateLimit {
@@ -34,5 +43,24 @@ impl RateLimit {
             self.restored_at.store(restored_at, Relaxed);
         }
         allowed
+    }
+}
+
+/// The faults that were seen lately, so that a node that keeps trying is logged once.
+#[derive(Default)]
+pub(crate) struct Repeats([Option<(IpAddr, Fault, Instant)>; REMEMBERED]);
+
+impl Repeats {
+    /// Notes a fault, in place of the oldest if need be. Returns whether it is news.
+    pub(crate) fn is_news(&mut self, remote: IpAddr, fault: Fault) -> bool {
+        let now = clock::now();
+        let mut seen = self.0.iter_mut().flatten();
+        if let Some((.., at)) = seen.find(|seen| (seen.0, seen.1) == (remote, fault)) {
+            return now >= core::mem::replace(at, now) + QUIET_SPAN;
+        }
+        if let Some(oldest) = self.0.iter_mut().min_by_key(|seen| seen.map(|seen| seen.2)) {
+            *oldest = Some((remote, fault, now));
+        }
+        true
     }
 }

@@ -5,12 +5,12 @@
 use core::time::Duration;
 
 use coopcache::limits::PROTOCOL_VERSION;
-use coopcache::{Access, Counter, Role, Status};
+use coopcache::{Access, Counter, NodeId, Role, Status};
 use kernel::prelude::*;
 use kernel::sync::atomic::Relaxed;
 
 use crate::failure::{encode_address, Failure};
-use crate::sys::uapi::{self, card_node, card_status};
+use crate::sys::uapi::{self, card_member, card_node, card_prefix, card_status};
 use crate::{device::is_writable, driver::Driver, volume::Volume};
 
 /// Fails the build unless the header lists every [`Counter`] at its own position.
@@ -49,10 +49,16 @@ assert_counters! {
 
 /// Describes the node.
 pub(crate) fn of_node(driver: &Driver) -> card_node {
+    let listener = driver.network.address();
+    let key_count = driver
+        .node
+        .with_keys(|keys| 1 + u32::from(keys.dial != keys.also));
     let mut node = card_node {
         api_version: uapi::CARD_API_VERSION,
         protocol_version: PROTOCOL_VERSION.into(),
-        port: driver.port.into(),
+        address: encode_address(listener.ip()),
+        port: listener.port().into(),
+        key_count: key_count.unwrap_or(0),
         wrong_keys: driver.node.wrong_keys.load(Relaxed),
         wrong_versions: driver.node.wrong_versions.load(Relaxed),
         bad_frames: driver.node.bad_frames.load(Relaxed),
@@ -75,9 +81,13 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         volume.disk.config(),
         volume.disk.status(),
     );
+    let (openers, autoclear) = volume.device.usage();
+    let own_policy = *host.own_policy.lock();
     let mut out = card_status {
         index: host.label.index,
-        flags: flags(&config.role, &status),
+        flags: flags(&config.role, &status, autoclear),
+        openers,
+        own_policy: own_policy.map(|name| name.padded()).unwrap_or_default(),
         name: config.name.padded(),
         policy: status.policy.map(|name| name.padded()).unwrap_or_default(),
         server: encode_address(config.server.ip()),
@@ -96,6 +106,7 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         cached_blocks: status.cached_blocks,
         cache_blocks: status.cache_blocks,
         index_bytes: status.index_bytes,
+        counters: core::array::from_fn(|counter| host.counters.total(counter)),
         ..card_status::default()
     };
     if let Some(refusal) = status.refusal {
@@ -112,16 +123,51 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
             Access::SharedWrite => uapi::CARD_ACCESS_SHARED_WRITE,
         };
     }
-    for (place, total) in out.counters.iter_mut().zip(host.counters.totals()) {
-        *place = total;
-    }
+
+    volume.disk.with_allowed(|allowed| {
+        for (place, prefix) in out.allowed.prefixes.iter_mut().zip(allowed.prefixes()) {
+            *place = card_prefix {
+                address: encode_address(prefix.address()),
+                length: prefix.length().into(),
+            };
+            out.allowed.count += 1;
+        }
+    });
     out
 }
 
-fn flags(role: &Role, status: &Status) -> u32 {
+/// Describes the disk's first member whose id is `first` or more.
+pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
+    let member = volume.disk.member_from(NodeId(first.try_into().ok()?))?;
+    let (profile, health, tenure) = (member.profile, member.health, member.tenure);
+    let lease = tenure.and_then(|tenure| tenure.lease);
+    let microseconds = |span: Duration| span.as_micros().clamp(1, u32::MAX.into()) as u32;
+    Some(card_member {
+        index: volume.disk.host().label.index,
+        id: member.id.0.into(),
+        flags: union(&[
+            (member.id == volume.disk.id(), uapi::CARD_MEMBER_SELF),
+            (member.id == NodeId::ORIGIN, uapi::CARD_MEMBER_DISK_NODE),
+            (health.suspected, uapi::CARD_MEMBER_SUSPECTED),
+            (health.lagging, uapi::CARD_MEMBER_LAGGING),
+            (tenure.is_some_and(|it| !it.linked), uapi::CARD_MEMBER_LOST),
+            (tenure.is_some_and(|it| it.writer), uapi::CARD_MEMBER_WRITER),
+            (lease.is_some(), uapi::CARD_MEMBER_HAS_LEASE),
+        ]),
+        address: encode_address(member.address.ip()),
+        port: member.address.port().into(),
+        policy: profile.policy.map(|name| name.padded()).unwrap_or_default(),
+        cache_blocks: profile.cache_blocks.into(),
+        round_trip_us: health.round_trip.map_or(0, microseconds),
+        lease_ms: lease.map_or(0, milliseconds),
+        ..card_member::default()
+    })
+}
+
+fn flags(role: &Role, status: &Status, autoclear: bool) -> u32 {
     let refused = status.refusal.is_some_and(|refusal| !refusal.may_pass());
     let write_back = status.terms.is_some_and(|terms| terms.geometry.write_back);
-    let flags = [
+    union(&[
         (matches!(role, Role::Export(_)), uapi::CARD_DISK_EXPORTED),
         (status.joined, uapi::CARD_DISK_JOINED),
         (refused, uapi::CARD_DISK_REFUSED),
@@ -129,7 +175,12 @@ fn flags(role: &Role, status: &Status) -> u32 {
         (status.leased, uapi::CARD_DISK_LEASED),
         (write_back, uapi::CARD_DISK_WRITE_BACK),
         (status.writer.is_some(), uapi::CARD_DISK_HAS_WRITER),
-    ];
+        (autoclear, uapi::CARD_DISK_AUTOCLEAR),
+    ])
+}
+
+/// The flags that are set.
+fn union(flags: &[(bool, u32)]) -> u32 {
     flags
         .iter()
         .filter(|(set, _)| *set)

@@ -4,23 +4,36 @@
 //!
 //! Only [`Volume::gendisk`]'s lock is ever held across I/O, for the scan of the partition table.
 //! Closing first fails all I/O and then takes that lock, so it does not wait on a dead disk node.
+//!
+//! Writeback may be waiting for the tick. So the tick leaves what takes long to two chores: loading
+//! a policy, and removing the disk after its last close. Closing waits for neither.
 
 use core::time::Duration;
 
 use coopcache::limits::{LEASE_RANGE, TICK};
-use coopcache::Refusal;
+use coopcache::{PolicyName, Refusal};
 use kernel::prelude::*;
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::{new_mutex, Arc, Mutex, SetOnce};
 use kernel::workqueue::{impl_has_delayed_work, new_delayed_work, DelayedWork, WorkItem};
+use kernel::workqueue::{impl_has_work, new_work, Work};
 
 use crate::device::{is_writable, Device};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
+use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::sys::module::{request_policy, ModulePin};
 use crate::sys::work::{cancel_delayed, without_io};
 use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
-use crate::{driver::Driver, failure::Failure, host::Disk, server::Server};
+use crate::{driver::Driver, failure::Failure, host::Disk, policies::named_for, server::Server};
 
-/// How long the first join waits for a disk node that says nothing.
-const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the first join waits for a disk node that says nothing, unless the caller says.
+pub(crate) const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a new disk waits for its policy to load, before it starts without.
+const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
+
+const TIMER: u64 = 0;
+const LOAD: u64 = 1;
+const CLEAR: u64 = 2;
 
 /// A disk, with all that the driver runs for it.
 #[pin_data]
@@ -38,11 +51,28 @@ pub(crate) struct Volume {
     #[pin]
     gendisk: Mutex<Result<GenDisk<Device>>>,
     #[pin]
-    tick: DelayedWork<Volume>,
+    tick: DelayedWork<Volume, TIMER>,
+    /// Lets one task at a time change the size of the cache.
+    #[pin]
+    resizing: Mutex<()>,
+    /// The policy that was last named for the disk. One that is unloaded later stays unloaded.
+    #[pin]
+    named: BhLock<Option<PolicyName>>,
+    /// Whether `load` is yet to end.
+    loading: AtomicFlag,
+    #[pin]
+    load: Work<Volume, LOAD>,
+    #[pin]
+    clear: Work<Volume, CLEAR>,
 }
 
 impl_has_delayed_work! {
-    impl HasDelayedWork<Self> for Volume { self.tick }
+    impl HasDelayedWork<Self, TIMER> for Volume { self.tick }
+}
+
+impl_has_work! {
+    impl HasWork<Self, LOAD> for Volume { self.load }
+    impl HasWork<Self, CLEAR> for Volume { self.clear }
 }
 
 impl Volume {
@@ -64,6 +94,11 @@ impl Volume {
             server: SetOnce::new(),
             gendisk <- new_mutex!(Err(ECANCELED), "card::Volume::gendisk"),
             tick <- new_delayed_work!("card::Volume::tick"),
+            resizing <- new_mutex!((), "card::Volume::resizing"),
+            named <- new_bh_lock!(None, "card::Volume::named"),
+            loading: AtomicFlag::new(false),
+            load <- new_work!("card::Volume::load"),
+            clear <- new_work!("card::Volume::clear"),
         });
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
         if let Some(backing) = backing {
@@ -76,13 +111,22 @@ impl Volume {
 
     /// Starts the protocol's timers, and with them the first join.
     pub(crate) fn start(this: &Arc<Self>) {
-        let _ = this.driver.ticks.enqueue_delayed(this.clone(), 0);
+        let _ = this
+            .driver
+            .ticks
+            .enqueue_delayed::<_, TIMER>(this.clone(), 0);
     }
 
-    /// Waits, killably, until the volume has joined its export and has a block device.
-    pub(crate) fn bring_up(this: &Arc<Self>) -> Result<(), Failure> {
-        this.wait_for_join()?;
-        this.driver.policies.reconsider();
+    /// Waits until the volume has joined its export and has a block device.
+    ///
+    /// `patience` is for a disk node that says nothing. A signal ends the wait for it.
+    pub(crate) fn bring_up(this: &Arc<Self>, patience: Duration) -> Result<(), Failure> {
+        this.wait_for_join(patience)?;
+        Self::follow_policy(this);
+        let deadline = clock::now() + LOAD_TIMEOUT;
+        while this.loading.load(Relaxed) && clock::now() < deadline {
+            this.disk.host().join_bell.wait_interruptible(TICK)?;
+        }
 
         // A task that waits for the partition table can't be killed, so another one does that.
         let volume = this.clone();
@@ -98,9 +142,9 @@ impl Volume {
         Ok(added?)
     }
 
-    fn wait_for_join(&self) -> Result<(), Failure> {
+    fn wait_for_join(&self, patience: Duration) -> Result<(), Failure> {
         let started = clock::now();
-        let mut deadline = started + JOIN_TIMEOUT;
+        let mut deadline = started + patience;
         loop {
             if self.device.is_sealed() {
                 return Err(ECANCELED.into());
@@ -127,7 +171,7 @@ impl Volume {
                 let refusal = status.refusal.unwrap_or(Refusal::Unreachable);
                 return Err(Failure::refused(refusal, connect_error));
             }
-            self.disk.host().join_bell.wait_killable(TICK)?;
+            self.disk.host().join_bell.wait_interruptible(TICK)?;
         }
     }
 
@@ -147,16 +191,46 @@ impl Volume {
         }
     }
 
+    /// Runs the policy that is named for the disk, and has it loaded if the name is new.
+    fn follow_policy(this: &Arc<Self>) {
+        let policies = &this.driver.policies;
+        policies.reconsider();
+        let named = named_for(&this.disk);
+        let is_new = core::mem::replace(&mut *this.named.lock(), named) != named;
+        if is_new && named.is_some_and(|name| policies.lacks(name)) {
+            this.loading.store(true, Relaxed);
+            // A chore that is already queued will see the new name.
+            let _ = this.driver.chores.enqueue::<_, LOAD>(this.clone());
+        }
+    }
+
+    /// Names the policy: for all members of an export, and else for this node.
+    pub(crate) fn name_policy(this: &Arc<Self>, policy: Option<PolicyName>) {
+        if this.server.as_ref().is_some() {
+            this.disk.name_policy(policy);
+        } else {
+            *this.disk.host().own_policy.lock() = policy;
+        }
+        *this.named.lock() = None;
+        Self::follow_policy(this);
+    }
+
+    /// Sets the most blocks that the cache holds.
+    pub(crate) fn resize_cache(&self, blocks: u64) -> Result {
+        let _resizing = self.resizing.lock();
+        self.disk.set_cache_blocks(blocks).ok_or(ENOMEM)
+    }
+
     /// Brings the size and the policy in line with the export's terms.
-    fn follow_terms(&self) {
+    fn follow_terms(this: &Arc<Self>) {
         // While the scan holds the lock, the news keeps until a later tick.
-        let Some(mut gendisk) = self.gendisk.try_lock() else {
+        let Some(mut gendisk) = this.gendisk.try_lock() else {
             return;
         };
         let Ok(gendisk) = &mut *gendisk else { return };
-        if self.disk.host().take_terms_changed() {
-            self.driver.policies.reconsider();
-            if let Some(terms) = self.disk.status().terms {
+        if this.disk.host().take_terms_changed() {
+            Self::follow_policy(this);
+            if let Some(terms) = this.disk.status().terms {
                 without_io(|| gendisk.resize(terms.geometry.sectors));
             }
         }
@@ -171,7 +245,7 @@ impl Volume {
         // A tick that missed the seal has armed its timer by the end of the first flush, and one
         // that was too far along to cancel has run by the end of the second.
         this.driver.ticks.flush();
-        cancel_delayed(this);
+        cancel_delayed::<_, TIMER>(this);
         this.driver.ticks.flush();
 
         let gendisk = core::mem::replace(&mut *this.gendisk.lock(), Err(ECANCELED));
@@ -185,7 +259,7 @@ impl Volume {
     }
 }
 
-impl WorkItem for Volume {
+impl WorkItem<TIMER> for Volume {
     type Pointer = Arc<Self>;
 
     fn run(this: Arc<Self>) {
@@ -193,13 +267,46 @@ impl WorkItem for Volume {
             return;
         }
         this.disk.tick();
-        this.follow_terms();
+        Self::follow_terms(&this);
+        if this.device.is_abandoned() {
+            let _ = this.driver.chores.enqueue::<_, CLEAR>(this.clone());
+        }
         if let Some(server) = this.server.as_ref() {
             server.check_size();
         }
         let _ = this
             .driver
             .ticks
-            .enqueue_delayed(this.clone(), clock::jiffies(TICK));
+            .enqueue_delayed::<_, TIMER>(this.clone(), clock::jiffies(TICK));
+    }
+}
+
+impl WorkItem<LOAD> for Volume {
+    type Pointer = Arc<Self>;
+
+    fn run(this: Arc<Self>) {
+        let (host, policies) = (this.disk.host(), &this.driver.policies);
+        let named = *this.named.lock();
+        let wanted = named.filter(|&name| !this.device.is_sealed() && policies.lacks(name));
+        // Without the pin, unloading the driver would wait for a modprobe that needs the driver.
+        if let Some((name, _pin)) = wanted.and_then(|name| Some((name, ModulePin::new()?))) {
+            request_policy(name);
+            if policies.lacks(name) {
+                let server = this.disk.config().server;
+                host.report(format_args!(
+                    "can't load the policy {name} for the export at {server}: install card_{name}.ko"
+                ));
+            }
+        }
+        this.loading.store(false, Relaxed);
+        host.join_bell.ring();
+    }
+}
+
+impl WorkItem<CLEAR> for Volume {
+    type Pointer = Arc<Self>;
+
+    fn run(this: Arc<Self>) {
+        this.driver.clear(&this);
     }
 }

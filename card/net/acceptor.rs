@@ -6,7 +6,7 @@
 //! had its [`GRACE`], and then take its place. So a crowd of honest nodes does not push its own
 //! members out, and idle strangers can't keep anyone waiting for a whole handshake timeout.
 
-use core::time::Duration;
+use core::{net::SocketAddr, time::Duration};
 
 use coopcache::{limits::MAX_STRANGERS, Instant};
 use kernel::{
@@ -77,9 +77,9 @@ impl Acceptor {
         &self.node
     }
 
-    /// Listens on `port` until [`Acceptor::close`].
-    pub(super) fn listen(self: &Arc<Self>, port: u16) -> Result {
-        let listener = Socket::listen(port, BACKLOG, self.clone())?;
+    /// Listens on `address` until [`Acceptor::close`].
+    pub(super) fn listen(self: &Arc<Self>, address: SocketAddr) -> Result {
+        let listener = Socket::listen(address, BACKLOG, self.clone())?;
         *self.listener.lock() = Some(listener);
         Self::input(self.as_arc_borrow());
         Ok(())

@@ -6,7 +6,7 @@ use core::cell::Cell;
 
 use kernel::prelude::*;
 
-use super::{turn::Budget, Connection};
+use super::{traffic_of, turn::Budget, Connection};
 use crate::{
     host::Host,
     node::Node,
@@ -35,6 +35,9 @@ pub(super) fn receive(
             reads: Cell::new(0),
         };
         connection.receive(node, &piece);
+        if let Some(traffic) = traffic_of(connection) {
+            traffic.count_received(piece.bytes.size());
+        }
         budget.spend(piece.reads.get(), piece.bytes.size());
         piece.bytes.size()
     })?;

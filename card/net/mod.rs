@@ -31,12 +31,18 @@ use core::time::Duration;
 use coopcache::Instant;
 use kernel::{alloc::Flags, prelude::*, time::Jiffies};
 
-use crate::sys::clock;
+use crate::{sys::clock, traffic::Traffic};
 
 pub(crate) use link::Link;
 pub(crate) use network::Network;
 
 type Connection = coopcache::Connection<crate::host::Host, crate::node::Node>;
+
+/// Where the bytes of `connection` count: with its disk, unless they stay on this node.
+fn traffic_of(connection: &Connection) -> Option<&Traffic> {
+    let disk = connection.disk().filter(|_| !connection.is_loopback())?;
+    Some(&disk.host().traffic)
+}
 
 /// How the transport allocates under a spinlock. A failure costs a connection, not a warning.
 fn atomic() -> Flags {

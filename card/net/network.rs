@@ -45,6 +45,8 @@ pub(crate) struct Network {
 }
 
 struct NetworkInner {
+    /// Where the node listens, and so whence it dials.
+    address: SocketAddr,
     /// Present from start to stop. Without it no link is made.
     acceptor: Option<Arc<Acceptor>>,
     /// Present from start to stop.
@@ -56,9 +58,10 @@ struct NetworkInner {
 }
 
 impl Network {
-    /// Makes a network that is stopped.
-    pub(crate) fn new() -> Result<Arc<Self>> {
+    /// Makes a network that is stopped, and will listen on `address`.
+    pub(crate) fn new(address: SocketAddr) -> Result<Arc<Self>> {
         let inner = NetworkInner {
+            address,
             acceptor: None,
             cork_thread: None,
             links: RBTree::new(),
@@ -73,8 +76,18 @@ impl Network {
         Arc::pin_init(network, GFP_KERNEL)
     }
 
-    /// Listens on `port`, and lets links be made for `node`. Must not race with [`Network::stop`].
-    pub(crate) fn start(self: &Arc<Self>, node: Arc<Node>, port: u16) -> Result {
+    /// Where the node listens while the network runs.
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.inner.lock().address
+    }
+
+    /// Moves the listener of a network that is stopped.
+    pub(crate) fn set_address(&self, address: SocketAddr) {
+        self.inner.lock().address = address;
+    }
+
+    /// Listens, and lets links be made for `node`. Must not race with [`Network::stop`].
+    pub(crate) fn start(self: &Arc<Self>, node: Arc<Node>) -> Result {
         if self.inner.lock().acceptor.is_some() {
             return Err(EBUSY);
         }
@@ -83,7 +96,7 @@ impl Network {
         let cork_thread = self.cork.start()?;
         self.inner.lock().cork_thread = Some(cork_thread);
         self.inner.lock().acceptor = Some(acceptor.clone());
-        acceptor.listen(port).inspect_err(|_| self.stop())
+        acceptor.listen(self.address()).inspect_err(|_| self.stop())
     }
 
     /// Closes the listener and all links, and sleeps until nothing of them is left or running.

@@ -38,6 +38,8 @@ pub(super) struct Sender {
     batches: Batches,
     receipt: Receipt,
     stall: Option<Stall>,
+    /// The bytes that TCP has taken since [`Sender::take_sent`].
+    sent: usize,
 }
 
 impl Sender {
@@ -69,7 +71,9 @@ impl Sender {
             let (first, bytes) = (batch.gather.sent(), batch.gather.bytes());
             match stream.send(&mut batch.gather, more) {
                 Ok(taken) => {
-                    budget.spend(1, bytes - batch.gather.bytes());
+                    let sent = bytes - batch.gather.bytes();
+                    budget.spend(1, sent);
+                    self.sent += sent;
                     if let Some(host) = host {
                         count(
                             host,
@@ -118,6 +122,11 @@ impl Sender {
             Some(Stall::Starved(retry)) => retry,
             _ => Instant::NEVER,
         }
+    }
+
+    /// The bytes that TCP has taken since the last call.
+    pub(super) fn take_sent(&mut self) -> usize {
+        mem::take(&mut self.sent)
     }
 
     /// Takes the account of what was sent since the last call.

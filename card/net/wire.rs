@@ -14,6 +14,7 @@ use super::{
     input,
     link::{Channel, Link},
     sender::Sender,
+    traffic_of,
     turn::{Budget, Context, Events, Turn},
     Connection,
 };
@@ -142,7 +143,8 @@ impl Wire {
         if let Some(socket) = &mut self.socket {
             socket.watch(link.0.clone())?;
         } else if let Some(address) = self.dialling {
-            self.socket = Some(Socket::connect(address, link.0.clone())?);
+            let from = link.0.network.address().ip();
+            self.socket = Some(Socket::connect(address, from, link.0.clone())?);
         }
         Ok(())
     }
@@ -194,10 +196,14 @@ impl Wire {
         }
 
         let host = connection.disk().map(|disk| disk.host());
-        match self
-            .sender
-            .flush(&mut stream, &link.0, host, turn.context, &mut turn.sending)
-        {
+        let flushed =
+            self.sender
+                .flush(&mut stream, &link.0, host, turn.context, &mut turn.sending);
+        let sent = self.sender.take_sent();
+        if let Some(traffic) = traffic_of(connection) {
+            traffic.count_sent(sent);
+        }
+        match flushed {
             Ok(true) => left,
             Ok(false) => left | Events::OUTPUT,
             // The reset that failed the send may have brought a refusal, which is still unread.

@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
 /* The input of bindgen for bindings.rs. A constant named CARD_CONST_X appears in Rust as X. */
 
+#include "events_api.h"
 #include "net_bindings.h"
 #include "shims.h"
 

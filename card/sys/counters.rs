@@ -4,46 +4,50 @@
 
 use core::ptr::NonNull;
 
-use coopcache::Counter;
 use kernel::prelude::*;
 
 use super::bindings;
 
-/// A 64-bit count for each [`Counter`]. Every method but `new` works in any context.
+/// `N` counts of 64 bits. Every method but `new` works in any context.
 ///
 /// # Invariants
 ///
-/// The pointer owns a per-CPU array of [`Counter::COUNT`] counts.
-pub(crate) struct Counters(NonNull<c_void>);
+/// The pointer owns a per-CPU array of `N` counts.
+pub(crate) struct Counters<const N: usize>(NonNull<c_void>);
 
 // SAFETY: Per-CPU memory may be freed by any thread.
-unsafe impl Send for Counters {}
+unsafe impl<const N: usize> Send for Counters<N> {}
 // SAFETY: Each CPU changes only its own counts, in a way that interrupts can't tear.
-unsafe impl Sync for Counters {}
+unsafe impl<const N: usize> Sync for Counters<N> {}
 
-impl Counters {
+impl<const N: usize> Counters<N> {
     /// Allocates counters that read zero.
     pub(crate) fn new() -> Result<Self> {
         // SAFETY: No preconditions.
-        let counters = unsafe { bindings::card_counters_alloc(Counter::COUNT) };
+        let counters = unsafe { bindings::card_counters_alloc(N) };
         NonNull::new(counters).map(Self).ok_or(ENOMEM)
     }
 
-    /// Adds `amount` to `counter`.
+    /// Adds `amount` to the count `index`, if there is one.
     #[inline]
-    pub(crate) fn add(&self, counter: Counter, amount: u32) {
-        // SAFETY: Every `Counter` is below `COUNT`, the array's length by the invariant.
-        unsafe { bindings::card_counters_add(self.0.as_ptr(), counter as usize, amount) }
+    pub(crate) fn add(&self, index: usize, amount: u64) {
+        if index < N {
+            // SAFETY: The index is within the array, by the invariant.
+            unsafe { bindings::card_counters_add(self.0.as_ptr(), index, amount) }
+        }
     }
 
-    /// The sums over all CPUs, in the order of [`Counter`].
-    pub(crate) fn totals(&self) -> impl Iterator<Item = u64> + '_ {
+    /// The sum of the count `index` over all CPUs, or zero if there is no such count.
+    pub(crate) fn total(&self, index: usize) -> u64 {
+        if index >= N {
+            return 0;
+        }
         // SAFETY: The index is within the array, by the invariant.
-        (0..Counter::COUNT).map(|i| unsafe { bindings::card_counters_sum(self.0.as_ptr(), i) })
+        unsafe { bindings::card_counters_sum(self.0.as_ptr(), index) }
     }
 }
 
-impl Drop for Counters {
+impl<const N: usize> Drop for Counters<N> {
     fn drop(&mut self) {
         // SAFETY: We own the array, by the invariant.
         unsafe { bindings::card_counters_free(self.0.as_ptr()) }

@@ -4,6 +4,7 @@
 //!
 //! C headers: `include/crypto/sha2.h`, `include/linux/random.h`.
 
+use coopcache::Key as _;
 use kernel::{error::to_result, prelude::*};
 
 use super::bindings;
@@ -24,17 +25,17 @@ impl Key {
             key.assume_init()
         }))
     }
+}
 
-    /// Computes the HMAC of `text`.
-    pub(crate) fn sign(&self, text: &[u8]) -> [u8; 32] {
+impl coopcache::Key for Key {
+    fn sign(&self, text: &[u8]) -> [u8; 32] {
         let mut mac = [0; 32];
         // SAFETY: The pointers come from references, and `mac` has the size of a digest.
         unsafe { bindings::hmac_sha256(&*self.0, text.as_ptr(), text.len(), mac.as_mut_ptr()) };
         mac
     }
 
-    /// Checks, in constant time, that `proof` is the HMAC of `text`.
-    pub(crate) fn verify(&self, text: &[u8], proof: &[u8; 32]) -> bool {
+    fn verify(&self, text: &[u8], proof: &[u8; 32]) -> bool {
         same(&self.sign(text), proof)
     }
 }

@@ -62,6 +62,20 @@ impl Doorbell {
         let (completion, limit) = (self.completion.get(), clock::jiffies(limit));
         // SAFETY: The completion is initialised, by the invariant.
         let left = unsafe { bindings::wait_for_completion_killable_timeout(completion, limit) };
+        self.woken(left)
+    }
+
+    /// Like [`Doorbell::wait_killable`], but any signal ends the wait.
+    pub(crate) fn wait_interruptible(&self, limit: Duration) -> Result<bool> {
+        let (completion, limit) = (self.completion.get(), clock::jiffies(limit));
+        // SAFETY: The completion is initialised, by the invariant.
+        self.woken(unsafe {
+            bindings::wait_for_completion_interruptible_timeout(completion, limit)
+        })
+    }
+
+    /// Ends a wait that had `left` jiffies left, or failed with that error.
+    fn woken(&self, left: c_long) -> Result<bool> {
         to_result(left.min(0) as c_int)?;
         Ok(left > 0 && self.rung.xchg(false, Full))
     }

@@ -30,7 +30,10 @@ impl Published {
 impl Drop for Published {
     fn drop(&mut self) {
         let driver = DRIVER.lock().take();
-        drop(driver);
+        if let Some(driver) = driver {
+            // A chore may outlast its disk, and must not be the one to drop its own queue.
+            driver.chores.flush();
+        }
     }
 }
 

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! A reference to this module.
+//! A reference to this module, and the loading of others.
+
+use coopcache::PolicyName;
 
 use super::bindings;
 
@@ -53,4 +55,13 @@ impl Drop for Stragglers {
         // SAFETY: No preconditions.
         unsafe { bindings::card_synchronize_rcu_tasks() }
     }
+}
+
+/// Runs modprobe for `card_<name>`, and waits for it. That may take I/O on any disk.
+///
+/// The name's alphabet keeps it from being an option, a path or a pattern.
+pub(crate) fn request_policy(name: PolicyName) {
+    let name = name.padded();
+    // SAFETY: A padded name ends with a zero.
+    unsafe { bindings::card_request_policy(name.as_ptr().cast()) };
 }

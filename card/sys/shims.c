@@ -2,6 +2,7 @@
 
 #include <linux/backing-dev-defs.h>
 #include <linux/export.h>
+#include <linux/kmod.h>
 #include <linux/mm.h>
 #include <linux/percpu.h>
 #include <linux/sched.h>
@@ -82,7 +83,7 @@ void card_counters_free(void *counters)
 	free_percpu(per_cpu_array(counters));
 }
 
-void card_counters_add(void *counters, size_t index, u32 amount)
+void card_counters_add(void *counters, size_t index, u64 amount)
 {
 	u64 __percpu *counter = per_cpu_array(counters) + index;
 
@@ -132,6 +133,11 @@ void card_sched_batch(void)
 void card_synchronize_rcu_tasks(void)
 {
 	synchronize_rcu_tasks();
+}
+
+int card_request_policy(const char *name)
+{
+	return request_module("card_%s", name);
 }
 
 /* Callable in any context. From a task the work runs at once, and ksoftirqd sleeps on. */

@@ -19,7 +19,7 @@ void card_spin_unlock_bh(spinlock_t *lock);
 
 void *card_counters_alloc(size_t count);
 void card_counters_free(void *counters);
-void card_counters_add(void *counters, size_t index, u32 amount);
+void card_counters_add(void *counters, size_t index, u64 amount);
 u64 card_counters_sum(void *counters, size_t index);
 
 unsigned int card_online_cpus(void);
@@ -28,6 +28,7 @@ unsigned long card_task_sleeps(const struct task_struct *task);
 bool card_task_is_kthread(const struct task_struct *task);
 void card_sched_batch(void);
 void card_synchronize_rcu_tasks(void);
+int card_request_policy(const char *name);
 void card_queue_bh_work(struct work_struct *work);
 
 sector_t card_bdev_sectors(struct block_device *bdev);

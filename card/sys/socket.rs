@@ -69,9 +69,17 @@ impl<W: Watcher> Socket<W> {
         })
     }
 
-    /// Starts to connect to `address`. `watcher` hears of the outcome.
-    pub(crate) fn connect(address: SocketAddr, watcher: Arc<W>) -> Result<Self> {
+    /// Starts to connect to `address`, from `from` unless that is unspecified.
+    ///
+    /// `watcher` hears of the outcome.
+    pub(crate) fn connect(address: SocketAddr, from: IpAddr, watcher: Arc<W>) -> Result<Self> {
         let mut socket = Self::new(address)?;
+        if !from.is_unspecified() {
+            if from.is_ipv4() != address.is_ipv4() {
+                return Err(EAFNOSUPPORT);
+            }
+            socket.bind(SocketAddr::new(from, 0))?;
+        }
         socket.fit_for_io();
         socket.watch(watcher)?;
         let started = with_raw_address(address, |raw, len| {
@@ -91,11 +99,17 @@ impl<W: Watcher> Socket<W> {
         }
     }
 
-    /// Listens on `port` of every IPv4 address and, if the kernel has IPv6, every IPv6 address.
-    pub(crate) fn listen(port: u16, backlog: c_int, watcher: Arc<W>) -> Result<Self> {
-        let mut address = SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
+    fn bind(&mut self, address: SocketAddr) -> Result {
+        with_raw_address(address, |raw, len| {
+            // SAFETY: The socket is live by the invariant, and `raw` has `len` bytes.
+            unsafe { bindings::kernel_bind(self.raw.as_ptr(), raw, len) }
+        })
+    }
+
+    /// Listens on `address`. `::` is every IPv4 address and, if the kernel has IPv6, every other.
+    pub(crate) fn listen(mut address: SocketAddr, backlog: c_int, watcher: Arc<W>) -> Result<Self> {
         let mut socket = match Self::new(address) {
-            Err(error) if error == EAFNOSUPPORT => {
+            Err(error) if error == EAFNOSUPPORT && address.ip().is_unspecified() => {
                 address.set_ip(Ipv4Addr::UNSPECIFIED.into());
                 Self::new(address)?
             }
@@ -107,10 +121,7 @@ impl<W: Watcher> Socket<W> {
             bindings::card_sock_allow_ipv4(socket.sk());
             bindings::sock_set_reuseaddr(socket.sk());
         }
-        with_raw_address(address, |raw, len| {
-            // SAFETY: The socket is live by the invariant, and `raw` has `len` bytes.
-            unsafe { bindings::kernel_bind(socket.raw.as_ptr(), raw, len) }
-        })?;
+        socket.bind(address)?;
         // SAFETY: The socket is live by the invariant.
         to_result(unsafe { bindings::kernel_listen(socket.raw.as_ptr(), backlog) })?;
         Ok(socket)

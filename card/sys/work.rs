@@ -38,6 +38,11 @@ impl OwnedQueue {
         )
     }
 
+    /// Makes a queue for work that may take long, and that no I/O waits for.
+    pub(crate) fn unhurried(name: &CStr) -> Result<Self> {
+        Self::new(name, bindings::wq_flags_WQ_UNBOUND)
+    }
+
     /// Makes a queue whose work runs in softirq context, on the CPU that queued it.
     pub(crate) fn softirq(name: &CStr) -> Result<Self> {
         Self::new(

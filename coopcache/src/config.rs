@@ -20,7 +20,7 @@ pub struct Config {
     pub role: Role,
     /// A fresh random number, from which the member's name, its tags and the incarnation come.
     pub seed: u64,
-    /// The most blocks that the cache holds.
+    /// The most blocks that the cache holds at first.
     pub cache_blocks: u64,
     /// How long a request may take before it fails. With `None` it waits for ever.
     pub io_timeout: Option<Duration>,

@@ -5,7 +5,8 @@
 use crate::handshake::Handshake;
 use crate::limits::{BLOCK_BYTES, MAX_HEAD_BYTES};
 use crate::payload::{Collector, Payload};
-use crate::wire::{Change, Data, Head, Join, Message, Offer, Pong, Prefix, Refused, PREFIX_BYTES};
+use crate::wire::{Change, Data, Head, Join, ListEnd, Message, Offer, Pong, Refused};
+use crate::wire::{Prefix, PREFIX_BYTES};
 use crate::{Blocks, Disk, Fault, Host, Input, Link, Node, NodeId, Refusal};
 
 /// What a link is being dialled for.
@@ -95,6 +96,15 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         self.bound.is_none()
     }
 
+    /// Whether this is the disk node's session with itself.
+    pub fn is_loopback(&self) -> bool {
+        match &self.bound {
+            Some((disk, Remote::Server)) => disk.origin.is_some(),
+            Some((_, remote)) => *remote == Remote::Member(NodeId::ORIGIN),
+            None => false,
+        }
+    }
+
     /// An outbound link has connected.
     pub fn connected(&mut self, node: &N) {
         if let Some(handshake) = &mut self.handshake {
@@ -113,7 +123,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 if let (Fault::Version(_), Some(handshake)) = (fault, &mut self.handshake) {
                     handshake.greet(node, &self.link);
                 }
-                node.report(self.link.remote(), fault);
+                self.report(node, fault);
                 self.end(Refusal::Fault(fault));
             }
         }
@@ -125,7 +135,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
     /// The link has ended, for whatever reason.
     pub fn closed(&mut self, node: &N) {
         if self.ended.is_none() && (self.head_len > 0 || self.arriving.is_some()) {
-            node.report(self.link.remote(), Fault::Truncated);
+            self.report(node, Fault::Truncated);
         }
         let reason = *self.ended.get_or_insert(Refusal::Unreachable);
         let Some((disk, remote)) = self.bound.take().or_else(|| self.dialler(node)) else {
@@ -137,6 +147,14 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 disk.with_origin(|origin, host| origin.lose(host, id, &self.link))
             }
             Remote::Peer(id) => disk.with_peers(|peers, host| peers.lose(host, id, &self.link)),
+        }
+    }
+
+    fn report(&self, node: &N, fault: Fault) {
+        let dialler = self.dialler(node);
+        match self.bound.as_ref().or(dialler.as_ref()) {
+            Some((disk, _)) => node.report_on(disk, self.link.remote(), fault),
+            None => node.report(self.link.remote(), fault),
         }
     }
 
@@ -211,6 +229,10 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 Message::Meet(meet) => node
                     .find_disk(|disk| disk.accept_peer(&self.link, meet))
                     .map(|disk| (disk, Remote::Peer(meet.from))),
+                Message::List(_) => {
+                    self.list(node);
+                    return Ok(());
+                }
                 _ => return Err(Fault::BadFrame),
             };
         }
@@ -218,6 +240,21 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             self.end(Refusal::Unreachable);
         }
         Ok(())
+    }
+
+    /// Describes the exports, and ignores the rest of the stream.
+    ///
+    /// Closing could cut the list short, so that is left to the asker or the timer for strangers.
+    #[inline(never)]
+    fn list(&mut self, node: &N) {
+        node.find_disk(|disk| {
+            if let Some(listed) = disk.listed_for(self.link.remote()) {
+                self.link.send(&Head::of(listed));
+            }
+            false
+        });
+        self.link.send(&Head::of(ListEnd {}));
+        self.ended = Some(Refusal::Unreachable);
     }
 
     fn admit(&self, node: &N, join: &Join) -> Result<(N::DiskRef, Remote), Refusal> {
@@ -242,7 +279,10 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         let (disk, remote) = self.bound.as_ref().ok_or(Fault::BadFrame)?;
         let (disk, link): (&Disk<H>, _) = (disk, &self.link);
         match (*remote, message) {
-            (_, M::Data(data)) => self.arriving = Some(Arriving::Data(*data)),
+            (_, M::Data(data)) => {
+                disk.trace_reply(link, data);
+                self.arriving = Some(Arriving::Data(*data));
+            }
 
             (Member(_) | Peer(_), M::Fetch(fetch)) => disk.serve(link, *remote, fetch),
             (Member(_) | Peer(_), M::Offer(offer)) => self.arriving = Some(Arriving::Offer(*offer)),
@@ -281,6 +321,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }
             (Server, M::MemberDown(down)) => disk.take_member(link, down.epoch, down.id, None),
             (Server, M::Resized(resized)) => disk.take_size(link, resized.sectors)?,
+            (Server, M::Amended(amended)) => disk.take_amendment(link, amended),
 
             _ => return Err(Fault::BadFrame),
         }

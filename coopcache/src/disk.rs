@@ -5,11 +5,16 @@
 //! Every disk is a member (`member/`). On the disk node it is the origin (`origin/`) as well, and
 //! the two halves talk over a link like any others.
 
-use crate::cache::Shard;
+use core::net::IpAddr;
+
+use crate::cache::{share_of, Shard};
 use crate::limits::{MAX_CACHE_BLOCKS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
 use crate::member::{Peers, Session, Slot};
 use crate::origin::Origin;
-use crate::{Config, Host, Lock, LockClass, Role, Sizes, Status, Stripe, Wait};
+use crate::wire::Listed;
+use crate::{
+    Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Sizes, Status, Stripe, Wait,
+};
 
 /// What a request asks of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +36,8 @@ pub enum Op {
 
 /// An exported or attached disk.
 ///
-/// Only [`Disk::new`] may sleep. The other methods may be called at once from many threads and
-/// from softirq context, but not from hard interrupts.
+/// Only [`Disk::new`] and [`Disk::set_cache_blocks`] may sleep. The other methods may be called at
+/// once from many threads and from softirq context, but not from hard interrupts.
 pub struct Disk<H: Host> {
     pub(crate) session: H::Lock<Session<H>>,
     pub(crate) slots: H::Array<H::Lock<Slot<H>>>,
@@ -61,8 +66,8 @@ impl<H: Host> Disk<H> {
         let mut numbers = 0..sizes.shards;
         let shards = host.new_array(sizes.shards, Wait::Allowed, || {
             let nth = numbers.next()?;
-            let share = (config.cache_blocks + nth as u64) / sizes.shards as u64;
-            let shard = Shard::new(&host, nth, share as u32, sizes.members)?;
+            let share = share_of(config.cache_blocks, nth, sizes.shards)?;
+            let shard = Shard::new(&host, nth, share, sizes.members)?;
             H::new_lock(LockClass::Shard, shard)
         })?;
         let origin = match config.role {
@@ -118,7 +123,7 @@ impl<H: Host> Disk<H> {
     }
 
     /// Frees a part of an emptied cache, so that no lock is held long. Returns whether more is left.
-    fn sweep(&self) -> bool {
+    pub(crate) fn sweep(&self) -> bool {
         let mut more = false;
         self.each_shard(|shard| more |= shard.index.sweep());
         more
@@ -126,10 +131,11 @@ impl<H: Host> Disk<H> {
 
     /// Describes the disk.
     pub fn status(&self) -> Status {
-        let mut status = self.session.with(|session| session.status(&self.config));
+        let mut status = self.session.with(|session| session.status());
         let now = self.host.now();
         self.each_shard(|shard| {
             status.cached_blocks += u64::from(shard.index.cached());
+            status.cache_blocks += u64::from(shard.index.limit());
             status.index_bytes += shard.index.bytes() as u64;
             self.list_members(shard);
             status.cooperating = shard.advisor.members().len() as u32;
@@ -138,6 +144,36 @@ impl<H: Host> Disk<H> {
         (status.members, status.suspected) = self.with_peers(|peers, _| peers.census());
         status.writer = self.with_origin(|origin, _| origin.writer());
         status
+    }
+
+    /// This node's id, as of its last join.
+    pub fn id(&self) -> NodeId {
+        self.with_shard(Stripe(0), |shard| shard.view.me)
+    }
+
+    /// Describes the first member whose id is `id` or more.
+    pub fn member_from(&self, id: NodeId) -> Option<MemberStatus> {
+        let mut member = match self.origin {
+            Some(_) => self.with_origin(|origin, host| origin.member_from(host, id)),
+            None => self.with_peers(|peers, _| peers.member_from(id)),
+        }?;
+        member.health = self.with_peers(|peers, _| peers.health(member.id));
+        // The list has the address by which the disk node knows itself.
+        if member.id == NodeId::ORIGIN {
+            member.address = self.config.server;
+        }
+        Some(member)
+    }
+
+    /// Describes the export, if this is one that `asker` may attach.
+    pub(crate) fn listed_for(&self, asker: IpAddr) -> Option<Listed> {
+        let (terms, members) = self.with_origin(|origin, _| origin.summary_for(asker))?;
+        Some(Listed {
+            name: self.config.name,
+            terms,
+            policy: self.session.with(|session| session.status().policy),
+            members,
+        })
     }
 
     /// The member's random name.

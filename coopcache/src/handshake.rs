@@ -2,11 +2,38 @@
 
 //! The mutual challenge and response over the cluster key that opens every connection.
 //!
-//! The end that dialled proves the key first, so a stranger learns nothing but a nonce.
+//! The end that dialled proves the key first, so a stranger learns nothing but a nonce. The
+//! other end answers under the same key, which lets a cluster change its key one node at a time.
 
 use crate::limits::PROTOCOL_VERSION;
 use crate::wire::{Denied, Head, Hello, Message, Proof};
 use crate::{Fault, Host, Link, Node};
+
+/// A cluster key.
+pub trait Key {
+    /// Computes the HMAC-SHA256 of `text`.
+    fn sign(&self, text: &[u8]) -> [u8; 32];
+
+    /// Checks, in constant time, that `proof` signs `text`.
+    fn verify(&self, text: &[u8], proof: &[u8; 32]) -> bool;
+}
+
+/// A node's keys, which do the signing for its [`Node`]. A node with one key has it twice.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Keys<K> {
+    /// The key that the node proves when it dials, and accepts.
+    pub dial: K,
+    /// A key that it only accepts.
+    pub also: K,
+}
+
+impl<K: Key> Keys<K> {
+    /// The key under which `proof` signs `transcript`, if it is one of these.
+    pub fn signer(&self, transcript: &[u8], proof: &[u8; 32]) -> Option<&K> {
+        let keys = [&self.dial, &self.also];
+        keys.into_iter().find(|key| key.verify(transcript, proof))
+    }
+}
 
 /// One end's progress through the handshake.
 pub(crate) struct Handshake {
@@ -39,26 +66,28 @@ impl Handshake {
         link: &H::Link,
         message: &Message,
     ) -> Result<bool, Fault> {
-        let prove = |this: &Self| {
-            let proof = node.sign(&this.transcript(this.dialled));
-            link.send_handshake(&Head::of(Proof { proof }));
-        };
         match (message, self.theirs) {
             (Message::Hello(hello), None) => {
                 self.theirs = Some(hello.nonce);
                 self.greet(node, link);
                 if self.dialled {
-                    prove(self);
+                    let proof = node.sign(&self.transcript(true));
+                    link.send_handshake(&Head::of(Proof { proof }));
                 }
                 Ok(false)
             }
             (Message::Proof(Proof { proof }), Some(_)) => {
-                if !node.verify(&self.transcript(!self.dialled), proof) {
+                let theirs = self.transcript(!self.dialled);
+                let proved = if self.dialled {
+                    node.verify(&theirs, proof)
+                } else {
+                    node.countersign(&theirs, proof, &self.transcript(false))
+                        .map(|proof| link.send_handshake(&Head::of(Proof { proof })))
+                        .is_some()
+                };
+                if !proved {
                     link.send_handshake(&Head::of(Denied {}));
                     return Err(Fault::WrongKey);
-                }
-                if !self.dialled {
-                    prove(self);
                 }
                 Ok(true)
             }
@@ -67,19 +96,24 @@ impl Handshake {
         }
     }
 
-    /// What one end signs: `CARD`, the version, 1 if it dialled, then the dialler's nonce and the
-    /// listener's. The role keeps a proof from being reflected.
     fn transcript(&self, by_dialler: bool) -> [u8; 70] {
         let (dialler, listener) = if self.dialled {
             (self.ours, self.theirs)
         } else {
             (self.theirs, self.ours)
         };
-        let mut text = [0; 70];
-        text[..4].copy_from_slice(b"CARD");
-        text[4..6].copy_from_slice(&[PROTOCOL_VERSION, by_dialler.into()]);
-        text[6..38].copy_from_slice(&dialler.unwrap_or_default());
-        text[38..].copy_from_slice(&listener.unwrap_or_default());
-        text
+        let (dialler, listener) = (dialler.unwrap_or_default(), listener.unwrap_or_default());
+        transcript(by_dialler, &dialler, &listener)
     }
+}
+
+/// What one end signs: `CARD`, the version, 1 if it dialled, then the dialler's nonce and the
+/// listener's. The role keeps a proof from being reflected.
+pub fn transcript(by_dialler: bool, dialler: &[u8; 32], listener: &[u8; 32]) -> [u8; 70] {
+    let mut text = [0; 70];
+    text[..4].copy_from_slice(b"CARD");
+    text[4..6].copy_from_slice(&[PROTOCOL_VERSION, by_dialler.into()]);
+    text[6..38].copy_from_slice(dialler);
+    text[38..].copy_from_slice(listener);
+    text
 }

@@ -9,7 +9,7 @@
 use core::net::{IpAddr, SocketAddr};
 use core::ops::{Deref, DerefMut};
 
-use crate::{Counter, Dial, Disk, Event, Fault, Instant, IoError, Op, Pages, Rule, Sector};
+use crate::{Counter, Dial, Disk, Event, Fault, Instant, IoError, Op, Pages, Rule, Sector, Trace};
 
 /// The services behind one [`Disk`].
 pub trait Host: Sized {
@@ -57,6 +57,19 @@ pub trait Host: Sized {
     /// Reports a change that the operator or the block device should hear of.
     fn notify(&self, event: Event);
 
+    /// A request has succeeded. `started` is absent if it did so within [`Disk::submit`].
+    #[inline(always)]
+    fn time(&self, _op: Op, _started: Option<Instant>) {}
+
+    /// Whether anybody listens to [`Host::trace`]. This is asked at every step of a request.
+    #[inline(always)]
+    fn is_traced(&self) -> bool {
+        false
+    }
+
+    /// Reports one step of a request.
+    fn trace(&self, _step: Trace) {}
+
     /// Whether to keep a safety rule. Only the simulator says no, to prove that its checkers work.
     #[inline(always)]
     fn obeys(&self, _rule: Rule) -> bool {
@@ -67,7 +80,7 @@ pub trait Host: Sized {
 /// Whether an allocation may sleep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
-    /// The disk is being set up; the array may be large.
+    /// The disk is being set up or its cache resized; the array may be large.
     Allowed,
     /// This is the I/O path; the array is at most a page long, and failing is cheap.
     Never,
@@ -195,15 +208,27 @@ pub trait Node<H: Host> {
     /// Returns bytes that nobody can predict.
     fn nonce(&self) -> [u8; 32];
 
-    /// Computes the HMAC-SHA256 of `transcript` under the cluster key.
+    /// Computes the HMAC-SHA256 of `transcript` under the key that the node dials with.
     fn sign(&self, transcript: &[u8]) -> [u8; 32];
 
-    /// Checks, in constant time, that `proof` signs `transcript`.
+    /// Checks, in constant time, that `proof` signs `transcript` under a key that the node accepts.
     fn verify(&self, transcript: &[u8], proof: &[u8; 32]) -> bool;
+
+    /// If `proof` signs `theirs`, signs `ours` under the same key.
+    ///
+    /// A node that may have two keys leaves this to [`Keys`](crate::Keys).
+    fn countersign(&self, theirs: &[u8], proof: &[u8; 32], ours: &[u8]) -> Option<[u8; 32]> {
+        self.verify(theirs, proof).then(|| self.sign(ours))
+    }
 
     /// Finds the first disk that is `wanted`. The predicate may take the disk's locks.
     fn find_disk(&self, wanted: impl Fn(&Disk<H>) -> bool) -> Option<Self::DiskRef>;
 
     /// Records that a connection with `remote` is being closed for `fault`.
     fn report(&self, remote: IpAddr, fault: Fault);
+
+    /// Like [`Node::report`], for a connection that serves `disk` or was dialled for it.
+    fn report_on(&self, _disk: &Disk<H>, remote: IpAddr, fault: Fault) {
+        self.report(remote, fault);
+    }
 }

@@ -23,6 +23,7 @@ pub mod limits;
 pub mod policy;
 pub mod wire;
 
+mod allowed;
 mod cache;
 mod config;
 mod connection;
@@ -35,14 +36,19 @@ mod pages;
 mod payload;
 mod report;
 mod rules;
+mod steering;
+mod trace;
 mod units;
 
+pub use allowed::{Allowed, Prefix};
 pub use config::*;
 pub use connection::{Connection, Dial};
 pub use disk::{Disk, Op};
+pub use handshake::{Key, Keys};
 pub use host::*;
 pub use origin::{DiskIo, JobId};
 pub use pages::Pages;
 pub use report::*;
 pub use rules::Rule;
+pub use trace::{BlocksStep, RequestStep, Trace};
 pub use units::*;

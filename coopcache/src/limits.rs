@@ -24,12 +24,14 @@ pub const MAX_SECTORS: u64 = (1 << 54) - 1;
 pub const MAX_TRIM_SECTORS: u32 = 1 << 21;
 
 /// The bytes in the longest frame, without its payload.
-pub const MAX_HEAD_BYTES: usize = 192;
+pub const MAX_HEAD_BYTES: usize = 208;
 /// The bytes in the longest payload.
 pub const MAX_PAYLOAD_BYTES: usize = STRIPE_BLOCKS as usize * BLOCK_BYTES;
 
 /// The members of one export, the disk node included.
 pub const MAX_MEMBERS: usize = 1024;
+/// The networks that an export may be restricted to.
+pub const MAX_PREFIXES: usize = 32;
 /// The requests that one member may have in flight.
 pub const MAX_SLOTS: usize = 256;
 /// The parts that a cache may be split into.

@@ -3,10 +3,11 @@
 //! What a disk tells its host: errors, events, counters and status.
 
 use core::fmt;
-use core::net::IpAddr;
+use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
 use crate::limits::PROTOCOL_VERSION;
+use crate::wire::Profile;
 use crate::{Epoch, NodeId, PolicyName, Terms};
 
 /// Why a request failed.
@@ -66,6 +67,8 @@ pub enum Refusal {
     Full,
     /// The name now stands for another disk, or for the same one on other terms.
     OtherDisk,
+    /// The export does not allow this address, which is the member's as the disk node sees it.
+    NotAllowed(IpAddr),
 }
 
 impl Refusal {
@@ -78,6 +81,7 @@ impl Refusal {
                 | Self::WriterBusy(_)
                 | Self::ClaimLost(_)
                 | Self::OtherDisk
+                | Self::NotAllowed(_)
         )
     }
 }
@@ -108,6 +112,7 @@ impl fmt::Display for Refusal {
             Self::ClaimLost(holder) => write!(f, "{holder} has taken the write claim over"),
             Self::Full => f.write_str("the export has no room for another member"),
             Self::OtherDisk => f.write_str("it exports another disk, mode or lease by this name"),
+            Self::NotAllowed(address) => write!(f, "the export does not allow {address}"),
         }
     }
 }
@@ -121,10 +126,14 @@ pub enum Event {
     Refused(Refusal),
     /// The disk has a new size, in sectors.
     Resized(u64),
+    /// The export names another policy, or none.
+    PolicyNamed(Option<PolicyName>),
     /// The disk node restarted while this member had unflushed writes. All later flushes fail.
     WritesLost,
     /// The disk node lost its link to the member at this address.
     MemberLost(IpAddr),
+    /// The disk node has dropped the member at this address, which the export no longer allows.
+    MemberDropped(IpAddr),
 }
 
 /// A count of blocks, unless it says otherwise.
@@ -214,4 +223,41 @@ pub struct Status {
     pub io_timeout: Option<Duration>,
     /// The address of the export's one writer. Only the disk node knows it.
     pub writer: Option<IpAddr>,
+}
+
+/// One member, as some node sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MemberStatus {
+    /// Its id.
+    pub id: NodeId,
+    /// Where it listens.
+    pub address: SocketAddr,
+    /// Its policy and the size of its cache.
+    pub profile: Profile,
+    /// How it has answered this node.
+    pub health: Health,
+    /// What only the disk node knows of it.
+    pub tenure: Option<Tenure>,
+}
+
+/// How a member has answered a node's probes. There are none unless the two exchange blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// Whether the node avoids it.
+    pub suspected: bool,
+    /// Whether it is suspected, or steadily much slower than the disk node.
+    pub lagging: bool,
+    /// How long its last answer took. That of the disk node is to a renewal of the lease.
+    pub round_trip: Option<Duration>,
+}
+
+/// A member's standing in the disk node's records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tenure {
+    /// Whether it has a session. Without one it is on record until its lease ends.
+    pub linked: bool,
+    /// Whether it may write now.
+    pub writer: bool,
+    /// What is left of its lease. A read-only export needs none.
+    pub lease: Option<Duration>,
 }

@@ -3,13 +3,13 @@
 //! Properties of the codec and of the block arithmetic.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use coopcache::limits::*;
 use coopcache::policy::{PolicyId, Word};
-use coopcache::wire::*;
-use coopcache::*;
+use coopcache::wire::{Prefix, *};
+use coopcache::{Prefix as Network, *};
 use proptest::prelude::*;
 use proptest::sample::{select, Index};
 use proptest::test_runner::RngSeed;
@@ -90,6 +90,7 @@ prop_compose! {
             Refusal::ClaimLost(ip),
             Refusal::Full,
             Refusal::OtherDisk,
+            Refusal::NotAllowed(ip),
         ]);
         let error = *pick.get(&[
             IoError::Disk,
@@ -101,29 +102,36 @@ prop_compose! {
         let op = *pick.get(&[Op::Flush, Op::Discard, Op::WriteZeroes { unmap: y }]);
         let run = blocks.clone().take_run().unwrap();
         let retry = z.then(|| Duration::from_millis(u64::from(a as u32)));
+        let name = Name::new(name.as_bytes()).unwrap();
+        let profile = Profile { policy: terms.policy, group: small[2], cache_blocks: a as u32 };
         vec![
             Hello { nonce: bytes }.into(),
             Proof { proof: bytes }.into(),
             Denied {}.into(),
+            List {}.into(),
+            Listed { name, terms, policy: terms.policy, members: small[3] }.into(),
+            ListEnd {}.into(),
             Join {
-                name: Name::new(name.as_bytes()).unwrap(),
+                name,
                 instance: a,
                 attempt: c,
                 port: small[0],
                 write: x,
-                policy,
+                profile,
                 asked_at,
                 incarnation,
-                terms: y.then_some(terms), cache_blocks: a as u32 }
+                terms: y.then_some(terms),
+            }
             .into(),
-            Welcome { id, stamp, asked_at, terms }.into(),
+            Welcome { id, stamp, asked_at, terms, restricted: z }.into(),
             Refused { reason }.into(),
             Leave {}.into(),
-            Renew { asked_at, policy }.into(),
+            Renew { asked_at, profile }.into(),
             Lease { asked_at: x.then_some(asked_at) }.into(),
-            MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), policy, cache_blocks: a as u32 }.into(),
+            MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), profile }.into(),
             MemberDown { epoch: Epoch(a), id }.into(),
             Resized { sectors: terms.geometry.sectors }.into(),
+            Amended { policy: terms.policy, restricted: x }.into(),
             Meet { incarnation, from: id, to: other }.into(),
             Ping {}.into(),
             Pong {}.into(),
@@ -171,7 +179,7 @@ proptest! {
     }
 
     #[test]
-    fn fields_that_are_too_short_or_too_long_are_refused(messages in messages(), len in 0..=184u8) {
+    fn fields_that_are_too_short_or_too_long_are_refused(messages in messages(), len in 0..=200u8) {
         for message in messages {
             let mut frame = Head::of(message).to_vec();
             if std::mem::replace(&mut frame[3], len) != len {
@@ -188,6 +196,30 @@ proptest! {
             let len = message.payload_bytes().unwrap() as u32;
             frame[4..8].copy_from_slice(&len.wrapping_add(extra).to_le_bytes());
             prop_assert_eq!(decode(&frame), Err(Fault::BadFrame));
+        }
+    }
+
+    #[test]
+    fn a_network_holds_the_addresses_that_start_as_it_does(
+        address: IpAddr,
+        length in 0..=130u8,
+        flipped: Index,
+    ) {
+        let address = address.to_canonical();
+        let (bits, other_family): (u8, IpAddr) = match address {
+            IpAddr::V4(_) => (32, Ipv6Addr::UNSPECIFIED.into()),
+            IpAddr::V6(_) => (128, Ipv4Addr::UNSPECIFIED.into()),
+        };
+        let network = Network::around(address, length);
+        prop_assert_eq!(network.is_some(), length <= bits);
+        let nth = flipped.index(bits.into());
+        let neighbour: IpAddr = match address {
+            IpAddr::V4(it) => Ipv4Addr::from_bits(it.to_bits() ^ 1 << (31 - nth)).into(),
+            IpAddr::V6(it) => Ipv6Addr::from_bits(it.to_bits() ^ 1 << (127 - nth)).into(),
+        };
+        if let (Some(network), true) = (network, neighbour == neighbour.to_canonical()) {
+            prop_assert!(network.contains(address) && !network.contains(other_family));
+            prop_assert_eq!(network.contains(neighbour), nth >= length.into());
         }
     }
 
@@ -282,5 +314,17 @@ fn names_keep_to_their_alphabet_and_length() {
         "sixteen--letters",
     ] {
         assert_eq!(PolicyName::new(bad.as_bytes()), None, "{bad:?}");
+    }
+}
+
+#[test]
+fn a_list_of_networks_is_bounded_and_an_empty_one_allows_all() {
+    let host = |nth: usize| IpAddr::from([198, 18, 0, nth as u8]);
+    let mut allowed = Allowed::ANY;
+    assert!(allowed.admits(host(MAX_PREFIXES)));
+    for nth in 0..=MAX_PREFIXES {
+        let pushed = allowed.push(Network::around(host(nth), 32).unwrap());
+        assert_eq!(pushed.is_some(), nth < MAX_PREFIXES);
+        assert_eq!(allowed.admits(host(nth)), nth < MAX_PREFIXES);
     }
 }

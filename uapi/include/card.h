@@ -2,9 +2,9 @@
 /*
  * The control interface of CARD: ioctls on /dev/card-control.
  *
- * CARD_IOC_NODE and CARD_IOC_STATUS are open to whoever can open the device;
- * the others need CAP_SYS_ADMIN. Unknown flags and reserved fields must be
- * zero. Names are padded with zeros and match [A-Za-z0-9][A-Za-z0-9._-]*.
+ * CARD_IOC_NODE, _STATUS, _MEMBER and _TRAFFIC are open to whoever can open the
+ * device; the others need CAP_SYS_ADMIN. Unknown flags and reserved fields must
+ * be zero. Names are padded with zeros and match [A-Za-z0-9][A-Za-z0-9._-]*.
  */
 #ifndef _UAPI_LINUX_CARD_H
 #define _UAPI_LINUX_CARD_H
@@ -16,12 +16,14 @@
 #define CARD_DEFAULT_PORT	7440
 #define CARD_MAX_DISKS		64
 #define CARD_MAX_POLICIES	16
+#define CARD_MAX_PREFIXES	32
 
 #define CARD_NAME_SIZE		64
 #define CARD_POLICY_SIZE	16
 #define CARD_KEY_SIZE		32
 #define CARD_IDENTITY_SIZE	16
 #define CARD_COUNTER_SLOTS	48
+#define CARD_LATENCY_BUCKETS	28
 
 /* As cache_bytes: a quarter of the node's memory. */
 #define CARD_CACHE_DEFAULT	0xffffffffffffffffULL
@@ -31,6 +33,25 @@
 /* An IPv6 address, or an IPv4 address mapped into IPv6. */
 struct card_address {
 	__u8	octets[16];
+};
+
+/* A network. The bits of address past the prefix must be zero. */
+struct card_prefix {
+	struct card_address	address;
+	__u32			length;	/* up to 32 for IPv4, 128 for IPv6 */
+};
+
+/* Where an export may be attached from. With a count of zero, anywhere. */
+struct card_allowed {
+	__u32			count;
+	__u32			reserved;
+	struct card_prefix	prefixes[CARD_MAX_PREFIXES];
+};
+
+/* A node with one key gives it twice. */
+struct card_keys {
+	__u8	dial[CARD_KEY_SIZE];	/* proved to others, and accepted */
+	__u8	also[CARD_KEY_SIZE];	/* only accepted */
 };
 
 enum card_access {
@@ -55,12 +76,14 @@ enum card_cause {
 	CARD_CAUSE_KEY_IN_USE,		/* this node's disks use another key */
 	CARD_CAUSE_NAME_IN_USE,		/* detail: the index of the disk */
 	CARD_CAUSE_TOO_MANY_DISKS,
-	CARD_CAUSE_LISTEN,		/* detail: the port */
+	CARD_CAUSE_LISTEN,		/* address, and detail: the port */
 	CARD_CAUSE_BACKING_BUSY,	/* mounted, or held by another driver */
 	CARD_CAUSE_BACKING_READ_ONLY,
 	CARD_CAUSE_BACKING_SHAPE,	/* empty, zoned, or blocks above 4 KiB */
 	CARD_CAUSE_DEVICE_OPEN,		/* detail: how many times */
 	CARD_CAUSE_HAS_MEMBERS,		/* detail: how many others */
+	CARD_CAUSE_NOT_ALLOWED,		/* address: ours, as the disk node sees it */
+	CARD_CAUSE_HAS_DISKS,		/* detail: how many */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */
@@ -70,10 +93,13 @@ struct card_failure {
 	struct card_address	address;
 };
 
-/* What exporting and attaching have in common. */
+/*
+ * What exporting and attaching have in common. The node's first disk sets its
+ * keys. For a later one, keys.dial must be either of them.
+ */
 struct card_setup {
 	__u8			name[CARD_NAME_SIZE];
-	__u8			key[CARD_KEY_SIZE];	/* zeroed on return */
+	struct card_keys	keys;			/* zeroed on return */
 	__u64			cache_bytes;
 	__u32			io_timeout_ms;
 	__u32			index;			/* out: N of /dev/cardN */
@@ -93,16 +119,23 @@ struct card_export {
 	__u32			flags;
 	__u32			lease_ms;	/* zero selects the default */
 	__u32			reserved[7];
+	struct card_allowed	allowed;
 };
 
 #define CARD_ATTACH_WRITE	(1U << 0)
+/*
+ * Detach the disk once nobody has it open. It stays at least until the file
+ * that this call is made on is closed, so the caller has time to mount it.
+ */
+#define CARD_ATTACH_AUTOCLEAR	(1U << 1)
 
 struct card_attach {
 	struct card_setup	setup;
 	struct card_address	server;
 	__u32			port;		/* zero: this node's own port */
 	__u32			flags;
-	__u32			reserved[8];
+	__u32			wait_ms;	/* for a silent server; zero: 10 s */
+	__u32			reserved[7];
 };
 
 /* Fail all I/O and remove the disk even if it is open or has members. */
@@ -116,11 +149,54 @@ struct card_remove {
 	struct card_failure	failure;	/* out */
 };
 
-/* Changes a running disk. A field that is zero stays as it is. */
+/*
+ * On an export, names the policy for all members. On an attachment, names it
+ * for this node, in place of the export's. An empty name takes that back.
+ */
+#define CARD_TUNE_POLICY	(1U << 0)
+#define CARD_TUNE_CACHE		(1U << 1)
+#define CARD_TUNE_DROP_CACHE	(1U << 2)
+/* Exports only. Members that no longer match are dropped. */
+#define CARD_TUNE_ALLOWED	(1U << 3)
+/* Attachments only: sets, or takes back, CARD_ATTACH_AUTOCLEAR. */
+#define CARD_TUNE_AUTOCLEAR	(1U << 4)
+#define CARD_TUNE_KEEP		(1U << 5)
+
+/* Changes the running disk that has both this index and this name. */
 struct card_tune {
-	__u32	index;
-	__u32	io_timeout_ms;
-	__u32	reserved[14];
+	__u8			name[CARD_NAME_SIZE];
+	__u32			index;
+	__u32			flags;		/* what to change */
+	__u8			policy[CARD_POLICY_SIZE];
+	__u64			cache_bytes;
+	__u32			io_timeout_ms;	/* zero leaves it as it is */
+	__u32			reserved[15];
+	struct card_allowed	allowed;
+};
+
+/*
+ * Sets where the node listens, and so the address that it dials from. While it
+ * has disks, only the present setting is accepted.
+ */
+struct card_listen {
+	struct card_address	address;	/* :: is any, 0.0.0.0 any IPv4 */
+	__u32			port;		/* zero: the module's parameter */
+	__u32			reserved[5];
+	struct card_failure	failure;	/* out */
+};
+
+/* Change nothing, and only tell whether the keys are the node's. */
+#define CARD_REKEY_COMPARE	(1U << 0)
+
+/*
+ * Replaces the node's keys. Connections that have been made stay. A node has
+ * keys only while it has disks, and else this fails with ENOKEY.
+ */
+struct card_rekey {
+	struct card_keys	keys;	/* zeroed on return */
+	__u32			flags;
+	__u32			same;	/* out: 1 if the node had just these */
+	__u32			reserved[6];
 };
 
 /* Counts of 4 KiB blocks, unless noted. */
@@ -156,6 +232,7 @@ enum card_counter {
 #define CARD_DISK_LEASED	(1U << 4)	/* the cache may be used */
 #define CARD_DISK_WRITE_BACK	(1U << 5)
 #define CARD_DISK_HAS_WRITER	(1U << 6)	/* writer is valid */
+#define CARD_DISK_AUTOCLEAR	(1U << 7)
 
 /* Describes the first disk at or after index; ENOENT if there is none. */
 struct card_status {
@@ -164,6 +241,7 @@ struct card_status {
 	__u8			name[CARD_NAME_SIZE];
 	__u8			policy[CARD_POLICY_SIZE];	/* in force, or empty */
 	__u8			named_policy[CARD_POLICY_SIZE];	/* by the export, or empty */
+	__u8			own_policy[CARD_POLICY_SIZE];	/* by this attachment, or empty */
 	__u8			identity[CARD_IDENTITY_SIZE];
 	struct card_address	server;
 	struct card_address	writer;
@@ -183,8 +261,55 @@ struct card_status {
 	__u64			cached_blocks;
 	__u64			cache_blocks;	/* the limit */
 	__u64			index_bytes;
-	__u64			reserved[8];
+	__u32			openers;	/* of the device and its partitions */
+	__u32			reserved[15];
 	__u64			counters[CARD_COUNTER_SLOTS];	/* by enum card_counter */
+	struct card_allowed	allowed;	/* of an export */
+};
+
+#define CARD_MEMBER_SELF	(1U << 0)
+#define CARD_MEMBER_DISK_NODE	(1U << 1)
+#define CARD_MEMBER_SUSPECTED	(1U << 2)	/* this node avoids it */
+#define CARD_MEMBER_LAGGING	(1U << 3)	/* suspected, or steadily slow */
+/* Only the disk node knows the rest. */
+#define CARD_MEMBER_LOST	(1U << 4)	/* no link, but its lease still runs */
+#define CARD_MEMBER_WRITER	(1U << 5)	/* it may write now */
+#define CARD_MEMBER_HAS_LEASE	(1U << 6)	/* lease_ms is valid */
+
+/* Describes a disk's first member at or after id; ENOENT if there is none. */
+struct card_member {
+	__u32			index;		/* in: of the disk */
+	__u32			id;		/* in and out */
+	__u32			flags;
+	__u32			port;
+	struct card_address	address;
+	__u8			policy[CARD_POLICY_SIZE];	/* that it runs, or empty */
+	__u64			cache_blocks;	/* its limit */
+	__u32			round_trip_us;	/* the last measured, or zero */
+	__u32			lease_ms;	/* what is left of it */
+	__u64			reserved[8];
+};
+
+/*
+ * How long requests took, from the driver's getting them to their end.
+ * buckets[i] counts those below 2^i microseconds that no earlier one counts,
+ * and the last takes all the rest.
+ */
+struct card_latency {
+	__u64	untimed;	/* ended at once, as a cached read does: in no bucket */
+	__u64	total_ns;	/* of those in the buckets */
+	__u64	buckets[CARD_LATENCY_BUCKETS];
+};
+
+/* What a disk has done since it came. Failed requests are left out. */
+struct card_traffic {
+	__u32			index;		/* in */
+	__u32			flags;
+	__u64			bytes_sent;	/* frames to other nodes */
+	__u64			bytes_received;
+	struct card_latency	reads;
+	struct card_latency	writes;
+	__u64			reserved[32];
 };
 
 /* Describes the node. The counts are of connections that it has closed. */
@@ -198,7 +323,9 @@ struct card_node {
 	__u64	wrong_versions;
 	__u64	bad_frames;		/* truncated, oversized or nonsensical */
 	__u64	strangers_dropped;	/* too many, or too slow to prove the key */
-	__u64	reserved[8];
+	struct card_address address;	/* on which it listens */
+	__u32	key_count;		/* 0 without disks, else 1 or 2 */
+	__u32	reserved[15];
 };
 
 #define CARD_IOC_MAGIC	0xCD
@@ -209,5 +336,9 @@ struct card_node {
 #define CARD_IOC_ATTACH	_IOWR(CARD_IOC_MAGIC, 0x83, struct card_attach)
 #define CARD_IOC_REMOVE	_IOWR(CARD_IOC_MAGIC, 0x84, struct card_remove)
 #define CARD_IOC_TUNE	_IOW(CARD_IOC_MAGIC, 0x85, struct card_tune)
+#define CARD_IOC_MEMBER	_IOWR(CARD_IOC_MAGIC, 0x86, struct card_member)
+#define CARD_IOC_TRAFFIC _IOWR(CARD_IOC_MAGIC, 0x87, struct card_traffic)
+#define CARD_IOC_LISTEN	_IOWR(CARD_IOC_MAGIC, 0x88, struct card_listen)
+#define CARD_IOC_REKEY	_IOWR(CARD_IOC_MAGIC, 0x89, struct card_rekey)
 
 #endif /* _UAPI_LINUX_CARD_H */

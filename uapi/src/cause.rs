@@ -2,7 +2,7 @@
 
 //! Why a call failed, or a disk is offline.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::{fmt, io};
 
 use crate::bindings::{self as c, card_address, card_failure};
@@ -38,8 +38,8 @@ pub enum Cause {
     NameInUse(u32),
     /// The node has all the disks that it can have.
     TooManyDisks,
-    /// The node can't listen on this port.
-    Listen(u32),
+    /// The node can't listen here.
+    Listen(SocketAddr),
     /// The backing device is mounted, or held by a driver.
     BackingBusy,
     /// The backing device is read-only.
@@ -50,6 +50,10 @@ pub enum Cause {
     DeviceOpen(u32),
     /// The export has this many other members.
     HasMembers(u32),
+    /// The export does not allow this address, which is how the disk node sees this node.
+    NotAllowed(IpAddr),
+    /// The node has this many disks, so its listener can't move.
+    HasDisks(u32),
     /// A cause that a later driver has added.
     Unknown(u32),
 }
@@ -76,12 +80,14 @@ impl Cause {
             c::CARD_CAUSE_KEY_IN_USE => Self::KeyInUse,
             c::CARD_CAUSE_NAME_IN_USE => Self::NameInUse(detail),
             c::CARD_CAUSE_TOO_MANY_DISKS => Self::TooManyDisks,
-            c::CARD_CAUSE_LISTEN => Self::Listen(detail),
+            c::CARD_CAUSE_LISTEN => Self::Listen(SocketAddr::new(address, detail as u16)),
             c::CARD_CAUSE_BACKING_BUSY => Self::BackingBusy,
             c::CARD_CAUSE_BACKING_READ_ONLY => Self::BackingReadOnly,
             c::CARD_CAUSE_BACKING_SHAPE => Self::BackingShape,
             c::CARD_CAUSE_DEVICE_OPEN => Self::DeviceOpen(detail),
             c::CARD_CAUSE_HAS_MEMBERS => Self::HasMembers(detail),
+            c::CARD_CAUSE_NOT_ALLOWED => Self::NotAllowed(address),
+            c::CARD_CAUSE_HAS_DISKS => Self::HasDisks(detail),
             other => Self::Unknown(other),
         })
     }

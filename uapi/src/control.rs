@@ -7,14 +7,14 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use rustix::io::Errno;
+
 use crate::bindings::{self as c, card_failure};
-use crate::{ioctl, Access, Cause, Disk, Error, ExportName, Node, PolicyName};
+use crate::{ioctl, Access, Cause, Disk, Error, ExportName, Keys, Member, Node};
+use crate::{PolicyName, Prefix, Traffic};
 
 /// Where the driver puts its control device.
 pub const CONTROL_PATH: &str = "/dev/card-control";
-
-/// The cluster key. It has no `Debug` or `Display`, which keeps it out of messages.
-pub struct Key(pub [u8; c::CARD_KEY_SIZE as usize]);
 
 /// How long a request may wait before it fails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,8 +45,8 @@ fn milliseconds(time: Duration) -> u32 {
 pub struct Setup<'a> {
     /// The export's name.
     pub name: &'a ExportName,
-    /// The cluster key.
-    pub key: &'a Key,
+    /// The node's first disk sets its keys. For a later one, `keys.dial` must be either of them.
+    pub keys: &'a Keys,
     /// The limit of this node's cache for the disk.
     pub cache_bytes: Option<u64>,
     /// The fail-I/O timer.
@@ -57,7 +57,7 @@ impl Setup<'_> {
     fn encode(&self) -> c::card_setup {
         c::card_setup {
             name: self.name.padded(),
-            key: self.key.0,
+            keys: self.keys.encode(),
             cache_bytes: self.cache_bytes.unwrap_or(u64::MAX),
             io_timeout_ms: self.io_timeout.map_or(0, IoTimeout::encode),
             ..Default::default()
@@ -81,6 +81,8 @@ pub struct Export<'a> {
     pub policy: Option<&'a PolicyName>,
     /// The members' lease.
     pub lease: Option<Duration>,
+    /// Where the export may be attached from. If this is empty, anywhere.
+    pub allowed: &'a [Prefix],
 }
 
 /// A request to attach another node's export.
@@ -93,6 +95,10 @@ pub struct Attach<'a> {
     pub port: Option<u16>,
     /// Whether this node asks to write.
     pub write: bool,
+    /// Whether the disk goes once nobody has it open: see [`Control::set_autoclear`].
+    pub autoclear: bool,
+    /// How long to wait for a disk node that says nothing.
+    pub wait: Option<Duration>,
 }
 
 /// The open control device. The driver stays loaded while this exists.
@@ -130,6 +136,36 @@ impl Control {
         Ok(disks)
     }
 
+    /// Describes the members of a disk, by rising id.
+    pub fn members(&self, disk: &Disk) -> io::Result<Vec<Member>> {
+        let mut members = Vec::new();
+        let mut next = Some(0);
+        while let Some(id) = next {
+            let mut raw = c::card_member {
+                index: disk.raw.index,
+                id,
+                ..Default::default()
+            };
+            match ioctl::member(&self.0, &mut raw) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => break,
+                result => result?,
+            }
+            next = raw.id.checked_add(1);
+            members.push(Member::decode(&raw));
+        }
+        Ok(members)
+    }
+
+    /// Reads a disk's latencies and byte counts. Fails with `NotFound` if the disk has gone.
+    pub fn traffic(&self, disk: &Disk) -> io::Result<Traffic> {
+        let mut raw = c::card_traffic {
+            index: disk.raw.index,
+            ..Default::default()
+        };
+        ioctl::traffic(&self.0, &mut raw)?;
+        Ok(Traffic::decode(&raw))
+    }
+
     /// Exports a disk. Returns the N of this node's own `/dev/cardN` for it.
     pub fn export(&self, request: &Export<'_>) -> Result<u32, Error> {
         let mut raw = c::card_export {
@@ -141,6 +177,7 @@ impl Control {
             access: request.access as u32,
             flags: flag(request.write_back, c::CARD_EXPORT_WRITE_BACK),
             lease_ms: request.lease.map_or(0, milliseconds),
+            allowed: Prefix::encode_all(request.allowed)?,
             ..Default::default()
         };
         with_cause(ioctl::export(&self.0, &mut raw), &raw.setup.failure)?;
@@ -148,12 +185,16 @@ impl Control {
     }
 
     /// Attaches a disk. Returns the N of its `/dev/cardN`.
+    ///
+    /// A signal ends the wait for the disk node with `EINTR`. A failure leaves nothing behind.
     pub fn attach(&self, request: &Attach<'_>) -> Result<u32, Error> {
         let mut raw = c::card_attach {
             setup: request.setup.encode(),
             server: request.server.into(),
             port: request.port.map_or(0, u32::from),
-            flags: flag(request.write, c::CARD_ATTACH_WRITE),
+            flags: flag(request.write, c::CARD_ATTACH_WRITE)
+                | flag(request.autoclear, c::CARD_ATTACH_AUTOCLEAR),
+            wait_ms: request.wait.map_or(0, milliseconds),
             ..Default::default()
         };
         with_cause(ioctl::attach(&self.0, &mut raw), &raw.setup.failure)?;
@@ -171,14 +212,97 @@ impl Control {
         with_cause(ioctl::remove(&self.0, &mut raw), &raw.failure)
     }
 
-    /// Changes a disk's fail-I/O timer.
+    /// Changes a disk's fail-I/O timer, also for the requests that are waiting.
     pub fn set_io_timeout(&self, disk: &Disk, timeout: IoTimeout) -> Result<(), Error> {
+        self.tune(disk, 0, |raw| raw.io_timeout_ms = timeout.encode())
+    }
+
+    /// Names the policy: for all members of an export, or for this node alone on an attachment.
+    ///
+    /// The name `none` turns caching off. With `None` an export leaves each member to the policy
+    /// that it loaded last, and an attachment follows its export again.
+    pub fn set_policy(&self, disk: &Disk, policy: Option<&PolicyName>) -> Result<(), Error> {
+        let policy = policy.map(PolicyName::padded).unwrap_or_default();
+        self.tune(disk, c::CARD_TUNE_POLICY, |raw| raw.policy = policy)
+    }
+
+    /// Changes the limit of this node's cache for a disk. `None` selects the default.
+    pub fn set_cache(&self, disk: &Disk, bytes: Option<u64>) -> Result<(), Error> {
+        let bytes = bytes.unwrap_or(u64::MAX);
+        self.tune(disk, c::CARD_TUNE_CACHE, |raw| raw.cache_bytes = bytes)
+    }
+
+    /// Empties this node's cache for a disk.
+    pub fn drop_cache(&self, disk: &Disk) -> Result<(), Error> {
+        self.tune(disk, c::CARD_TUNE_DROP_CACHE, |_| ())
+    }
+
+    /// Changes where an export may be attached from, and drops the members that no longer match.
+    pub fn set_allowed(&self, disk: &Disk, allowed: &[Prefix]) -> Result<(), Error> {
+        let allowed = Prefix::encode_all(allowed)?;
+        self.tune(disk, c::CARD_TUNE_ALLOWED, |raw| raw.allowed = allowed)
+    }
+
+    /// Sets whether the driver detaches the disk once nobody has it open.
+    ///
+    /// The disk stays at least as long as this `Control`, so keep that until the disk is mounted.
+    /// Fails with `NotFound` if the disk is already on its way out.
+    pub fn set_autoclear(&self, disk: &Disk, autoclear: bool) -> Result<(), Error> {
+        let flags = flag(autoclear, c::CARD_TUNE_AUTOCLEAR) | flag(!autoclear, c::CARD_TUNE_KEEP);
+        self.tune(disk, flags, |_| ())
+    }
+
+    fn tune(
+        &self,
+        disk: &Disk,
+        flags: u32,
+        fill: impl FnOnce(&mut c::card_tune),
+    ) -> Result<(), Error> {
         let mut raw = c::card_tune {
+            name: disk.name.padded(),
             index: disk.raw.index,
-            io_timeout_ms: timeout.encode(),
+            flags,
             ..Default::default()
         };
+        fill(&mut raw);
         Ok(ioctl::tune(&self.0, &mut raw)?)
+    }
+
+    /// Sets where the node listens and dials from: by default everywhere, on the module's port.
+    ///
+    /// While the node has disks, any setting but the present one fails with [`Cause::HasDisks`].
+    /// An address that the node lacks fails its next export or attach, with [`Cause::Listen`].
+    pub fn set_listener(&self, address: Option<IpAddr>, port: Option<u16>) -> Result<(), Error> {
+        let mut raw = c::card_listen {
+            address: address.map(Into::into).unwrap_or_default(),
+            port: port.map_or(0, u32::from),
+            ..Default::default()
+        };
+        with_cause(ioctl::listen(&self.0, &mut raw), &raw.failure)
+    }
+
+    /// Replaces the node's keys. Connections that have been made stay.
+    ///
+    /// Returns whether it had just these already, or `None` if it has no disks and so no keys.
+    pub fn set_keys(&self, keys: &Keys) -> io::Result<Option<bool>> {
+        self.rekey(keys, 0)
+    }
+
+    /// Like [`Control::set_keys`], but changes nothing.
+    pub fn has_keys(&self, keys: &Keys) -> io::Result<Option<bool>> {
+        self.rekey(keys, c::CARD_REKEY_COMPARE)
+    }
+
+    fn rekey(&self, keys: &Keys, flags: u32) -> io::Result<Option<bool>> {
+        let mut raw = c::card_rekey {
+            keys: keys.encode(),
+            flags,
+            ..Default::default()
+        };
+        match ioctl::rekey(&self.0, &mut raw) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::NOKEY) => Ok(None),
+            result => result.map(|()| Some(raw.same != 0)),
+        }
     }
 }
 

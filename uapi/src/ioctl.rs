@@ -17,7 +17,8 @@ use linux_raw_sys::loop_device::{
 use rustix::ioctl::{ioctl, opcode, Ioctl, IoctlOutput, Opcode};
 
 use crate::bindings::{
-    card_attach, card_export, card_node, card_remove, card_status, card_tune, CARD_IOC_MAGIC,
+    card_attach, card_export, card_listen, card_member, card_node, card_rekey, card_remove,
+    card_status, card_traffic, card_tune, CARD_IOC_MAGIC,
 };
 
 /// A request whose result is the system call's return value.
@@ -71,6 +72,10 @@ card_ioctl!(export, CARD_IOC_EXPORT = read_write(0x82, card_export));
 card_ioctl!(attach, CARD_IOC_ATTACH = read_write(0x83, card_attach));
 card_ioctl!(remove, CARD_IOC_REMOVE = read_write(0x84, card_remove));
 card_ioctl!(tune, CARD_IOC_TUNE = write(0x85, card_tune));
+card_ioctl!(member, CARD_IOC_MEMBER = read_write(0x86, card_member));
+card_ioctl!(traffic, CARD_IOC_TRAFFIC = read_write(0x87, card_traffic));
+card_ioctl!(listen, CARD_IOC_LISTEN = read_write(0x88, card_listen));
+card_ioctl!(rekey, CARD_IOC_REKEY = read_write(0x89, card_rekey));
 
 /// The N of a `/dev/loopN` that was free a moment ago.
 pub fn free_loop(loop_control: &File) -> io::Result<i32> {

@@ -2,11 +2,11 @@
 
 //! What the driver tells of the node and its disks.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use crate::bindings::{self as c, card_node, card_status};
-use crate::{Cause, ExportName, IoTimeout, PolicyName};
+use crate::{Cause, ExportName, IoTimeout, PolicyName, Prefix};
 
 /// The names of a disk's counters, in the order of `enum card_counter`.
 pub const COUNTER_NAMES: [&str; 22] = [
@@ -117,6 +117,21 @@ impl Disk {
         PolicyName::from_padded(&self.raw.named_policy)
     }
 
+    /// The policy that this attachment names, in place of the export's.
+    pub fn own_policy(&self) -> Option<PolicyName> {
+        PolicyName::from_padded(&self.raw.own_policy)
+    }
+
+    /// Where an export may be attached from. If this is empty, anywhere.
+    pub fn allowed(&self) -> Vec<Prefix> {
+        Prefix::decode_all(&self.raw.allowed)
+    }
+
+    /// Whether the driver detaches the disk once nobody has it open.
+    pub fn autoclear(&self) -> bool {
+        self.has(c::CARD_DISK_AUTOCLEAR)
+    }
+
     /// The address of the export's one writer. Only the disk node knows it.
     pub fn writer(&self) -> Option<IpAddr> {
         self.has(c::CARD_DISK_HAS_WRITER)
@@ -145,6 +160,11 @@ pub struct Node {
 }
 
 impl Node {
+    /// Where the node listens while it has disks. The address `::` stands for all.
+    pub fn listener(&self) -> SocketAddr {
+        SocketAddr::new(self.raw.address.into(), self.raw.port as u16)
+    }
+
     /// The policies that are loaded, oldest first.
     pub fn policies(&self) -> Vec<PolicyName> {
         let names = self.raw.policies.iter();

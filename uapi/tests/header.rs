@@ -53,11 +53,19 @@ fn layouts_and_numbers_match_the_c_compiler() {
         card_address.octets,
         card_failure.address,
         card_setup.failure,
-        card_export.reserved,
+        card_prefix.length,
+        card_allowed.prefixes,
+        card_keys.also,
+        card_export.allowed,
         card_attach.reserved,
         card_remove.failure,
-        card_tune.reserved,
-        card_status.counters,
+        card_tune.allowed,
+        card_listen.failure,
+        card_rekey.reserved,
+        card_status.allowed,
+        card_member.reserved,
+        card_latency.buckets,
+        card_traffic.reserved,
         card_node.reserved
     );
     numbers!(
@@ -66,7 +74,11 @@ fn layouts_and_numbers_match_the_c_compiler() {
         CARD_IOC_EXPORT,
         CARD_IOC_ATTACH,
         CARD_IOC_REMOVE,
-        CARD_IOC_TUNE
+        CARD_IOC_TUNE,
+        CARD_IOC_MEMBER,
+        CARD_IOC_TRAFFIC,
+        CARD_IOC_LISTEN,
+        CARD_IOC_REKEY
     );
     expect("CARD_CACHE_DEFAULT", u64::MAX);
 

@@ -4,12 +4,12 @@
 
 use std::time::Duration;
 
-use card_sim::{blocks, join_message, terms, NodeNo};
+use card_sim::{blocks, join_message, terms, NodeNo, EXPORT};
 use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::*;
 use coopcache::{
-    Access, BlockNo, Blocks, Epoch, Incarnation, Instant, IoError, NodeId, Op, Refusal, Seq, Stamp,
-    Tag,
+    Access, BlockNo, Blocks, Epoch, Incarnation, Instant, IoError, NodeId, Op, PolicyName, Refusal,
+    Seq, Stamp, Tag,
 };
 
 use crate::pick;
@@ -24,7 +24,7 @@ const CHANGES: [Op; 4] = [
 pub(crate) struct Forger {
     mock: NodeNo,
     /// The policy that all nodes start with.
-    policy: PolicyId,
+    policy: PolicyName,
     id: NodeId,
     stamp: Stamp,
     /// The last request that it has heard, and the blocks of the last fetch.
@@ -33,7 +33,7 @@ pub(crate) struct Forger {
 }
 
 impl Forger {
-    pub(crate) fn new(mock: NodeNo, policy: PolicyId) -> Self {
+    pub(crate) fn new(mock: NodeNo, policy: PolicyName) -> Self {
         Self {
             mock,
             policy,
@@ -61,8 +61,11 @@ impl Forger {
         Message::from(Join {
             write: true,
             attempt,
-            policy: self.policy,
-            cache_blocks: 4,
+            profile: Profile {
+                policy: Some(self.policy),
+                group: 0,
+                cache_blocks: 4,
+            },
             ..join_message(self.mock)
         })
     }
@@ -80,7 +83,8 @@ impl Forger {
     /// A message of some kind, whose other fields follow from `number`.
     #[rustfmt::skip]
     pub(crate) fn message(&self, kind: u8, number: u8, word: [u16; 4]) -> Message {
-        let Self { policy, stamp, tag, asked, .. } = *self;
+        let Self { stamp, tag, asked, .. } = *self;
+        let (named, policy) = (Some(self.policy), PolicyId::of(self.policy));
         let (id, hops, flag) = (NodeId((number % 4).into()), number / 4 % 8, number > 127);
         let (seq, epoch, asked_at) = (Seq(number.into()), Epoch(0), Instant::NEVER);
         // Policies keep small numbers in their words, or fields that straddle its parts.
@@ -89,20 +93,25 @@ impl Forger {
         let (op, extent) = (pick(&CHANGES, number), blocks(number.into()..u64::from(number) + 1));
         let (terms, address) = (terms(Access::SharedWrite), self.mock.address());
         let cache_blocks = u32::MAX >> (number % 32);
+        let profile = Profile { policy: named, group: word.0[0], cache_blocks };
         let (blocks, keep) = (asked, true);
         pick(&[
             Hello { nonce: [number; 32] }.into(),
             Proof { proof: [number; 32] }.into(),
             Denied {}.into(),
-            Join { terms: Some(terms), cache_blocks, ..join_message(self.mock) }.into(),
-            Welcome { id, stamp, asked_at, terms }.into(),
+            List {}.into(),
+            Listed { name: EXPORT, terms, policy: named, members: number.into() }.into(),
+            ListEnd {}.into(),
+            Join { terms: Some(terms), profile, ..join_message(self.mock) }.into(),
+            Welcome { id, stamp, asked_at, terms, restricted: flag }.into(),
             Refused { reason: Refusal::OtherDisk }.into(),
             Leave {}.into(),
-            Renew { asked_at, policy }.into(),
+            Renew { asked_at, profile }.into(),
             Lease { asked_at: Some(asked_at) }.into(),
-            MemberUp { epoch, id, address, policy, cache_blocks }.into(),
+            MemberUp { epoch, id, address, profile }.into(),
             MemberDown { epoch, id }.into(),
             Resized { sectors: number.into() }.into(),
+            Amended { policy: named, restricted: flag }.into(),
             self.meet(id),
             Ping {}.into(),
             Pong {}.into(),

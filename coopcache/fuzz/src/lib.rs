@@ -15,7 +15,7 @@ use arbitrary::{Arbitrary, Unstructured};
 use card_sim::checkers::{bounds, progress};
 use card_sim::{blocks, terms, Cluster, Io, MockLink, NodeNo, Settings};
 use coopcache::limits::KEEPALIVE_TIMEOUT;
-use coopcache::policy::{PolicyId, Table};
+use coopcache::policy::Table;
 use coopcache::wire::{Head, Prefix};
 use coopcache::Access;
 
@@ -103,7 +103,7 @@ impl Game {
             nodes: [server, client, victim],
             mock,
             links: Default::default(),
-            forger: Forger::new(mock, PolicyId::of(policy.name)),
+            forger: Forger::new(mock, policy.name),
         };
         game.link(Role::Member);
         game

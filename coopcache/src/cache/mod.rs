@@ -6,9 +6,11 @@ mod advisor;
 mod fence;
 mod index;
 mod parking;
+mod size;
 mod turn;
 
 pub(crate) use parking::{Parked, Reason};
+pub(crate) use size::share_of;
 pub(crate) use turn::{Displaced, Gather, Turn};
 
 use crate::{Host, Instant, NodeId, Rule, Stamp, Stripe};

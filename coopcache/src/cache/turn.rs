@@ -277,7 +277,7 @@ impl<H: Host> Turn<'_, H> {
     }
 
     /// Evicts one block. Returns whether there was one.
-    fn evict(&mut self, displaced: Displaced, choice: Option<Queue>) -> bool {
+    pub(super) fn evict(&mut self, displaced: Displaced, choice: Option<Queue>) -> bool {
         let index = &mut self.shard.index;
         let Some((block, page)) = index
             .victim(self.shard.advisor.needs().queues, choice)

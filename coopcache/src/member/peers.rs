@@ -5,6 +5,9 @@
 //! A peer is dialled on first use, and probed while it is in use. One that loses its link or is
 //! slow to answer a probe is suspected: it gets nothing but probes until it answers one in time.
 //! One that keeps answering much later than the disk node is slow, which only policies act on.
+//!
+//! On an export that allows only some addresses, a peer may dial only from the address at which the
+//! disk node has admitted it.
 
 use core::time::Duration;
 
@@ -13,7 +16,7 @@ use crate::limits::{KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELA
 use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES};
 use crate::policy::{PolicyId, Standing};
 use crate::wire::{Head, Meet, MemberUp, Ping};
-use crate::{Config, Dial, Host, Incarnation, Instant, Link, NodeId, Wait};
+use crate::{Config, Dial, Health, Host, Incarnation, Instant, Link, MemberStatus, NodeId, Wait};
 
 struct Peer<H: Host> {
     /// What the disk node says of it, while it is a member.
@@ -24,6 +27,8 @@ struct Peer<H: Host> {
     crossed: Option<H::Link>,
     probed_at: Option<Instant>,
     next_probe: Instant,
+    /// How long its last answer took.
+    round_trip: Option<Duration>,
     suspected: bool,
     /// How many probes in a row were slow.
     slow_probes: u8,
@@ -38,6 +43,7 @@ impl<H: Host> Peer<H> {
         crossed: None,
         probed_at: None,
         next_probe: Instant(0),
+        round_trip: None,
         suspected: false,
         slow_probes: 0,
         lagging: false,
@@ -49,6 +55,12 @@ impl<H: Host> Peer<H> {
             .flatten()
             .for_each(Link::close);
         self.probed_at = None;
+    }
+
+    /// Whether `link` is to the address at which the disk node has admitted this peer.
+    fn is_at(&self, link: &H::Link) -> bool {
+        self.member
+            .is_some_and(|member| member.address.ip() == link.remote())
     }
 
     fn suspect(&mut self, now: Instant) {
@@ -65,6 +77,8 @@ pub(crate) struct Peers<H: Host> {
     instance: u64,
     incarnation: Incarnation,
     me: NodeId,
+    /// Whether the export allows only some addresses.
+    restricted: bool,
     /// How long the disk node has lately taken to answer.
     round_trip: Duration,
 }
@@ -77,6 +91,7 @@ impl<H: Host> Peers<H> {
             instance: config.seed,
             incarnation: Incarnation::default(),
             me: NodeId::ORIGIN,
+            restricted: false,
             round_trip: Duration::ZERO,
         })
     }
@@ -85,6 +100,17 @@ impl<H: Host> Peers<H> {
     pub(crate) fn reset(&mut self, incarnation: Incarnation, me: NodeId) {
         (0..self.end).for_each(|id| self.set(NodeId(id as u16), None));
         (self.end, self.incarnation, self.me) = (0, incarnation, me);
+    }
+
+    /// Records whether the export allows only some addresses, and if so closes the links of others.
+    pub(crate) fn restrict(&mut self, restricted: bool) {
+        self.restricted = restricted;
+        for peer in self.peers.iter().take(self.end).skip(1) {
+            let links = peer.link.iter().chain(&peer.crossed);
+            links
+                .filter(|link| restricted && !peer.is_at(link))
+                .for_each(Link::close);
+        }
     }
 
     /// Records where a member listens and what it runs, or that it is none.
@@ -110,16 +136,42 @@ impl<H: Host> Peers<H> {
         self.peers.iter().take(self.end).filter_map(|peer| {
             let member = peer.member.as_ref()?;
             let standing = Standing {
-                cache_blocks: member.cache_blocks,
+                cache_blocks: member.profile.cache_blocks,
                 lagging: peer.lagging,
             };
-            Some((member.id, member.policy, standing))
+            let policy = member.profile.policy.map_or(PolicyId::NONE, PolicyId::of);
+            Some((member.id, policy, standing))
+        })
+    }
+
+    /// Describes the first member from `first` on, but for its health.
+    pub(crate) fn member_from(&self, first: NodeId) -> Option<MemberStatus> {
+        let mut rest = self.peers.iter().take(self.end).skip(first.index());
+        rest.find_map(|peer| peer.member)
+            .map(|member| MemberStatus {
+                id: member.id,
+                address: member.address,
+                profile: member.profile,
+                health: Health::default(),
+                tenure: None,
+            })
+    }
+
+    pub(crate) fn health(&self, id: NodeId) -> Health {
+        let peer = self.peers.get(id.index()).filter(|_| id != self.me);
+        peer.map_or_else(Health::default, |peer| Health {
+            suspected: peer.suspected,
+            lagging: peer.suspected || peer.lagging,
+            round_trip: peer.round_trip,
         })
     }
 
     /// The disk node has taken this long to answer. A peak is remembered for a few answers.
     pub(crate) fn pace(&mut self, round_trip: Duration) {
         self.round_trip = round_trip.min(PEER_TIMEOUT).max(self.round_trip / 2);
+        if let Some(origin) = self.peers.get_mut(NodeId::ORIGIN.index()) {
+            origin.round_trip = Some(round_trip);
+        }
     }
 
     /// How many members there are, and how many of them are suspected.
@@ -141,7 +193,10 @@ impl<H: Host> Peers<H> {
         if meet.incarnation.0 == 0 || (meet.incarnation, meet.to) != (self.incarnation, self.me) {
             return false;
         }
-        let Some(peer) = self.enlist(meet.from) else {
+        // The list lacks the disk node's outside address, and nothing is sent on its links.
+        let is_checked = self.restricted && meet.from != NodeId::ORIGIN;
+        let peer = self.enlist(meet.from);
+        let Some(peer) = peer.filter(|peer| !is_checked || peer.is_at(link)) else {
             return false;
         };
         if peer.link.is_none() {
@@ -190,6 +245,7 @@ impl<H: Host> Peers<H> {
         };
         if let Some(probed_at) = peer.probed_at.take() {
             let now = host.now();
+            peer.round_trip = Some(now - probed_at);
             peer.suspected = now >= probed_at + PEER_TIMEOUT;
             let slow = now - probed_at > self.round_trip * SLOW_FACTOR + SLOW_MARGIN;
             peer.slow_probes = if slow {

@@ -8,8 +8,8 @@ use crate::connection::Remote;
 use crate::limits::{BLOCK_SECTORS, PEER_TIMEOUT, SECTOR_BYTES};
 use crate::payload::Payload;
 use crate::policy::{self, Answer, Lookup, PolicyId, Source, Word};
-use crate::wire::{Data, Fetch, Head};
-use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, IoError, Link, Op, Request, Tag};
+use crate::wire::{Data, Fetch};
+use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, IoError, Op, Request, Tag};
 
 /// The part of a block that a request wants, in bytes.
 struct Overlap {
@@ -107,7 +107,7 @@ impl<H: Host> Disk<H> {
             if turn.leased() && turn.shard.advisor.id() != PolicyId::NONE {
                 self.look_up(turn, flight);
             } else if let Some(link) = &view.link {
-                link.send(&Head::of(flight.fetch(turn.shard, flight.missing)));
+                self.send_fetch(link, flight.fetch(turn.shard, flight.missing));
             }
             None
         };
@@ -166,17 +166,20 @@ impl<H: Host> Disk<H> {
             match turn.link_to(peer) {
                 Ok(link) => {
                     flight.stage = Stage::AtPeers(turn.now + PEER_TIMEOUT);
-                    return link.send(&Head::of(Fetch {
-                        policy: turn.shard.advisor.id(),
-                        word,
-                        ..fetch
-                    }));
+                    return self.send_fetch(
+                        &link,
+                        Fetch {
+                            policy: turn.shard.advisor.id(),
+                            word,
+                            ..fetch
+                        },
+                    );
                 }
                 Err(why) => self.host.count(why, blocks.len()),
             }
         }
         if let Some(link) = &turn.shard.view.link {
-            link.send(&Head::of(fetch));
+            self.send_fetch(link, fetch);
         }
     }
 
@@ -185,11 +188,14 @@ impl<H: Host> Disk<H> {
         flight.stage = Stage::Waiting;
         if let Some(link) = &shard.view.link {
             flight.stage = Stage::AtOrigin(shard.view.attempt);
-            link.send(&Head::of(Fetch {
-                retry: Some(flight.age(self.host.now())),
-                late,
-                ..flight.fetch(shard, flight.missing)
-            }));
+            self.send_fetch(
+                link,
+                Fetch {
+                    retry: Some(flight.age(self.host.now())),
+                    late,
+                    ..flight.fetch(shard, flight.missing)
+                },
+            );
         }
     }
 

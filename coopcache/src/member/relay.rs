@@ -11,8 +11,8 @@ use crate::connection::Remote;
 use crate::limits::MAX_PARKED;
 use crate::payload::Payload;
 use crate::policy::Word;
-use crate::wire::{Data, Fetch, Head};
-use crate::{BlockNo, Blocks, Disk, Host, Input, Link, Op, Rule, Stripe, Tag};
+use crate::wire::{Data, Fetch};
+use crate::{BlockNo, Blocks, Disk, Host, Input, Op, Rule, Stripe, Tag};
 
 fn waits(parked: &Parked) -> bool {
     parked.reason != Reason::Asked
@@ -44,7 +44,7 @@ impl<H: Host> Disk<H> {
         ) {
             let load = plain_fetch(turn.shard, Tag::of_load(blocks.stripe), absent, true);
             turn.park(load, Reason::Asked);
-            link.send(&Head::of(load));
+            self.send_fetch(&link, load);
         }
         blocks
     }
@@ -162,6 +162,7 @@ impl<H: Host> Disk<H> {
         let sent = self
             .reply_link(turn, fetch.requester)
             .map_or(fetch.blocks.none(), |link| {
+                self.trace_served(&link, fetch, fetch.blocks);
                 Self::send_pages(&link, reply, page_of)
             });
         self.leave_to_disk_node(turn, fetch, fetch.blocks.without(sent));

@@ -7,7 +7,8 @@ use core::time::Duration;
 use crate::limits::{MAX_RESENDS, MAX_SECTORS, MAX_SLOTS};
 use crate::wire::Done;
 use crate::{
-    Blocks, Counter, Disk, Extent, Host, Instant, IoError, Lock, Op, Refusal, Request, Stripe, Tag,
+    Blocks, Counter, Disk, Extent, Host, Instant, IoError, Lock, Op, Refusal, Request, RequestStep,
+    Stripe, Tag, Trace,
 };
 
 /// Where a request is.
@@ -119,11 +120,12 @@ impl<H: Host> Disk<H> {
                 started: self.host.now(),
             });
             flight.retag();
+            self.trace_flight(RequestStep::Issued, flight, None);
             let outcome = match op {
                 Op::Read => self.start_read(flight),
                 _ => self.send_change(flight, false),
             };
-            self.land(place, outcome?)
+            self.land(place, outcome?, true)
         }));
     }
 
@@ -134,7 +136,7 @@ impl<H: Host> Disk<H> {
             slot.with(|slot| {
                 let flight = slot.flight.as_mut().filter(|flight| flight.tag == tag)?;
                 let result = f(flight)?;
-                self.land(slot, result)
+                self.land(slot, result, false)
             })
         }));
     }
@@ -144,9 +146,15 @@ impl<H: Host> Disk<H> {
         &self,
         slot: &mut Slot<H>,
         result: Result<(), IoError>,
+        at_once: bool,
     ) -> Option<(H::Request, Result<(), IoError>)> {
         let flight = slot.flight.take()?;
         slot.tag = flight.tag;
+        self.trace_flight(RequestStep::Completed, &flight, result.err());
+        if result.is_ok() {
+            self.host
+                .time(flight.op, (!at_once).then_some(flight.started));
+        }
         if flight.fenced {
             self.with_shard(flight.stripe(), |shard| {
                 shard.fence.end_write(flight.stripe())
@@ -162,6 +170,30 @@ impl<H: Host> Disk<H> {
             _ => slot.written_at = Some(self.host.now()),
         }
         Some((flight.request, result))
+    }
+
+    /// Must not be called under a shard's lock.
+    #[inline(always)]
+    pub(super) fn trace_flight(
+        &self,
+        step: RequestStep,
+        flight: &Flight<H>,
+        error: Option<IoError>,
+    ) {
+        let &Flight {
+            tag, op, extent, ..
+        } = flight;
+        Trace::emit(&self.host, || {
+            let requester = self.id();
+            Some(Trace::Request {
+                step,
+                requester,
+                tag,
+                op,
+                extent,
+                error,
+            })
+        });
     }
 
     fn complete(&self, ended: Option<(H::Request, Result<(), IoError>)>) {
@@ -248,7 +280,7 @@ impl<H: Host> Disk<H> {
         {
             self.complete(slot.with(|slot| {
                 let result = self.tick_request(slot.flight.as_mut()?, &mut sweep)?;
-                self.land(slot, result)
+                self.land(slot, result, false)
             }));
         }
         if let Some(link) = sweep.stuck {

@@ -109,6 +109,7 @@ impl<H: Host> Disk<H> {
             keep: true,
             word,
         };
+        self.trace_served(&link, fetch, blocks);
         Self::send_pages(&link, data, |block| {
             turn.shard.index.page_of(block).cloned()
         })
@@ -166,7 +167,7 @@ impl<H: Host> Disk<H> {
 
     fn forward(&self, link: &H::Link, fetch: Fetch) {
         let hops = fetch.hops.saturating_add(1);
-        link.send(&Head::of(Fetch { hops, ..fetch }));
+        self.send_fetch(link, Fetch { hops, ..fetch });
         self.host.count(Counter::Forwarded, fetch.blocks.len());
     }
 

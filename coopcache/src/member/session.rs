@@ -12,13 +12,14 @@ use crate::connection::Remote;
 use crate::limits::{
     DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MAX_SECTORS, REDIAL_DELAY,
 };
-use crate::policy::{PolicyId, Table};
+
 use crate::wire::{
-    Head, Invalidate, Invalidated, Join, Lease, Leave, Meet, MemberUp, Renew, Welcome,
+    Amended, Head, Invalidate, Invalidated, Join, Lease, Leave, Meet, MemberUp, Profile, Renew,
+    Welcome,
 };
 use crate::{
     Access, Config, Counter, Dial, Disk, Epoch, Event, Fault, Host, Incarnation, Instant, Link,
-    Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms,
+    Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms, Trace,
 };
 
 pub(crate) struct Session<H: Host> {
@@ -38,8 +39,8 @@ pub(crate) struct Session<H: Host> {
     stamp: Stamp,
     lease_until: Instant,
     writes_lost: bool,
-    policy: Option<PolicyName>,
-    pub(super) io_timeout: Option<Duration>,
+    pub(crate) profile: Profile,
+    pub(crate) io_timeout: Option<Duration>,
 }
 
 impl<H: Host> Session<H> {
@@ -57,13 +58,16 @@ impl<H: Host> Session<H> {
             stamp: Stamp::default(),
             lease_until: Instant(0),
             writes_lost: false,
-            policy: None,
+            profile: Profile {
+                cache_blocks: config.cache_blocks as u32,
+                ..Profile::default()
+            },
             io_timeout: config.io_timeout,
         }
     }
 
     /// The session's part of the status.
-    pub(crate) fn status(&self, config: &Config) -> Status {
+    pub(crate) fn status(&self) -> Status {
         Status {
             joined: self.joined,
             refusal: self.refusal,
@@ -74,9 +78,9 @@ impl<H: Host> Session<H> {
             cooperating: 0,
             suspected: 0,
             leased: false,
-            policy: self.policy,
+            policy: self.profile.policy,
             cached_blocks: 0,
-            cache_blocks: config.cache_blocks,
+            cache_blocks: 0,
             index_bytes: 0,
             io_timeout: self.io_timeout,
             writer: None,
@@ -87,8 +91,12 @@ impl<H: Host> Session<H> {
         self.ended || self.refusal.is_some_and(|refusal| !refusal.may_pass())
     }
 
-    fn policy_id(&self) -> PolicyId {
-        self.policy.map_or(PolicyId::NONE, PolicyId::of)
+    /// The export names this policy.
+    pub(crate) fn name_policy(&mut self, host: &H, policy: Option<PolicyName>) {
+        if let Some(terms) = self.terms.as_mut().filter(|terms| terms.policy != policy) {
+            terms.policy = policy;
+            host.notify(Event::PolicyNamed(policy));
+        }
     }
 
     fn grant(&mut self, host: &H, asked_at: Instant) {
@@ -112,11 +120,12 @@ impl<H: Host> Session<H> {
         };
     }
 
-    fn renew(&mut self, now: Instant) {
+    /// Asks for a fresh lease, and tells the profile.
+    pub(crate) fn renew(&mut self, now: Instant) {
         if let (true, Some(link), Some(terms)) = (self.joined, &self.link, self.terms) {
             link.send(&Head::of(Renew {
                 asked_at: now,
-                policy: self.policy_id(),
+                profile: self.profile,
             }));
             self.due = now + (terms.lease / 4).min(KEEPALIVE_INTERVAL);
         }
@@ -135,23 +144,6 @@ impl<H: Host> Session<H> {
 }
 
 impl<H: Host> Disk<H> {
-    /// Swaps the policy. The cached blocks stay. Once this returns, no old hook runs.
-    pub fn set_policy(&self, policy: Option<Table>) {
-        self.session.with(|session| {
-            session.policy = policy.map(|table| table.name);
-            self.each_shard(|shard| {
-                shard.advisor.install(policy);
-                shard.index.start_over(shard.advisor.needs().extra_notes);
-            });
-            session.renew(self.host.now());
-        });
-    }
-
-    /// Sets the fail-I/O timer, also for the requests in flight.
-    pub fn set_io_timeout(&self, timeout: Option<Duration>) {
-        self.session.with(|session| session.io_timeout = timeout);
-    }
-
     /// Brings the shard's list of members up to date.
     ///
     /// This waits until the list is used, so that a thousand members joining cost one pass.
@@ -199,8 +191,7 @@ impl<H: Host> Disk<H> {
             attempt: session.attempt,
             port: self.config.port,
             write: matches!(self.config.role, Role::Attach { write: true }),
-            policy: session.policy_id(),
-            cache_blocks: u32::try_from(self.config.cache_blocks).unwrap_or(u32::MAX),
+            profile: session.profile,
             asked_at: now,
             incarnation: session.stamp.incarnation,
             terms: session.terms,
@@ -247,7 +238,10 @@ impl<H: Host> Disk<H> {
         (session.id, session.stamp, session.terms) =
             (welcome.id, welcome.stamp, Some(welcome.terms));
         session.grant(host, welcome.asked_at);
-        self.with_peers(|peers, _| peers.reset(welcome.stamp.incarnation, welcome.id));
+        self.with_peers(|peers, _| {
+            peers.reset(welcome.stamp.incarnation, welcome.id);
+            peers.restrict(welcome.restricted);
+        });
         self.each_shard(|shard| {
             if missed_some {
                 shard.fence.reset(welcome.stamp.seq);
@@ -258,7 +252,7 @@ impl<H: Host> Disk<H> {
             session.publish(shard);
             shard.advisor.outdated = true;
         });
-        // The policy may have changed since the join was sent.
+        // The profile may have changed since the join was sent.
         session.renew(host.now());
         host.notify(Event::Joined);
     }
@@ -338,6 +332,7 @@ impl<H: Host> Disk<H> {
     ) {
         self.if_joined_on(link, |session| {
             session.stamp.seq = seq;
+            Trace::emit(&self.host, || Some(Trace::Invalidated { seq, extent }));
             let invalidate = |shard: &mut Shard<H>| {
                 shard.fence.raise(extent, seq);
                 self.turn_on(shard, 0, |turn| turn.invalidate(extent));
@@ -387,6 +382,13 @@ impl<H: Host> Disk<H> {
             }
         });
         Ok(())
+    }
+
+    pub(crate) fn take_amendment(&self, link: &H::Link, amended: &Amended) {
+        self.if_joined_on(link, |session| {
+            session.name_policy(&self.host, amended.policy);
+            self.with_peers(|peers, _| peers.restrict(amended.restricted));
+        });
     }
 
     /// Takes on a link from a peer, if it is meant for this disk.

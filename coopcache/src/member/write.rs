@@ -5,7 +5,9 @@
 use super::request::{Flight, Outcome, Stage};
 use crate::limits::{BLOCK_BYTES, SECTOR_BYTES};
 use crate::wire::{Change, Head};
-use crate::{Cargo, Counter, Disk, Host, IoError, Link, Op, PageUse, Pages, Request, Rule};
+use crate::{
+    Cargo, Counter, Disk, Host, IoError, Link, Op, PageUse, Pages, Request, RequestStep, Rule,
+};
 
 impl<H: Host> Disk<H> {
     /// Sends the request, or leaves it waiting.
@@ -34,7 +36,9 @@ impl<H: Host> Disk<H> {
         };
 
         // An answer to an earlier try must not end the request while this one can still land.
-        flight.retag();
+        if retry {
+            flight.retag();
+        }
         let head = Head::of(Change {
             tag: flight.tag,
             op: flight.op,
@@ -47,6 +51,7 @@ impl<H: Host> Disk<H> {
         } else {
             link.send(&head);
         }
+        self.trace_flight(RequestStep::ChangeSent, flight, None);
         flight.stage = Stage::AtOrigin(attempt);
         None
     }

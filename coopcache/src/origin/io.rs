@@ -7,7 +7,8 @@ use super::{pages_for, Origin};
 use crate::limits::{BLOCK_BYTES, MAX_READ_BLOCKS, STRIPE_BLOCKS};
 use crate::policy::Word;
 use crate::wire::{Data, Done, Head};
-use crate::{Cargo, Counter, Disk, Extent, Host, IoError, Link, Op, Pages, Sector};
+use crate::{Cargo, Counter, Disk, Extent, Host, IoError, Link, NodeId, Op, Pages, Sector, Tag};
+use crate::{RequestStep, Trace};
 
 /// An operation for the backing disk.
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +58,7 @@ impl<H: Host> Origin<H> {
             }
             self.ready.pop();
             if extent.end <= size {
+                self.trace_job(host, RequestStep::DiskStarted, job, None);
                 pages.append(self.jobs.data(job)?);
                 return Some(DiskIo {
                     job,
@@ -70,6 +72,7 @@ impl<H: Host> Origin<H> {
     }
 
     fn finish(&mut self, host: &H, id: JobId, result: Result<(), IoError>) -> Option<Loaded<H>> {
+        self.trace_job(host, RequestStep::DiskEnded, id, result.err());
         let job = self.jobs.remove(id)?;
         let throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
         let (counter, amount) = match job.task {
@@ -94,6 +97,43 @@ impl<H: Host> Origin<H> {
             host.wake_disk_thread();
         }
         loaded
+    }
+
+    /// The job, and whose request it is.
+    fn traced(&self, id: JobId) -> Option<(&Job<H>, (NodeId, Tag))> {
+        let job = self.jobs.get(id)?;
+        let (link, tag) = job.requester.as_ref()?;
+        Some((job, (self.id_on(link)?, *tag)))
+    }
+
+    fn trace_job(&self, host: &H, step: RequestStep, id: JobId, error: Option<IoError>) {
+        Trace::emit(host, || {
+            let (job, (requester, tag)) = self.traced(id)?;
+            let op = match job.task {
+                Task::Change { op, .. } => op,
+                _ => Op::Read,
+            };
+            Some(Trace::Request {
+                step,
+                requester,
+                tag,
+                op,
+                extent: job.extent,
+                error,
+            })
+        });
+    }
+
+    pub(super) fn trace_invalidation(&self, host: &H, id: JobId) {
+        Trace::emit(host, || {
+            let (job, (requester, tag)) = self.traced(id)?;
+            Some(Trace::Invalidate {
+                requester,
+                tag,
+                seq: job.seq,
+                extent: job.extent,
+            })
+        });
     }
 
     fn answer(&mut self, job: Job<H>, result: Result<(), IoError>) -> Option<Loaded<H>> {

@@ -9,16 +9,16 @@ use core::net::{IpAddr, SocketAddr};
 
 use super::Origin;
 use crate::limits::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
-use crate::policy::PolicyId;
-use crate::wire::{Head, Join, Lease, MemberDown, MemberUp, Renew, Welcome};
+
+use crate::wire::{Head, Join, Lease, MemberDown, MemberUp, Profile, Renew, Welcome};
 use crate::{Access, Event, Host, Instant, Link, NodeId, Refusal, Rule, Seq};
+use crate::{Health, MemberStatus, Tenure};
 
 pub(super) struct Member<H: Host> {
     instance: u64,
     attempt: u64,
     address: SocketAddr,
-    policy: PolicyId,
-    cache_blocks: u32,
+    profile: Profile,
     /// Whether it joined in order to write.
     writes: bool,
     link: Option<H::Link>,
@@ -60,11 +60,37 @@ impl<H: Host> Origin<H> {
         self.member(id)?.link.clone()
     }
 
+    /// The members that have a session.
+    pub(super) fn sessions(&self) -> impl Iterator<Item = (NodeId, &H::Link)> {
+        self.each_member()
+            .filter_map(|(id, member)| Some((id, member.link.as_ref()?)))
+    }
+
+    /// The member whose session is `link`.
+    pub(super) fn id_on(&self, link: &H::Link) -> Option<NodeId> {
+        self.sessions()
+            .find_map(|(id, session)| (session == link).then_some(id))
+    }
+
+    /// Describes the first member from `first` on, but for its health.
+    pub(crate) fn member_from(&self, host: &H, first: NodeId) -> Option<MemberStatus> {
+        let (id, member) = self.each_member().find(|&(id, _)| id >= first)?;
+        let has_lease = self.terms.access != Access::ReadOnly;
+        Some(MemberStatus {
+            id,
+            address: member.address,
+            profile: member.profile,
+            health: Health::default(),
+            tenure: Some(Tenure {
+                linked: member.link.is_some(),
+                writer: self.may_write(id),
+                lease: has_lease.then(|| member.lease_until - host.now()),
+            }),
+        })
+    }
+
     pub(super) fn broadcast(&self, head: &Head) {
-        let links = self
-            .each_member()
-            .filter_map(|(_, member)| member.link.as_ref());
-        links.for_each(|link| link.send(head));
+        self.sessions().for_each(|(_, link)| link.send(head));
     }
 
     fn member_up(&self, id: NodeId, member: &Member<H>) -> Head {
@@ -72,8 +98,7 @@ impl<H: Host> Origin<H> {
             epoch: self.epoch,
             id,
             address: member.address,
-            policy: member.policy,
-            cache_blocks: member.cache_blocks,
+            profile: member.profile,
         })
     }
 
@@ -99,6 +124,9 @@ impl<H: Host> Origin<H> {
         join: &Join,
     ) -> Result<NodeId, Refusal> {
         let now = host.now();
+        if join.instance != self.instance && !self.allowed.admits(link.remote()) {
+            return Err(Refusal::NotAllowed(link.remote()));
+        }
         let id = self.place_for(host, join)?;
         if join.write {
             self.admit_writer(id, join, link.remote(), now)?;
@@ -115,6 +143,7 @@ impl<H: Host> Origin<H> {
             stamp,
             asked_at: join.asked_at,
             terms: self.terms,
+            restricted: self.allowed.is_restricted(),
         }));
         for (other, member) in self
             .each_member()
@@ -126,8 +155,7 @@ impl<H: Host> Origin<H> {
             instance: join.instance,
             attempt: join.attempt,
             address,
-            policy: join.policy,
-            cache_blocks: join.cache_blocks,
+            profile: join.profile,
             writes: join.write || id == NodeId::ORIGIN,
             link: Some(link.clone()),
             lease_until: now + self.terms.lease,
@@ -285,7 +313,7 @@ impl<H: Host> Origin<H> {
         link.send(&Head::of(Lease {
             asked_at: granted.then_some(renew.asked_at),
         }));
-        if core::mem::replace(&mut member.policy, renew.policy) != renew.policy {
+        if core::mem::replace(&mut member.profile, renew.profile) != renew.profile {
             self.announce(id);
         }
     }
@@ -314,7 +342,7 @@ impl<H: Host> Origin<H> {
         }
     }
 
-    fn hang_up(&mut self, id: NodeId) {
+    pub(super) fn hang_up(&mut self, id: NodeId) {
         let member = self.members.get_mut(id.index()).and_then(Option::as_mut);
         if let Some(link) = member.and_then(|member| member.link.take()) {
             link.close();
@@ -348,10 +376,8 @@ impl<H: Host> Origin<H> {
 
     /// The bytes that wait to be sent to members.
     pub(super) fn backlog(&self) -> usize {
-        let links = self
-            .each_member()
-            .filter_map(|(_, member)| member.link.as_ref());
-        links.fold(0, |sum, link| sum.saturating_add(link.backlog()))
+        self.sessions()
+            .fold(0, |sum, (_, link)| sum.saturating_add(link.backlog()))
     }
 
     /// Keeps sessions alive, hangs up on silent members, and forgets those without a link or a lease.

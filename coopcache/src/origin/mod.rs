@@ -6,6 +6,7 @@
 //! are invalidated everywhere. Only then does it go to the disk, so no cache is ever older than
 //! the disk, and reads of the blocks wait until it is done.
 
+mod amend;
 mod io;
 mod jobs;
 mod members;
@@ -21,8 +22,8 @@ use crate::limits::{
 };
 use crate::wire::{Busy, Change, Done, Fetch, Head, Invalidate, Resized};
 use crate::{
-    Access, Blocks, Config, Disk, Epoch, Extent, Host, Incarnation, Instant, IoError, Link, NodeId,
-    Op, Pages, Refusal, Rule, Sector, Seq, Stamp, Terms, Wait,
+    Access, Allowed, Blocks, Config, Disk, Epoch, Extent, Host, Incarnation, Instant, IoError,
+    Link, NodeId, Op, Pages, Refusal, Rule, Sector, Seq, Stamp, Terms, Wait,
 };
 use jobs::{Jobs, Line, Task};
 use members::{Claim, Member};
@@ -30,6 +31,7 @@ use sharing::Sharing;
 
 pub(crate) struct Origin<H: Host> {
     terms: Terms,
+    allowed: Allowed,
     /// The random name of the disk node's own member.
     instance: u64,
     /// The incarnation, and the last invalidation sent.
@@ -73,6 +75,7 @@ impl<H: Host> Origin<H> {
         let leases = terms.access != Access::ReadOnly && host.obeys(Rule::RestartWaitsOutLeases);
         Some(Self {
             terms,
+            allowed: Allowed::ANY,
             instance: config.seed,
             stamp: Stamp {
                 incarnation: Incarnation(config.seed.max(1)),
@@ -293,6 +296,7 @@ impl<H: Host> Origin<H> {
                 seq: self.stamp.seq,
                 extent,
             }));
+            self.trace_invalidation(host, id);
         }
         if shared || self.in_grace(host) {
             self.invalidating.push(id);

@@ -8,7 +8,7 @@
 use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use super::Head;
+use super::{Head, Profile};
 use crate::limits::{LEASE_RANGE, MAX_MEMBERS, MAX_SECTORS, STRIPE_SECTORS};
 use crate::policy::{PolicyId, Word};
 use crate::{
@@ -111,6 +111,7 @@ macro_rules! encode_fields {
 encode_fields! {
     Stamp { incarnation, seq } if |stamp| stamp.incarnation.0 != 0;
     Blocks { stripe, mask } if |blocks| !blocks.is_empty();
+    Profile { policy, group, cache_blocks } if |_| true;
     Extent { start, end } if |extent| extent.start <= extent.end;
     Terms { identity, access, lease, policy, geometry }
         if |terms| LEASE_RANGE.contains(&terms.lease);
@@ -170,6 +171,7 @@ encode_variants! {
         5 => ClaimLost(holder),
         6 => Full,
         7 => OtherDisk,
+        8 => NotAllowed(address),
     } except Self::Unreachable | Self::Fault(_) => UnknownExport;
 }
 

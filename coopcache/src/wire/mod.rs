@@ -13,12 +13,25 @@ use core::time::Duration;
 
 pub use codec::{Head, Prefix, MAGIC, PREFIX_BYTES};
 
+pub use crate::handshake::transcript;
+
 use crate::limits::{BLOCK_BYTES, MAX_PAYLOAD_BYTES, SECTOR_BYTES};
 use crate::policy::{PolicyId, Word};
 use crate::{
-    Blocks, Epoch, ExportName, Extent, Incarnation, Instant, IoError, NodeId, Op, Refusal, Seq,
-    Stamp, Tag, Terms,
+    Blocks, Epoch, ExportName, Extent, Incarnation, Instant, IoError, NodeId, Op, PolicyName,
+    Refusal, Seq, Stamp, Tag, Terms,
 };
+
+/// What a member tells the others about its cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Profile {
+    /// The policy that it runs.
+    pub policy: Option<PolicyName>,
+    /// The group that its policy puts it in.
+    pub group: u16,
+    /// The blocks that its cache can hold.
+    pub cache_blocks: u32,
+}
 
 codec::messages! {
     /// Opens the handshake, from each end.
@@ -34,6 +47,22 @@ codec::messages! {
     /// The proof was wrong.
     3 => Denied {}
 
+    /// Asks for the exports that the sender may attach. Nothing that follows it is read.
+    4 => List {}
+    /// Describes one export, in answer to [`List`].
+    5 => Listed {
+        /// Its name.
+        name: ExportName,
+        /// Its terms.
+        terms: Terms,
+        /// The policy that the disk node runs.
+        policy: Option<PolicyName>,
+        /// Its members, the disk node included.
+        members: u16,
+    }
+    /// Ends the answer to [`List`].
+    6 => ListEnd {}
+
     /// Makes the link a member's session with the disk node.
     10 => Join {
         /// The export.
@@ -46,10 +75,8 @@ codec::messages! {
         port: u16,
         /// Whether it asks to write.
         write: bool,
-        /// The policy that it runs.
-        policy: PolicyId,
-        /// The blocks that its cache can hold.
-        cache_blocks: u32,
+        /// Its policy and the size of its cache.
+        profile: Profile,
         /// Its clock, to be echoed.
         asked_at: Instant,
         /// The incarnation that it last joined, or zero.
@@ -67,6 +94,8 @@ codec::messages! {
         asked_at: Instant,
         /// The export's terms.
         terms: Terms,
+        /// Whether the export allows only some addresses.
+        restricted: bool,
     }
     /// Turns a [`Join`] down.
     12 => Refused {
@@ -79,15 +108,15 @@ codec::messages! {
     14 => Renew {
         /// The member's clock, to be echoed.
         asked_at: Instant,
-        /// The policy that it runs.
-        policy: PolicyId,
+        /// Its policy and the size of its cache.
+        profile: Profile,
     }
     /// Answers [`Renew`].
     15 => Lease {
         /// The echo of [`Renew::asked_at`], if the lease is granted.
         asked_at: Option<Instant>,
     }
-    /// A member has joined, or has changed its policy.
+    /// A member has joined, or has changed its profile.
     16 => MemberUp {
         /// The number of the list with this change.
         epoch: Epoch,
@@ -95,10 +124,8 @@ codec::messages! {
         id: NodeId,
         /// Where it listens.
         address: SocketAddr,
-        /// The policy that it runs.
-        policy: PolicyId,
-        /// The blocks that its cache can hold.
-        cache_blocks: u32,
+        /// Its policy and the size of its cache.
+        profile: Profile,
     }
     /// A member has left, or the disk node has lost its link to it.
     17 => MemberDown {
@@ -111,6 +138,13 @@ codec::messages! {
     18 => Resized {
         /// The size.
         sectors: u64,
+    }
+    /// The operator has changed the export.
+    19 => Amended {
+        /// The policy that it names.
+        policy: Option<PolicyName>,
+        /// Whether it allows only some addresses.
+        restricted: bool,
     }
 
     /// Makes the link one between two members.

@@ -4,8 +4,7 @@
 
 use anyhow::{Context, Result};
 use coopcache::limits::{BLOCK_BYTES, MAX_PAYLOAD_BYTES, PROTOCOL_VERSION};
-use coopcache::policy::PolicyId;
-use coopcache::wire::{Change, Head, Hello, Resized, MAGIC};
+use coopcache::wire::{Change, Head, Hello, Profile, Resized, MAGIC};
 use coopcache::{Extent, Op, Sector, Tag};
 
 use crate::link::Link;
@@ -64,7 +63,7 @@ pub fn send_each(host: &str, stage: Stage) -> Result<()> {
             link.shake_hands(true)?;
         }
         if stage >= Stage::Joined {
-            link.join(PolicyId::NONE)?;
+            link.join(Profile::default())?;
         }
         link.send_bytes(&bytes)?;
         if name.starts_with("truncated") {

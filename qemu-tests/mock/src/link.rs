@@ -9,8 +9,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use coopcache::limits::PROTOCOL_VERSION;
-use coopcache::policy::PolicyId;
-use coopcache::wire::{Head, Hello, Join, Message, Prefix, Proof, Welcome, PREFIX_BYTES};
+use coopcache::wire::{Head, Hello, Join, Message, Prefix, Profile, Proof, Welcome, PREFIX_BYTES};
 use coopcache::{ExportName, Incarnation, Instant};
 
 /// The driver's default port.
@@ -88,18 +87,17 @@ impl Link {
     }
 
     /// Joins the export without asking to write.
-    pub fn join(&mut self, policy: PolicyId) -> Result<Welcome> {
+    pub fn join(&mut self, profile: Profile) -> Result<Welcome> {
         let join = Join {
             name: ExportName::new(EXPORT.as_bytes()).context("a bad name")?,
             instance: u64::from_le_bytes(random()?),
             attempt: 1,
             port: PORT,
             write: false,
-            policy,
+            profile,
             asked_at: Instant(0),
             incarnation: Incarnation(0),
             terms: None,
-            cache_blocks: 0,
         };
         self.send(join, &[])?;
         match self.answer()? {

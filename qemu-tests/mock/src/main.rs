@@ -14,7 +14,7 @@ use anyhow::{bail, Result};
 use clap::Parser;
 use coopcache::limits::BLOCK_BYTES;
 use coopcache::policy::{PolicyId, Word};
-use coopcache::wire::{Fetch, Message};
+use coopcache::wire::{Fetch, Message, Profile};
 use coopcache::{BlockNo, Blocks, Tag};
 
 use link::{Link, PORT};
@@ -73,7 +73,7 @@ fn greet_from_the_future(mut link: Link) -> Result<()> {
 fn write_unasked(host: &str) -> Result<()> {
     let mut link = Link::dial(host)?;
     link.shake_hands(true)?;
-    let requester = link.join(PolicyId::NONE)?.id;
+    let requester = link.join(Profile::default())?.id;
 
     link.send(frames::first_block_write(), &[0xbd; BLOCK_BYTES])?;
     match link.answer()? {

@@ -9,8 +9,8 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use coopcache::limits::{BLOCK_BYTES, KEEPALIVE_INTERVAL};
-use coopcache::policy::{PolicyId, Word};
-use coopcache::wire::{Data, Fetch, Message, Pong, Renew};
+use coopcache::policy::Word;
+use coopcache::wire::{Data, Fetch, Message, Pong, Profile, Renew};
 use coopcache::{Blocks, Instant, PolicyName, Stamp, Stripe, Tag};
 
 use crate::link::{Link, PORT};
@@ -33,11 +33,14 @@ pub enum Manner {
 /// Serves until it is killed, and prints a line for each answer. `image` is a copy of the disk.
 pub fn serve(host: &str, image: File, manner: Manner) -> Result<()> {
     let listener = TcpListener::bind(("0.0.0.0", PORT))?;
-    let policy = PolicyId::of(PolicyName::new(b"hdc").context("a bad name")?);
+    let profile = Profile {
+        policy: Some(PolicyName::new(b"hdc").context("a bad name")?),
+        ..Profile::default()
+    };
     let mut session = Link::dial(host)?;
     session.shake_hands(true)?;
     let peer = Peer {
-        stamp: session.join(policy)?.stamp,
+        stamp: session.join(profile)?.stamp,
         image,
         manner,
     };
@@ -51,7 +54,7 @@ pub fn serve(host: &str, image: File, manner: Manner) -> Result<()> {
     });
     loop {
         let asked_at = Instant(0);
-        session.send(Renew { asked_at, policy }, &[])?;
+        session.send(Renew { asked_at, profile }, &[])?;
         while !matches!(session.receive()?, (Message::Lease(_), _)) {}
         thread::sleep(KEEPALIVE_INTERVAL);
     }

@@ -5,7 +5,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use card_uapi::{Access, ExportName, IoTimeout, Key, PolicyName, Setup};
+use card_uapi::{Access, ExportName, IoTimeout, Keys, PolicyName, Setup};
 use clap::builder::NonEmptyStringValueParser;
 use clap::error::{ContextKind, ContextValue};
 use clap::{value_parser, Parser, Subcommand};
@@ -174,10 +174,10 @@ pub struct Local {
 }
 
 impl Local {
-    pub fn setup<'a>(&self, name: &'a ExportName, key: &'a Key) -> Setup<'a> {
+    pub fn setup<'a>(&self, name: &'a ExportName, keys: &'a Keys) -> Setup<'a> {
         Setup {
             name,
-            key,
+            keys,
             cache_bytes: self.cache,
             io_timeout: self.io_timeout,
         }

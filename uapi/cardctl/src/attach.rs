@@ -28,10 +28,12 @@ fn attach(driver: &Driver, args: &args::Attach, key: &Key) -> Result<u32> {
     let addresses = resolve(&args.source.host, port);
     let outcome = try_each(addresses, |server| {
         driver.control.attach(&Attach {
-            setup: args.local.setup(&args.source.name, key),
+            setup: args.local.setup(&args.source.name, &key.clone().into()),
             server: server.ip(),
             port: args.port,
             write: args.read_write,
+            autoclear: false,
+            wait: None,
         })
     });
     match outcome {

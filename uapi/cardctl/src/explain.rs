@@ -14,7 +14,8 @@ use crate::error::{strerror, Error, Kind};
 /// Explains a failed call. `server` is the disk node, if that is another node.
 pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
     match error.cause {
-        Some(Cause::Listen(port)) if error.os.kind() != io::ErrorKind::AddrInUse => {
+        Some(Cause::Listen(listener)) if error.os.kind() != io::ErrorKind::AddrInUse => {
+            let port = listener.port();
             let reason = strerror(&error.os);
             let cause = format!("this node cannot listen on TCP port {port} ({reason})");
             Error::new(Kind::Other, cause, "see dmesg for more")
@@ -118,9 +119,19 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
             format!("this node has {CARD_MAX_DISKS} disks, which is the limit"),
             "detach or unexport one",
         ),
-        Cause::Listen(port) => Error::new(
+        Cause::NotAllowed(address) => Error::new(
+            Kind::Other,
+            format!("the export does not allow this node's address, {address}"),
+            "allow it on the disk node",
+        ),
+        Cause::HasDisks(_) => Error::new(
             Kind::Busy,
-            format!("this node's TCP port {port} is taken"),
+            "the listener can't move while this node has disks",
+            "detach and unexport them first",
+        ),
+        Cause::Listen(listener) => Error::new(
+            Kind::Busy,
+            format!("this node's TCP port {} is taken", listener.port()),
             "stop what listens there, or load the driver with `modprobe card port=N`",
         ),
         Cause::BackingBusy => Error::new(

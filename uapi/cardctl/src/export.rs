@@ -35,14 +35,16 @@ fn export(driver: &Driver, backing: &mut Backing, args: &args::Export, key: &Key
     if let Some(policy) = &args.policy {
         driver.load_policy(policy)?;
     }
+    let keys = key.clone().into();
     let request = Export {
-        setup: args.local.setup(&args.name, key),
+        setup: args.local.setup(&args.name, &keys),
         device,
         identity: identity.bytes,
         access: args.access(),
         write_back: args.write_back,
         policy: args.policy.as_ref(),
         lease: args.lease,
+        allowed: &[],
     };
     let outcome = driver.control.export(&request);
     let index = outcome.map_err(|error| explain::failure(&error, None))?;

@@ -143,6 +143,21 @@ impl<'a> Faults<'a> {
                 let table = self.plan.swaps_to.table(rng);
                 cluster.set_policy(node, table.filter(|_| !rng.one_in(6)));
             }
+            Step::NamePolicy if runs(SERVER) => {
+                let policy = self.plan.swaps_to.table(rng).map(|table| table.name);
+                cluster.name_policy(SERVER, policy.filter(|_| !rng.one_in(4)));
+            }
+            Step::ResizeCache(node) if runs(node) => {
+                cluster.set_cache(node, self.plan.cache_blocks(rng));
+            }
+            Step::DropCache(node) if runs(node) => cluster.drop_cache(node),
+            Step::Ban(node) if runs(SERVER) => {
+                cluster.allow(SERVER, cluster.nodes().filter(|&other| other != node));
+            }
+            Step::Pardon if runs(SERVER) => {
+                let by_name = rng.bool();
+                cluster.allow(SERVER, cluster.nodes().filter(|_| by_name));
+            }
             Step::Resize if runs(SERVER) => self.resize(),
             Step::Claim(true) if runs(SERVER) => {
                 // If a member has the claim, the refusal is as good a story.

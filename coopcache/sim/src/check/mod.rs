@@ -101,7 +101,12 @@ fn recover(cluster: &Cluster, plan: &Plan) -> Verdict {
             Some(Refusal::WriterBusy(_) | Refusal::ClaimLost(_))
         )
     };
+    // A pardon is skipped if it falls due while the disk node is frozen.
+    let is_banned = |node| matches!(cluster.status(node).refusal, Some(Refusal::NotAllowed(_)));
     progress::recovers(cluster, SERVER, plan.terms.lease, || {
+        if cluster.nodes().any(is_banned) {
+            cluster.allow(SERVER, cluster.nodes());
+        }
         for node in cluster.nodes().filter(|&node| has_lost(node)) {
             cluster.detach(node);
             cluster.attach(node, SERVER, false);

@@ -86,6 +86,12 @@ impl Plan {
         u64::from(self.terms.geometry.logical_block_bytes) / SECTOR_BYTES as u64
     }
 
+    /// A size for a cache, from none to twice what the workload uses.
+    pub(super) fn cache_blocks(&self, rng: &mut Rng) -> u64 {
+        let hot_blocks = self.hot.len() as u64 * self.hot_sectors / BLOCK_SECTORS;
+        hot_blocks * rng.pick(&[0, 1, 1, 2, 2, 2, 3, 4, 8, 8]) / 4
+    }
+
     pub(super) fn any_node(&self, rng: &mut Rng) -> NodeNo {
         NodeNo(rng.u32(..self.nodes as u32) as usize)
     }
@@ -118,14 +124,13 @@ impl Plan {
             ..Settings::default()
         });
         let members = self.nodes + rng.pick(&[0, 1, 4]);
-        let hot_blocks = self.hot.len() as u64 * self.hot_sectors / BLOCK_SECTORS;
         for _ in 0..self.nodes {
             let node = cluster.add_node();
             let timeout = rng.pick(&[None, None, Some(60_000), Some(2500), Some(700)]);
             let policy = self.policy.table(rng);
             let is_impostor = self.has_impostors && rng.bool();
             let options = Options {
-                cache_blocks: hot_blocks * rng.pick(&[0, 1, 1, 2, 2, 2, 3, 4, 8, 8]) / 4,
+                cache_blocks: self.cache_blocks(rng),
                 io_timeout: timeout.map(Duration::from_millis),
                 sizes: Sizes {
                     slots: rng.pick(&[1, 3, 8, 8, 16]),

@@ -42,6 +42,14 @@ pub(super) enum Step {
     ReleaseDisk,
     Shrinker(NodeNo),
     SwapPolicy(NodeNo),
+    /// The export names another policy, or none.
+    NamePolicy,
+    ResizeCache(NodeNo),
+    DropCache(NodeNo),
+    /// The export allows every node but this one.
+    Ban(NodeNo),
+    /// The export allows every node again, by name or by allowing all addresses.
+    Pardon,
     Resize,
     /// The disk node's own device is opened for writing, or closed.
     Claim(bool),
@@ -52,7 +60,7 @@ pub(super) enum Step {
     Overwrite,
 }
 
-pub(super) const KINDS: u8 = 21;
+pub(super) const KINDS: u8 = 24;
 
 /// Makes up a plot of the given kind.
 pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
@@ -185,6 +193,31 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
             a_while,
             Heal(SERVER, member),
         ],
-        _ => vec![Burst, Wait(rng.millis(0..=2)), Reset(from, to)],
+        20 => vec![Burst, Wait(rng.millis(0..=2)), Reset(from, to)],
+        21 => Vec::from_iter(
+            [node, member, node]
+                .into_iter()
+                .flat_map(|node| [Burst, Wait(rng.millis(0..=2)), ResizeCache(node), a_moment]),
+        ),
+        22 => vec![
+            Burst,
+            Wait(rng.millis(0..=2)),
+            DropCache(node),
+            NamePolicy,
+            a_moment,
+            DropCache(member),
+        ],
+        // The member may not hear that it has been dropped.
+        _ => vec![
+            Read(member),
+            Burst,
+            Wait(rng.millis(0..=2)),
+            rng.pick(&[Burst, Hold(SERVER, member)]),
+            Ban(member),
+            Overwrite,
+            a_while,
+            Release(SERVER, member),
+            Pardon,
+        ],
     }
 }

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use coopcache::limits::{DRIFT_MARGIN, HANDSHAKE_TIMEOUT, KEEPALIVE_TIMEOUT, TICK};
-use coopcache::{Event, IoError, Op};
+use coopcache::{Event, IoError, Op, Status};
 
 use super::{require, Verdict};
 use crate::history::{History, Request};
@@ -33,6 +33,26 @@ fn ailment(cluster: &Cluster, server: NodeNo) -> Option<String> {
             && status.terms.is_some_and(|it| it.geometry.sectors == size);
         if !is_well {
             return Some(format!("{node:?} is left with {status:?}"));
+        }
+    }
+    // Each has heard what the operator has changed on the others.
+    let statuses = Vec::from_iter(cluster.nodes().map(|node| cluster.status(node)));
+    for (node, status) in cluster.nodes().zip(&statuses) {
+        let members = cluster.members(node);
+        let is_known = |other: &Status| {
+            let profile = members
+                .iter()
+                .find(|it| it.id == other.id)
+                .map(|it| it.profile);
+            profile.is_some_and(|it| {
+                (it.policy, it.cache_blocks.into()) == (other.policy, other.cache_blocks)
+            })
+        };
+        if status.terms != statuses[server.0].terms || !statuses.iter().all(is_known) {
+            return Some(format!(
+                "{node:?} believes in {:?} and {members:?}",
+                status.terms
+            ));
         }
     }
     let history = cluster.history();

@@ -13,9 +13,10 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Duration;
 
-use coopcache::{Fault, Instant};
+use coopcache::{Fault, Instant, Keys};
 use fastrand::Rng;
 
+use super::host::Key;
 use super::net::{Net, SocketId};
 use super::{NodeNo, Settings};
 use crate::history::{History, Moment, RequestId};
@@ -46,7 +47,7 @@ pub(super) struct Machine {
     /// The true time and the clock's reading when it was last set.
     pub(super) clock_set: Cell<(Duration, Instant)>,
     pub(super) clock_rate: Cell<u32>,
-    pub(super) key: Cell<u64>,
+    pub(super) keys: Cell<Keys<Key>>,
     /// The chance that an allocation on the I/O path fails.
     pub(super) allocation_failures: Cell<f32>,
     /// Each page holds a reference.
@@ -65,7 +66,7 @@ impl Machine {
             frozen: false.into(),
             clock_set: Cell::default(),
             clock_rate: TRUE_RATE.into(),
-            key: 0.into(),
+            keys: Cell::default(),
             allocation_failures: 0.0.into(),
             pages: Rc::default(),
             peak_pages: 0.into(),

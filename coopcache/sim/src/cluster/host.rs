@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use coopcache::limits::BLOCK_BYTES;
-use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Rule, Wait};
+use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Rule, Trace, Wait};
 
 use super::data::Page;
 use super::device::{Queue, Request};
@@ -30,6 +30,8 @@ pub struct Host {
     /// The most extra notes that any of the disk's policies has asked room for.
     pub(super) extra_notes: Cell<u8>,
     pub(super) events: RefCell<Vec<Event>>,
+    /// The steps of requests, while they are being followed.
+    pub(super) steps: RefCell<Option<Vec<Trace>>>,
 }
 
 impl Host {
@@ -42,6 +44,7 @@ impl Host {
             table_bytes: Cell::new(0),
             extra_notes: Cell::new(0),
             events: RefCell::default(),
+            steps: RefCell::default(),
         }
     }
 
@@ -123,15 +126,36 @@ impl coopcache::Host for Host {
         self.events.borrow_mut().push(event);
     }
 
+    fn is_traced(&self) -> bool {
+        self.steps.borrow().is_some()
+    }
+
+    fn trace(&self, step: Trace) {
+        self.steps
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|steps| steps.push(step));
+    }
+
     fn obeys(&self, rule: Rule) -> bool {
         self.env.settings.waived != Some(rule)
     }
 }
 
-/// Stands in for the HMAC: it depends on the key and on every byte, and is cheap.
-pub(super) fn sign(key: u64, transcript: &[u8]) -> [u8; 32] {
-    let mut hasher = DefaultHasher::new();
-    (key, transcript).hash(&mut hasher);
-    let word = hasher.finish().to_le_bytes();
-    std::array::from_fn(|nth| word[nth % word.len()])
+/// A cluster key.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Key(pub(super) u64);
+
+impl coopcache::Key for Key {
+    /// Stands in for the HMAC: it depends on the key and on every byte, and is cheap.
+    fn sign(&self, text: &[u8]) -> [u8; 32] {
+        let mut hasher = DefaultHasher::new();
+        (self.0, text).hash(&mut hasher);
+        let word = hasher.finish().to_le_bytes();
+        std::array::from_fn(|nth| word[nth % word.len()])
+    }
+
+    fn verify(&self, text: &[u8], proof: &[u8; 32]) -> bool {
+        self.sign(text) == *proof
+    }
 }

@@ -7,7 +7,7 @@ use std::mem::take;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use coopcache::{Counter, Event, Extent, Fault, Role, Status};
+use coopcache::{Counter, Event, Extent, Fault, MemberStatus, NodeId, Role, Status, Trace};
 
 use super::{Cluster, NodeNo, Options, Pattern};
 use crate::history::{History, Sent};
@@ -54,6 +54,19 @@ impl Cluster {
     /// The status of the node's disk.
     pub fn status(&self, node: NodeNo) -> Status {
         self.disk(node).status()
+    }
+
+    /// The members, as the node sees them.
+    pub fn members(&self, node: NodeNo) -> Vec<MemberStatus> {
+        let disk = self.disk(node);
+        let next = |last: &MemberStatus| disk.member_from(NodeId(last.id.0 + 1));
+        std::iter::successors(disk.member_from(NodeId::ORIGIN), next).collect()
+    }
+
+    /// The steps of requests on the node since the last call. The first call starts recording them.
+    pub fn take_steps(&self, node: NodeNo) -> Vec<Trace> {
+        let steps = self.disk(node).host().steps.replace(Some(Vec::new()));
+        steps.unwrap_or_default()
     }
 
     /// A counter of the node's disk. Those that the kernel's transport keeps stay at zero.

@@ -7,13 +7,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, KEEPALIVE_INTERVAL, PROTOCOL_VERSION};
-use coopcache::policy::PolicyId;
-use coopcache::wire::{Head, Hello, Invalidated, Join, Message, Pong, Proof, Renew};
-use coopcache::{Incarnation, Instant, Link as _};
+use coopcache::wire::{Head, Hello, Invalidated, Join, Message, Pong, Profile, Proof, Renew};
+use coopcache::{Incarnation, Instant, Key as _, Link as _};
 
 use super::data::Content;
 use super::frame::{Frame, Input};
-use super::host::sign;
 use super::net::{Arrival, Link};
 use super::{Cluster, Io, NodeNo, Pattern, EXPORT, PORT};
 use crate::history::Request;
@@ -28,8 +26,8 @@ struct State {
     greeting: Cell<bool>,
     their_nonce: Cell<[u8; 32]>,
     polite: Cell<bool>,
-    /// The policy that it joined with, and when it next renews its lease.
-    session: Cell<Option<(PolicyId, Duration)>>,
+    /// The profile that it joined with, and when it next renews its lease.
+    session: Cell<Option<(Profile, Duration)>>,
     received: RefCell<Vec<Message>>,
 }
 
@@ -88,7 +86,7 @@ impl MockLink {
             }
             Message::Join(join) => {
                 let due = self.0.link.env.now() + KEEPALIVE_INTERVAL;
-                self.0.session.set(Some((join.policy, due)));
+                self.0.session.set(Some((join.profile, due)));
                 Vec::new()
             }
             _ => Vec::new(),
@@ -142,11 +140,13 @@ impl MockLink {
 
     pub(super) fn tick(&self) {
         let now = self.0.link.env.now();
-        if let Some((policy, due)) = self.0.session.get() {
+        if let Some((profile, due)) = self.0.session.get() {
             if self.0.polite.get() && now >= due {
-                self.0.session.set(Some((policy, now + KEEPALIVE_INTERVAL)));
+                self.0
+                    .session
+                    .set(Some((profile, now + KEEPALIVE_INTERVAL)));
                 let asked_at = Instant(0);
-                self.send(Renew { asked_at, policy });
+                self.send(Renew { asked_at, profile });
             }
         }
     }
@@ -200,7 +200,8 @@ impl MockLink {
         }
         let role = [PROTOCOL_VERSION, state.dialled.into()];
         let transcript = [b"CARD", &role[..], nonces.as_flattened()].concat();
-        let proof = sign(state.link.env.machine(state.node).key.get(), &transcript);
+        let keys = state.link.env.machine(state.node).keys.get();
+        let proof = keys.dial.sign(&transcript);
         state.link.send_handshake(&Head::of(Proof { proof }));
     }
 }
@@ -213,11 +214,10 @@ pub fn join_message(mock: NodeNo) -> Join {
         attempt: 1,
         port: PORT,
         write: false,
-        policy: PolicyId::NONE,
+        profile: Profile::default(),
         asked_at: Instant(0),
         incarnation: Incarnation(0),
         terms: None,
-        cache_blocks: 0,
     }
 }
 

@@ -3,8 +3,8 @@
 //! A cluster in memory: real disks and connections on a fake network, backing disk and clocks.
 //!
 //! This file sets nodes up and lets time pass. `requests` drives their block devices, `controls`
-//! breaks things, `inspect` looks at the result, and `mock` plays a node by hand. A call that
-//! makes no sense, such as a read on a node without a disk, panics.
+//! breaks things, `steering` is the operator, `inspect` looks at the result, and `mock` plays a node
+//! by hand. A call that makes no sense, such as a read on a node without a disk, panics.
 
 mod backing;
 mod controls;
@@ -20,6 +20,7 @@ mod net;
 mod node;
 mod requests;
 mod settings;
+mod steering;
 
 pub use data::{Pattern, DISCARDED, GARBAGE, ORIGINAL, ZEROS};
 pub use env::TRUE_RATE;
@@ -140,11 +141,6 @@ impl Cluster {
         let mut changed = options.get();
         change(&mut changed);
         options.set(changed);
-    }
-
-    /// Sets the node's cluster key. All nodes start with the same.
-    pub fn set_key(&self, node: NodeNo, key: u64) {
-        self.env.machine(node).key.set(key);
     }
 
     /// Exports the node's backing disk, which is made with the size in `terms` on first use.

@@ -11,13 +11,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_STRANGERS, SECTOR_BYTES, TICK};
-use coopcache::{Connection, DiskIo, Fault, IoError, Op, Pages, Role};
+use coopcache::{Connection, DiskIo, Fault, IoError, Key, Op, Pages, Role};
 
 use super::backing::Backing;
 use super::data::{contents, Content};
 use super::device::Request;
 use super::env::{Env, Machine, Task};
-use super::host::{sign, Disk, Host};
+use super::host::{Disk, Host};
 use super::lock::assert_unlocked;
 use super::mock::MockLink;
 use super::net::{Arrival, Link, SocketId};
@@ -276,11 +276,15 @@ impl coopcache::Node<Host> for Node {
     }
 
     fn sign(&self, transcript: &[u8]) -> [u8; 32] {
-        sign(self.machine.key.get(), transcript)
+        self.machine.keys.get().dial.sign(transcript)
     }
 
     fn verify(&self, transcript: &[u8], proof: &[u8; 32]) -> bool {
-        self.sign(transcript) == *proof
+        self.machine.keys.get().signer(transcript, proof).is_some()
+    }
+
+    fn countersign(&self, theirs: &[u8], proof: &[u8; 32], ours: &[u8]) -> Option<[u8; 32]> {
+        Some(self.machine.keys.get().signer(theirs, proof)?.sign(ours))
     }
 
     fn find_disk(&self, wanted: impl Fn(&Disk) -> bool) -> Option<Rc<Disk>> {

@@ -149,6 +149,7 @@ fn progress_notices_a_failure_without_a_cause() {
             },
             asked_at: Instant(0),
             terms: cluster.status(server).terms.unwrap(),
+            restricted: false,
         });
         cluster.submit(member, Io::flush());
         cluster.settle();

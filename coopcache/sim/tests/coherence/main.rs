@@ -2,6 +2,7 @@
 
 //! No read is stale and no write is lost: by script, by seed, and with the checkers put to the test.
 
+mod admission;
 mod checkers;
 mod geometry;
 mod outages;
@@ -9,7 +10,9 @@ mod overload;
 mod parking;
 mod races;
 mod seeds;
+mod steering;
 mod strangers;
+mod watching;
 mod writers;
 mod wrong_data;
 

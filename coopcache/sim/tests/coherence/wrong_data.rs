@@ -4,8 +4,8 @@
 
 use card_sim::{blocks, join_message, terms, verify, Cluster, Io, MockLink, Pattern, ORIGINAL};
 use coopcache::limits::{DEFAULT_LEASE, KEEPALIVE_TIMEOUT};
-use coopcache::policy::{PolicyId, Word};
-use coopcache::wire::{Change, Data, Done, Join, Message};
+use coopcache::policy::Word;
+use coopcache::wire::{Change, Data, Done, Join, Message, Profile};
 use coopcache::{Access, BlockNo, Blocks, Counter, IoError, Op, Refusal, Tag, Terms};
 
 use crate::{block, hscc, shared};
@@ -74,7 +74,10 @@ fn read_from_mock(answer: impl Fn(&MockLink, Data)) -> u64 {
     let (mock, reader) = (cluster.add_mock(), cluster.add_node());
     let session = cluster.dial(mock, server);
     session.send(Join {
-        policy: PolicyId::of(cluster.status(server).policy.unwrap()),
+        profile: Profile {
+            policy: cluster.status(server).policy,
+            ..Profile::default()
+        },
         ..join_message(mock)
     });
     cluster.settle();

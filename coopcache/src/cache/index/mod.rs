@@ -5,6 +5,8 @@
 //! An entry has a page, a note, or both. Entries are allocated a page at a time as the cache
 //! fills, and their number is bounded by the cache's size, whatever that of the disk or cluster.
 
+mod refit;
+
 use core::mem::size_of;
 
 use crate::limits::{BLOCK_BYTES, MAX_EXTRA_NOTES};
@@ -63,8 +65,8 @@ pub(crate) struct Index<H: Host> {
     buckets: H::Array<EntryId>,
     lists: [List; MAX_QUEUES + 2],
     allocated: u32,
-    /// No entries are added from this many on.
-    enough: u32,
+    /// The notes for each block that the policy has asked room for.
+    extra_notes: u8,
     /// The chunks below this that are not in use may still hold pages from before a clearing.
     abandoned: usize,
     cached: u32,
@@ -92,7 +94,7 @@ impl<H: Host> Index<H> {
             buckets: host.new_array(buckets, Wait::Allowed, || Some(NIL))?,
             lists: EMPTY_LISTS,
             allocated: 0,
-            enough: Self::entries_for(limit, 0),
+            extra_notes: 0,
             abandoned: 0,
             cached: 0,
             limit,
@@ -183,7 +185,7 @@ impl<H: Host> Index<H> {
 
     /// Forgets all notes at once, and makes room for those of another policy.
     pub(crate) fn start_over(&mut self, extra_notes: u8) {
-        self.enough = Self::entries_for(self.limit, extra_notes);
+        self.extra_notes = extra_notes;
         self.generation = self.generation.wrapping_add(1);
     }
 
@@ -267,6 +269,11 @@ impl<H: Host> Index<H> {
         self.abandoned > in_use
     }
 
+    /// No entries are added from this many on.
+    fn enough(&self) -> u32 {
+        Self::entries_for(self.limit, self.extra_notes)
+    }
+
     fn chunks_in_use(&self) -> usize {
         self.allocated as usize / Self::CHUNK_LEN
     }
@@ -314,7 +321,7 @@ impl<H: Host> Index<H> {
     }
 
     fn grow(&mut self, host: &H) -> Option<()> {
-        let first = Some(self.allocated).filter(|&first| first < self.enough)?;
+        let first = Some(self.allocated).filter(|&first| first < self.enough())?;
         let place = self.chunks.get_mut(first as usize / Self::CHUNK_LEN)?;
         *place = Some(host.new_array(Self::CHUNK_LEN, Wait::Never, || {
             Some(Entry {
@@ -355,6 +362,12 @@ impl<H: Host> Index<H> {
 
     /// Makes the entry the newest of `to`.
     fn requeue(&mut self, id: EntryId, to: Queue) -> Option<()> {
+        self.dequeue(id)?;
+        self.enqueue(id, to)
+    }
+
+    #[inline(always)]
+    fn dequeue(&mut self, id: EntryId) -> Option<()> {
         let &Entry {
             queue,
             older,
@@ -370,7 +383,7 @@ impl<H: Host> Index<H> {
             Some(entry) => entry.older = older,
             None => self.list(queue)?.newest = older,
         }
-        self.enqueue(id, to)
+        Some(())
     }
 
     fn enqueue(&mut self, id: EntryId, queue: Queue) -> Option<()> {

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A disk's members, as one node sees them.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::bindings::{self as c, card_member};
+use crate::PolicyName;
+
+/// One member of a disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// Its number. The disk node's is 0.
+    pub id: u32,
+    /// Where it listens.
+    pub address: SocketAddr,
+    /// The policy that it runs.
+    pub policy: Option<PolicyName>,
+    /// The limit of its cache, in blocks of 4 KiB.
+    pub cache_blocks: u64,
+    /// Whether it is the node that was asked.
+    pub is_self: bool,
+    /// Whether it is the disk node.
+    pub is_disk_node: bool,
+    /// Whether this node avoids it, because a probe was lost or late.
+    pub suspected: bool,
+    /// Whether it is suspected, or steadily much slower than the disk node.
+    pub lagging: bool,
+    /// The last round trip that this node has measured. A peer is probed only while it is in use.
+    pub round_trip: Option<Duration>,
+    /// Whether it has lost its link while its lease still runs. Only the disk node knows.
+    pub lost: bool,
+    /// Whether it may write now. Only the disk node knows.
+    pub writer: bool,
+    /// What is left of its lease. Only the disk node of a writable export knows.
+    pub lease: Option<Duration>,
+}
+
+impl Member {
+    pub(crate) fn decode(raw: &card_member) -> Self {
+        let has = |flag| raw.flags & flag != 0;
+        Self {
+            id: raw.id,
+            address: SocketAddr::new(raw.address.into(), raw.port as u16),
+            policy: PolicyName::from_padded(&raw.policy),
+            cache_blocks: raw.cache_blocks,
+            is_self: has(c::CARD_MEMBER_SELF),
+            is_disk_node: has(c::CARD_MEMBER_DISK_NODE),
+            suspected: has(c::CARD_MEMBER_SUSPECTED),
+            lagging: has(c::CARD_MEMBER_LAGGING),
+            round_trip: (raw.round_trip_us != 0)
+                .then(|| Duration::from_micros(raw.round_trip_us.into())),
+            lost: has(c::CARD_MEMBER_LOST),
+            writer: has(c::CARD_MEMBER_WRITER),
+            lease: has(c::CARD_MEMBER_HAS_LEASE)
+                .then(|| Duration::from_millis(raw.lease_ms.into())),
+        }
+    }
+}
