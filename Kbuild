@@ -42,7 +42,7 @@ quiet_cmd_card_bindgen = BINDGEN $@
       cmd_card_bindgen = \
 	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$' $(card-bindgen-parameters)) \
 		-o $@ -- $(card-bindgen-cflags); \
-	sed -Ei 's/pub const CARD_CONST_/pub const /' $@
+	sed -Ei 's/pub const CARD_CONST_/pub const /g' $@
 
 $(obj)/card/sys/%_generated.rs: $(src)/card/sys/%.h $(card-bindgen-parameters) FORCE
 	$(call if_changed_dep,card_bindgen)

@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only
 #
-#   make [KDIR=DIR]      the modules for the kernel in DIR, by default the running one, and cardctl
+#   make [KDIR=DIR]      the modules for the kernel in DIR, by default the running one, and the tools
 #   make KDIR=stock      the same for Debian's kernel, with a toolchain that is fetched on first use
 #   make install         both, once built; takes the same KDIR, and DESTDIR and PREFIX
 #   make demo [IMAGE=F]  boot a cluster in QEMU and scan a shared disk
@@ -19,10 +19,10 @@ unexport IMAGE
 # These reach recipes through the environment, so that any character may be in them.
 export KDIR PREFIX DESTDIR
 
-.PHONY: all modules cardctl install modules_install cardctl_install demo test clean
+.PHONY: all modules tools install modules_install tools_install demo test clean
 
-all: modules cardctl
-install: modules_install cardctl_install
+all: modules tools
+install: modules_install tools_install
 
 ifeq ($(KDIR),stock)
 
@@ -34,22 +34,27 @@ modules_install:
 
 else
 
-KBUILD = -C "$$KDIR" M="$(CURDIR)" MO="$(abspath $(CARGO_TARGET_DIR))/modules/kdir"
+BUILT = $(abspath $(CARGO_TARGET_DIR))/modules/kdir
 
 modules:
-	@scripts/check-kdir.sh "$$KDIR"
-	$(MAKE) $(KBUILD) modules
+	+scripts/build-modules.sh "$$KDIR" "$(BUILT)"
 
+# Only the tree that a kernel was built in has its signing key.
 modules_install:
-	$(MAKE) $(KBUILD) $(if $(DESTDIR),INSTALL_MOD_PATH="$$(realpath -m "$$DESTDIR")") modules_install
+	if [ -f "$$KDIR/rust/libkernel.rmeta" ]; then \
+		$(MAKE) -C "$$KDIR" M="$(CURDIR)" MO="$(BUILT)" \
+			$(if $(DESTDIR),INSTALL_MOD_PATH="$$(realpath -m "$$DESTDIR")") modules_install; \
+	else \
+		scripts/install-modules.sh "$(BUILT)"; \
+	fi
 
 endif
 
-cardctl:
-	$(CARGO) build --release --package cardctl
+tools:
+	$(CARGO) build --release --bin=cardctl --bin=card-sim
 
-cardctl_install:
-	install -D $(CARGO_TARGET_DIR)/release/cardctl "$$DESTDIR$$PREFIX/bin/cardctl"
+tools_install:
+	scripts/install-tools.sh $(CARGO_TARGET_DIR)/release
 
 demo:
 	@$(CARGO) xtask demo $(if $(value IMAGE),--image=$(IMAGE_WORD))

@@ -2,14 +2,14 @@
 # SPDX-License-Identifier: GPL-2.0-only
 #
 # Installs the modules built in $1 under $DESTDIR, for the kernel that they were built for.
-# Kbuild would do it, but the tree that they were built against works in the build root only.
+# Kbuild would do it, but not with a tree in the build root, and it skips depmod with Debian's headers.
 set -eu
 
 built=$1
 PATH=$PATH:/usr/sbin:/sbin
 
 if [ ! -s "$built/modules.order" ]; then
-	echo "error: there are no modules in $built: run \`make KDIR=stock\` first" >&2
+	echo "error: there are no modules in $built: run \`make\` first, with the same KDIR" >&2
 	exit 1
 fi
 release=$(head -n 1 "$built/.kernel")

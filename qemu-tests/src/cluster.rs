@@ -53,7 +53,11 @@ impl Cluster {
                 accelerator: guest.accelerator,
                 kernel: root.inside(&guest.kernel.dir().join("vmlinuz"))?,
                 kernel_arguments: config.kernel_arguments.clone(),
-                system_disk: root.inside(&guest.system_disk)?,
+                system_disk: guest
+                    .system_disk
+                    .as_deref()
+                    .map(|disk| root.inside(disk))
+                    .transpose()?,
                 memory_mib: config.installed_mib(guest.kernel.flavor()),
                 cpus: config.cpus,
             },

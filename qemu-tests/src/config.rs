@@ -92,7 +92,7 @@ impl Config {
     pub(crate) fn installed_mib(&self, flavor: Flavor) -> u64 {
         let wanted = u64::from(self.memory_mib);
         match flavor {
-            Flavor::Stock => wanted,
+            Flavor::Stock | Flavor::Oldest => wanted,
             // KASAN's shadow and quarantine, lockdep's tables, kmemleak's records, a larger image.
             Flavor::Debug => wanted + wanted / 4 + 256,
         }

@@ -58,8 +58,8 @@ const INITRAMFS: &str = r#"
 /// The command-line options that choose what guests boot.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct GuestOptions {
-    /// Debian's kernel, or one with KASAN, lockdep and kmemleak
-    #[arg(long, value_name = "stock|debug", default_value_t)]
+    /// Debian's kernel, one with KASAN, lockdep and kmemleak, or Debian's of the oldest series
+    #[arg(long, value_name = "stock|debug|7.2", default_value_t)]
     pub kernel: Flavor,
 
     /// Take the *.ko files under DIR, and cardctl if it is there, instead of building them
@@ -72,10 +72,11 @@ pub struct Guest {
     pub(crate) root: Root,
     pub(crate) kernel: Kernel,
     pub(crate) accelerator: Accelerator,
-    pub(crate) system_disk: PathBuf,
+    /// Without one, a guest boots an [`Installation`](crate::Installation), which sets itself up.
+    pub(crate) system_disk: Option<PathBuf>,
     pub(crate) agent: PathBuf,
     pub(crate) initramfs: Vec<u8>,
-    modules: Vec<PathBuf>,
+    pub(crate) modules: Vec<PathBuf>,
 }
 
 impl Guest {
@@ -86,7 +87,7 @@ impl Guest {
         let root = Root::ensure()?;
         let kernel = Kernel::ensure(&root, options.kernel)?;
         let accelerator = Accelerator::choose(&root, &kernel)?;
-        let system_disk = system_disk(&root, &kernel)?;
+        let system_disk = Some(system_disk(&root, &kernel)?);
 
         let modules = match prebuilt_modules {
             Some(modules) => modules,

@@ -3,6 +3,7 @@
 //! The programs that run CARD in a cluster. `cargo xtask` passes its commands on to this one.
 
 mod demo;
+mod deploy;
 mod kit;
 mod scenarios;
 mod soak;
@@ -21,6 +22,8 @@ enum Command {
     Demo(demo::Options),
     /// Run the scenarios on the debug kernel, then verify writes amid random faults
     Soak(soak::Options),
+    /// Install the packages in two Debian guests, follow the README, reboot and purge
+    Deploy(deploy::Options),
 }
 
 fn main() -> ExitCode {
@@ -28,6 +31,7 @@ fn main() -> ExitCode {
         Command::Scenarios(options) => runner::run(&scenarios::all(options.kernel()), &options),
         Command::Demo(options) => demo::run(&options),
         Command::Soak(options) => soak::run(&options),
+        Command::Deploy(options) => deploy::run(&options),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

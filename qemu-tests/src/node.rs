@@ -235,6 +235,13 @@ impl<'a> Node<'a> {
         remove_tree(&self.file("frozen"))
     }
 
+    /// Waits for a node that is shutting down to turn its power off.
+    pub fn await_off(&self, timeout: Duration) -> Result<()> {
+        let what = format!("{self} to go off");
+        wait_until(&what, timeout, || Ok(self.connect().is_err()))?;
+        self.kill()
+    }
+
     /// Powers the node on with the disks that it had, and returns when it answers.
     pub fn boot(&self) -> Result<()> {
         let disks: Vec<Disk> = serde_json::from_slice(&fs::read(self.file("disks"))?)?;
@@ -252,13 +259,16 @@ impl<'a> Node<'a> {
         let power_on = record.machine.power_on(root, self.index, disks)?;
         fs::write(self.file("disks"), serde_json::to_string(disks)?)?;
 
-        let settle_in = format!(
-            "{}mkdir -p /etc/card
+        let settle_in = match record.machine.system_disk {
+            None => "true".to_owned(),
+            Some(_) => format!(
+                "{}mkdir -p /etc/card
             (umask 077; echo {} >/etc/card/key)
             echo 7 >/proc/sys/kernel/printk",
-            network::join(self.index, record.nodes),
-            record.key
-        );
+                network::join(self.index, record.nodes),
+                record.key
+            ),
+        };
         let booted = rack.sh(&power_on).and_then(|()| self.output(&settle_in));
         let complaint = match booted {
             Ok(Output { status: 0, .. }) => return Ok(()),

@@ -4,7 +4,7 @@
 //!
 //! A guest is a process group: QEMU, the relay to its agent, and any disk servers.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use buildroot::Root;
@@ -30,7 +30,7 @@ pub(crate) struct Machine {
     pub(crate) accelerator: Accelerator,
     pub(crate) kernel: PathBuf,
     pub(crate) kernel_arguments: String,
-    pub(crate) system_disk: PathBuf,
+    pub(crate) system_disk: Option<PathBuf>,
     pub(crate) memory_mib: u64,
     pub(crate) cpus: u32,
 }
@@ -100,12 +100,13 @@ impl Machine {
                 servers += &format!("{} &\nawait {name}.ready\n", join(server));
             }
         }
-        let system_disk = self.system_disk.display();
-        add(&[
-            "-drive",
-            &format!("if=none,id=system,format=raw,read-only=on,file={system_disk}"),
-        ]);
-        add(&["-device", "virtio-blk-pci,drive=system,serial=system"]);
+        if let Some(system_disk) = self.system_disk.as_deref().map(Path::display) {
+            add(&[
+                "-drive",
+                &format!("if=none,id=system,format=raw,read-only=on,file={system_disk}"),
+            ]);
+            add(&["-device", "virtio-blk-pci,drive=system,serial=system"]);
+        }
 
         Ok(format!(
             "await() {{ until [ -e $1 ]; do kill -0 $!; sleep 0.01; done; }}

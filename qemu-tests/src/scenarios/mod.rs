@@ -24,7 +24,7 @@ use qemu_tests::{scenarios, Flavor};
 /// The scenarios for this kernel.
 pub fn all(kernel: Flavor) -> Vec<Group> {
     match kernel {
-        Flavor::Stock => [STOCK_ONLY, ANYWHERE].concat(),
+        Flavor::Stock | Flavor::Oldest => [STOCK_ONLY, ANYWHERE].concat(),
         Flavor::Debug => [ANYWHERE, DEBUG_ONLY].concat(),
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The two kernels that the modules are built for, both from Debian's source package.
+//! The kernels that the modules are built for, all from Debian's source package.
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -16,10 +16,29 @@ use crate::{lock, CommandExt, Root, Step};
 
 /// The kernel series whose Rust interfaces the driver is written against.
 const SERIES: &str = "7.3";
+/// The oldest series that it also builds for.
+const OLDEST_SERIES: &str = "7.2";
 const DEBIAN_FLAVOR: &str = "cloud-amd64";
 /// The `linux-PART-RELEASE` packages that make up the stock kernel.
 const PARTS: [&str; 4] = ["base", "binary", "headers", "modules"];
 const DEBUG_CONFIG: &str = include_str!("../debug.config");
+
+const RUST_METADATA: &str = include_str!("../../rust-metadata.sh");
+
+/// Unpacks the packages in the folder `$3` into `debs`, and takes out what guests boot.
+const UNPACK_BINARIES: &str = r#"
+    release=$1 jobs=$2
+    rm -rf debs lib
+    for deb in "$3"/*_amd64.deb; do
+        dpkg-deb --fsys-tarfile "$deb" | tar --extract --no-same-owner --one-top-level=debs
+    done
+    mkdir -p build lib/modules
+    mv "debs/usr/lib/modules/$release" lib/modules/
+    mv "lib/modules/$release/vmlinuz" .
+    rm -f "lib/modules/$release"/{build,source}
+    # Emulated guests are slow to decompress.
+    find lib -name '*.ko.xz' -exec xz --decompress {} +
+"#;
 
 /// Which kernel to use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,6 +48,8 @@ pub enum Flavor {
     Stock,
     /// Built here with KASAN, lockdep, kmemleak and fault injection.
     Debug,
+    /// Debian's binary of the oldest series that is supported.
+    Oldest,
 }
 
 impl fmt::Display for Flavor {
@@ -36,18 +57,20 @@ impl fmt::Display for Flavor {
         f.write_str(match self {
             Self::Stock => "stock",
             Self::Debug => "debug",
+            Self::Oldest => OLDEST_SERIES,
         })
     }
 }
 
 impl FromStr for Flavor {
-    type Err = &'static str;
+    type Err = String;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         match name {
             "stock" => Ok(Self::Stock),
             "debug" => Ok(Self::Debug),
-            _ => Err("choose stock or debug"),
+            OLDEST_SERIES => Ok(Self::Oldest),
+            _ => Err(format!("choose stock, debug or {OLDEST_SERIES}")),
         }
     }
 }
@@ -71,7 +94,7 @@ impl Kernel {
         let cache = root.cache();
         let title = format!("Downloading Debian's Linux {SERIES}");
         let wanted = format!("{SERIES} {DEBIAN_FLAVOR} {PARTS:?}");
-        let debs = cache.step("debs", &title, &wanted, |step| download(root, step))?;
+        let debs = cache.step("debs", &title, &wanted, |step| download(root, step, SERIES))?;
         let debian_release = fs::read_to_string(debs.join("release"))?;
 
         let title = "Unpacking the kernel's source";
@@ -90,6 +113,20 @@ impl Kernel {
                 recipe += &settings(DEBUG_CONFIG).collect::<Vec<_>>().join("\n");
                 let title = "Building the debug kernel (about half an hour on two cores)";
                 cache.step("debug", title, &recipe, |step| build_debug(root, step))?
+            }
+            Flavor::Oldest => {
+                let name = format!("debs-{flavor}");
+                let title = format!("Downloading Debian's Linux {flavor}");
+                let wanted = format!("{DEBIAN_FLAVOR} {PARTS:?}");
+                let debs = cache.step(&name, &title, &wanted, |step| {
+                    download(root, step, OLDEST_SERIES)
+                })?;
+                let release = fs::read_to_string(debs.join("release"))?;
+                recipe = format!("{release}\n{rustc}{RUST_METADATA}");
+                let title = format!("Generating the Rust metadata of Linux {flavor}");
+                cache.step(OLDEST_SERIES, &title, &recipe, |step| {
+                    prepare_as_dkms_does(root, step, &release, &debs)
+                })?
             }
         };
         let release = fs::read_to_string(dir.join("build/include/config/kernel.release"))?;
@@ -123,7 +160,7 @@ impl Kernel {
         &self.dir
     }
 
-    /// The kernel's source tree.
+    /// The source tree of the stock and debug kernels.
     pub fn source(&self) -> &Path {
         &self.source
     }
@@ -179,7 +216,7 @@ fn jobs() -> String {
     )
 }
 
-fn download(root: &Root, step: &mut Step) -> Result<()> {
+fn download(root: &Root, step: &mut Step, series: &str) -> Result<()> {
     let dir = step.dir().to_owned();
     fs::create_dir_all(dir.join("lists/partial"))?;
     step.run(
@@ -187,16 +224,25 @@ fn download(root: &Root, step: &mut Step) -> Result<()> {
             .args(["update", "--error-on=any"]),
     )?;
 
-    let pattern = format!("?name(^linux-[a-z]+-{SERIES})");
+    let pattern = format!("?name(^linux-[a-z]+-{series})");
     let index = root
         .apt(&dir, "apt")?
         .args(["list", "--all-versions", &pattern])
         .read()?;
-    let (release, version) = resolve(&index)?;
+    let (release, version) = resolve(&index, series)?;
     // An interrupted run may have fetched part of another version.
     step.run(&mut root.shell(&dir, "rm -f ./*.deb")?)?;
-    let binaries = PARTS.map(|part| format!("linux-{part}-{release}={version}"));
-    let source = format!("linux-source-{SERIES}={version}");
+    let mut binaries = PARTS
+        .map(|part| format!("linux-{part}-{release}={version}"))
+        .to_vec();
+    if series == OLDEST_SERIES {
+        let abi = release
+            .trim_end_matches(DEBIAN_FLAVOR)
+            .trim_end_matches('-');
+        binaries.push(format!("linux-headers-{abi}-common={version}"));
+        binaries.push(format!("linux-kbuild-{abi}={version}"));
+    }
+    let source = format!("linux-source-{series}={version}");
     step.run(
         root.apt(&dir, "apt-get")?
             .args(["download", &source])
@@ -206,14 +252,14 @@ fn download(root: &Root, step: &mut Step) -> Result<()> {
 }
 
 /// Picks from `apt list` the kernel release that the source package matches, and their version.
-fn resolve(index: &str) -> Result<(&str, &str)> {
+fn resolve<'a>(index: &'a str, series: &str) -> Result<(&'a str, &'a str)> {
     let packages = || {
         index.lines().filter_map(|line| {
             let (name, rest) = line.split_once('/')?;
             Some((name, rest.split_whitespace().nth(1)?))
         })
     };
-    let source = format!("linux-source-{SERIES}");
+    let source = format!("linux-source-{series}");
     for (_, version) in packages().filter(|(name, _)| *name == source) {
         let release = packages()
             .filter(|package| package.1 == version)
@@ -224,8 +270,8 @@ fn resolve(index: &str) -> Result<(&str, &str)> {
         }
     }
     bail!(
-        "{SUITE}-backports no longer carries Linux {SERIES}: empty the cache and set CARD_MIRROR \
-         to a snapshot that does, or port the driver and raise SERIES in {}",
+        "{SUITE}-backports no longer carries Linux {series}: empty the cache and set CARD_MIRROR \
+         to a snapshot that does, or port the driver and raise the series in {}",
         file!()
     )
 }
@@ -242,18 +288,6 @@ fn unpack(root: &Root, step: &mut Step) -> Result<()> {
 /// and compiler yield it again, with the same symbol names.
 fn prepare_stock(root: &Root, step: &mut Step, release: &str) -> Result<()> {
     let script = r#"
-        release=$1 jobs=$2
-        rm -rf debs lib
-        for deb in /cache/debs/*_amd64.deb; do
-            dpkg-deb --fsys-tarfile "$deb" | tar --extract --no-same-owner --one-top-level=debs
-        done
-        mkdir -p build lib/modules
-        mv "debs/usr/lib/modules/$release" lib/modules/
-        mv "lib/modules/$release/vmlinuz" .
-        rm -f "lib/modules/$release"/{build,source}
-        # Emulated guests are slow to decompress.
-        find lib -name '*.ko.xz' -exec xz --decompress {} +
-
         cp "debs/usr/src/linux-headers-$release/.config" build/
         make -C /cache/linux O="$PWD/build" olddefconfig
         make -C build "$jobs" KERNELRELEASE="$release" modules_prepare
@@ -261,7 +295,23 @@ fn prepare_stock(root: &Root, step: &mut Step, release: &str) -> Result<()> {
         echo "$release" >build/include/config/kernel.release
         rm -r debs
     "#;
-    step.run(root.shell(step.dir(), script)?.args([release, &jobs()]))
+    let mut shell = root.shell(step.dir(), &[UNPACK_BINARIES, script].concat())?;
+    step.run(shell.args([release, &jobs(), "/cache/debs"]))
+}
+
+/// The shorter way to the metadata, which leaves no source tree to work with.
+fn prepare_as_dkms_does(root: &Root, step: &mut Step, release: &str, debs: &Path) -> Result<()> {
+    let script = r#"
+        for deb in "$3"/*_all.deb; do
+            dpkg-deb --fsys-tarfile "$deb" | tar --extract --no-same-owner --one-top-level=debs
+        done
+        /src/scripts/rust-metadata.sh "debs/usr/src/linux-headers-$release" build "$jobs"
+        # The host can't follow a link that was made in the build root.
+        rm build/include/config/kernel.release debs/usr/src/*.tar.xz
+        echo "$release" >build/include/config/kernel.release
+    "#;
+    let mut shell = root.shell(step.dir(), &[UNPACK_BINARIES, script].concat())?;
+    step.run(shell.args([release, &jobs()]).arg(root.inside(debs)?))
 }
 
 fn build_debug(root: &Root, step: &mut Step) -> Result<()> {
@@ -311,8 +361,19 @@ mod tests {
         );
         let index = format!("{binaries}linux-source-{SERIES}/backports 2-1 all\n");
         let release = format!("{SERIES}.2-cloud-amd64");
-        assert_eq!(resolve(&index).unwrap(), (release.as_str(), "2-1"));
-        let gone = resolve(&binaries).unwrap_err().to_string();
+        assert_eq!(resolve(&index, SERIES).unwrap(), (release.as_str(), "2-1"));
+        let gone = resolve(&binaries, SERIES).unwrap_err().to_string();
         assert!(gone.contains("no longer carries"), "{gone}");
+    }
+
+    #[test]
+    fn the_packages_name_the_series_that_are_tested() {
+        let check = include_str!("../../check-kdir.sh");
+        assert!(check.contains(&format!(":-{OLDEST_SERIES} {SERIES}}}")));
+        for series in [OLDEST_SERIES, SERIES] {
+            let source = format!("linux-source-{series}");
+            assert!(include_str!("../../debian/card-dkms/control").contains(&source));
+            assert!(include_str!("../../debian/card-dkms/triggers").contains(&source));
+        }
     }
 }

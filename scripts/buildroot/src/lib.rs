@@ -6,6 +6,7 @@
 //! in a Debian root of our own ([`Root`]), against a [`Kernel`] prepared there.
 
 mod cache;
+pub mod debian;
 mod host;
 mod kernel;
 mod process;

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::{checkout, host, remove_tree, Cache, Step};
+use crate::{checkout, debian, host, remove_tree, Cache, Step};
 
 pub(crate) const SUITE: &str = "trixie";
 
@@ -158,38 +158,13 @@ impl Root {
 }
 
 fn install(step: &mut Step) -> Result<()> {
-    host::check()?;
-    let mirror = host::mirror()?;
-    let tree = step.dir().to_owned();
-    remove_tree(&tree)?;
-    fs::create_dir(&tree)?;
-
-    // Going through an archive leaves every file to the calling user, who can then delete them.
-    let archive = tree.join("root.tar");
-    let mut mmdebstrap = Command::new("mmdebstrap");
-    mmdebstrap.args(["--mode=unshare", "--variant=apt", "--verbose"]);
-    mmdebstrap.arg(format!("--include={}", PACKAGES.join(",")));
-    mmdebstrap.arg("--dpkgopt=path-exclude=/usr/share/doc/*");
-    // A caching or snapshot mirror may serve release files past their date.
-    mmdebstrap.arg("--aptopt=Acquire::Check-Valid-Until \"false\"");
-    mmdebstrap.arg("--aptopt=Acquire::Retries \"3\"");
-    mmdebstrap.args(
-        host::apt_proxies()
-            .iter()
-            .map(|line| format!("--aptopt={line}")),
-    );
-    mmdebstrap.arg(SUITE).arg(&archive);
-    mmdebstrap.arg(format!("deb {mirror} {SUITE} main"));
-    mmdebstrap.arg(format!("deb {mirror} {SUITE}-backports main"));
-    step.run(&mut mmdebstrap)?;
-
-    step.run(
-        Command::new("tar")
-            .args(["--extract", "--file=root.tar", "--exclude=./dev/*"])
-            .args(["--no-same-owner", "--no-same-permissions"])
-            .current_dir(&tree),
-    )?;
-    fs::remove_file(archive)?;
+    let options = [
+        "--variant=apt".to_owned(),
+        format!("--include={}", PACKAGES.join(",")),
+        "--dpkgopt=path-exclude=/usr/share/doc/*".to_owned(),
+    ];
+    debian::install(step, &options)?;
+    let tree = step.dir();
     for mount_point in ["cache", "host", "src", "usr/lib/modules"] {
         fs::create_dir_all(tree.join(mount_point))?;
     }

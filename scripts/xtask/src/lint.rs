@@ -75,6 +75,9 @@ fn is_script(path: &Path) -> bool {
     let first_line = text.lines().next().unwrap_or_default();
     path.extension() == Some("sh".as_ref())
         || first_line.starts_with("#!") && first_line.ends_with("sh")
+        || text
+            .lines()
+            .any(|line| line.starts_with("# shellcheck shell="))
 }
 
 /// The `wanted` files among those that git tracks or would add, relative to the checkout.

@@ -5,6 +5,7 @@
 mod cluster;
 mod fuzz;
 mod lint;
+mod package;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -31,6 +32,16 @@ enum Task {
         out: Option<PathBuf>,
         /// More arguments for Kbuild, such as V=1 or CLIPPY=1
         kbuild: Vec<String>,
+    },
+
+    /// Build the Debian packages card-dkms and card-tools in dist/, and print their paths
+    Package,
+
+    /// Install those packages in two Debian guests, follow the README, reboot and purge
+    Deploy {
+        /// Make the packages and the guests' disk, and boot nothing
+        #[arg(long)]
+        prepare_only: bool,
     },
 
     /// Run a program in the build root, with the checkout at /src and the cache at /cache
@@ -77,8 +88,8 @@ enum Task {
 
 #[derive(Args)]
 struct KernelChoice {
-    /// Debian's kernel, or one with KASAN, lockdep and kmemleak
-    #[arg(long, value_name = "stock|debug", default_value_t)]
+    /// Debian's kernel, one with KASAN, lockdep and kmemleak, or Debian's of the oldest series
+    #[arg(long, value_name = "stock|debug|7.2", default_value_t)]
     kernel: Flavor,
 }
 
@@ -139,6 +150,16 @@ fn run(task: Task) -> Result<ExitCode> {
             for module in kernel.build_modules(&out, &kbuild)? {
                 println!("{}", module.display());
             }
+        }
+        Task::Package => {
+            for package in package::build()? {
+                println!("{}", package.display());
+            }
+        }
+        Task::Deploy { prepare_only } => {
+            let mut arguments = package::build()?.map(OsString::from).to_vec();
+            arguments.extend(prepare_only.then(|| "--prepare-only".into()));
+            PassedOn { arguments }.run("deploy")?
         }
         Task::Enter { program, arguments } => {
             let error = Root::ensure()?.command(program).args(arguments).exec();
