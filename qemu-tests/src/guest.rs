@@ -33,6 +33,7 @@ const INITRAMFS: &str = r#"
     cp /usr/bin/busybox bin/
     chmod +x init
     /usr/bin/busybox --install -s payload/usr/lib/busybox
+    ln -s ../bin/cardctl payload/usr/sbin/mount.card
 
     # Index our modules together with the kernel's, which stay on the system disk.
     mv ours "$modules/updates"

@@ -38,6 +38,7 @@ pub struct DiskStatus {
     pub cooperating: u64,
     pub suspected: u64,
     pub cached_blocks: u64,
+    pub cache_blocks: u64,
     pub index_bytes: u64,
     pub counters: Counters,
 }

@@ -44,6 +44,9 @@ pub const LARGE_BYTES: u64 = 6 << 30;
 pub const SHORT_LEASE: &str = "--lease 2s";
 pub const LEASE: Duration = Duration::from_secs(2);
 
+pub const CONFIG: &str = "/etc/card/card.conf";
+pub const FSTAB: &str = "/etc/fstab";
+
 pub fn boot(lab: &Lab) -> Result<()> {
     lab.host(&format!(
         "truncate -s {DATA_BYTES} data.img faulty.img
@@ -70,7 +73,9 @@ pub fn clear(lab: &Lab) -> Result<()> {
             node.boot()?;
         }
         unload(node)?;
-        node.sh("[ ! -e /dev/mapper/control ] || dmsetup remove_all; rm -rf /tmp/*")?;
+        node.sh(&format!(
+            "[ ! -e /dev/mapper/control ] || dmsetup remove_all; rm -rf /tmp/* {CONFIG} {FSTAB}"
+        ))?;
         node.interim_verdict()
     });
     cleared.map(drop)

@@ -2,60 +2,146 @@
 
 //! `cardctl attach`.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::fs::File;
+use std::net::SocketAddr;
 
-use card_uapi::{Access, Attach, Cause, Key};
+use card_uapi::{Access, Cause, Disk, Keys, PolicyName};
 
+use crate::args::Global;
 use crate::driver::{device_path, Driver};
-use crate::error::{Error, Kind, Result};
-use crate::{args, explain, output};
+use crate::error::{Error, Result};
+use crate::notes::{self, Note};
+use crate::spec::{Attachment, Local};
+use crate::values::{self, Source};
+use crate::wait::Wait;
+use crate::{explain, identity, output, remote};
 
-pub fn run(args: &args::Attach, key: &Key) -> Result<()> {
+/// Attach another node's export, and print its device
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl attach node0:data
+  cardctl attach node0:scratch --read-write --cache 2G --wait 5m")]
+pub struct Args {
+    /// The disk node and its export. An IPv6 address goes in brackets
+    #[arg(value_name = "HOST:NAME", value_parser = values::source)]
+    source: Source,
+
+    /// Ask to write
+    #[arg(long)]
+    read_write: bool,
+
+    /// The disk node's TCP port [default: this node's own]
+    #[arg(long, value_parser = values::port)]
+    port: Option<u16>,
+
+    /// The caching policy on this node [default: the export's]
+    #[arg(long, value_name = "P", value_parser = values::name::<16>)]
+    policy: Option<PolicyName>,
+
+    /// Go on trying while the host is unknown or away, or lacks the export
+    #[arg(long, value_name = "TIME|forever", value_parser = Wait::parse)]
+    #[arg(num_args = 0..=1, default_missing_value = "forever")]
+    wait: Option<Wait>,
+
+    #[command(flatten)]
+    local: Local,
+}
+
+pub fn run(args: Args, global: &Global) -> Result<()> {
+    let keys = global.keys()?;
     let driver = Driver::open()?;
-    let index = attach(&driver, args, key)
-        .map_err(|error| error.during(format!("attach {}", args.source)))?;
-    if let Err(error) = load_named_policy(&driver, index) {
+    let attachment = Attachment {
+        source: args.source,
+        write: args.read_write,
+        port: args.port,
+        policy: args.policy,
+        local: args.local,
+    };
+    let wait = args.wait.unwrap_or_default();
+    let disk = wait.retry(|| attachment.start(&driver, &keys, false))?;
+    if disk.is_export() && (args.local != Local::default() || attachment.policy.is_some()) {
         output::note(format!(
-            "warning: {} runs without its export's policy: {error}",
-            args.source
+            "warning: this node exports {}, so the export's policy, --cache and --io-timeout apply",
+            disk.name
         ));
     }
-    output::print(device_path(index))
+    output::print(device_path(disk.raw.index))
 }
 
-fn attach(driver: &Driver, args: &args::Attach, key: &Key) -> Result<u32> {
-    let port = args.port.unwrap_or(driver.node()?.raw.port as u16);
-    let addresses = resolve(&args.source.host, port);
-    let outcome = try_each(addresses, |server| {
-        driver.control.attach(&Attach {
-            setup: args.local.setup(&args.source.name, &key.clone().into()),
-            server: server.ip(),
-            port: args.port,
-            write: args.read_write,
-            autoclear: false,
-            wait: None,
-        })
-    });
-    match outcome {
-        Some((_, Ok(index))) => Ok(index),
-        Some((_, Err(error))) if error.cause == Some(Cause::OwnExport) => own_device(driver, args),
-        Some((server, Err(error))) => Err(explain::failure(&error, Some(server))),
-        None => Err(Error::new(
-            Kind::NotFound,
-            format!("the host {} is unknown", args.source.host),
-            "check the spelling, DNS and /etc/hosts, or give its address",
-        )),
+impl Attachment {
+    /// Tries once to attach the disk. The disk node gets the device that it has for its export.
+    pub fn start(&self, driver: &Driver, keys: &Keys, autoclear: bool) -> Result<Disk> {
+        let outcome = self.try_start(driver, keys, autoclear);
+        outcome.map_err(|error| self.failed(error))
     }
-}
 
-fn resolve(host: &str, port: u16) -> Vec<SocketAddr> {
-    let mut addresses = Vec::new();
-    for address in (host, port).to_socket_addrs().into_iter().flatten() {
-        if !addresses.contains(&address) {
-            addresses.push(address);
+    pub fn failed(&self, error: Error) -> Error {
+        error.during(format!("attach {}", self.source))
+    }
+
+    /// Keeps those who may share this disk from finding it half attached.
+    pub fn lock(&self) -> Option<File> {
+        let hash = identity::digest(&self.source.to_string());
+        notes::lock(&hex::encode(hash))
+    }
+
+    fn try_start(&self, driver: &Driver, keys: &Keys, autoclear: bool) -> Result<Disk> {
+        if let Some(policy) = &self.policy {
+            driver.load_policy(policy)?;
+        }
+        let port = self.port.unwrap_or(driver.node()?.listener().port());
+        let addresses = remote::resolve(&self.source.host, port);
+        let outcome = try_each(addresses, |server| {
+            driver.control.attach(&card_uapi::Attach {
+                setup: self.local.setup(&self.source.name, keys),
+                server: server.ip(),
+                port: self.port,
+                write: self.write,
+                autoclear,
+                wait: None,
+            })
+        });
+        match outcome {
+            Some((_, Ok(index))) => self.settle(driver, driver.disk(index)?),
+            Some((_, Err(error))) if error.cause == Some(Cause::OwnExport) => self.own_disk(driver),
+            Some((server, Err(error))) => Err(explain::failure(&error, Some(server))),
+            None => Err(remote::unknown(&self.source.host)),
         }
     }
-    addresses
+
+    /// The disk stays attached, whatever goes wrong with its policy.
+    fn settle(&self, driver: &Driver, disk: Disk) -> Result<Disk> {
+        let host = Some(self.source.host.clone());
+        Note {
+            host,
+            ..Note::default()
+        }
+        .keep(disk.raw.index);
+        let outcome = match (&self.policy, disk.named_policy()) {
+            (Some(own), _) => driver.set_policy(&disk, Some(own)),
+            (None, Some(named)) => driver.load_policy(&named),
+            (None, None) => Ok(()),
+        };
+        if let Err(error) = outcome {
+            output::note(format!(
+                "warning: {} runs without its policy: {error}",
+                self.source
+            ));
+        }
+        Ok(disk)
+    }
+
+    fn own_disk(&self, driver: &Driver) -> Result<Disk> {
+        let disk = driver
+            .disks()?
+            .into_iter()
+            .find(|disk| disk.is_export() && disk.name == self.source.name)
+            .ok_or_else(|| explain::cause(Cause::UnknownExport, None))?;
+        if self.write && disk.access() == Access::ReadOnly {
+            return Err(explain::cause(Cause::ReadOnly, None));
+        }
+        Ok(disk)
+    }
 }
 
 type Outcome = std::result::Result<u32, card_uapi::Error>;
@@ -77,34 +163,6 @@ fn try_each(
         miss.get_or_insert((address, outcome));
     }
     denial.or(silence)
-}
-
-/// The disk node has a device for its export already, so one command suits every node.
-fn own_device(driver: &Driver, args: &args::Attach) -> Result<u32> {
-    let disk = driver
-        .disks()?
-        .into_iter()
-        .find(|disk| disk.is_export() && disk.name == args.source.name)
-        .ok_or_else(|| explain::cause(Cause::UnknownExport, None))?;
-    if args.read_write && disk.access() == Access::ReadOnly {
-        return Err(explain::cause(Cause::ReadOnly, None));
-    }
-    if args.local.cache.is_some() || args.local.io_timeout.is_some() {
-        output::note(format!(
-            "warning: this node exports {}, so the export's --cache and --io-timeout apply",
-            disk.name
-        ));
-    }
-    Ok(disk.raw.index)
-}
-
-fn load_named_policy(driver: &Driver, index: u32) -> Result<()> {
-    let disks = driver.disks()?;
-    let disk = disks.iter().find(|disk| disk.raw.index == index);
-    match disk.and_then(|disk| disk.named_policy()) {
-        Some(policy) => driver.load_policy(&policy),
-        None => Ok(()),
-    }
 }
 
 #[cfg(test)]

@@ -2,13 +2,18 @@
 
 //! What an export is backed with.
 
-use std::fs;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use card_uapi::{Cause, Disk};
+use rustix::fs::OFlags;
 
 use crate::error::{Error, Kind, Result};
+use crate::explain;
 use crate::identity::{self, Identity};
-use crate::image::Image;
+use crate::image::{self, Image};
 use crate::sysfs::{split, BlockDevice, DeviceNumber};
 
 pub enum Backing {
@@ -40,6 +45,17 @@ impl Backing {
         }
     }
 
+    /// Fails if something else uses it now, as the driver would find.
+    pub fn check_free(&self) -> Result<()> {
+        match self {
+            Self::Device(number) if is_held(&BlockDevice::find(*number)?.path()) => {
+                Err(explain::cause(Cause::BackingBusy, None))
+            }
+            Self::Device(_) => Ok(()),
+            Self::Image(image) => image.claim(),
+        }
+    }
+
     pub fn identity(&self) -> Result<Identity> {
         match self {
             Self::Device(number) => identity::of_device(&BlockDevice::find(*number)?),
@@ -52,5 +68,39 @@ impl Backing {
             Self::Device(_) => None,
             Self::Image(image) => image.partial_sector(),
         }
+    }
+}
+
+/// Whether the device or one of its partitions is mounted, or held by swap, LVM or the like.
+pub fn is_held(device: &Path) -> bool {
+    let exclusive = OFlags::EXCL.bits() as i32;
+    let opened = File::options()
+        .read(true)
+        .custom_flags(exclusive)
+        .open(device);
+    opened.is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
+}
+
+fn device_of(disk: &Disk) -> Option<BlockDevice> {
+    let number = disk
+        .is_export()
+        .then_some((disk.raw.major, disk.raw.minor))?;
+    BlockDevice::find(number).ok()
+}
+
+/// An export's image file or block device.
+pub fn path_of(disk: &Disk) -> Option<PathBuf> {
+    let device = device_of(disk)?;
+    Some(device.loop_file().unwrap_or_else(|| device.path()))
+}
+
+/// Whether `disk` is an export of what is at `path` now.
+pub fn is_behind(path: &Path, disk: &Disk) -> bool {
+    match (fs::metadata(path), device_of(disk)) {
+        (Ok(file), Some(_)) if file.file_type().is_block_device() => {
+            split(file.rdev()) == (disk.raw.major, disk.raw.minor)
+        }
+        (Ok(file), Some(device)) => image::backs(&file, &device),
+        _ => false,
     }
 }

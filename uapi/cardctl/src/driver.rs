@@ -1,16 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Reaches card.ko, and loads the modules that go with it.
+//! Reaches card.ko.
 
-use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::path::Path;
-use std::process::Command;
 
 use card_uapi::bindings::CARD_API_VERSION;
-use card_uapi::{Control, Disk, Node, PolicyName, CONTROL_PATH};
+use card_uapi::{Control, Disk, Keys, Member, Node, PolicyName, Traffic, CONTROL_PATH};
 use rustix::io::Errno;
 
-use crate::error::{strerror, Error, Kind, Result};
+use crate::error::{Error, Kind, Result};
+use crate::explain::refusal;
+use crate::modules;
 
 pub const SAME_RELEASE: &str = "install cardctl and the modules from the same release";
 
@@ -22,7 +23,7 @@ pub struct Driver {
 impl Driver {
     pub fn open() -> Result<Self> {
         let control = Control::open().map_err(|error| match Errno::from_io_error(&error) {
-            Some(Errno::NOENT) if Path::new("/sys/class/misc/card-control").exists() => Error::new(
+            Some(Errno::NOENT) if is_loaded() => Error::new(
                 Kind::Software,
                 format!("the card driver is loaded, but {CONTROL_PATH} is missing"),
                 "mount devtmpfs on /dev, or pass the device into this container",
@@ -47,6 +48,19 @@ impl Driver {
         }
     }
 
+    /// For the commands that have something to do or to say without the driver.
+    pub fn if_loaded() -> Result<Option<Self>> {
+        is_loaded().then(Self::open).transpose()
+    }
+
+    /// Loads the driver first if need be.
+    pub fn load() -> Result<Self> {
+        if !is_loaded() {
+            modules::load("card").map_err(|complaint| modules::driver_error(&complaint))?;
+        }
+        Self::open()
+    }
+
     pub fn node(&self) -> Result<Node> {
         self.control.node().map_err(query_error)
     }
@@ -55,18 +69,72 @@ impl Driver {
         self.control.disks().map_err(query_error)
     }
 
+    pub fn disk(&self, index: u32) -> Result<Disk> {
+        let disk = self
+            .disks()?
+            .into_iter()
+            .find(|disk| disk.raw.index == index);
+        disk.ok_or_else(|| refusal(std::io::Error::from(Errno::NOENT).into()))
+    }
+
+    /// Each disk with its traffic, but for those that go meanwhile.
+    pub fn with_traffic(&self, disks: Vec<Disk>) -> Result<Vec<(Disk, Traffic)>> {
+        let pair = |disk| match self.control.traffic(&disk) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::NOENT) => None,
+            outcome => Some(outcome.map(|traffic| (disk, traffic)).map_err(query_error)),
+        };
+        disks.into_iter().filter_map(pair).collect()
+    }
+
+    pub fn members(&self, disk: &Disk) -> Result<Vec<Member>> {
+        self.control.members(disk).map_err(query_error)
+    }
+
+    /// Whether the driver has just these keys. Without disks it has none, and takes any.
+    pub fn has_keys(&self, keys: &Keys) -> Result<bool> {
+        Ok(self.control.has_keys(keys).map_err(query_error)? != Some(false))
+    }
+
+    pub fn set_keys(&self, keys: &Keys) -> Result<()> {
+        let outcome = self.control.set_keys(keys).map(drop);
+        outcome.map_err(|error| Error::os(&error).during("change the driver's keys"))
+    }
+
+    pub fn remove(&self, disk: &Disk, force: bool) -> Result<()> {
+        self.control.remove(disk, force).map_err(refusal)
+    }
+
+    pub fn set_policy(&self, disk: &Disk, policy: Option<&PolicyName>) -> Result<()> {
+        policy.map_or(Ok(()), |policy| self.load_policy(policy))?;
+        self.control.set_policy(disk, policy).map_err(refusal)
+    }
+
     /// Loads the policy's module, unless the policy is there already.
     pub fn load_policy(&self, policy: &PolicyName) -> Result<()> {
         let loaded = || Ok(self.node()?.policies().contains(policy));
         if policy.as_str() == "none" || loaded()? {
             return Ok(());
         }
-        let outcome = modprobe(&format!("card_{policy}"));
+        let outcome = modules::load(&modules::of_policy(policy));
         if loaded()? {
             return Ok(());
         }
-        Err(policy_error(policy, outcome.err().as_deref()))
+        Err(modules::policy_error(policy, outcome.err().as_deref()))
     }
+}
+
+fn is_loaded() -> bool {
+    Path::new("/sys/class/misc/card-control").exists()
+}
+
+/// Where the disk node listens.
+pub fn server_of(disk: &Disk) -> SocketAddr {
+    SocketAddr::new(disk.raw.server.into(), disk.raw.port as u16)
+}
+
+pub fn counter(disk: &Disk, name: &str) -> u64 {
+    let found = disk.counters().find(|(each, _)| *each == name);
+    found.map_or(0, |(_, value)| value)
 }
 
 pub fn device_path(index: u32) -> String {
@@ -81,63 +149,5 @@ fn query_error(error: std::io::Error) -> Error {
             SAME_RELEASE,
         ),
         _ => Error::os(&error).during("query the driver"),
-    }
-}
-
-fn policy_error(policy: &PolicyName, complaint: Option<&str>) -> Error {
-    let module = format!("card_{policy}");
-    let (cause, remedy) = match complaint {
-        Some(text) if text.contains("not found") => (
-            format!("there is no policy {policy}"),
-            format!("check the spelling, or install {module}.ko"),
-        ),
-        Some(text) if text.contains("could not insert") => (
-            format!("the kernel refused {module}.ko ({text})"),
-            "dmesg says why: a policy built for another ABI needs rebuilding with this card.ko"
-                .to_owned(),
-        ),
-        Some(text) => (
-            format!("the policy {policy} is not loaded ({text})"),
-            format!("load {module}.ko as root"),
-        ),
-        None => (
-            format!("the module {module} provides no policy {policy}"),
-            "use a name that `cardctl status` lists".to_owned(),
-        ),
-    };
-    Error::new(Kind::Software, cause, remedy)
-}
-
-/// Fails with the end of modprobe's complaint.
-pub fn modprobe(module: &str) -> std::result::Result<(), String> {
-    let run = |program| {
-        let mut command = Command::new(program);
-        command.args(["--", module]).env("LC_ALL", "C").output()
-    };
-    let output = match run("modprobe") {
-        // The PATH of cron or of `su` lacks /sbin.
-        Err(error) if error.kind() == ErrorKind::NotFound => run("/sbin/modprobe"),
-        result => result,
-    };
-    let output = output.map_err(|error| format!("cannot run modprobe: {}", strerror(&error)))?;
-    if output.status.success() {
-        return Ok(());
-    }
-    let stderr = String::from_utf8_lossy(&output.stderr);
-    let line = stderr.lines().last().unwrap_or("modprobe failed");
-    Err(line.trim_start_matches("modprobe: ERROR: ").to_owned())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_missing_policy_is_told_from_a_refused_one() {
-        let policy = PolicyName::new("lru").unwrap();
-        let line = |complaint| policy_error(&policy, Some(complaint)).to_string();
-        let missing = line("modprobe: FATAL: Module card_lru not found in directory /lib/modules");
-        assert!(missing.starts_with("there is no policy lru;"));
-        assert!(line("could not insert 'card_lru': Invalid argument").contains("another ABI"));
     }
 }

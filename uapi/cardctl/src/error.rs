@@ -6,6 +6,8 @@ use std::fmt::{self, Display};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
+use card_uapi::Cause;
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// The exit status.
@@ -21,6 +23,8 @@ pub enum Kind {
     NotFound = 5,
     Busy = 6,
     Unreachable = 7,
+    /// The config file is bad.
+    Config = 8,
 }
 
 #[derive(Debug)]
@@ -28,6 +32,10 @@ pub struct Error {
     pub kind: Kind,
     pub cause: String,
     pub remedy: String,
+    /// Whether the cause may go away by itself, as while another node boots.
+    pub may_pass: bool,
+    /// The driver's word for the cause.
+    pub refusal: Option<Cause>,
 }
 
 impl Error {
@@ -37,7 +45,19 @@ impl Error {
             kind,
             cause,
             remedy,
+            may_pass: false,
+            refusal: None,
         }
+    }
+
+    pub fn passing(self, may_pass: bool) -> Self {
+        Self { may_pass, ..self }
+    }
+
+    /// Says where in a file the cause is.
+    pub fn at(self, path: &Path, line: usize) -> Self {
+        let cause = format!("{}:{line}: {}", path.display(), self.cause);
+        Self { cause, ..self }
     }
 
     /// A failed system call that has no better explanation than its errno.

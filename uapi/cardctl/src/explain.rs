@@ -14,12 +14,7 @@ use crate::error::{strerror, Error, Kind};
 /// Explains a failed call. `server` is the disk node, if that is another node.
 pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
     match error.cause {
-        Some(Cause::Listen(listener)) if error.os.kind() != io::ErrorKind::AddrInUse => {
-            let port = listener.port();
-            let reason = strerror(&error.os);
-            let cause = format!("this node cannot listen on TCP port {port} ({reason})");
-            Error::new(Kind::Other, cause, "see dmesg for more")
-        }
+        Some(Cause::Listen(address)) => cannot_listen(address, &error.os),
         Some(known) => cause(known, server),
         None if error.os.kind() == io::ErrorKind::NotFound => Error::new(
             Kind::NotFound,
@@ -27,6 +22,31 @@ pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
             "see `cardctl status`",
         ),
         None => Error::os(&error.os),
+    }
+}
+
+/// Explains a failed call that involves no other node.
+pub fn refusal(error: card_uapi::Error) -> Error {
+    failure(&error, None)
+}
+
+pub fn cannot_listen(address: SocketAddr, error: &io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => cause(Cause::Listen(address), None),
+        io::ErrorKind::AddrNotAvailable => Error::new(
+            Kind::NotFound,
+            format!(
+                "this node is to listen on {}, which is not one of its addresses",
+                address.ip()
+            ),
+            "see `ip address`, and correct `listen` in the config or run `cardctl listen`",
+        )
+        .passing(true),
+        _ => Error::new(
+            Kind::Other,
+            format!("this node cannot listen on {address} ({})", strerror(error)),
+            "choose another address or port with `cardctl listen`",
+        ),
     }
 }
 
@@ -40,6 +60,14 @@ pub fn member(address: IpAddr) -> String {
 }
 
 pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
+    Error {
+        refusal: Some(cause),
+        may_pass: matches!(cause, Cause::Unreachable(_) | Cause::UnknownExport),
+        ..words(cause, server)
+    }
+}
+
+fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
     let (host, port) = match server {
         Some(server) => (server.ip().to_string(), format!("port {}", server.port())),
         None => ("this node".to_owned(), "its port".to_owned()),
@@ -72,7 +100,7 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
         Cause::UnknownExport => Error::new(
             Kind::NotFound,
             format!("{host} has no export of that name"),
-            "`cardctl status` on that node lists its exports",
+            format!("`cardctl list {host}`, or `cardctl status` on that node, lists its exports"),
         ),
         Cause::OwnExport => Error::new(
             Kind::Busy,
@@ -119,20 +147,10 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
             format!("this node has {CARD_MAX_DISKS} disks, which is the limit"),
             "detach or unexport one",
         ),
-        Cause::NotAllowed(address) => Error::new(
-            Kind::Other,
-            format!("the export does not allow this node's address, {address}"),
-            "allow it on the disk node",
-        ),
-        Cause::HasDisks(_) => Error::new(
+        Cause::Listen(address) => Error::new(
             Kind::Busy,
-            "the listener can't move while this node has disks",
-            "detach and unexport them first",
-        ),
-        Cause::Listen(listener) => Error::new(
-            Kind::Busy,
-            format!("this node's TCP port {} is taken", listener.port()),
-            "stop what listens there, or load the driver with `modprobe card port=N`",
+            format!("this node's TCP port {} is taken", address.port()),
+            "stop what listens there, or choose another with `cardctl listen --port N`",
         ),
         Cause::BackingBusy => Error::new(
             Kind::Busy,
@@ -161,6 +179,16 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
                 _ => format!("{others} other nodes have it attached"),
             },
             "detach it there, or pass --force",
+        ),
+        Cause::NotAllowed(address) => Error::new(
+            Kind::Denied,
+            format!("the export does not allow this node's address, {address}"),
+            format!("add it on {host}, with `cardctl set NAME --allow LIST`"),
+        ),
+        Cause::HasDisks(count) => Error::new(
+            Kind::Busy,
+            format!("the listener cannot move while this node has disks ({count})"),
+            "detach and unexport them first",
         ),
         Cause::Unknown(number) => Error::new(
             Kind::Software,

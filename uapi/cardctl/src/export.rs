@@ -2,56 +2,147 @@
 
 //! `cardctl export`.
 
-use card_uapi::{Access, Export, Key};
+use std::path::{self, PathBuf};
+use std::time::Duration;
 
+use card_uapi::{Access, ExportName, Keys, PolicyName};
+use clap::builder::NonEmptyStringValueParser;
+
+use crate::args::Global;
 use crate::backing::Backing;
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
-use crate::{args, explain, identity, output};
+use crate::notes::Note;
+use crate::spec::{Export, Local};
+use crate::values::{self, Allowed};
+use crate::{explain, identity, output};
 
-pub fn run(args: &args::Export, key: &Key) -> Result<()> {
-    let during =
-        |error: Error| error.during(format!("export {} as {}", args.path.display(), args.name));
-    let writable = args.access() != Access::ReadOnly;
-    if args.write_back && !writable {
+/// Serve a block device or an image file, and print this node's own device for it
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl export data /dev/vdb --policy hscc
+  cardctl export scratch /srv/scratch.img --read-write --allow 192.0.2.0/24")]
+pub struct Args {
+    /// The name by which other nodes attach it
+    #[arg(value_parser = values::name::<64>)]
+    name: ExportName,
+
+    /// A block device or a raw image file
+    path: PathBuf,
+
+    /// Let one node at a time write
+    #[arg(long, group = "writable")]
+    read_write: bool,
+
+    /// Let many nodes write at once, for cluster file systems and O_DIRECT users
+    #[arg(long, group = "writable")]
+    shared_write: bool,
+
+    /// Acknowledge writes from the disk's volatile cache, and pass flushes on
+    #[arg(long)]
+    write_back: bool,
+
+    /// The caching policy, such as hscc, hdc or none [default: the one each node loaded last]
+    #[arg(long, value_name = "P", value_parser = values::name::<16>)]
+    policy: Option<PolicyName>,
+
+    /// How long a dead member can hold writes up, from 1s to 60s [default: 4s]
+    #[arg(long, value_name = "TIME", value_parser = values::lease)]
+    #[arg(allow_hyphen_values = true)]
+    lease: Option<Duration>,
+
+    /// What tells this disk from others of the same name [default: its serial number or inode]
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new())]
+    id: Option<String>,
+
+    /// The addresses and networks that may attach it, with commas between [default: any]
+    #[arg(long, value_name = "LIST|any", value_parser = values::allowed)]
+    allow: Vec<Allowed>,
+
+    #[command(flatten)]
+    local: Local,
+}
+
+pub fn run(args: Args, global: &Global) -> Result<()> {
+    let keys = global.keys()?;
+    let export = Export {
+        name: args.name,
+        path: args.path,
+        access: match (args.read_write, args.shared_write) {
+            (true, _) => Access::OneWriter,
+            (_, true) => Access::SharedWrite,
+            _ => Access::ReadOnly,
+        },
+        write_back: args.write_back,
+        policy: args.policy,
+        lease: args.lease,
+        id: args.id,
+        allow: Allowed::join(&args.allow)?.unwrap_or_default(),
+        local: args.local,
+    };
+    if export.write_back && export.access == Access::ReadOnly {
         return Err(Error::new(
             Kind::Usage,
             "--write-back does nothing for a read-only export",
             "add --read-write or --shared-write",
         ));
     }
-    let mut backing = Backing::open(&args.path, writable).map_err(during)?;
-    let driver = Driver::open()?;
-    let index = export(&driver, &mut backing, args, key).map_err(during)?;
-    output::print(device_path(index))
+    let backing = export.open()?;
+    output::print(device_path(export.start(
+        &Driver::open()?,
+        backing,
+        &keys,
+    )?))
 }
 
-fn export(driver: &Driver, backing: &mut Backing, args: &args::Export, key: &Key) -> Result<u32> {
-    let device = backing.device()?;
-    let identity = match &args.id {
-        Some(text) => identity::given(text),
-        None => backing.identity()?,
-    };
-    if let Some(policy) = &args.policy {
-        driver.load_policy(policy)?;
+impl Export {
+    pub fn open(&self) -> Result<Backing> {
+        Backing::open(&self.path, self.access != Access::ReadOnly)
+            .map_err(|error| self.failed(error))
     }
-    let keys = key.clone().into();
-    let request = Export {
-        setup: args.local.setup(&args.name, &keys),
-        device,
-        identity: identity.bytes,
-        access: args.access(),
-        write_back: args.write_back,
-        policy: args.policy.as_ref(),
-        lease: args.lease,
-        allowed: &[],
-    };
-    let outcome = driver.control.export(&request);
-    let index = outcome.map_err(|error| explain::failure(&error, None))?;
 
-    // Only now, so that a failure stays one line.
-    for warning in backing.warning().into_iter().chain(identity.warning) {
-        output::note(format!("warning: {warning}"));
+    /// Exports the disk, and returns its index.
+    pub fn start(&self, driver: &Driver, backing: Backing, keys: &Keys) -> Result<u32> {
+        self.try_start(driver, backing, keys)
+            .map_err(|error| self.failed(error))
     }
-    Ok(index)
+
+    pub fn failed(&self, error: Error) -> Error {
+        error.during(format!("export {} as {}", self.path.display(), self.name))
+    }
+
+    fn try_start(&self, driver: &Driver, mut backing: Backing, keys: &Keys) -> Result<u32> {
+        let device = backing.device()?;
+        let identity = match &self.id {
+            Some(text) => identity::given(text),
+            None => backing.identity()?,
+        };
+        if let Some(policy) = &self.policy {
+            driver.load_policy(policy)?;
+        }
+        let request = card_uapi::Export {
+            setup: self.local.setup(&self.name, keys),
+            device,
+            identity: identity.bytes,
+            access: self.access,
+            write_back: self.write_back,
+            policy: self.policy.as_ref(),
+            lease: self.lease,
+            allowed: &self.allow,
+        };
+        let index = driver.control.export(&request).map_err(explain::refusal)?;
+        let note = Note {
+            host: None,
+            path: path::absolute(&self.path).ok(),
+            id: self.id.clone(),
+            write_back: self.write_back,
+        };
+        note.keep(index);
+
+        // Only now, so that a failure stays one line.
+        for warning in backing.warning().into_iter().chain(identity.warning) {
+            output::note(format!("warning: {warning}"));
+        }
+        Ok(index)
+    }
 }

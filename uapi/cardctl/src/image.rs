@@ -16,8 +16,8 @@ use card_uapi::ioctl;
 use rustix::fs::{flock, FlockOperation};
 use rustix::io::Errno;
 
-use crate::driver::modprobe;
 use crate::error::{strerror, Error, Kind, Result};
+use crate::modules;
 use crate::output::{self, shell_word};
 use crate::sysfs::{split, BlockDevice, DeviceNumber};
 use crate::values::SECTOR_BYTES;
@@ -76,7 +76,7 @@ impl Image {
     }
 
     /// Two loop devices over one file would each miss the other's writes.
-    fn claim(&self) -> Result<()> {
+    pub fn claim(&self) -> Result<()> {
         let metadata = self.file.metadata().map_err(|error| Error::os(&error))?;
         let devices = BlockDevice::all_in("/sys/block".as_ref());
         if let Some(user) = devices.iter().find(|device| backs(&metadata, device)) {
@@ -99,7 +99,7 @@ impl Image {
     }
 
     fn bind_free_device(&self) -> io::Result<File> {
-        let control = File::open(LOOP_CONTROL).or_else(|error| match modprobe("loop") {
+        let control = File::open(LOOP_CONTROL).or_else(|error| match modules::load("loop") {
             Ok(()) => File::open(LOOP_CONTROL),
             Err(_) => Err(error),
         })?;

@@ -1,144 +1,210 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The key file. No message quotes its contents.
+//! `cardctl key`: the three steps that change a running cluster's key.
+//!
+//! A node proves one key and accepts two. So long as no node is more than one step ahead of
+//! another, each accepts what the others prove.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+mod file;
 
-use card_uapi::bindings::CARD_KEY_SIZE;
-use card_uapi::Key;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
+use card_uapi::{Cause, Key};
+use clap::Subcommand;
+
+use crate::args::Global;
+use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
-use crate::files;
-use crate::output::{self, shell_word};
+use crate::{notes, output, parallel, remote};
+pub use file::{fingerprint, KeyFile, Second};
 
-const KEY_DIGITS: usize = 2 * CARD_KEY_SIZE as usize;
-const MAX_FILE_BYTES: usize = 4096;
-const GET_A_KEY: &str = "copy the cluster's key there, or start a cluster with `cardctl keygen`";
+pub const DEFAULT_PATH: &str = "/etc/card/key";
 
-pub fn read(path: &Path) -> Result<Key> {
-    let refuse = |problem: &str, remedy: &str| {
-        let cause = format!("the key file {} {problem}", path.display());
-        Error::new(Kind::Denied, cause, remedy)
+/// Show the key's fingerprint, or change the key of a running cluster
+///
+/// Make a new key once and copy it to every node. Then take each of the three steps on every node
+/// before the next step on any. Each changes the key file and the driver, and may be repeated.
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl key
+  cardctl keygen new.key
+  cardctl key add new.key
+  cardctl key switch
+  cardctl key retire")]
+pub struct Args {
+    #[command(subcommand)]
+    step: Option<Step>,
+}
+
+#[derive(Debug, Subcommand)]
+enum Step {
+    /// Step 1: accept a new key as well as the present one
+    Add {
+        /// The new key's file, as made by `cardctl keygen`
+        file: PathBuf,
+    },
+    /// Step 2: use the new key, once each member of this node's disks is seen to accept it
+    Switch {
+        /// Go on even if a member does not accept it, or does not answer
+        #[arg(long)]
+        force: bool,
+    },
+    /// Step 3: stop accepting the old key
+    Retire {
+        /// Before step 2, drop the new key instead
+        #[arg(long)]
+        force: bool,
+    },
+    /// Give the driver the keys of a key file that was changed by other means
+    Load,
+}
+
+pub fn run(args: &Args, global: &Global) -> Result<()> {
+    let path = global.key_path()?;
+    let driver = Driver::if_loaded()?;
+    let _lock = driver.as_ref().map(|_| notes::lock("node"));
+    let old = KeyFile::read(&path)?;
+    let new = match &args.step {
+        None => return show(&old, &path, driver.as_ref()),
+        Some(Step::Load) => return driver.map_or(Ok(()), |driver| driver.set_keys(&old.keys())),
+        Some(Step::Add { file }) => added(&old, KeyFile::read(file)?.current)?,
+        Some(Step::Switch { .. }) => switched(&old)?,
+        Some(Step::Retire { force }) => retired(&old, *force)?,
     };
-    let unreadable = Error::file("read the key file", path);
-    let file = File::open(path).map_err(|error| match error.kind() {
-        ErrorKind::NotFound if parse(path.as_os_str().as_encoded_bytes()).is_ok() => Error::new(
+    if let Some(driver) = &driver {
+        // It has the new ones if an earlier run was killed before it wrote the file.
+        if !driver.has_keys(&old.keys())? && !driver.has_keys(&new.keys())? {
+            return Err(not_in_force(&path));
+        }
+        if matches!(args.step, Some(Step::Switch { force: false })) {
+            check_members(driver, &new.current)?;
+        }
+        driver.set_keys(&new.keys())?;
+    }
+    if let Err(error) = new.write(&path) {
+        driver.map_or(Ok(()), |driver| driver.set_keys(&old.keys()))?;
+        return Err(error);
+    }
+    output::print(describe(&new))
+}
+
+fn added(old: &KeyFile, next: Key) -> Result<KeyFile> {
+    let new = KeyFile {
+        current: old.current.clone(),
+        second: Some((Second::Next, next.clone())),
+    };
+    match &old.second {
+        Some((Second::Previous, _)) if next == old.current => Ok(old.clone()),
+        _ if next == old.current => Err(Error::new(
             Kind::Usage,
-            "--key-file was given a key, where others may have seen it",
-            "make a new key with `cardctl keygen`, and name its file",
-        ),
-        ErrorKind::NotFound => refuse("does not exist", GET_A_KEY),
-        _ => unreadable(error),
-    })?;
+            "that is the key in use",
+            "make another with `cardctl keygen new.key`",
+        )),
+        Some(_) if *old != new => Err(Error::new(
+            Kind::Busy,
+            "a change to another key is under way",
+            "finish it as `cardctl key` says, or give it up with `cardctl key retire --force`",
+        )),
+        _ => Ok(new),
+    }
+}
 
-    let mut bytes = Vec::new();
-    let mut head = (&file).take(MAX_FILE_BYTES as u64 + 1);
-    head.read_to_end(&mut bytes).map_err(unreadable)?;
-    let key = parse(&bytes).map_err(|problem| refuse(&problem, GET_A_KEY))?;
+fn switched(old: &KeyFile) -> Result<KeyFile> {
+    match old.second.clone() {
+        Some((Second::Next, current)) => {
+            let second = Some((Second::Previous, old.current.clone()));
+            Ok(KeyFile { current, second })
+        }
+        Some((Second::Previous, _)) => Ok(old.clone()),
+        None => Err(Error::new(
+            Kind::Usage,
+            "there is no new key to switch to",
+            "run `cardctl key add FILE` on every node first",
+        )),
+    }
+}
 
-    let mode = file.metadata().map_err(unreadable)?.mode() & 0o777;
-    if mode & 0o066 != 0 {
-        return Err(refuse(
-            &format!("is open to other users (mode {mode:03o})"),
-            &format!("run `chmod 600 {}`", shell_word(path)),
+fn retired(old: &KeyFile, force: bool) -> Result<KeyFile> {
+    if matches!(old.second, Some((Second::Next, _))) && !force {
+        return Err(Error::new(
+            Kind::Usage,
+            "this node still uses the old key",
+            "run `cardctl key switch` on every node first, or pass --force to drop the new key",
         ));
     }
-    Ok(key)
+    Ok(KeyFile {
+        current: old.current.clone(),
+        second: None,
+    })
 }
 
-/// Takes hex digits of either case, and ignores white space and byte-order marks.
-fn parse(bytes: &[u8]) -> std::result::Result<Key, String> {
-    if bytes.len() > MAX_FILE_BYTES {
-        return Err(format!("is far longer than {KEY_DIGITS} hex digits"));
+/// Proves `key` to every node that this one shares a disk with.
+fn check_members(driver: &Driver, key: &Key) -> Result<()> {
+    let mut members = Vec::<SocketAddr>::new();
+    for disk in driver.disks()? {
+        let others = driver
+            .members(&disk)?
+            .into_iter()
+            .filter(|member| !member.is_self);
+        members.extend(others.map(|member| member.address));
     }
-    let mut digits = String::new();
-    for (number, line) in (1..).zip(decode(bytes).lines()) {
-        let visible = |c: &char| !c.is_whitespace() && *c != '\u{feff}';
-        digits.extend(line.chars().filter(visible));
-        if !digits.chars().all(|c| c.is_ascii_hexdigit()) {
-            return Err(format!("has more than hex digits on line {number}"));
-        }
-    }
-    hex::FromHex::from_hex(&digits)
-        .map(Key)
-        .map_err(|_| format!("has {} hex digits, not {KEY_DIGITS}", digits.len()))
-}
-
-fn decode(bytes: &[u8]) -> String {
-    let unit = match bytes {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8_lossy(bytes).into_owned(),
+    members.sort();
+    members.dedup();
+    let from = driver.node()?.listener().ip();
+    let ask = |member: &SocketAddr| {
+        let error = remote::list(&member.ip().to_string(), member.port(), from, key).err();
+        error.map_or(Ok(()), |error| {
+            Err(match error.refusal {
+                Some(Cause::WrongKey) => Error::new(
+                    Kind::Denied,
+                    format!("{} does not accept the new key", member.ip()),
+                    "run `cardctl key add` there first, with the same file",
+                ),
+                _ => Error {
+                    remedy: "bring it back, or pass --force".into(),
+                    ..error
+                },
+            })
+        })
     };
-    let pairs = bytes.chunks_exact(2);
-    let units: Vec<_> = pairs.map(|pair| unit([pair[0], pair[1]])).collect();
-    String::from_utf16_lossy(&units)
+    let answers: Result<()> = parallel::map(&members, ask).into_iter().collect();
+    answers.map_err(|error| error.during("switch keys"))
 }
 
-pub fn generate(path: &Path, force: bool) -> Result<()> {
-    let shown = path.display();
-    if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
-        let cause = format!("{shown} is not a regular file");
-        return Err(Error::new(Kind::Usage, cause, "name a file for the key"));
-    }
-    let write = || -> io::Result<()> {
-        let key = Key(files::random()?);
-        files::write_whole(path, &(hex::encode(key.0) + "\n"), force)
-    };
-    write().map_err(|error| match error.kind() {
-        ErrorKind::AlreadyExists if path.is_symlink() || path.exists() => Error::new(
-            Kind::Busy,
-            format!("{shown} exists already"),
-            "pass --force to replace it, and then copy the new key to every node",
-        ),
-        _ => Error::file("write", path)(error),
-    })?;
-    output::note(format!(
-        "wrote {shown}; copy it to every node, and keep its mode 600"
-    ));
-    Ok(())
+pub fn not_in_force(path: &Path) -> Error {
+    Error::new(
+        Kind::Denied,
+        format!("the driver has other keys than {}", path.display()),
+        "name the file in use with --key-file, or give the driver this one with `cardctl key load`",
+    )
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const DIGITS: &str = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f";
-
-    #[test]
-    fn a_key_survives_editors() {
-        let windows = format!("\u{feff}{DIGITS}\r\n");
-        let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect();
-        let files: [Vec<u8>; 7] = [
-            DIGITS.into(),
-            DIGITS.to_uppercase().into(),
-            format!("\n\n\t{DIGITS} \u{a0}\n\n").into(),
-            format!("{}\n{}\n", &DIGITS[..60], &DIGITS[60..]).into(),
-            windows.clone().into(),
-            utf16(u16::to_le_bytes),
-            utf16(u16::to_be_bytes),
-        ];
-        for file in files {
-            assert!(parse(&file).unwrap().0.into_iter().eq(0..32), "{file:?}");
-        }
+fn show(file: &KeyFile, path: &Path, driver: Option<&Driver>) -> Result<()> {
+    output::print(describe(file))?;
+    match driver {
+        Some(driver) if !driver.has_keys(&file.keys())? => Err(not_in_force(path)),
+        _ => Ok(()),
     }
+}
 
-    #[test]
-    fn other_contents_are_named_but_not_quoted() {
-        for (file, problem) in [
-            (String::new(), "has 0 hex digits, not 64"),
-            (DIGITS[1..].to_owned(), "has 63 hex digits, not 64"),
-            (DIGITS.repeat(2), "has 128 hex digits, not 64"),
-            (
-                format!("\n0x{DIGITS}"),
-                "has more than hex digits on line 2",
-            ),
-            (DIGITS.repeat(65), "is far longer than 64 hex digits"),
-        ] {
-            assert_eq!(parse(file.as_bytes()).err().unwrap(), problem);
+fn describe(file: &KeyFile) -> String {
+    let mut text = format!("current   {}", fingerprint(&file.current));
+    if let Some((second, key)) = &file.second {
+        let (word, key) = (second.word(), fingerprint(key));
+        text += &format!(
+            "\n{word:<10}{key}\nOnce every node shows these two lines, run `{}` on each.",
+            second.next_step()
+        );
+    }
+    text
+}
+
+impl Second {
+    pub fn next_step(self) -> &'static str {
+        match self {
+            Self::Next => "cardctl key switch",
+            Self::Previous => "cardctl key retire",
         }
     }
 }

@@ -1,41 +1,66 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! cardctl: exports, attaches and inspects CARD disks.
+//! cardctl: exports, attaches and inspects CARD disks. Called as `mount.card`, it mounts them.
 
 #![forbid(unsafe_code)]
 
-mod args;
+// The commands.
+mod apply;
 mod attach;
+mod config;
+mod detach;
+mod doctor;
+mod drop_cache;
+mod export;
+mod generate;
+mod key;
+mod keygen;
+mod list;
+mod listen;
+mod metrics;
+mod mount;
+mod peers;
+mod resize;
+mod set;
+mod status;
+mod top;
+mod udev;
+mod unexport;
+mod warm;
+
+// What they share.
+mod args;
 mod backing;
 mod driver;
 mod error;
 mod explain;
-mod export;
 mod files;
 mod identity;
 mod image;
-mod key;
-mod manage;
+mod modules;
+mod mounts;
+mod notes;
 mod output;
+mod parallel;
 mod remembered;
-mod status;
+mod remote;
+mod spec;
 mod sysfs;
+mod target;
+mod text;
 mod values;
+mod wait;
 
 use std::process::ExitCode;
-
-use clap::Parser;
 
 use args::{Args, Command};
 use error::Result;
 
 fn main() -> ExitCode {
-    let result = match Args::try_parse() {
-        Ok(args) => run(args),
-        Err(help) if !help.use_stderr() => output::print(help.to_string().trim_end()),
-        Err(error) => Err(args::usage_error(&error)),
-    };
-    match result {
+    if mount::is_called() {
+        return mount::main();
+    }
+    match args::parse().and_then(|args| args.map_or(Ok(()), run)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             output::note(&error);
@@ -44,15 +69,28 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(Args { key_file, command }: Args) -> Result<()> {
-    match command.unwrap_or(Command::Status { json: false }) {
-        Command::Export(args) => export::run(&args, &key::read(&key_file)?),
-        Command::Attach(args) => attach::run(&args, &key::read(&key_file)?),
-        Command::Detach { disk, force } => manage::detach(&disk, force),
-        Command::Unexport { disk, force } => manage::unexport(&disk, force),
-        Command::Set { disk, io_timeout } => manage::set(&disk, io_timeout),
-        Command::Resize { disk } => manage::resize(&disk),
-        Command::Status { json } => status::run(json),
-        Command::Keygen { path, force } => key::generate(&path.unwrap_or(key_file), force),
+fn run(Args { global, command }: Args) -> Result<()> {
+    match command.unwrap_or(Command::Status(Default::default())) {
+        Command::Export(args) => export::run(args, &global),
+        Command::Attach(args) => attach::run(args, &global),
+        Command::Detach(args) => detach::run(&args),
+        Command::Unexport(args) => unexport::run(&args),
+        Command::Status(args) => status::run(&args),
+        Command::List(args) => list::run(&args, &global),
+        Command::Peers(args) => peers::run(&args),
+        Command::Top(args) => top::run(&args),
+        Command::Metrics(_) => metrics::run(),
+        Command::Doctor(args) => doctor::run(&args, &global),
+        Command::Set(args) => set::run(&args),
+        Command::Resize(args) => resize::run(&args),
+        Command::Warm(args) => warm::run(&args),
+        Command::DropCache(args) => drop_cache::run(&args),
+        Command::Listen(args) => listen::run(&args),
+        Command::Config(args) => config::run(&args, &global),
+        Command::Apply(args) => apply::run(&args, &global),
+        Command::Keygen(args) => keygen::run(&args, &global),
+        Command::Key(args) => key::run(&args, &global),
+        Command::Generate(args) => generate::run(&args),
+        Command::Udev(args) => udev::run(&args),
     }
 }

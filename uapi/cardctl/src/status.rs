@@ -6,17 +6,27 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use card_uapi::bindings::{CARD_DISK_LEASED, CARD_DISK_WRITABLE, CARD_DISK_WRITE_BACK};
-use card_uapi::{Access, Disk, IoTimeout, Node, State};
+use card_uapi::{Disk, IoTimeout, Node, State};
 use serde::{Serialize, Serializer};
 
-use crate::driver::{device_path, Driver};
+use crate::driver::{device_path, server_of, Driver};
 use crate::error::{Error, Result};
-use crate::sysfs::BlockDevice;
-use crate::values::SECTOR_BYTES;
-use crate::{explain, output};
+use crate::values::{access_word, SECTOR_BYTES};
+use crate::{backing, explain, output};
+
+/// Show this node's disks
+#[derive(Debug, Default, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl status
+  cardctl status --json")]
+pub struct Args {
+    /// Print every field and counter as JSON
+    #[arg(long)]
+    json: bool,
+}
 
 #[derive(Serialize)]
 struct Report {
@@ -42,6 +52,9 @@ struct DiskReport {
     writer: Option<IpAddr>,
     policy: String,
     named_policy: Option<String>,
+    own_policy: Option<String>,
+    allow: Vec<String>,
+    autoclear: bool,
     node_id: u32,
     epoch: u64,
     members: u32,
@@ -60,7 +73,9 @@ struct DiskReport {
 struct NodeReport {
     api_version: u32,
     protocol_version: u32,
+    address: IpAddr,
     port: u32,
+    keys: u32,
     policies: Vec<String>,
     wrong_keys: u64,
     wrong_versions: u64,
@@ -77,36 +92,27 @@ impl Serialize for Counts {
     }
 }
 
-pub fn run(json: bool) -> Result<()> {
+pub fn run(args: &Args) -> Result<()> {
     let driver = Driver::open()?;
     let disks = driver.disks()?;
-    let describe = |disk| DiskReport::new(disk, backing_path(disk));
+    let path = |disk| backing::path_of(disk).map(|path| path.display().to_string());
     let report = Report {
-        disks: disks.iter().map(describe).collect(),
+        disks: disks
+            .iter()
+            .map(|disk| DiskReport::new(disk, path(disk)))
+            .collect(),
         node: NodeReport::new(&driver.node()?),
     };
-    let text = if json {
-        serde_json::to_string_pretty(&report).map_err(Into::into)
-    } else {
-        table::render(&report)
-    };
-    output::print(text.map_err(|error| Error::os(&error))?)
-}
-
-/// An export's image file or block device.
-fn backing_path(disk: &Disk) -> Option<String> {
-    let number = disk
-        .is_export()
-        .then_some((disk.raw.major, disk.raw.minor))?;
-    let device = BlockDevice::find(number).ok()?;
-    let path = device.loop_file().unwrap_or_else(|| device.path());
-    Some(path.display().to_string())
+    if args.json {
+        return output::json(&report);
+    }
+    output::print(table::render(&report).map_err(|error| Error::os(&error))?)
 }
 
 impl DiskReport {
     fn new(disk: &Disk, backing: Option<String>) -> Self {
         let raw = &disk.raw;
-        let server = SocketAddr::new(raw.server.into(), raw.port as u16);
+        let server = server_of(disk);
         let explain = |cause| explain::cause(cause, Some(server)).to_string();
         Self {
             name: disk.name.to_string(),
@@ -123,16 +129,15 @@ impl DiskReport {
             backing,
             identity: hex::encode(raw.identity),
             size_bytes: raw.sectors.saturating_mul(SECTOR_BYTES),
-            access: match disk.access() {
-                Access::ReadOnly => "read-only",
-                Access::OneWriter => "read-write",
-                Access::SharedWrite => "shared-write",
-            },
+            access: access_word(disk.access()),
             writable: disk.has(CARD_DISK_WRITABLE),
             write_back: disk.has(CARD_DISK_WRITE_BACK),
             writer: disk.writer(),
-            policy: disk.policy().map_or("none".into(), |name| name.to_string()),
+            policy: output::policy(disk.policy()),
             named_policy: disk.named_policy().map(|name| name.to_string()),
+            own_policy: disk.own_policy().map(|name| name.to_string()),
+            allow: disk.allowed().iter().map(ToString::to_string).collect(),
+            autoclear: disk.autoclear(),
             node_id: raw.node_id,
             epoch: raw.epoch,
             members: raw.members,
@@ -158,7 +163,9 @@ impl NodeReport {
         Self {
             api_version: raw.api_version,
             protocol_version: raw.protocol_version,
+            address: node.listener().ip(),
             port: raw.port,
+            keys: raw.key_count,
             policies: node.policies().iter().map(ToString::to_string).collect(),
             wrong_keys: raw.wrong_keys,
             wrong_versions: raw.wrong_versions,

@@ -3,6 +3,7 @@
 //! What sysfs says about block devices.
 
 use std::ffi::OsString;
+use std::fmt;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::ffi::OsStringExt;
@@ -19,6 +20,37 @@ pub fn split(number: u64) -> DeviceNumber {
     (major(number), minor(number))
 }
 
+/// A card device, or one of its partitions. It displays as the kernel's name for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CardDevice {
+    pub index: u32,
+    pub partition: Option<u32>,
+}
+
+impl CardDevice {
+    /// Reads `card0` or `card0p1`, with or without `/dev/`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let numbers = text
+            .strip_prefix("/dev/")
+            .unwrap_or(text)
+            .strip_prefix("card")?;
+        let (index, partition) = match numbers.split_once('p') {
+            Some((index, partition)) => (index, Some(partition.parse().ok()?)),
+            None => (numbers, None),
+        };
+        let index = index.parse().ok()?;
+        Some(Self { index, partition })
+    }
+}
+
+impl fmt::Display for CardDevice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "card{}", self.index)?;
+        self.partition
+            .map_or(Ok(()), |number| write!(f, "p{number}"))
+    }
+}
+
 /// A disk's or a partition's folder under /sys/devices.
 #[derive(Clone, Debug)]
 pub struct BlockDevice(pub PathBuf);
@@ -33,6 +65,16 @@ impl BlockDevice {
                 "check that the disk is present and /sys is mounted",
             )
         })
+    }
+
+    /// `/dev/cardN`, whether or not it exists.
+    pub fn card(index: u32) -> Self {
+        Self(format!("/sys/block/card{index}").into())
+    }
+
+    /// A disk's place among all that this boot has seen.
+    pub fn sequence(&self) -> Option<u64> {
+        self.attribute("diskseq")?.parse().ok()
     }
 
     /// The devices that `folder` links to.

@@ -3,22 +3,25 @@
 //! Reads the values that users type: names, sizes, times and disks.
 
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use card_uapi::{ExportName, IoTimeout, Name};
+use card_uapi::{Access, ExportName, IoTimeout, Name, PolicyName, Prefix, MAX_PREFIXES};
+
+use crate::error::{self, Error, Kind};
 
 pub const SECTOR_BYTES: u64 = 512;
 pub const BLOCK_BYTES: u64 = 4096;
+pub const ANY_ADDRESS: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 const MAX_CACHE_BYTES: u64 = 1 << 40;
 const LEASES: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(60);
 const IO_TIMEOUTS: RangeInclusive<Duration> =
     Duration::from_millis(100)..=Duration::from_secs(30 * 24 * 60 * 60);
 
 /// The error says what to type instead. clap adds the option and the value.
-type Parsed<T> = Result<T, String>;
+pub type Parsed<T> = Result<T, String>;
 
 pub fn name<const N: usize>(text: &str) -> Parsed<Name<N>> {
     Name::new(text).ok_or_else(|| {
@@ -42,8 +45,45 @@ pub fn cache_size(text: &str) -> Parsed<u64> {
     }
 }
 
+/// A position in a disk, or a length.
+pub fn bytes(text: &str) -> Parsed<u64> {
+    let size = parse_size::Config::new()
+        .with_binary()
+        .parse_size(text.trim());
+    size.map_err(|_| "write a size like 4096, 64M or 1.5G".into())
+}
+
+pub fn port(text: &str) -> Parsed<u16> {
+    let port = text.trim().parse().ok().filter(|&port| port != 0);
+    port.ok_or_else(|| "write a port from 1 to 65535".into())
+}
+
+pub fn absolute_path(text: &str) -> Parsed<PathBuf> {
+    let path = text.starts_with('/').then(|| text.into());
+    path.ok_or_else(|| "write a path that starts with /".into())
+}
+
+/// An address of this node, or `any`, which is the unspecified one.
+pub fn listen_address(text: &str) -> Parsed<IpAddr> {
+    if text.eq_ignore_ascii_case("any") {
+        return Ok(ANY_ADDRESS);
+    }
+    let bare = text
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'));
+    let address = bare.unwrap_or(text).parse::<IpAddr>();
+    let address = address.map_err(|_| "write an IP address without a port, or any")?;
+    Ok(address.to_canonical())
+}
+
+pub fn interval(text: &str) -> Parsed<Duration> {
+    time(text)
+        .filter(|time| *time >= Duration::from_millis(100))
+        .ok_or_else(|| "write a time of at least 100ms, like 2s".into())
+}
+
 /// A bare number counts seconds.
-fn time(text: &str) -> Option<Duration> {
+pub fn time(text: &str) -> Option<Duration> {
     let text = text.trim().to_lowercase();
     // humantime panics on some sums near 2^64 seconds, which take more characters than this.
     if text.len() > 16 {
@@ -71,6 +111,65 @@ pub fn io_timeout(text: &str) -> Parsed<IoTimeout> {
         })
 }
 
+/// A policy's name, or `default` for naming none.
+#[derive(Clone, Debug)]
+pub struct PolicyChoice(pub Option<PolicyName>);
+
+pub fn policy_choice(text: &str) -> Parsed<PolicyChoice> {
+    Ok(PolicyChoice(
+        Some(name(text)?).filter(|_| text != "default"),
+    ))
+}
+
+/// Where an export may be attached from. If this is empty, anywhere.
+#[derive(Clone, Debug)]
+pub struct Allowed(pub Vec<Prefix>);
+
+/// An empty list is refused: whoever wrote it may have meant nobody.
+pub fn allowed(text: &str) -> Parsed<Allowed> {
+    if text.trim().eq_ignore_ascii_case("any") {
+        return Ok(Allowed(Vec::new()));
+    }
+    let words = text.split(|c: char| c == ',' || c.is_whitespace());
+    let parse = |word: &str| word.parse().map_err(|error| format!("{word}: {error}"));
+    let list: Vec<_> = words
+        .filter(|word| !word.is_empty())
+        .map(parse)
+        .collect::<Parsed<_>>()?;
+    match list.len() {
+        0 => Err("write addresses or networks like 192.0.2.0/24, or any".into()),
+        1..=MAX_PREFIXES => Ok(Allowed(list)),
+        _ => Err(format!(
+            "write at most {MAX_PREFIXES} addresses or networks"
+        )),
+    }
+}
+
+impl Allowed {
+    /// What a repeated `--allow` adds up to, if it is given.
+    pub fn join(lists: &[Self]) -> error::Result<Option<Vec<Prefix>>> {
+        let all: Vec<_> = lists.iter().flat_map(|list| list.0.clone()).collect();
+        let has_any = lists.iter().any(|list| list.0.is_empty());
+        if all.len() > MAX_PREFIXES || has_any && !all.is_empty() {
+            let remedy = format!("give at most {MAX_PREFIXES} addresses or networks, or any alone");
+            return Err(Error::new(
+                Kind::Usage,
+                "the --allow lists do not add up",
+                remedy,
+            ));
+        }
+        Ok((!lists.is_empty()).then_some(all))
+    }
+}
+
+pub fn access_word(access: Access) -> &'static str {
+    match access {
+        Access::ReadOnly => "read-only",
+        Access::OneWriter => "read-write",
+        Access::SharedWrite => "shared-write",
+    }
+}
+
 /// An export of some node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Source {
@@ -94,19 +193,35 @@ pub fn source(text: &str) -> Parsed<Source> {
         .rsplit_once(':')
         .filter(|(host, export)| !host.is_empty() && !export.ends_with(']'))
         .ok_or("name the disk node and its export, as in node0:data")?;
-    let bracketed = host.strip_prefix('[').and_then(|h| h.strip_suffix(']'));
-    let host = match bracketed {
-        Some(address) if address.parse::<Ipv6Addr>().is_ok() => address,
-        Some(_) => return Err("the brackets must hold an IPv6 address, without a zone".into()),
-        None if host.contains([':', '[', ']']) => {
-            return Err("write an IPv6 address as [ADDRESS]:NAME, and a port with --port".into())
-        }
-        None => host,
-    };
     Ok(Source {
-        host: host.to_owned(),
+        host: self::host(host)?,
         name: name(export)?,
     })
+}
+
+/// A name or an address. Returns it without brackets.
+fn host(text: &str) -> Parsed<String> {
+    let odd = |c: char| c.is_whitespace() || c.is_control();
+    match text.strip_prefix('[').and_then(|h| h.strip_suffix(']')) {
+        Some(address) if address.parse::<Ipv6Addr>().is_ok() => Ok(address.to_owned()),
+        Some(_) => Err("the brackets must hold an IPv6 address, without a zone".into()),
+        None if text.contains([':', '[', ']']) => {
+            Err("write an IPv6 address as [ADDRESS]:NAME, and a port with --port".into())
+        }
+        None if text.is_empty() || text.contains(odd) => {
+            Err("write a host's name or address".into())
+        }
+        None => Ok(text.to_owned()),
+    }
+}
+
+/// A host that no `:NAME` follows, so that an IPv6 address needs no brackets.
+pub fn lone_host(text: &str) -> Parsed<String> {
+    match text.parse::<Ipv6Addr>() {
+        Ok(_) => Ok(text.to_owned()),
+        Err(_) => host(text)
+            .map_err(|_| "write a host's name or address alone, and a port with --port".into()),
+    }
 }
 
 /// A disk of this node.

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Runs the binary. Every case ends before cardctl would look for the driver.
+//! Runs the binary. No case needs the driver, or would load it.
 
 use std::fs::{self, File, Permissions};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{symlink, MetadataExt, PermissionsExt};
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -74,6 +75,18 @@ fn a_bad_command_line_gets_one_line() {
         ("detach node0:data", "without its host"),
         ("set data", "--io-timeout"),
         ("set data --io-timeout 0", "or off"),
+        ("set --cache 1G", "--all"),
+        ("set --all --allow any", "cannot be used with"),
+        ("set data --allow ''", "or any"),
+        ("set data --allow 192.0.2.7/24", "write 192.0.2.0/24"),
+        ("set data --allow any --allow 192.0.2.7", "any alone"),
+        ("attach --wait node0:data", "or forever"),
+        ("list node0:data", "alone"),
+        ("listen node0", "an IP address"),
+        ("top --interval 0", "at least 100ms"),
+        ("top --count 0", "--count"),
+        ("warm data --length all", "like 4096"),
+        ("udev sda", "no card device"),
     ] {
         scratch.fails(line, 2, text);
     }
@@ -150,4 +163,124 @@ fn a_reader_that_left_is_no_failure_but_a_full_disk_is() {
     let full = File::options().write(true).open("/dev/full").unwrap();
     let output = scratch.command("--help").stdout(full).output().unwrap();
     assert_eq!(output.status.code(), Some(1));
+}
+
+#[test]
+fn a_bad_config_gets_its_line_from_every_command() {
+    let scratch = Scratch::new();
+    fs::write(
+        scratch.path("bad"),
+        "[attach node0:data]\r\n\tcache = \x1b[2J\r\n",
+    )
+    .unwrap();
+    for command in ["config check", "config show", "apply", "apply --dry-run"] {
+        scratch.fails(&format!("{command} bad"), 8, "bad:2: bad cache");
+        scratch.fails(&format!("{command} absent"), 5, "cannot read absent");
+    }
+    scratch.fails("config check /dev/zero", 8, "longer than 1M");
+    let key = fs::read_to_string(scratch.path("key")).unwrap();
+    assert!(!scratch
+        .fails("config check key", 8, "key:1:")
+        .contains(&key[..16]));
+}
+
+#[test]
+fn a_config_is_checked_against_what_is_here() {
+    let scratch = Scratch::new();
+    let (image, alias) = (scratch.path("image"), scratch.path("alias"));
+    let export = |name, path: &PathBuf| format!("[export {name}]\npath = {}\n", path.display());
+    fs::write(
+        scratch.path("conf"),
+        export("a", &image) + &export("b", &alias),
+    )
+    .unwrap();
+    let check = "config check conf --key-file key";
+    assert_eq!(scratch.succeeds("config check conf --syntax-only"), "");
+    scratch.fails(check, 5, "conf:1: cannot export");
+    fs::write(&image, [0; 512]).unwrap();
+    symlink(&image, &alias).unwrap();
+    scratch.fails(check, 8, "exported on line 1 too");
+    fs::remove_file(&alias).unwrap();
+    fs::copy(&image, &alias).unwrap();
+    assert_eq!(scratch.succeeds(check), "");
+    scratch.fails("config check conf --key-file none", 4, "cardctl keygen");
+}
+
+#[test]
+fn the_steps_of_a_key_change_go_only_in_order() {
+    let scratch = Scratch::new();
+    let read = |name| fs::read_to_string(scratch.path(name)).unwrap();
+    let step = |step: &str| format!("key {step} --key-file link");
+    symlink("key", scratch.path("link")).unwrap();
+    scratch.succeeds("keygen new");
+    scratch.succeeds("keygen third");
+    let (old, new) = (read("key"), read("new"));
+    let twice = |name, expected: String| {
+        for _ in 0..2 {
+            let said = scratch.succeeds(&step(name));
+            assert!(!said.contains(&old[..16]) && !said.contains(&new[..16]));
+            assert_eq!(read("key"), expected, "{name}");
+        }
+    };
+
+    scratch.fails(&step("switch"), 2, "key add");
+    scratch.fails(&step("add key"), 2, "the key in use");
+    twice("add third", format!("{old}next {}", read("third")));
+    twice("retire --force", old.clone());
+    twice("add new", format!("{old}next {new}"));
+    scratch.fails(&step("retire"), 2, "key switch");
+    scratch.fails(&step("add third"), 6, "under way");
+    twice("switch", format!("{new}previous {old}"));
+    twice("add new", format!("{new}previous {old}"));
+    twice("retire", new.clone());
+    assert_eq!(
+        scratch.path("key").metadata().unwrap().mode() & 0o777,
+        0o600
+    );
+}
+
+#[test]
+fn as_mount_card_it_has_the_exit_statuses_of_mount() {
+    let scratch = Scratch::new();
+    for (line, status) in [
+        ("node0:data . -f -o rw,cache=1G", 0),
+        ("node0 .", 1),
+        ("node0:data . -o rw,cache=big", 1),
+        ("node0:data absent -o rw", 32),
+        ("node0:data . -o remount,ro", 32),
+    ] {
+        let output = scratch
+            .command(line)
+            .arg0("/sbin/mount.card")
+            .output()
+            .unwrap();
+        assert_eq!(output.status.code(), Some(status), "{line}: {output:?}");
+        assert_eq!(
+            output.stderr.starts_with(b"mount.card: "),
+            status != 0,
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn the_manual_and_the_completions_cover_the_commands() {
+    let scratch = Scratch::new();
+    scratch.succeeds("generate share");
+    for (file, text) in [
+        ("man/man8/cardctl.8", "EXIT STATUS"),
+        ("man/man8/cardctl-export.8", "cardctl export data"),
+        ("man/man8/cardctl-key-switch.8", "force"),
+        ("man/man8/mount.card.8", "fstype"),
+        ("man/man5/card.conf.5", "lease"),
+        ("bash-completion/completions/cardctl", "--io-timeout"),
+        ("zsh/vendor-completions/_cardctl", "--io-timeout"),
+        ("fish/vendor_completions.d/cardctl.fish", "io-timeout"),
+    ] {
+        let contents = fs::read_to_string(scratch.path("share").join(file)).unwrap();
+        assert!(
+            contents.contains(text) && !contents.contains("udev"),
+            "{file}"
+        );
+    }
 }

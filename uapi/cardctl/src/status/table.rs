@@ -8,8 +8,8 @@ use tabwriter::TabWriter;
 
 use super::{DiskReport, NodeReport, Report};
 use crate::explain::member;
-use crate::output::escape;
-use crate::values::BLOCK_BYTES;
+use crate::output::{blocks, escape, size};
+use crate::values::ANY_ADDRESS;
 
 const DISK_HEADINGS: &str = "DEVICE\tNAME\tROLE\tSTATE\tSIZE\tMODE\tSOURCE";
 const CACHE_HEADINGS: &str = "DEVICE\tPOLICY\tMEMBERS\tCACHED\tLIMIT\tLOCAL\tPEER\tORIGIN\tDISK";
@@ -60,7 +60,6 @@ fn disk_row(disk: &DiskReport) -> [String; 7] {
 }
 
 fn cache_row(disk: &DiskReport) -> [String; 9] {
-    let blocks = |count: u64| size(count.saturating_mul(BLOCK_BYTES));
     [
         disk.device.clone(),
         disk.policy.clone(),
@@ -80,7 +79,8 @@ fn count(disk: &DiskReport, counter: &str) -> u64 {
 }
 
 fn remarks(disk: &DiskReport) -> impl Iterator<Item = String> {
-    let missing = disk.named_policy.as_ref().filter(|&p| *p != disk.policy);
+    let named = disk.own_policy.as_ref().or(disk.named_policy.as_ref());
+    let missing = named.filter(|&p| *p != disk.policy);
     let (suspected, errors) = (disk.suspected, count(disk, "io_errors"));
     let remarks = [
         disk.reason.clone(),
@@ -88,6 +88,7 @@ fn remarks(disk: &DiskReport) -> impl Iterator<Item = String> {
             .map(|name| format!("the export's policy is not loaded; run `modprobe card_{name}`")),
         disk.writer
             .map(|writer| format!("the writer is {}", member(writer))),
+        (!disk.allow.is_empty()).then(|| format!("only for {}", disk.allow.join(", "))),
         (suspected > 0).then(|| format!("members avoided as slow or unreachable: {suspected}")),
         (errors > 0).then(|| format!("failed requests: {errors}")),
     ];
@@ -99,7 +100,14 @@ fn node_lines(node: &NodeReport) -> String {
         [] => "none".to_owned(),
         names => names.join(", "),
     };
-    let mut text = format!("Port {}. Policies loaded: {policies}.", node.port);
+    let place = match node.address {
+        ANY_ADDRESS => String::new(),
+        address => format!(" of {address}"),
+    };
+    let mut text = format!("Port {}{place}. Policies loaded: {policies}.", node.port);
+    if node.keys > 1 {
+        text += "\nA key rotation is under way: see `cardctl key`.";
+    }
     let closed = [
         (node.wrong_keys, "a wrong key"),
         (node.wrong_versions, "another protocol version"),
@@ -110,16 +118,4 @@ fn node_lines(node: &NodeReport) -> String {
         text += &format!("\nConnections closed for {why}: {count}");
     }
     text
-}
-
-/// A size as `--cache` takes it, to a tenth of its unit.
-fn size(bytes: u64) -> String {
-    let mut value = bytes as f64;
-    let mut unit = "";
-    for larger in ["K", "M", "G", "T", "P", "E"] {
-        if value >= 1023.95 {
-            (value, unit) = (value / 1024.0, larger);
-        }
-    }
-    format!("{}{unit}", (value * 10.0).round() / 10.0)
 }

@@ -1,80 +1,80 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The commands that act on a running disk: `detach`, `unexport`, `set` and `resize`.
+//! Finds the running disk that a command names.
 
+use std::fs;
 use std::path::Path;
-use std::time::{Duration, Instant};
-use std::{fs, thread};
 
-use card_uapi::{Disk, IoTimeout};
+use card_uapi::Disk;
 
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
-use crate::sysfs::BlockDevice;
-use crate::values::Target;
-use crate::{explain, image};
-
-/// How long `resize` waits for the driver, which looks at the backing device ten times a second.
-const RESIZE_WAIT: Duration = Duration::from_secs(5);
+use crate::values::{self, Target};
 
 /// The disks that a command applies to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
+pub enum Role {
     Export,
     Attachment,
     Any,
 }
 
-pub fn detach(target: &Target, force: bool) -> Result<()> {
-    act("detach", target, Role::Attachment, |driver, disk| {
-        driver.control.remove(disk, force).map_err(refusal)
-    })
+/// One disk, or all.
+#[derive(Debug, clap::Args)]
+#[group(required = true, multiple = false)]
+pub struct Which {
+    /// The disk's name, or its /dev/cardN
+    #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+    disk: Option<Target>,
+
+    /// Every disk of this node
+    #[arg(long)]
+    all: bool,
 }
 
-pub fn unexport(target: &Target, force: bool) -> Result<()> {
-    act("unexport", target, Role::Export, |driver, disk| {
-        driver.control.remove(disk, force).map_err(refusal)
-    })
-}
-
-pub fn set(target: &Target, timeout: IoTimeout) -> Result<()> {
-    act("change", target, Role::Any, |driver, disk| {
-        driver
-            .control
-            .set_io_timeout(disk, timeout)
-            .map_err(refusal)
-    })
-}
-
-pub fn resize(target: &Target) -> Result<()> {
-    act("resize", target, Role::Export, |_, disk| {
-        let backing = BlockDevice::find((disk.raw.major, disk.raw.minor))?;
-        if let Some(path) = backing.loop_file() {
-            image::resize(&backing, &path)?;
+impl Which {
+    /// With `--all`, one disk's failure does not spare the others, and no driver means no disks.
+    pub fn act(
+        &self,
+        verb: &str,
+        role: Role,
+        action: impl Fn(&Driver, &Disk) -> Result<()>,
+    ) -> Result<()> {
+        if let Some(target) = &self.disk {
+            return act(verb, target, role, action);
         }
-        await_size(disk, &backing)
-    })
-}
-
-/// Waits until this node's device has the size of `backing`, so that a script can go on.
-fn await_size(disk: &Disk, backing: &BlockDevice) -> Result<()> {
-    let own = BlockDevice(format!("/sys/block/card{}", disk.raw.index).into());
-    let deadline = Instant::now() + RESIZE_WAIT;
-    while own.attribute("size") != backing.attribute("size") {
-        if Instant::now() > deadline {
-            let cause = "the driver has not taken the new size";
-            return Err(Error::new(Kind::Other, cause, "see dmesg for more"));
-        }
-        thread::sleep(RESIZE_WAIT / 100);
+        let Some(driver) = Driver::if_loaded()? else {
+            return Ok(());
+        };
+        let disks = driver.disks()?;
+        let outcomes = disks.iter().filter(|disk| role.fits(disk)).map(|disk| {
+            let device = device_path(disk.raw.index);
+            match action(&driver, disk) {
+                Err(error) if error.kind == Kind::NotFound => Ok(()),
+                outcome => outcome.map_err(|error| error.during(format!("{verb} {device}"))),
+            }
+        });
+        outcomes.fold(Ok(()), Result::and)
     }
-    Ok(())
 }
 
-fn refusal(error: card_uapi::Error) -> Error {
-    explain::failure(&error, None)
+impl Role {
+    fn fits(self, disk: &Disk) -> bool {
+        self == Self::Any || disk.is_export() == (self == Self::Export)
+    }
 }
 
-fn act(
+/// The disk that `target` names, or without one all disks.
+pub fn one_or_all(driver: &Driver, target: Option<&Target>) -> Result<Vec<Disk>> {
+    let disks = driver.disks()?;
+    match target.map(|target| (target, select(&disks, target, Role::Any))) {
+        None => Ok(disks),
+        Some((_, Ok(disk))) => Ok(vec![disk.clone()]),
+        Some((target, Err(error))) => Err(error.during(format!("show {target}"))),
+    }
+}
+
+pub fn act(
     verb: &str,
     target: &Target,
     role: Role,
@@ -86,7 +86,7 @@ fn act(
         .map_err(|error| error.during(format!("{verb} {target}")))
 }
 
-fn select<'a>(disks: &'a [Disk], target: &Target, role: Role) -> Result<&'a Disk> {
+pub fn select<'a>(disks: &'a [Disk], target: &Target, role: Role) -> Result<&'a Disk> {
     let device = |disk: &Disk| device_path(disk.raw.index);
     let (fitting, others): (Vec<_>, Vec<_>) = disks
         .iter()
@@ -96,7 +96,7 @@ fn select<'a>(disks: &'a [Disk], target: &Target, role: Role) -> Result<&'a Disk
                 fs::canonicalize(path).as_ref().unwrap_or(path) == Path::new(&device(disk))
             }
         })
-        .partition(|disk| role == Role::Any || disk.is_export() == (role == Role::Export));
+        .partition(|disk| role.fits(disk));
     match (&fitting[..], &others[..]) {
         ([disk], _) => Ok(disk),
         ([], []) => Err(Error::new(

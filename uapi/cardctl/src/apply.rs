@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cardctl apply`: plans, checks the whole plan, and only then carries it out.
+
+mod check;
+mod plan;
+mod steps;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use card_uapi::{Cause, Keys};
+
+use crate::args::Global;
+use crate::config::{self, Config};
+use crate::driver::{device_path, Driver};
+use crate::error::{Error, Result};
+use crate::key::KeyFile;
+use crate::spec::Attachment;
+use crate::wait::Wait;
+use crate::{notes, output, parallel};
+pub use check::check_file;
+pub use plan::{Plan, State};
+
+/// Make this node match its config file
+///
+/// Disks that the file lacks are removed, but for those that `mount -t card` has attached. A disk's
+/// policy, cache, io-timeout and allow change in place; any other change makes the disk anew.
+///
+/// Everything is checked first, and if a step on this node still fails, the earlier ones are undone.
+/// The attachments come last, all at once. One that fails leaves the rest as the file asks.
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl apply --dry-run
+  cardctl apply
+  cardctl apply /root/test.conf --wait 5m")]
+pub struct Args {
+    /// The config file [default: /etc/card/card.conf]
+    file: Option<PathBuf>,
+
+    /// Check everything and print the steps, but change nothing
+    #[arg(long, short = 'n')]
+    dry_run: bool,
+
+    /// Leave out the step that needs other nodes: attaching what is not yet attached
+    #[arg(long)]
+    no_attach: bool,
+
+    /// Wait for the disks and the address that this node lacks, and for other nodes' exports
+    #[arg(long, value_name = "TIME|forever", value_parser = Wait::parse, conflicts_with = "dry_run")]
+    #[arg(num_args = 0..=1, default_missing_value = "forever")]
+    wait: Option<Wait>,
+}
+
+pub fn run(args: &Args, global: &Global) -> Result<()> {
+    let config = match &args.file {
+        Some(file) => Some(Config::read(file)?),
+        None => Config::read_default()?,
+    };
+    let Some(config) = config else {
+        output::note(format!(
+            "there is no {}, so nothing is changed",
+            config::DEFAULT_PATH
+        ));
+        return Ok(());
+    };
+    if args.dry_run {
+        let (plan, _) = prepare(&config, global, Driver::if_loaded()?.as_ref())?;
+        return match plan.describe(!args.no_attach) {
+            steps if steps.is_empty() => output::chat("Nothing to do."),
+            steps => output::print(steps.join("\n")),
+        };
+    }
+
+    let (wait, start) = (args.wait.unwrap_or_default(), Instant::now());
+    let driver = Driver::load()?;
+    let (lock, (plan, keys)) = wait.retry(|| {
+        let lock = notes::lock("node");
+        Ok((lock, prepare(&config, global, Some(&driver))?))
+    })?;
+    steps::take_all(&plan.steps, &driver, keys.as_ref())?;
+    steps::keep_default_policy(&driver, &config)?;
+    drop(lock);
+    if args.no_attach {
+        return Ok(());
+    }
+    let key_path = global.key_path_under(&config.node);
+    let attach = |attachment: &Attachment| {
+        let outcome = wait
+            .since(start)
+            .retry(|| attach(attachment, &driver, &key_path));
+        let outcome = outcome.and_then(|()| {
+            let _lock = notes::lock("node");
+            steps::keep_default_policy(&driver, &config)
+        });
+        // At once, since the others may wait for ever.
+        outcome.inspect_err(|error| output::note(error)).err()
+    };
+    summarise(parallel::map(&plan.attachments, attach))
+}
+
+/// Makes a plan that nothing is known to stand in the way of, and reads the keys if it needs them.
+pub fn prepare(
+    config: &Config,
+    global: &Global,
+    driver: Option<&Driver>,
+) -> Result<(Plan, Option<Keys>)> {
+    let state = State::read(driver)?;
+    let keys = check_file(config, global, &state)?;
+    let same_keys = match (driver, &keys) {
+        (Some(driver), Some(keys)) => driver.has_keys(keys)?,
+        _ => true,
+    };
+    let plan = Plan::new(config, &state, same_keys);
+    check::check_plan(&plan, config, &state)?;
+    Ok((plan, keys))
+}
+
+/// Reads the key each time, since it may change during a long wait.
+fn attach(attachment: &Attachment, driver: &Driver, key_path: &Path) -> Result<()> {
+    let keys = KeyFile::read(key_path)?.keys();
+    let _lock = attachment.lock();
+    let index = match attachment.start(driver, &keys, false) {
+        Ok(disk) => disk.raw.index,
+        // A mount, or another run, has been quicker.
+        Err(Error {
+            refusal: Some(Cause::NameInUse(index)),
+            ..
+        }) => {
+            let adopted = steps::adopt(driver, index, attachment);
+            adopted.map_err(|error| attachment.failed(error))?;
+            index
+        }
+        Err(error) => return Err(error),
+    };
+    output::print(format!(
+        "attach {}: {}",
+        attachment.source,
+        device_path(index)
+    ))
+}
+
+fn summarise(failures: Vec<Option<Error>>) -> Result<()> {
+    let (all, failed) = (failures.len(), failures.iter().flatten().count());
+    match failures.into_iter().flatten().next() {
+        None => Ok(()),
+        Some(first) => Err(Error::new(
+            first.kind,
+            format!(
+                "{failed} of {all} new attachments failed, and the rest of the file is applied"
+            ),
+            if first.may_pass {
+                "run `cardctl apply --wait` to wait for them"
+            } else {
+                "mend the cause, and apply it again"
+            },
+        )),
+    }
+}

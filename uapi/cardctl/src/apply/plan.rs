@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The difference between the running node and a config.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use card_uapi::bindings::CARD_DEFAULT_PORT;
+use card_uapi::{Disk, IoTimeout, PolicyName};
+
+use crate::config::Config;
+use crate::driver::{server_of, Driver};
+use crate::error::Result;
+use crate::notes::Note;
+use crate::spec::{Attachment, Export, Spec, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE};
+use crate::values::ANY_ADDRESS;
+use crate::{backing, identity, listen, remote};
+
+/// The running node.
+pub struct State {
+    pub listener: SocketAddr,
+    /// Oldest first. The last is the default.
+    pub policies: Vec<PolicyName>,
+    pub disks: Vec<Running>,
+}
+
+#[derive(Clone)]
+pub struct Running {
+    pub disk: Disk,
+    /// What would make it again.
+    pub spec: Spec,
+}
+
+impl State {
+    /// Without a driver, this is what a fresh one would say.
+    pub fn read(driver: Option<&Driver>) -> Result<Self> {
+        let Some(driver) = driver else {
+            let listener = SocketAddr::new(ANY_ADDRESS, CARD_DEFAULT_PORT as u16);
+            return Ok(Self {
+                listener,
+                policies: Vec::new(),
+                disks: Vec::new(),
+            });
+        };
+        let node = driver.node()?;
+        let listener = node.listener();
+        let running = |disk: Disk| {
+            let spec = Spec::of(&disk, Note::of(disk.raw.index), listener.port());
+            Running { disk, spec }
+        };
+        let disks = driver.disks()?.into_iter().map(running).collect();
+        Ok(Self {
+            listener,
+            policies: node.policies(),
+            disks,
+        })
+    }
+}
+
+/// A step that needs no other node.
+pub enum Step {
+    LoadKeys,
+    Remove(Box<Running>),
+    Listen { from: SocketAddr, to: SocketAddr },
+    Change(Box<Running>, Spec),
+    Export(Export),
+}
+
+pub struct Plan {
+    pub steps: Vec<Step>,
+    /// The policy that is to become the default, if another is now.
+    default_policy: Option<PolicyName>,
+    pub attachments: Vec<Attachment>,
+}
+
+impl Plan {
+    pub fn new(config: &Config, state: &State, same_keys: bool) -> Self {
+        let (from, to) = (state.listener, config.node.listener(state.listener.port()));
+        let mut left: Vec<_> = state.disks.iter().collect();
+        let (mut removals, mut changes) = (Vec::new(), Vec::new());
+        let (mut exports, mut attachments) = (Vec::new(), Vec::new());
+        for (_, spec) in &config.disks {
+            let place = left
+                .iter()
+                .position(|running| running.answers_to(spec, to.port()));
+            match place.map(|place| left.remove(place)) {
+                // The listener moves only on a node without disks.
+                Some(running) if from == to && running.can_become(spec) => {
+                    if !running.differences(spec).is_empty() {
+                        changes.push(Step::Change(running.clone().into(), spec.clone()));
+                    }
+                    continue;
+                }
+                replaced => removals.extend(replaced),
+            }
+            match spec {
+                Spec::Export(export) => exports.push(Step::Export(export.clone())),
+                Spec::Attach(attachment) if is_own_export(attachment, config, to.port()) => {}
+                Spec::Attach(attachment) => attachments.push(attachment.clone()),
+            }
+        }
+        removals.extend(left.into_iter().filter(|running| !running.disk.autoclear()));
+
+        let mut steps = Vec::from_iter((!same_keys).then_some(Step::LoadKeys));
+        steps.extend(
+            removals
+                .into_iter()
+                .map(|running| Step::Remove(running.clone().into())),
+        );
+        steps.extend((from != to).then_some(Step::Listen { from, to }));
+        steps.extend(changes.into_iter().chain(exports));
+        let default_policy = config
+            .node
+            .policy
+            .clone()
+            .filter(|policy| state.policies.last() != Some(policy));
+        Self {
+            steps,
+            default_policy,
+            attachments,
+        }
+    }
+
+    /// One line for each thing to do.
+    pub fn describe(&self, with_attachments: bool) -> Vec<String> {
+        let mut lines: Vec<_> = self.steps.iter().map(ToString::to_string).collect();
+        lines.extend(
+            self.default_policy
+                .iter()
+                .map(|policy| format!("default to {policy}")),
+        );
+        let attachments = self.attachments.iter().filter(|_| with_attachments);
+        lines.extend(attachments.map(|attachment| format!("attach {}", attachment.source)));
+        lines
+    }
+}
+
+/// The disk node has a device for its export already, so its file may have the others' section too.
+fn is_own_export(attachment: &Attachment, config: &Config, port: u16) -> bool {
+    let is_named =
+        |spec: &Spec| matches!(spec, Spec::Export(export) if export.name == attachment.source.name);
+    config.disks.iter().any(|(_, spec)| is_named(spec))
+        && attachment.port.unwrap_or(port) == port
+        && remote::resolve(&attachment.source.host, port)
+            .iter()
+            .any(|server| remote::is_own(server.ip()))
+}
+
+impl Running {
+    /// Whether `wanted` is about this disk, on a node that is to listen on `own_port`.
+    fn answers_to(&self, wanted: &Spec, own_port: u16) -> bool {
+        match (&self.spec, wanted) {
+            (Spec::Export(now), Spec::Export(wanted)) => now.name == wanted.name,
+            (Spec::Attach(now), Spec::Attach(wanted)) => {
+                let (server, host) = (server_of(&self.disk), &wanted.source.host);
+                now.source.name == wanted.source.name
+                    && server.port() == wanted.port.unwrap_or(own_port)
+                    && (now.source.host == *host
+                        || remote::resolve(host, server.port()).contains(&server))
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether all that the driver can't change in place is as wanted.
+    fn can_become(&self, wanted: &Spec) -> bool {
+        match (&self.spec, wanted) {
+            (Spec::Export(now), Spec::Export(wanted)) => {
+                let lease = |export: &Export| export.lease.unwrap_or(DEFAULT_LEASE).as_millis();
+                let same_identity = match &wanted.id {
+                    Some(text) => identity::given(text).bytes == self.disk.raw.identity,
+                    None => now.id.is_none(),
+                };
+                same_identity
+                    && (now.access, now.write_back, lease(now))
+                        == (wanted.access, wanted.write_back, lease(wanted))
+                    && backing::is_behind(&wanted.path, &self.disk)
+            }
+            (Spec::Attach(now), Spec::Attach(wanted)) => now.write == wanted.write,
+            _ => false,
+        }
+    }
+
+    /// What is to change in place.
+    pub fn differences(&self, wanted: &Spec) -> Vec<Setting> {
+        let milliseconds = |timeout| match timeout {
+            IoTimeout::Never => None,
+            IoTimeout::After(time) => Some(time.as_millis()),
+        };
+        let (disk, local) = (&self.disk, wanted.local());
+        let timeout = local.io_timeout.unwrap_or(DEFAULT_IO_TIMEOUT);
+        let all = [
+            (Setting::Keep, disk.autoclear()),
+            (Setting::Policy, self.spec.policy() != wanted.policy()),
+            (
+                Setting::Cache,
+                disk.raw.cache_blocks != local.cache_blocks(),
+            ),
+            (
+                Setting::IoTimeout,
+                milliseconds(disk.io_timeout()) != milliseconds(timeout),
+            ),
+            (Setting::Allow, self.spec.allow() != wanted.allow()),
+        ];
+        all.into_iter()
+            .filter_map(|(setting, differs)| differs.then_some(setting))
+            .collect()
+    }
+}
+
+/// What the driver can change in a running disk.
+#[derive(Clone, Copy)]
+pub enum Setting {
+    /// A mount has attached the disk, and the file wants it for good.
+    Keep,
+    Policy,
+    Cache,
+    IoTimeout,
+    Allow,
+}
+
+impl Setting {
+    fn word(self) -> &'static str {
+        match self {
+            Self::Keep => "keep after unmount",
+            Self::Policy => "policy",
+            Self::Cache => "cache",
+            Self::IoTimeout => "io-timeout",
+            Self::Allow => "allow",
+        }
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let subject = |spec: &Spec| match spec {
+            Spec::Export(export) => export.name.to_string(),
+            Spec::Attach(attachment) => attachment.source.to_string(),
+        };
+        match self {
+            Self::LoadKeys => f.write_str("load the key file"),
+            Self::Remove(running) if running.disk.is_export() => {
+                write!(f, "unexport {}", running.disk.name)
+            }
+            Self::Remove(running) => write!(f, "detach {}", subject(&running.spec)),
+            Self::Listen { to, .. } => write!(f, "listen on {}", listen::describe(*to)),
+            Self::Change(running, wanted) => {
+                let words: Vec<_> = running
+                    .differences(wanted)
+                    .into_iter()
+                    .map(Setting::word)
+                    .collect();
+                write!(f, "change {} ({})", subject(wanted), words.join(", "))
+            }
+            Self::Export(export) => write!(f, "export {}", export.name),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Writes a config so that it reads back the same.
+
+use std::fmt::{self, Display};
+use std::time::Duration;
+
+use card_uapi::{Access, IoTimeout};
+
+use super::syntax::quote;
+use super::Config;
+use crate::spec::Spec;
+use crate::values::access_word;
+
+impl Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("[node]")?;
+        setting(f, "listen", self.node.listen)?;
+        setting(f, "port", self.node.port)?;
+        setting(
+            f,
+            "key-file",
+            self.node.key_file.as_ref().map(|path| path.display()),
+        )?;
+        setting(f, "policy", self.node.policy.as_ref())?;
+        self.disks.iter().try_for_each(|(_, spec)| section(f, spec))
+    }
+}
+
+fn section(f: &mut fmt::Formatter<'_>, spec: &Spec) -> fmt::Result {
+    write!(f, "\n\n[{spec}]")?;
+    match spec {
+        Spec::Export(export) => {
+            let allow: Vec<_> = export.allow.iter().map(ToString::to_string).collect();
+            let writable = export.access != Access::ReadOnly;
+            setting(f, "path", Some(export.path.display()))?;
+            setting(f, "access", writable.then_some(access_word(export.access)))?;
+            setting(f, "write-back", export.write_back.then_some("yes"))?;
+            setting(f, "lease", export.lease.map(time))?;
+            setting(f, "id", export.id.as_ref())?;
+            setting(f, "allow", (!allow.is_empty()).then(|| allow.join(", ")))?;
+        }
+        Spec::Attach(attachment) => {
+            setting(
+                f,
+                "access",
+                attachment.write.then_some(access_word(Access::OneWriter)),
+            )?;
+            setting(f, "port", attachment.port)?;
+        }
+    }
+    let timeout = spec.local().io_timeout.map(|timeout| match timeout {
+        IoTimeout::Never => "off".to_owned(),
+        IoTimeout::After(limit) => time(limit),
+    });
+    setting(f, "policy", spec.policy())?;
+    setting(f, "cache", spec.local().cache.map(exact_size))?;
+    setting(f, "io-timeout", timeout)
+}
+
+fn setting(f: &mut fmt::Formatter<'_>, key: &str, value: Option<impl Display>) -> fmt::Result {
+    value.map_or(Ok(()), |value| {
+        write!(f, "\n{key} = {}", quote(&value.to_string()))
+    })
+}
+
+fn exact_size(bytes: u64) -> String {
+    in_largest_unit(
+        bytes,
+        &[
+            (1 << 40, "T"),
+            (1 << 30, "G"),
+            (1 << 20, "M"),
+            (1 << 10, "K"),
+        ],
+        "",
+    )
+}
+
+fn time(time: Duration) -> String {
+    in_largest_unit(
+        time.as_millis() as u64,
+        &[(3_600_000, "h"), (60_000, "m"), (1000, "s")],
+        "ms",
+    )
+}
+
+fn in_largest_unit(value: u64, units: &[(u64, &str)], smallest: &str) -> String {
+    match units
+        .iter()
+        .find(|(size, _)| value > 0 && value % size == 0)
+    {
+        Some((size, unit)) => format!("{}{unit}", value / size),
+        None => format!("{value}{smallest}"),
+    }
+}

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+use super::keys::KINDS;
+use super::*;
+
+const EVERYTHING: &str = r#"[node]
+listen = 2001:db8::1
+port = 7441
+key-file = /etc/card/other key
+policy = hscc
+
+[export data]
+path = "/srv/disk #1\n.img"
+access = shared-write
+write-back = yes
+lease = 1500ms
+id = a=b#c
+allow = 192.0.2.0/24, 2001:db8::7
+policy = none
+cache = 1536M
+io-timeout = off
+
+[attach [2001:db8::2]:data]
+access = read-write
+port = 7440
+policy = hdc
+cache = 0
+io-timeout = 5m"#;
+
+fn reprint(bytes: impl AsRef<[u8]>) -> std::result::Result<String, String> {
+    let parsed = parse::all(bytes.as_ref());
+    let (node, disks) = parsed.map_err(|problem| problem.of("f".as_ref()).to_string())?;
+    Ok(Config {
+        node,
+        disks,
+        ..Config::default()
+    }
+    .to_string())
+}
+
+#[test]
+fn every_key_is_read_printed_and_documented() {
+    assert_eq!(reprint(EVERYTHING).unwrap(), EVERYTHING);
+    let manual = include_str!("../../../../docs/configuration.md");
+    for (kind, section) in KINDS.iter().zip(EVERYTHING.split("\n\n")) {
+        for name in kind.keys.iter().map(|key| key.name) {
+            assert!(section.contains(&format!("\n{name} = ")), "{name}");
+            assert!(manual.contains(&format!("| `{name}` |")), "{name}");
+        }
+    }
+}
+
+#[test]
+fn a_file_survives_editors() {
+    let windows = format!("\u{feff}{}\r\n", EVERYTHING.replace('\n', "\r\n"));
+    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let files: [Vec<u8>; 8] = [
+        windows.clone().into(),
+        utf16(&windows),
+        utf16(EVERYTHING),
+        EVERYTHING.replace('\n', "\r").into(),
+        EVERYTHING
+            .replace(" = ", "\t=\t")
+            .replace('\n', " \n\t")
+            .into(),
+        EVERYTHING
+            .replace(" = ", "=")
+            .replace('\n', " # it's \"so\" = [\n; more\n")
+            .into(),
+        EVERYTHING
+            .replace("io-timeout", "IoTimeout")
+            .replace("[export data", "[ Export 'data' ")
+            .into(),
+        [b"# caf\xe9\n", EVERYTHING.as_bytes()].concat(),
+    ];
+    for file in files {
+        assert_eq!(
+            reprint(&file).as_deref(),
+            Ok(EVERYTHING),
+            "{}",
+            file.escape_ascii()
+        );
+    }
+}
+
+#[test]
+fn the_shipped_file_asks_for_nothing_until_it_is_uncommented() {
+    let shipped = include_str!("../../card.conf");
+    assert_eq!(reprint(shipped).unwrap(), "[node]");
+    let example = shipped[shipped.find("#[").unwrap()..].replace('#', "");
+    assert_eq!(reprint(&example).unwrap(), example.trim_end());
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line() {
+    for (text, expected) in [
+        ("cache = 1G", "f:1: this setting is in no section"),
+        ("[node]\nlisten", "f:2: this is neither"),
+        ("[node]\nlisten # a = b", "f:2: this is neither"),
+        ("\n[node", "f:2: the section's heading"),
+        ("[disk a]", "f:1: unknown section 'disk'"),
+        ("[node a]", "f:1: [node] takes no name"),
+        ("[node]\n[NODE]", "f:2: duplicate [node], first on line 1"),
+        (
+            "[node]\nkey = 00",
+            "f:2: unknown key 'key'; [node] takes listen, port,",
+        ),
+        (
+            "[node]\nport = 1\n\nPort = 1",
+            "f:4: duplicate key 'port', first on line 2",
+        ),
+        ("[node]\nport = # none", "f:2: port has no value"),
+        ("[node]\nport = 65536", "f:2: bad port '65536'"),
+        ("[node]\nlisten = 192.0.2.1:7440", "f:2: bad listen"),
+        ("[node]\npolicy = none", "f:2: bad policy"),
+        ("[export]", "f:1: bad name '' for [export]"),
+        ("[export my disk]", "f:1: bad name 'my disk'"),
+        ("[export a]", "f:1: the export has no path"),
+        ("[export a]\npath = a.img", "f:2: bad path 'a.img'"),
+        ("[export a]\npath = \"/a", "f:2: the quotes"),
+        ("[export a]\npath = '/a' b", "f:2: the quotes"),
+        ("[export a]\npath = /\u{fffd}", "f:2: this is not UTF-8"),
+        (
+            "[export a]\npath = /a\nwrite-back = yes",
+            "f:3: bad write-back 'yes'; it needs",
+        ),
+        ("[export a]\npath = /a\nallow = ,", "f:3: bad allow"),
+        (
+            "[export a]\npath = /a\nallow = 192.0.2.7/24",
+            "f:3: bad allow",
+        ),
+        (
+            "[export a]\npath = /a\n[export a]\npath = /b",
+            "f:3: duplicate [export a], first on line 1",
+        ),
+        ("[attach a]", "f:1: bad name 'a' for [attach]"),
+        ("[attach h:a]\n[attach H:a]", "f:2: duplicate"),
+        (
+            "[attach h:a]\ncache = 1,5G",
+            "f:2: bad cache '1,5G'; write a size",
+        ),
+        ("[attach h:a]\naccess = shared-write", "f:2: bad access"),
+    ] {
+        let said = reprint(text).unwrap_err();
+        assert!(said.starts_with(expected), "{text:?}: {said}");
+    }
+    let many: Vec<_> = (0..65)
+        .map(|number| format!("[attach h:d{number}]"))
+        .collect();
+    assert!(reprint(many.join("\n"))
+        .unwrap_err()
+        .starts_with("f:65: a node has at most 64"));
+}
+
+#[test]
+fn the_node_settings_outlast_a_mistake_in_a_disk() {
+    let settings = parse::node_only(b"[export a]\ncache = x\n[node]\nport = 9").unwrap();
+    assert_eq!(settings.port, Some(9));
+    assert!(parse::node_only(b"[nod]\nlisten = 192.0.2.1").is_err());
+}

@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cardctl metrics`. Names of disks and policies need no escaping in a label.
+
+use std::fmt::{Display, Write};
+
+use card_uapi::{Disk, Latency, Node, State, Traffic, COUNTER_NAMES};
+
+use crate::driver::{counter, device_path, Driver};
+use crate::error::Result;
+use crate::output;
+use crate::values::{access_word, BLOCK_BYTES, SECTOR_BYTES};
+
+/// Print the counters and latencies in Prometheus's text format
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl metrics
+  cardctl metrics | sponge /var/lib/prometheus/node-exporter/card.prom")]
+pub struct Args {}
+
+type Reading = fn(&Disk, &Traffic) -> u64;
+
+const PER_DISK: [(&str, &str, Reading); 11] = [
+    (
+        "connected",
+        "Whether this node is a member of the export.",
+        |disk, _| (disk.state() == State::Connected).into(),
+    ),
+    ("size_bytes", "The disk's size.", |disk, _| {
+        disk.raw.sectors.saturating_mul(SECTOR_BYTES)
+    }),
+    (
+        "members",
+        "All members, the disk node included.",
+        |disk, _| disk.raw.members.into(),
+    ),
+    (
+        "members_cooperating",
+        "The members that run this node's policy.",
+        |disk, _| disk.raw.cooperating.into(),
+    ),
+    (
+        "members_suspected",
+        "The members that this node avoids.",
+        |disk, _| disk.raw.suspected.into(),
+    ),
+    (
+        "cached_bytes",
+        "What this node's cache holds.",
+        |disk, _| disk.raw.cached_blocks * BLOCK_BYTES,
+    ),
+    (
+        "cache_limit_bytes",
+        "The most that it may hold.",
+        |disk, _| disk.raw.cache_blocks * BLOCK_BYTES,
+    ),
+    (
+        "index_bytes",
+        "The memory of the cache's index.",
+        |disk, _| disk.raw.index_bytes,
+    ),
+    ("epoch", "The number of the member list.", |disk, _| {
+        disk.raw.epoch
+    }),
+    (
+        "sent_bytes_total",
+        "The frames sent to other nodes.",
+        |_, traffic| traffic.bytes_sent,
+    ),
+    (
+        "received_bytes_total",
+        "The frames received from other nodes.",
+        |_, traffic| traffic.bytes_received,
+    ),
+];
+
+pub fn run() -> Result<()> {
+    let driver = Driver::open()?;
+    let disks = driver.with_traffic(driver.disks()?)?;
+    output::print(render(&driver.node()?, &disks).trim_end())
+}
+
+#[derive(Default)]
+struct Page {
+    text: String,
+    family: String,
+}
+
+impl Page {
+    /// Starts a family, whose name says what kind it is.
+    fn family(&mut self, name: &str, help: &str) {
+        let kind = match name.rsplit('_').next() {
+            Some("total") => "counter",
+            Some("seconds") => "histogram",
+            _ => "gauge",
+        };
+        self.family = format!("card_{name}");
+        let _ = writeln!(
+            self.text,
+            "# HELP card_{name} {help}\n# TYPE card_{name} {kind}"
+        );
+    }
+
+    fn sample(&mut self, suffix: &str, labels: &str, value: impl Display) {
+        let _ = writeln!(self.text, "{}{suffix}{{{labels}}} {value}", self.family);
+    }
+
+    /// The requests that ended at once count as the fastest.
+    fn histogram(&mut self, labels: &str, latency: &Latency) {
+        let mut below = latency.untimed;
+        for (bucket, count) in latency.buckets.iter().enumerate() {
+            below += count;
+            let bound =
+                Latency::bound(bucket).map_or("+Inf".into(), |time| time.as_secs_f64().to_string());
+            self.sample("_bucket", &format!("{labels},le=\"{bound}\""), below);
+        }
+        self.sample("_sum", labels, latency.total.as_secs_f64());
+        self.sample("_count", labels, below);
+    }
+}
+
+fn labels(disk: &Disk) -> String {
+    format!(
+        "name=\"{}\",device=\"{}\"",
+        disk.name,
+        device_path(disk.raw.index)
+    )
+}
+
+fn render(node: &Node, disks: &[(Disk, Traffic)]) -> String {
+    let mut page = Page::default();
+    page.family(
+        "closed_connections_total",
+        "The connections that this node has closed, by their fault.",
+    );
+    for (reason, count) in [
+        ("wrong_key", node.raw.wrong_keys),
+        ("wrong_version", node.raw.wrong_versions),
+        ("bad_frame", node.raw.bad_frames),
+        ("stranger", node.raw.strangers_dropped),
+    ] {
+        page.sample("", &format!("reason=\"{reason}\""), count);
+    }
+
+    page.family("disk_info", "What each disk is.");
+    for (disk, _) in disks {
+        let role = if disk.is_export() { "export" } else { "attach" };
+        let (access, policy) = (access_word(disk.access()), output::policy(disk.policy()));
+        let more = format!("role=\"{role}\",access=\"{access}\",policy=\"{policy}\"");
+        page.sample("", &format!("{},{more}", labels(disk)), 1);
+    }
+    for (name, help, read) in PER_DISK {
+        page.family(name, help);
+        for (disk, traffic) in disks {
+            page.sample("", &labels(disk), read(disk, traffic));
+        }
+    }
+    for name in COUNTER_NAMES {
+        let unit = match name {
+            "disk_flushes" | "deferred" | "io_errors" => "requests",
+            "reconnects" => "times",
+            _ => "blocks of 4 KiB",
+        };
+        page.family(
+            &format!("{name}_total"),
+            &format!("The status counter {name}, in {unit}."),
+        );
+        for (disk, _) in disks {
+            page.sample("", &labels(disk), counter(disk, name));
+        }
+    }
+    page.family(
+        "request_duration_seconds",
+        "How long this node's successful requests took.",
+    );
+    for (disk, traffic) in disks {
+        for (operation, latency) in [("read", &traffic.reads), ("write", &traffic.writes)] {
+            page.histogram(&format!("{},op=\"{operation}\"", labels(disk)), latency);
+        }
+    }
+    page.text
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+    use std::time::Duration;
+
+    use card_uapi::bindings::card_status;
+    use card_uapi::ExportName;
+
+    use super::*;
+
+    #[test]
+    fn series_are_unique_and_buckets_add_up() {
+        let disk = |index| Disk {
+            name: ExportName::new("data").unwrap(),
+            raw: card_status {
+                index,
+                counters: [7; 48],
+                ..Default::default()
+            },
+        };
+        let mut traffic = Traffic::default();
+        traffic.reads.untimed = 5;
+        traffic.reads.buckets[3] = 2;
+        traffic.reads.total = Duration::from_micros(12);
+        let node = Node {
+            raw: Default::default(),
+        };
+        let text = render(&node, &[(disk(0), traffic), (disk(1), Traffic::default())]);
+
+        let (mut family, mut seen) = ("", HashSet::new());
+        for line in text.lines().filter(|line| !line.starts_with("# HELP")) {
+            let (series, value) = line.rsplit_once(' ').unwrap();
+            assert!(seen.insert(series), "{line}");
+            match series.strip_prefix("# TYPE ") {
+                Some(name) => family = name,
+                None => assert!(
+                    series.starts_with(family) && value.parse::<f64>().is_ok(),
+                    "{line}"
+                ),
+            }
+        }
+        let reads = r#"{name="data",device="/dev/card0",op="read""#;
+        for line in [
+            r#"card_peer_hits_total{name="data",device="/dev/card1"} 7"#.to_owned(),
+            format!(r#"card_request_duration_seconds_bucket{reads},le="0.000004"}} 5"#),
+            format!(r#"card_request_duration_seconds_bucket{reads},le="0.000008"}} 7"#),
+            format!(r#"card_request_duration_seconds_bucket{reads},le="+Inf"}} 7"#),
+            format!("card_request_duration_seconds_sum{reads}}} 0.000012"),
+        ] {
+            assert!(text.lines().any(|each| each == line), "{line}");
+        }
+    }
+}

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Loads and unloads kernel modules.
+
+use std::io::ErrorKind;
+use std::process::Command;
+
+use card_uapi::PolicyName;
+
+use crate::error::{strerror, Error, Kind};
+
+/// A failure is the end of modprobe's complaint.
+type Outcome = Result<(), String>;
+
+pub fn load(module: &str) -> Outcome {
+    modprobe(&[], module)
+}
+
+pub fn unload(module: &str) -> Outcome {
+    modprobe(&["--remove"], module)
+}
+
+/// Succeeds if the module is installed for the running kernel.
+pub fn find(module: &str) -> Outcome {
+    modprobe(&["--dry-run"], module)
+}
+
+pub fn of_policy(policy: &PolicyName) -> String {
+    format!("card_{policy}")
+}
+
+pub fn driver_error(complaint: &str) -> Error {
+    let remedy = if complaint.contains("not found") {
+        "install card-dkms, or run `make install`, for this kernel"
+    } else if complaint.starts_with("cannot run") {
+        "install kmod"
+    } else {
+        "run it as root; `cardctl doctor` and dmesg say more"
+    };
+    Error::new(
+        Kind::Software,
+        format!("the card driver cannot be loaded ({complaint})"),
+        remedy,
+    )
+}
+
+pub fn policy_error(policy: &PolicyName, complaint: Option<&str>) -> Error {
+    let module = of_policy(policy);
+    let (cause, remedy) = match complaint {
+        Some(text) if text.contains("not found") => (
+            format!("there is no policy {policy}"),
+            format!("check the spelling, or install {module}.ko"),
+        ),
+        Some(text) if text.contains("could not insert") => (
+            format!("the kernel refused {module}.ko ({text})"),
+            "dmesg says why: a policy built for another ABI needs rebuilding with this card.ko"
+                .to_owned(),
+        ),
+        Some(text) => (
+            format!("the policy {policy} is not loaded ({text})"),
+            format!("load {module}.ko as root"),
+        ),
+        None => (
+            format!("the module {module} provides no policy {policy}"),
+            "use a name that `cardctl status` lists".to_owned(),
+        ),
+    };
+    Error::new(Kind::Software, cause, remedy)
+}
+
+fn modprobe(options: &[&str], module: &str) -> Outcome {
+    let run = |program| {
+        let mut command = Command::new(program);
+        command
+            .args(options)
+            .args(["--", module])
+            .env("LC_ALL", "C")
+            .output()
+    };
+    let output = match run("modprobe") {
+        // The PATH of cron or of `su` lacks /sbin.
+        Err(error) if error.kind() == ErrorKind::NotFound => run("/sbin/modprobe"),
+        result => result,
+    };
+    let output = output.map_err(|error| format!("cannot run modprobe: {}", strerror(&error)))?;
+    if output.status.success() {
+        return Ok(());
+    }
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    let line = stderr.lines().last().unwrap_or("modprobe failed");
+    Err(line.trim_start_matches("modprobe: ERROR: ").to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_policy_is_told_from_a_refused_one() {
+        let policy = PolicyName::new("lru").unwrap();
+        let line = |complaint| policy_error(&policy, Some(complaint)).to_string();
+        let missing = line("modprobe: FATAL: Module card_lru not found in directory /lib/modules");
+        assert!(missing.starts_with("there is no policy lru;"));
+        assert!(line("could not insert 'card_lru': Invalid argument").contains("another ABI"));
+    }
+}

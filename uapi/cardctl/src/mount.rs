@@ -1,0 +1,368 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `mount.card`, which mount(8) runs for `mount -t card` and for fstab lines of that type.
+//!
+//! The disk is attached to clear itself: it lasts while this process runs or the device is open.
+
+mod options;
+
+use std::env;
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use card_uapi::bindings::CARD_DISK_WRITABLE;
+use card_uapi::{Access, Cause, Disk, Keys};
+use clap::Parser;
+
+use crate::args::{self, Global};
+use crate::config::{self, NodeSettings};
+use crate::driver::Driver;
+use crate::error::{strerror, Error, Kind, Result};
+use crate::key::KeyFile;
+use crate::mounts::{self, Mount};
+use crate::spec::Attachment;
+use crate::sysfs::{BlockDevice, CardDevice};
+use crate::values::{self, Source};
+use crate::wait::Wait;
+use crate::{explain, listen, output};
+
+pub use options::{Options, OPTIONS};
+
+pub const NAME: &str = "mount.card";
+/// The exit statuses of mount(8).
+const BAD_INVOCATION: u8 = 1;
+const MOUNT_FAILURE: u8 = 32;
+/// Those that several nodes may write at once.
+const CLUSTER_FILE_SYSTEMS: [&str; 2] = ["gfs2", "ocfs2"];
+
+/// Attach a CARD disk and mount its file system
+///
+/// mount(8) runs this for the type card. It loads the driver if need be, and takes the node's
+/// settings from card.conf(5). The disk is detached after its last unmount, unless it was attached
+/// by other means. Options that are not its own go to the disk's file system, with _netdev added.
+#[derive(Debug, Parser)]
+#[command(name = NAME, after_help = "Examples:
+  mount -t card node0:data /mnt
+  mount -t card -o ro,cache=2G,partition=1,wait=5m node0:root /mnt
+
+In /etc/fstab:
+  node0:data  /mnt  card  _netdev,nofail  0  0
+
+Exit status:
+  0   Mounted, or mounted there already
+  1   A bad option or config file
+  32  Any other failure")]
+pub struct Args {
+    /// The disk node and its export. An IPv6 address goes in brackets
+    #[arg(value_name = "HOST:NAME", value_parser = values::source)]
+    source: Source,
+
+    /// The mount point
+    folder: PathBuf,
+
+    /// Mount options, with commas between
+    #[arg(short)]
+    options: Vec<String>,
+
+    /// Only check the options
+    #[arg(short)]
+    fake: bool,
+
+    /// Tolerate options that the file system does not know
+    #[arg(short)]
+    sloppy: bool,
+
+    /// Do not record the mount's user-space options
+    #[arg(short)]
+    no_mtab: bool,
+
+    /// Say what is done
+    #[arg(short)]
+    verbose: bool,
+}
+
+pub fn is_called() -> bool {
+    let program = env::args_os().next().map(PathBuf::from);
+    program.is_some_and(|program| program.ends_with(NAME))
+}
+
+pub fn main() -> ExitCode {
+    let outcome = args::parse().and_then(|args| args.map_or(Ok(0), |args| run(&args)));
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        output::note(&error);
+        match error.kind {
+            Kind::Usage | Kind::Config => BAD_INVOCATION,
+            _ => MOUNT_FAILURE,
+        }
+    }))
+}
+
+/// One run's request.
+struct Request<'a> {
+    args: &'a Args,
+    options: Options,
+    /// As the mount table spells it.
+    folder: PathBuf,
+}
+
+/// Returns the exit status.
+fn run(args: &Args) -> Result<u8> {
+    let options = Options::parse(&args.options.join(","))?;
+    if args.fake {
+        return Ok(0);
+    }
+    let folder = fs::canonicalize(&args.folder).map_err(Error::file("mount on", &args.folder))?;
+    let request = Request {
+        args,
+        options,
+        folder,
+    };
+    if request.options.remount {
+        return request.remount();
+    }
+
+    let node = config::node_settings()?;
+    let key_file = request.options.key_file.clone();
+    let key_path = Global { key_file }.key_path_under(&node);
+    KeyFile::read(&key_path)?;
+    let driver = Driver::load()?;
+    let default = if is_under_systemd() {
+        Wait::Forever
+    } else {
+        Wait::default()
+    };
+    request.options.wait.unwrap_or(default).retry(|| {
+        prepare(&driver, &node)?;
+        // The key may change during a long wait.
+        request.mount(&driver, &KeyFile::read(&key_path)?.keys())
+    })
+}
+
+/// Whether a mount unit runs the mount(8) that runs us. The unit's timeout then ends the wait.
+fn is_under_systemd() -> bool {
+    let unit = env::var("SYSTEMD_EXEC_PID")
+        .ok()
+        .and_then(|pid| pid.parse().ok());
+    let parent = rustix::process::getppid().map(|pid| pid.as_raw_nonzero().get());
+    let name = |pid| fs::read(format!("/proc/{pid}/comm")).ok();
+    unit == parent && parent.and_then(name).is_some_and(|name| name == b"mount\n")
+}
+
+/// At boot this may come before `cardctl apply`, and the node's first disk starts its listener.
+fn prepare(driver: &Driver, node: &NodeSettings) -> Result<()> {
+    if node.listen.is_some() || node.port.is_some() {
+        match listen::set(driver, node.listener(driver.node()?.listener().port())) {
+            Err(error) if matches!(error.refusal, Some(Cause::HasDisks(_))) => {}
+            outcome => outcome?,
+        }
+    }
+    node.policy
+        .as_ref()
+        .map_or(Ok(()), |policy| driver.load_policy(policy))
+}
+
+impl Request<'_> {
+    fn mount(&self, driver: &Driver, keys: &Keys) -> Result<u8> {
+        let attachment = Attachment {
+            source: self.args.source.clone(),
+            write: !self.options.read_only,
+            port: self.options.port,
+            policy: None,
+            local: self.options.local,
+        };
+        let _lock = attachment.lock();
+        let (disk, is_new) = acquire(driver, attachment.clone(), keys)?;
+        let outcome = self.mount_disk(&disk, is_new);
+        if is_new && !matches!(outcome, Ok(0)) {
+            // It would go by itself, but only a moment after we have.
+            let _ = driver.remove(&disk, false);
+        }
+        outcome
+    }
+
+    fn mount_disk(&self, disk: &Disk, is_new: bool) -> Result<u8> {
+        let source = &self.args.source;
+        let device = CardDevice {
+            index: disk.raw.index,
+            partition: self.options.partition,
+        };
+        // The mount table names the device, so `mount -a` does not know its fstab line again.
+        if self
+            .mounted()?
+            .is_some_and(|mount| mount.card_device() == Some(device))
+        {
+            return Ok(0);
+        }
+        let partitions = partitions(device.index);
+        if device
+            .partition
+            .is_some_and(|number| !partitions.contains(&number))
+        {
+            let cause = format!("{source} has no such partition");
+            return Err(Error::new(Kind::NotFound, cause, advice(&partitions)));
+        }
+        let writes = !self.options.read_only && disk.has(CARD_DISK_WRITABLE);
+        let status = self.real_mount(device, if writes { "rw" } else { "ro" })?;
+        if status != 0 {
+            if device.partition.is_none() && !partitions.is_empty() {
+                output::note(format!("{source} has partitions; {}", advice(&partitions)));
+            }
+            return Ok(status);
+        }
+
+        if !writes && !self.options.read_only {
+            let how = if disk.access() == Access::ReadOnly {
+                "exported"
+            } else {
+                "attached"
+            };
+            output::note(format!(
+                "warning: {source} is {how} read-only, so it is mounted read-only"
+            ));
+        }
+        if !is_new && self.options.local.contradicts(disk) {
+            output::note(format!(
+                "warning: this node had {source} already, and keeps its cache and io-timeout"
+            ));
+        }
+        let is_local = |mount: Mount| !CLUSTER_FILE_SYSTEMS.contains(&&*mount.file_system);
+        if writes && disk.access() == Access::SharedWrite && self.mounted()?.is_some_and(is_local) {
+            output::note(format!(
+                "warning: other nodes may write {source} too, which would destroy this file system"
+            ));
+        }
+        Ok(0)
+    }
+
+    /// mount(8) comes here for a mount point that has an fstab line.
+    fn remount(&self) -> Result<u8> {
+        let device = self
+            .mounted()?
+            .and_then(|mount| mount.card_device())
+            .ok_or_else(|| {
+                let cause = format!("no card disk is mounted on {}", self.folder.display());
+                Error::new(Kind::NotFound, cause, "mount it without remount")
+            })?;
+        let driver = Driver::open()?;
+        let disk = driver.disk(device.index)?;
+        if !self.options.read_only && !disk.has(CARD_DISK_WRITABLE) {
+            return Err(Error::new(
+                Kind::Denied,
+                format!("{} is attached read-only", self.args.source),
+                "remount with ro, or unmount it and mount it anew to write",
+            ));
+        }
+        let mode = if self.options.read_only {
+            "remount,ro"
+        } else {
+            "remount,rw"
+        };
+        let status = self.real_mount(device, mode)?;
+        if status == 0 && !disk.is_export() {
+            self.options.local.change(&driver, &disk)?;
+        }
+        Ok(status)
+    }
+
+    /// The topmost mount on the folder.
+    fn mounted(&self) -> Result<Option<Mount>> {
+        Ok(mounts::all()?
+            .into_iter()
+            .rfind(|mount| mount.target == self.folder))
+    }
+
+    /// `_netdev` makes systemd unmount it before the network goes.
+    fn real_mount(&self, device: CardDevice, mode: &str) -> Result<u8> {
+        let mut options = self.options.others.clone();
+        options.extend([mode.to_owned(), "_netdev".to_owned()]);
+        let mut mount = Command::new("/bin/mount");
+        for (given, flag) in [
+            (self.args.sloppy, "-s"),
+            (self.args.no_mtab, "-n"),
+            (self.args.verbose, "-v"),
+        ] {
+            mount.args(given.then_some(flag));
+        }
+        mount.args(
+            self.options
+                .file_system
+                .iter()
+                .flat_map(|name| ["-t", name]),
+        );
+        mount.args(["-o", &options.join(","), &format!("/dev/{device}")]);
+        let status = mount.arg(&self.folder).status().map_err(|error| {
+            let cause = format!("cannot run /bin/mount: {}", strerror(&error));
+            Error::new(Kind::Software, cause, "install util-linux's mount")
+        })?;
+        Ok(status.code().map_or(MOUNT_FAILURE, |code| code as u8))
+    }
+}
+
+/// Attaches the disk, or takes hold of the one that the node has. Says whether it is new.
+fn acquire(driver: &Driver, mut attachment: Attachment, keys: &Keys) -> Result<(Disk, bool)> {
+    loop {
+        let error = match attachment.start(driver, keys, true) {
+            Ok(disk) => return Ok((disk.clone(), !disk.is_export())),
+            Err(error) => error,
+        };
+        match error.refusal {
+            Some(Cause::ReadOnly) if attachment.write => attachment.write = false,
+            Some(Cause::NameInUse(index)) => match hold(driver, index, &attachment.source) {
+                // Its last unmount was just now, and it has gone.
+                Err(error) if error.kind == Kind::NotFound => {}
+                outcome => return outcome.map(|disk| (disk, false)),
+            },
+            Some(Cause::WriterBusy(_)) => {
+                let remedy = "release it there first".to_owned();
+                return Err(Error { remedy, ..error });
+            }
+            _ => return Err(error),
+        }
+    }
+}
+
+/// Keeps a disk that another mount has attached from going before this one is done.
+fn hold(driver: &Driver, index: u32, source: &Source) -> Result<Disk> {
+    let disk = driver.disk(index)?;
+    if disk.name != source.name {
+        return Err(Error::new(
+            Kind::NotFound,
+            "it has just been removed",
+            "try again",
+        ));
+    }
+    if disk.autoclear() {
+        driver
+            .control
+            .set_autoclear(&disk, true)
+            .map_err(explain::refusal)?;
+    }
+    if !BlockDevice::card(index).0.exists() {
+        let cause = format!("another program is still attaching {source}");
+        return Err(Error::new(Kind::Busy, cause, "try again").passing(true));
+    }
+    Ok(disk)
+}
+
+fn partitions(index: u32) -> Vec<u32> {
+    let entries = fs::read_dir(BlockDevice::card(index).0)
+        .into_iter()
+        .flatten()
+        .flatten();
+    let devices = entries.filter_map(|entry| CardDevice::parse(entry.file_name().to_str()?));
+    let mut numbers: Vec<_> = devices.filter_map(|device| device.partition).collect();
+    numbers.sort();
+    numbers
+}
+
+fn advice(partitions: &[u32]) -> String {
+    let options: Vec<_> = partitions
+        .iter()
+        .map(|number| format!("partition={number}"))
+        .collect();
+    match partitions {
+        [] => "mount the whole disk, without partition=".to_owned(),
+        _ => format!("choose {}", options.join(" or ")),
+    }
+}

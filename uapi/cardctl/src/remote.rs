@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Finds other nodes and asks them for their exports, which takes no driver.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::time::Duration;
+
+use card_uapi::bindings::CARD_DEFAULT_PORT;
+use card_uapi::{Cause, Key, Listed};
+
+use crate::config::NodeSettings;
+use crate::driver::Driver;
+use crate::error::{Error, Kind, Result};
+use crate::explain;
+use crate::values::ANY_ADDRESS;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The host's addresses. An unknown host has none.
+pub fn resolve(host: &str, port: u16) -> Vec<SocketAddr> {
+    let mut addresses = Vec::new();
+    for address in (host, port).to_socket_addrs().into_iter().flatten() {
+        let address = SocketAddr::new(address.ip().to_canonical(), port);
+        if !addresses.contains(&address) {
+            addresses.push(address);
+        }
+    }
+    addresses
+}
+
+pub fn unknown(host: &str) -> Error {
+    let remedy = "check the spelling, DNS and /etc/hosts, or give its address";
+    Error::new(
+        Kind::NotFound,
+        format!("the host {host} is unknown"),
+        remedy,
+    )
+    .passing(true)
+}
+
+pub fn is_own(address: IpAddr) -> bool {
+    address.is_unspecified() || UdpSocket::bind((address, 0)).is_ok()
+}
+
+/// Where this node listens, or would. It dials from that address, and by default to that port.
+pub fn listener(node: &NodeSettings) -> SocketAddr {
+    let running = Driver::open().and_then(|driver| driver.node());
+    running.map_or_else(
+        |_| node.listener(CARD_DEFAULT_PORT as u16),
+        |node| node.listener(),
+    )
+}
+
+/// Asks the addresses of `host` in turn, until one answers.
+pub fn list(host: &str, port: u16, from: IpAddr, key: &Key) -> Result<Vec<Listed>> {
+    let from = Some(from).filter(|&from| from != ANY_ADDRESS);
+    let mut silence = None;
+    for server in resolve(host, port) {
+        let outcome = card_uapi::list_exports(server, from, key, TIMEOUT);
+        match outcome.map_err(|error| explain::failure(&error, Some(server))) {
+            Err(error)
+                if matches!(error.refusal, Some(Cause::Unreachable(_) | Cause::BadFrame)) =>
+            {
+                silence.get_or_insert(error);
+            }
+            outcome => return outcome,
+        }
+    }
+    Err(silence.unwrap_or_else(|| unknown(host)))
+}

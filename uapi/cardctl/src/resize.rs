@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cardctl resize`.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use card_uapi::Disk;
+
+use crate::error::{Error, Kind, Result};
+use crate::image;
+use crate::sysfs::BlockDevice;
+use crate::target::{act, Role};
+use crate::values::{self, Target};
+
+/// How long to wait for the driver, which looks at the backing device ten times a second.
+const RESIZE_WAIT: Duration = Duration::from_secs(5);
+
+/// Make the export of an image file take the file's present size
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl resize data")]
+pub struct Args {
+    /// The export's name
+    #[arg(value_name = "NAME", value_parser = values::target)]
+    disk: Target,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    act("resize", &args.disk, Role::Export, |_, disk| {
+        let backing = BlockDevice::find((disk.raw.major, disk.raw.minor))?;
+        if let Some(path) = backing.loop_file() {
+            image::resize(&backing, &path)?;
+        }
+        await_size(disk, &backing)
+    })
+}
+
+/// Waits until this node's device has the size of `backing`, so that a script can go on.
+fn await_size(disk: &Disk, backing: &BlockDevice) -> Result<()> {
+    let own = BlockDevice::card(disk.raw.index);
+    let deadline = Instant::now() + RESIZE_WAIT;
+    while own.attribute("size") != backing.attribute("size") {
+        if Instant::now() > deadline {
+            let cause = "the driver has not taken the new size";
+            return Err(Error::new(Kind::Other, cause, "see dmesg for more"));
+        }
+        thread::sleep(RESIZE_WAIT / 100);
+    }
+    Ok(())
+}

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cardctl set`.
+
+use card_uapi::IoTimeout;
+use clap::ArgGroup;
+
+use crate::error::Result;
+use crate::explain::refusal;
+use crate::spec::Local;
+use crate::target::{Role, Which};
+use crate::values::{self, Allowed, PolicyChoice};
+
+/// Change the settings of a running disk
+#[derive(Debug, clap::Args)]
+#[command(group = ArgGroup::new("settings").required(true).multiple(true))]
+#[command(after_help = "Examples:
+  cardctl set data --policy hdc --cache 4G
+  cardctl set data --allow 192.0.2.0/24,2001:db8::/32
+  cardctl set --all --io-timeout 5s")]
+pub struct Args {
+    #[command(flatten)]
+    which: Which,
+
+    /// The caching policy: of all members on the disk node, and elsewhere of this node alone
+    #[arg(long, group = "settings", value_name = "P|none|default", value_parser = values::policy_choice)]
+    policy: Option<PolicyChoice>,
+
+    /// The most memory for this node's cached blocks, such as 64M or 2G
+    #[arg(long, group = "settings", value_name = "SIZE", value_parser = values::cache_size)]
+    #[arg(allow_hyphen_values = true)]
+    cache: Option<u64>,
+
+    /// Fail a request that has waited this long, even one that waits already
+    #[arg(long, group = "settings", value_name = "TIME|off", value_parser = values::io_timeout)]
+    #[arg(allow_hyphen_values = true)]
+    io_timeout: Option<IoTimeout>,
+
+    /// The addresses and networks that may attach an export. Other members are dropped
+    #[arg(long, group = "settings", value_name = "LIST|any", value_parser = values::allowed)]
+    #[arg(conflicts_with = "all")]
+    allow: Vec<Allowed>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let allow = Allowed::join(&args.allow)?;
+    let role = if allow.is_some() {
+        Role::Export
+    } else {
+        Role::Any
+    };
+    let (cache, io_timeout) = (args.cache, args.io_timeout);
+    args.which.act("change", role, |driver, disk| {
+        // The policy comes first, since a missing one is the likely failure.
+        if let Some(PolicyChoice(policy)) = &args.policy {
+            driver.set_policy(disk, policy.as_ref())?;
+        }
+        Local { cache, io_timeout }.change(driver, disk)?;
+        let allowed = allow
+            .as_ref()
+            .map(|allow| driver.control.set_allowed(disk, allow));
+        allowed.unwrap_or(Ok(())).map_err(refusal)
+    })
+}

@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What a disk is asked to be, whether by a command, the config file or a mount.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use card_uapi::bindings::{CARD_DISK_WRITABLE, CARD_DISK_WRITE_BACK};
+use card_uapi::{Access, Disk, ExportName, IoTimeout, Keys, PolicyName, Prefix, Setup};
+
+use crate::backing;
+use crate::driver::{server_of, Driver};
+use crate::error::Result;
+use crate::explain::refusal;
+use crate::notes::Note;
+use crate::values::{self, Source, BLOCK_BYTES};
+
+pub const DEFAULT_LEASE: Duration = Duration::from_secs(4);
+pub const DEFAULT_IO_TIMEOUT: IoTimeout = IoTimeout::After(Duration::from_secs(60));
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Spec {
+    Export(Export),
+    Attach(Attachment),
+}
+
+/// Here and below, `None` selects the default.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Export {
+    pub name: ExportName,
+    pub path: PathBuf,
+    pub access: Access,
+    pub write_back: bool,
+    pub policy: Option<PolicyName>,
+    pub lease: Option<Duration>,
+    pub id: Option<String>,
+    pub allow: Vec<Prefix>,
+    pub local: Local,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Attachment {
+    pub source: Source,
+    pub write: bool,
+    pub port: Option<u16>,
+    pub policy: Option<PolicyName>,
+    pub local: Local,
+}
+
+// The settings that each node chooses for itself. A doc comment would end up in the help.
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::Args)]
+pub struct Local {
+    /// The most memory for cached blocks, such as 64M or 2G [default: a quarter of RAM]
+    #[arg(long, value_name = "SIZE", value_parser = values::cache_size)]
+    #[arg(allow_hyphen_values = true)]
+    pub cache: Option<u64>,
+
+    /// Fail a request that has waited this long [default: 60s]
+    #[arg(long, value_name = "TIME|off", value_parser = values::io_timeout)]
+    #[arg(allow_hyphen_values = true)]
+    pub io_timeout: Option<IoTimeout>,
+}
+
+impl Local {
+    pub fn setup<'a>(&self, name: &'a ExportName, keys: &'a Keys) -> Setup<'a> {
+        Setup {
+            name,
+            keys,
+            cache_bytes: self.cache,
+            io_timeout: self.io_timeout,
+        }
+    }
+
+    /// The cache's limit as the driver reckons it.
+    pub fn cache_blocks(&self) -> u64 {
+        let info = rustix::system::sysinfo();
+        let memory = u128::from(info.totalram) * u128::from(info.mem_unit);
+        let memory = (memory / u128::from(BLOCK_BYTES)) as u64;
+        self.cache
+            .map_or(memory / 4, |bytes| memory.min(bytes / BLOCK_BYTES))
+    }
+
+    /// Gives a running disk the settings that are named, and leaves the others.
+    pub fn change(&self, driver: &Driver, disk: &Disk) -> Result<()> {
+        if self.cache.is_some() {
+            driver
+                .control
+                .set_cache(disk, self.cache)
+                .map_err(refusal)?;
+        }
+        let timeout = self
+            .io_timeout
+            .map(|time| driver.control.set_io_timeout(disk, time));
+        timeout.unwrap_or(Ok(())).map_err(refusal)
+    }
+
+    /// Whether a setting that is named differs from the disk's.
+    pub fn contradicts(&self, disk: &Disk) -> bool {
+        self.cache.is_some() && self.cache_blocks() != disk.raw.cache_blocks
+            || self
+                .io_timeout
+                .is_some_and(|time| time != disk.io_timeout())
+    }
+
+    fn of(disk: &Disk) -> Self {
+        let blocks = disk.raw.cache_blocks;
+        Self {
+            cache: (blocks != Self::default().cache_blocks()).then(|| blocks * BLOCK_BYTES),
+            io_timeout: Some(disk.io_timeout()).filter(|&time| time != DEFAULT_IO_TIMEOUT),
+        }
+    }
+}
+
+impl Spec {
+    /// What would make `disk` again, on a node that listens on `own_port`.
+    pub fn of(disk: &Disk, note: Note, own_port: u16) -> Self {
+        let (name, local) = (disk.name.clone(), Local::of(disk));
+        if !disk.is_export() {
+            let server = server_of(disk);
+            let host = note.host.unwrap_or_else(|| server.ip().to_string());
+            return Self::Attach(Attachment {
+                source: Source { host, name },
+                write: disk.has(CARD_DISK_WRITABLE),
+                port: Some(server.port()).filter(|&port| port != own_port),
+                policy: disk.own_policy(),
+                local,
+            });
+        }
+        let typed = note.path.filter(|path| backing::is_behind(path, disk));
+        let lease = Duration::from_millis(disk.raw.lease_ms.into());
+        Self::Export(Export {
+            name,
+            path: typed.or_else(|| backing::path_of(disk)).unwrap_or_default(),
+            access: disk.access(),
+            write_back: note.write_back || disk.has(CARD_DISK_WRITE_BACK),
+            policy: disk.named_policy(),
+            lease: Some(lease).filter(|&lease| lease != DEFAULT_LEASE),
+            id: note.id,
+            allow: disk.allowed(),
+            local,
+        })
+    }
+
+    pub fn policy(&self) -> Option<&PolicyName> {
+        match self {
+            Self::Export(export) => export.policy.as_ref(),
+            Self::Attach(attachment) => attachment.policy.as_ref(),
+        }
+    }
+
+    pub fn local(&self) -> Local {
+        match self {
+            Self::Export(export) => export.local,
+            Self::Attach(attachment) => attachment.local,
+        }
+    }
+
+    pub fn allow(&self) -> &[Prefix] {
+        match self {
+            Self::Export(export) => &export.allow,
+            Self::Attach(_) => &[],
+        }
+    }
+
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Export(export) => Some(&export.path),
+            Self::Attach(_) => None,
+        }
+    }
+}
+
+/// As in a section's heading: `export data`, or `attach node0:data`.
+impl fmt::Display for Spec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Export(export) => write!(f, "export {}", export.name),
+            Self::Attach(attachment) => write!(f, "attach {}", attachment.source),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use coopcache::limits;
+
+    use super::*;
+
+    #[test]
+    fn defaults_are_the_drivers() {
+        assert_eq!(DEFAULT_LEASE, limits::DEFAULT_LEASE);
+        assert_eq!(
+            DEFAULT_IO_TIMEOUT,
+            IoTimeout::After(limits::DEFAULT_IO_TIMEOUT)
+        );
+    }
+}

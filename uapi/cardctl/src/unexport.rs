@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! `cardctl unexport`.
+
+use crate::error::Result;
+use crate::target::{act, Role};
+use crate::values::{self, Target};
+
+/// Stop serving a disk
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  cardctl unexport data
+  cardctl unexport data --force")]
+pub struct Args {
+    /// The export's name
+    #[arg(value_name = "NAME", value_parser = values::target)]
+    disk: Target,
+
+    /// Stop even if it is in use or other nodes have it attached
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    act("unexport", &args.disk, Role::Export, |driver, disk| {
+        driver.remove(disk, args.force)
+    })
+}
