@@ -32,6 +32,7 @@ pub fn all(kernel: Flavor) -> Vec<Group> {
 /// Those that test the harness and the tools, and so give the debug kernel nothing new to check.
 const STOCK_ONLY: &[Group] = &[
     Group::alone(scenarios![harness::faults_are_real_and_noticed]),
+    on_stage(steering::TRACED),
     on_stage(scenarios![
         replay::the_simulator_predicts_the_hit_ratios,
         example::a_policy_builds_outside_the_tree_and_runs,
