@@ -27,6 +27,10 @@ CFLAGS_card/sys/events.o := -I$(src)/card/sys
 card-crates := card/card.o $(foreach p,$(card-policies),policies/$p/card_$p.o)
 include $(src)/coopcache/crate.mk
 
+ifeq ($(VERSION).$(PATCHLEVEL),7.2)
+RUSTFLAGS_card/card.o += --cfg card_linux_7_2
+endif
+
 $(card-policies:%=$(obj)/policies/%/coopcache.o): $(obj)/coopcache.o FORCE
 	$(call if_changed,copy)
 

@@ -43,6 +43,8 @@ mod trim;
 mod tune;
 mod volume;
 
+use core::borrow::Borrow;
+
 use kernel::miscdevice::{MiscDeviceOptions, MiscDeviceRegistration};
 use kernel::prelude::*;
 
@@ -71,7 +73,8 @@ struct Card {
 
 impl kernel::Module for Card {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        let port = module_parameters::port.value();
+        // Linux 7.2 lends the value, and 7.3 gives it.
+        let port = *Borrow::<u16>::borrow(&module_parameters::port.value());
         if port == 0 {
             pr_err!("port=0 is no port: give one from 1 to 65535\n");
             return Err(EINVAL);

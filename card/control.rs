@@ -16,10 +16,11 @@ use kernel::uaccess::UserSlice;
 use crate::driver::{Driver, Setup, Source};
 use crate::failure::{decode_address, Failure};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
+use crate::sys::errno::{ECANCELED, ENOKEY};
 use crate::sys::uapi::{self, card_allowed, card_attach, card_export, card_failure, card_keys};
 use crate::sys::uapi::{card_listen, card_member, card_rekey, card_remove, card_setup};
 use crate::sys::uapi::{card_status, card_traffic, card_tune};
-use crate::sys::{crypto, entry, page::Page, task::is_admin};
+use crate::sys::{crypto, entry, module::ModulePin, page::Page, task::is_admin};
 use crate::tune::{tune, Holds};
 use crate::{node::Keys, status, volume::JOIN_TIMEOUT};
 
@@ -32,6 +33,9 @@ const CACHE_DEFAULT: u64 = uapi::CARD_CACHE_DEFAULT as u64;
 pub(crate) struct Control {
     holds: Holds,
     driver: Arc<Driver>,
+    /// Before Linux 7.3 an open misc device does not pin a Rust module. This is the last field, so
+    /// that nothing sleeps once it has gone.
+    _pin: ModulePin,
 }
 
 #[vtable]
@@ -39,8 +43,12 @@ impl MiscDevice for Control {
     type Ptr = KBox<Self>;
 
     fn open(_: &File, _: &MiscDeviceRegistration<Self>) -> Result<Self::Ptr> {
-        let (holds, driver) = (Holds::new()?, entry::driver()?);
-        Ok(KBox::new(Self { holds, driver }, GFP_KERNEL)?)
+        let control = Self {
+            _pin: ModulePin::new().ok_or(ENODEV)?,
+            holds: Holds::new()?,
+            driver: entry::driver()?,
+        };
+        Ok(KBox::new(control, GFP_KERNEL)?)
     }
 
     fn ioctl(this: &Self, _: &File, command: u32, arg: usize) -> Result<isize> {

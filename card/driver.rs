@@ -13,6 +13,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 use crate::device::SealError;
 use crate::host::{Disk, Host, Label};
 use crate::sys::crypto;
+use crate::sys::errno::EKEYREJECTED;
 use crate::sys::{bdev::BlockDevice, clock, module::ModulePin, shrinker::Shrinker};
 use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
 use crate::{failure::Failure, net::Network, node::Keys, node::Node};

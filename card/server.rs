@@ -19,6 +19,7 @@ use kernel::sync::Arc;
 
 use crate::host::Disk;
 use crate::sys::bio::{plugged, BioSet, Completion, Transfer};
+use crate::sys::errno::EOPNOTSUPP;
 use crate::sys::page::{Effort, Page};
 use crate::sys::{bdev::BlockDevice, clock, task::Thread, work::without_io};
 use crate::trim::{Run, Trimmer};

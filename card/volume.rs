@@ -20,6 +20,7 @@ use kernel::workqueue::{impl_has_work, new_work, Work};
 
 use crate::device::{is_writable, Device};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
+use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
 use crate::sys::work::{cancel_delayed, without_io};

@@ -19,6 +19,7 @@ use super::{
     link::Link,
     wire::{Source, Wire},
 };
+use crate::sys::errno::ESHUTDOWN;
 use crate::{
     node::Node,
     sys::{

@@ -14,6 +14,7 @@ use coopcache::{
 use kernel::prelude::*;
 
 use super::atomic;
+use crate::sys::errno::ENOBUFS;
 use crate::sys::{
     gather::{Gather, Scratch, SEGMENTS},
     page::Page,

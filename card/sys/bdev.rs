@@ -10,6 +10,7 @@ use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
 use super::bindings;
+use super::errno::EOPNOTSUPP;
 
 /// The number of a block device.
 #[derive(Clone, Copy, Default)]

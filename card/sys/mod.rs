@@ -11,6 +11,7 @@ pub(crate) mod counters;
 pub(crate) mod crypto;
 pub(crate) mod doorbell;
 pub(crate) mod entry;
+pub(crate) mod errno;
 pub(crate) mod events;
 pub(crate) mod gather;
 pub(crate) mod gendisk;

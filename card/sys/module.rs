@@ -17,8 +17,7 @@ use super::bindings;
 pub(crate) struct ModulePin(());
 
 /// This module.
-pub(super) const THIS: *mut bindings::module =
-    kernel::module::this_module::<crate::LocalModule>().as_ptr();
+pub(super) const THIS: *mut bindings::module = &raw mut bindings::__this_module;
 
 impl ModulePin {
     /// Takes a reference. `None` if the module is already being unloaded.

@@ -14,6 +14,7 @@
 #include <net/sock.h>
 #include <net/tcp.h>
 
+static const int CARD_CONST_IPPROTO_TCP = IPPROTO_TCP;
 static const int CARD_CONST_TCP_SYN_SENT = TCP_SYN_SENT;
 static const int CARD_CONST_TCP_SYN_RECV = TCP_SYN_RECV;
 static const int CARD_CONST_TCP_ESTABLISHED = TCP_ESTABLISHED;

@@ -9,6 +9,7 @@ use coopcache::limits::SECTOR_BYTES;
 use coopcache::{IoError, Op, Sector};
 use kernel::prelude::*;
 
+use super::errno::EOPNOTSUPP;
 use super::{bindings, page::Page};
 
 /// A request in the driver's hands. Dropping it fails it.
@@ -56,7 +57,11 @@ impl Cursor {
                 unsafe { ((*bio).bi_next, (*bio).bi_io_vec, (*bio).bi_iter) };
             self.next = NonNull::new(next);
             self.segment = NonNull::new(segments.wrapping_add(iter.bi_idx as usize));
-            (self.done, self.left) = (iter.bi_offset, iter.bi_size);
+            #[cfg(card_linux_7_2)]
+            let done = iter.bi_bvec_done;
+            #[cfg(not(card_linux_7_2))]
+            let done = iter.bi_offset;
+            (self.done, self.left) = (done, iter.bi_size);
         }
         let raw = self.segment?.as_ptr();
         // SAFETY: The bio has bytes left, so this is one of its segments.

@@ -20,6 +20,7 @@ use kernel::{
 };
 
 use super::bindings;
+use super::errno::{EAFNOSUPPORT, EINPROGRESS};
 
 /// Hears of a socket's events. It is called in atomic context, often with the socket locked.
 pub(crate) trait Watcher: Send + Sync + Sized {
@@ -58,7 +59,7 @@ impl<W: Watcher> Socket<W> {
                 bindings::card_init_net(),
                 family as c_int,
                 bindings::sock_type_SOCK_STREAM as c_int,
-                bindings::IPPROTO_TCP as c_int,
+                bindings::IPPROTO_TCP,
                 &mut raw,
             )
         })?;

@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The error numbers that the `kernel` crate has only from Linux 7.3 on.
+//!
+//! Import each by name: in a pattern, a name that is missing would match everything.
+
+macro_rules! errors {
+    ($($name:ident),*) => {$(
+        #[cfg(not(card_linux_7_2))]
+        pub(crate) use kernel::error::code::$name;
+
+        #[cfg(card_linux_7_2)]
+        // SAFETY: In 7.2 an `Error` is just a `NonZeroI32` that holds a negated error number. The
+        // sizes are equal, or this would not compile, so there is no other layout that it can have.
+        pub(crate) const $name: kernel::error::Error =
+            unsafe { core::mem::transmute(-(kernel::bindings::$name as i32)) };
+    )*};
+}
+
+errors!(
+    EADDRNOTAVAIL,
+    EAFNOSUPPORT,
+    ECANCELED,
+    ECONNREFUSED,
+    EINPROGRESS,
+    EKEYREJECTED,
+    ENETUNREACH,
+    ENOBUFS,
+    ENOKEY,
+    EOPNOTSUPP,
+    EPROTO,
+    EPROTONOSUPPORT,
+    ESHUTDOWN,
+    ESTALE,
+    EUSERS
+);
