@@ -67,6 +67,7 @@ pub enum Command {
     Listen(crate::listen::Args),
     Config(config::Args),
     Apply(crate::apply::Args),
+    Stop(crate::stop::Args),
     Keygen(crate::keygen::Args),
     Key(crate::key::Args),
     #[command(hide = true)]

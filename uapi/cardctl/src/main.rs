@@ -23,6 +23,7 @@ mod peers;
 mod resize;
 mod set;
 mod status;
+mod stop;
 mod top;
 mod udev;
 mod unexport;
@@ -88,6 +89,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Listen(args) => listen::run(&args),
         Command::Config(args) => config::run(&args, &global),
         Command::Apply(args) => apply::run(&args, &global),
+        Command::Stop(args) => stop::run(&args),
         Command::Keygen(args) => keygen::run(&args, &global),
         Command::Key(args) => key::run(&args, &global),
         Command::Generate(args) => generate::run(&args),
