@@ -12,14 +12,24 @@
 pub mod adaptive;
 #[path = "ccm/ccm.rs"]
 pub mod ccm;
+#[path = "central/central.rs"]
+pub mod central;
+#[path = "direct/direct.rs"]
+pub mod direct;
+pub mod directory;
+#[path = "greedy/greedy.rs"]
+pub mod greedy;
 #[path = "hdc/hdc.rs"]
 pub mod hdc;
 #[path = "hscc/hscc.rs"]
 pub mod hscc;
 #[path = "nchance/nchance.rs"]
 pub mod nchance;
+#[path = "tiered/tiered.rs"]
+pub mod tiered;
 
 use coopcache::policy::Table;
+use tiered::Scheme;
 
 /// Every policy and notable setting, by the name that the simulator knows it by.
 ///
@@ -28,8 +38,16 @@ pub const ALL: &[(&str, Table)] = &[
     ("hscc", Table::of::<hscc::Hscc>(0)),
     ("hscc-eager", Table::of::<hscc::Hscc>(hscc::EAGER)),
     ("hdc", Table::of::<hdc::Hdc>(0)),
+    ("direct", Table::of::<direct::Direct>(0)),
+    ("greedy", Table::of::<greedy::Greedy>(0)),
+    ("central", Table::of::<central::Central>(0)),
     ("nchance", Table::of::<nchance::NChance>(0)),
     ("ccm", Table::of::<ccm::Ccm>(0)),
     ("ccm-basic", Table::of::<ccm::Ccm>(ccm::BASIC)),
+    ("tiered", Scheme::SummaryQuery.table()),
+    ("tiered-smq", Scheme::SummaryMasterQuery.table()),
+    ("tiered-qs", Scheme::QuerySummary.table()),
+    ("tiered-icp", Scheme::Queries.table()),
+    ("tiered-digest", Scheme::Digests.table()),
     ("adaptive", Table::of::<adaptive::Adaptive>(0)),
 ];

@@ -14,10 +14,19 @@ extern "C" {
 
 /// Declares a module that offers `policy` to `card.ko` for as long as it is loaded.
 ///
-/// `setting` is evaluated at load, and the hooks find it in their context. The other keys are
-/// those of [`module!`].
+/// `setting` is evaluated at load, and the hooks find it in their context. In place of both,
+/// `table` gives a whole [`Table`], or an error that fails the load. The other keys are those of
+/// [`module!`].
 macro_rules! module_policy {
     (policy: $policy:ty, setting: $setting:expr, $($keys:tt)*) => {
+        $crate::module::module_policy! {
+            table: ::kernel::error::Result::<_>::Ok(
+                ::coopcache::policy::Table::of::<$policy>($setting)
+            ),
+            $($keys)*
+        }
+    };
+    (table: $table:expr, $($keys:tt)*) => {
         ::kernel::prelude::module! { type: PolicyModule, $($keys)* }
 
         struct PolicyModule {
@@ -27,8 +36,7 @@ macro_rules! module_policy {
         impl ::kernel::Module for PolicyModule {
             fn init(_: &'static ::kernel::ThisModule) -> ::kernel::error::Result<Self> {
                 let name = <Self as ::kernel::ModuleMetadata>::NAME;
-                let table = ::coopcache::policy::Table::of::<$policy>($setting);
-                let _registration = $crate::module::Registration::new(name, table)?;
+                let _registration = $crate::module::Registration::new(name, $table?)?;
                 Ok(Self { _registration })
             }
         }

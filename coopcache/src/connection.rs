@@ -288,6 +288,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             (Member(_) | Peer(_), M::Offer(offer)) => self.arriving = Some(Arriving::Offer(*offer)),
             (Member(id) | Peer(id), M::Notice(notice)) => disk.take_notice(id, notice),
 
+            (Peer(id), M::Query(query)) => disk.take_query(link, id, query),
+            (Peer(_), M::Verdict(verdict)) => disk.take_verdict(verdict),
+            (Peer(id), M::Summary(summary)) => disk.take_summary(id, summary),
             (Peer(_), M::Ping(_)) => link.send(&Head::of(Pong {})),
             (Peer(id), M::Pong(_)) => disk.with_peers(|peers, host| peers.answered(host, id)),
 

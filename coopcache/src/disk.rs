@@ -7,7 +7,7 @@
 
 use core::net::IpAddr;
 
-use crate::cache::{share_of, Shard};
+use crate::cache::{share_of, Shard, Summaries};
 use crate::limits::{MAX_CACHE_BLOCKS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
 use crate::member::{Peers, Session, Slot};
 use crate::origin::Origin;
@@ -67,7 +67,8 @@ impl<H: Host> Disk<H> {
         let shards = host.new_array(sizes.shards, Wait::Allowed, || {
             let nth = numbers.next()?;
             let share = share_of(config.cache_blocks, nth, sizes.shards)?;
-            let shard = Shard::new(&host, nth, share, sizes.members)?;
+            let summaries = Summaries::new(&host, config.cache_blocks, sizes)?;
+            let shard = Shard::new(&host, nth, share, sizes.members, summaries)?;
             H::new_lock(LockClass::Shard, shard)
         })?;
         let origin = match config.role {
@@ -107,6 +108,7 @@ impl<H: Host> Disk<H> {
         self.each_shard(|shard| {
             shard.advisor.outdated |= peers_changed;
             shard.parking.expire(now);
+            self.tick_summary(shard);
         });
         self.tick_requests();
         self.sweep();
@@ -136,7 +138,7 @@ impl<H: Host> Disk<H> {
         self.each_shard(|shard| {
             status.cached_blocks += u64::from(shard.index.cached());
             status.cache_blocks += u64::from(shard.index.limit());
-            status.index_bytes += shard.index.bytes() as u64;
+            status.index_bytes += (shard.index.bytes() + shard.summaries.bytes()) as u64;
             self.list_members(shard);
             status.cooperating = shard.advisor.members().len() as u32;
             status.leased = shard.view.leased(&self.host, now);

@@ -55,6 +55,21 @@ pub const MAX_EXTRA_NOTES: u8 = 14;
 /// The runs of blocks that one shard awaits, and the requests that wait for them, together.
 pub const MAX_PARKED: usize = 256;
 
+/// The bytes in a line of a summary: the unit in which it is sent, and all that one block touches.
+pub const SUMMARY_LINE_BYTES: usize = 128;
+/// The lines in a part of a summary, which fill a page.
+pub const MAX_SUMMARY_LINES: u8 = (BLOCK_BYTES / SUMMARY_LINE_BYTES) as u8;
+/// A summary's bits for each cached block. One block in 200 is then listed wrongly.
+pub const SUMMARY_BITS_PER_BLOCK: u32 = 12;
+/// A summary is sent anew once one part in this many of the cache has changed...
+pub const SUMMARY_STALE_SHARE: u32 = 4;
+/// ...and after this long, if anything has.
+pub const SUMMARY_PERIOD: Duration = Duration::from_secs(60);
+/// A shard has room for this many parts of its peers' summaries...
+pub const MIN_SUMMARY_PARTS: usize = 256;
+/// ...and for one more for every so many blocks that it can hold.
+pub const BLOCKS_PER_SUMMARY_PART: usize = 32;
+
 /// The backlog at which a link closes: twice the data of [`MAX_SLOTS`] requests.
 pub const MAX_BACKLOG_BYTES: usize = 2 * MAX_SLOTS * MAX_PAYLOAD_BYTES;
 /// The backlog from which evicted blocks and notices are dropped instead of sent.

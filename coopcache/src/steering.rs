@@ -13,8 +13,10 @@ impl<H: Host> Disk<H> {
     pub fn set_policy(&self, policy: Option<Table>) {
         self.session.with(|session| {
             session.profile.policy = policy.map(|table| table.name);
+            session.profile.group = policy.map_or(0, |table| table.group);
             self.each_shard(|shard| {
                 shard.advisor.install(policy);
+                shard.summaries.forget();
                 shard.index.start_over(shard.advisor.needs().extra_notes);
             });
             session.renew(self.host.now());
@@ -32,6 +34,9 @@ impl<H: Host> Disk<H> {
     /// changed, if memory runs out.
     pub fn set_cache_blocks(&self, blocks: u64) -> Option<()> {
         let blocks = blocks.min(MAX_CACHE_BLOCKS);
+        if self.session.with(|session| session.profile.cache_blocks) == blocks as u32 {
+            return Some(());
+        }
         self.resize_cache(blocks)?;
         self.session.with(|session| {
             session.profile.cache_blocks = blocks as u32;

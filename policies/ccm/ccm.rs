@@ -67,6 +67,7 @@ impl Policy for Ccm {
                 }
             }
             Request::Offer { word, .. } => return offer(cx, word).unwrap_or(Answer::Decline),
+            Request::Query { .. } => return Answer::Decline,
             Request::Notice { from, word } => match Message::parse(word) {
                 Some(Message::Oldest(age)) => learn(cx, from, age),
                 Some(Message::NewMaster(at)) if !note.master => point_to(cx, at),

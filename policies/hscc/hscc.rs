@@ -43,6 +43,7 @@ impl Policy for Hscc {
             } => node.fetch(requester, hops),
             Request::Reply { source, .. } => node.reply(source),
             Request::Hit => Answer::Accept,
+            Request::Query { .. } => Answer::Decline,
             Request::Offer { hops, word } => node.offer(hops, word).unwrap_or(Answer::Decline),
             Request::Notice { from, word } => {
                 node.notice(from, word);

@@ -2,9 +2,11 @@
 
 //! N-Chance Forwarding as a kernel module.
 
-// With a path, its own modules are looked for beside it, as they are in Cargo's build.
+#[path = "../directory.rs"]
+pub mod directory;
 #[path = "../module.rs"]
 mod module;
+// With a path, its own modules are looked for beside it, as they are in Cargo's build.
 #[path = "nchance.rs"]
 pub mod nchance;
 

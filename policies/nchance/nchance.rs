@@ -9,13 +9,15 @@
 //! The paper's client asks the server whether a block is a singlet when it evicts it. An eviction
 //! can't wait here, so the server says so when it sends the block and whenever that changes.
 
-#[path = "directory.rs"]
-mod directory;
+#[path = "server.rs"]
+mod server;
 
 use coopcache::policy::{
-    Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Source, Word, MAX_EXTRA_NOTES,
+    Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Word, MAX_EXTRA_NOTES,
 };
-use directory::Message;
+use server::Message;
+
+use crate::directory;
 
 /// How often an unused singlet is passed on.
 const N: u8 = 2;
@@ -106,19 +108,12 @@ impl Policy for NChance {
     };
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        let asked = match cx.me {
-            NodeId::ORIGIN => directory::holder(cx),
-            _ => Some(NodeId::ORIGIN),
-        };
-        Lookup {
-            source: asked.map_or(Source::Disk, Source::Member),
-            exclusive: false,
-        }
+        directory::lookup(cx)
     }
 
     fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
         if cx.me == NodeId::ORIGIN {
-            return directory::handle_request(cx, request);
+            return server::handle_request(cx, request);
         }
         let [_, used_at] = cx.note.unpack(NOTE);
         match (request, kind(cx)) {
@@ -158,6 +153,7 @@ impl Policy for NChance {
                 }
                 _ => return Answer::Decline,
             },
+            (Request::Query { .. }, _) => return Answer::Decline,
             (Request::Notice { word, .. }, kind) => match (Message::parse(word), kind) {
                 _ if !cx.cached => {}
                 (Some(Message::Sole), Kind::Duplicate) => set(cx, Kind::Singlet, used_at),

@@ -95,6 +95,7 @@ impl Forger {
         let cache_blocks = u32::MAX >> (number % 32);
         let profile = Profile { policy: named, group: word.0[0], cache_blocks };
         let (blocks, keep) = (asked, true);
+        let poll = u32::from(number % 4);
         pick(&[
             Hello { nonce: [number; 32] }.into(),
             Proof { proof: [number; 32] }.into(),
@@ -121,6 +122,12 @@ impl Forger {
             Data { tag, blocks, stamp, cached: flag, keep, word }.into(),
             Offer { blocks, stamp, policy, hops, word }.into(),
             Notice { blocks, policy, hops, word }.into(),
+            Query { poll, blocks, policy, hops, word }.into(),
+            Verdict { poll, blocks, holder: flag.then_some(id), last: keep }.into(),
+            Summary {
+                policy, parts: cache_blocks.max(poll + 1), part: poll, lines: 1 + number % 32, line: 0,
+                bits: [number; 128],
+            }.into(),
             Change { tag, op, extent, fua: flag, retry }.into(),
             Done { tag, error: flag.then_some(IoError::Disk) }.into(),
             Busy { tag }.into(),

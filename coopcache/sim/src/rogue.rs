@@ -3,7 +3,7 @@
 //! Policies that are wrong on purpose. They must cost time only.
 
 use coopcache::policy::{
-    Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Source, Table, Word,
+    Answer, Audience, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Source, Table, Word,
     MAX_EXTRA_NOTES, MAX_QUEUES,
 };
 use fastrand::Rng;
@@ -14,6 +14,7 @@ pub const ALL: &[(&str, Table)] = &[
     (Carousel::NAME, Table::of::<Carousel>(0)),
     (Storm::NAME, Table::of::<Storm>(0)),
     (Valet::NAME, Table::of::<Valet>(0)),
+    (Pollster::NAME, Table::of::<Pollster>(0)),
 ];
 
 /// All that a policy may ask for.
@@ -21,13 +22,14 @@ const GREEDY: Needs = Needs {
     queues: MAX_QUEUES as u8,
     parking: true,
     extra_notes: MAX_EXTRA_NOTES,
+    summaries: Some(Audience::Everyone),
 };
 
 /// [`Impostor`] under the name of `real`, which then gets its messages, and with only its needs.
 pub fn impostor_of(real: Table) -> Table {
     let mut table = Table::of::<Impostor>(0);
     (table.name, table.needs) = (real.name, real.needs);
-    table
+    table.in_group(real.group)
 }
 
 /// Answers at random, names nodes that don't exist, and scribbles on all that it may change.
@@ -41,6 +43,8 @@ impl Impostor {
         cx.note = Self::word(&mut rng);
         cx.word = Self::word(&mut rng);
         (cx.queue, cx.victim) = (Self::queue(&mut rng), Self::queue(&mut rng));
+        let audiences = [Audience::Everyone, Audience::Group, Audience::Counterparts];
+        cx.poll = audiences.get(rng.usize(..6)).copied();
         if rng.u8(..4) == 0 {
             cx.tell(Self::node(&mut rng), Self::word(&mut rng));
         }
@@ -140,7 +144,7 @@ impl Policy for Carousel {
             Request::Fetch { requester, .. } => {
                 Answer::Forward(successor(cx, requester), Word::EMPTY)
             }
-            Request::Offer { .. } => Self::handle_eviction(cx),
+            Request::Offer { .. } | Request::Query { .. } => Self::handle_eviction(cx),
             Request::Hit | Request::Reply { .. } | Request::Notice { .. } => Answer::Accept,
         }
     }
@@ -211,5 +215,40 @@ impl Policy for Valet {
 
     fn handle_eviction(_: &mut Context<'_>) -> Answer {
         Answer::Park
+    }
+}
+
+/// Polls everyone for every block and claims every block when polled, but serves few. So one poll
+/// leads to the next, and each block of a run has another holder.
+pub struct Pollster;
+
+impl Policy for Pollster {
+    const NAME: &'static str = "pollster";
+    const NEEDS: Needs = Needs {
+        summaries: Some(Audience::Counterparts),
+        ..Needs::NONE
+    };
+
+    fn lookup(cx: &mut Context<'_>) -> Lookup {
+        cx.poll = Some(Audience::Everyone);
+        Lookup {
+            source: Source::Disk,
+            exclusive: false,
+        }
+    }
+
+    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
+        cx.poll = Some(Audience::Everyone);
+        match (request, cx.block.0 % 4) {
+            (Request::Query { .. }, 0) => Answer::Forward(successor(cx, cx.me), Word::EMPTY),
+            (Request::Query { from, .. }, 1) => Answer::Forward(from, Word::EMPTY),
+            (Request::Fetch { .. }, 0..3) => Answer::Decline,
+            _ => Answer::Accept,
+        }
+    }
+
+    fn handle_eviction(cx: &mut Context<'_>) -> Answer {
+        cx.poll = Some(Audience::Everyone);
+        Answer::Decline
     }
 }

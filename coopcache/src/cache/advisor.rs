@@ -3,12 +3,12 @@
 //! A shard's policy, and the state that the driver keeps for it.
 
 use super::index::Index;
+use crate::policy::{Audience, MAX_NOTICES, MAX_QUEUES};
 use crate::policy::{Context, Needs, PolicyId, Queue, QueueState, Standing, Table, Word};
-use crate::policy::{MAX_NOTICES, MAX_QUEUES};
 use crate::{BlockNo, Host, Instant, NodeId, Wait};
 
 /// The part of a hook's [`Context`] that neither the index nor the advisor knows.
-pub(crate) struct Occasion {
+pub(crate) struct Occasion<'a> {
     pub(crate) me: NodeId,
     pub(crate) now: Instant,
     pub(crate) read_blocks: u8,
@@ -16,12 +16,14 @@ pub(crate) struct Occasion {
     pub(crate) asked_at: Instant,
     pub(crate) pressed: bool,
     pub(crate) may_offer: bool,
+    pub(crate) holders: &'a [NodeId],
 }
 
 /// What a hook has left in its [`Context`] to go with its answer.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Wishes {
     pub(crate) word: Word,
+    pub(crate) poll: Option<Audience>,
     pub(crate) queue: Option<Queue>,
     pub(crate) victim: Option<Queue>,
 }
@@ -75,6 +77,30 @@ impl<H: Host> Advisor<H> {
         self.members.get(..self.member_count).unwrap_or_default()
     }
 
+    /// The members that `audience` means for `me`, but for those that lag.
+    pub(crate) fn audience(
+        &self,
+        me: NodeId,
+        audience: Audience,
+    ) -> impl Iterator<Item = NodeId> + '_ {
+        self.members().iter().copied().filter(move |&member| {
+            audience.reaches(me, member, &self.standings) && !self.standing(member).lagging
+        })
+    }
+
+    /// The members that send their summaries to `me`.
+    pub(crate) fn informants(&self, me: NodeId) -> impl Iterator<Item = NodeId> + '_ {
+        let audience = self.needs().summaries;
+        self.members().iter().copied().filter(move |&member| {
+            audience.is_some_and(|audience| audience.reaches(member, me, &self.standings))
+        })
+    }
+
+    fn standing(&self, member: NodeId) -> Standing {
+        let standing = self.standings.get(member.index());
+        standing.copied().unwrap_or_default()
+    }
+
     pub(crate) fn install(&mut self, table: Option<Table>) {
         self.table = table;
         self.id = table.map_or(PolicyId::NONE, |table| PolicyId::of(table.name));
@@ -105,6 +131,40 @@ impl<H: Host> Advisor<H> {
                 *place = standing;
             }
         }
+        self.rank_clients();
+    }
+
+    /// Counts up through each group for the ranks, and hands its size back down.
+    fn rank_clients(&mut self) {
+        let members = self.members.get(..self.member_count).unwrap_or_default();
+        let clients = members.strip_prefix(&[NodeId::ORIGIN]).unwrap_or(members);
+        let standings = &mut *self.standings;
+        let if_same_group = |standings: &[Standing], id: &NodeId, other: &NodeId| {
+            let group = standings.get(id.index())?.group;
+            standings
+                .get(other.index())
+                .copied()
+                .filter(|it| it.group == group)
+        };
+        for (nth, id) in clients.iter().enumerate() {
+            let before = clients
+                .iter()
+                .take(nth)
+                .rev()
+                .find_map(|other| if_same_group(standings, id, other));
+            if let Some(ours) = standings.get_mut(id.index()) {
+                ours.rank = before.map_or(0, |it| it.rank + 1);
+            }
+        }
+        for (nth, id) in clients.iter().enumerate().rev() {
+            let after = clients
+                .iter()
+                .skip(nth + 1)
+                .find_map(|other| if_same_group(standings, id, other));
+            if let Some(ours) = standings.get_mut(id.index()) {
+                ours.group_size = after.map_or(ours.rank + 1, |it| it.group_size);
+            }
+        }
     }
 
     /// Calls a hook for `block` and stores what it changed. `None` without a policy.
@@ -113,7 +173,7 @@ impl<H: Host> Advisor<H> {
         host: &H,
         index: &mut Index<H>,
         block: BlockNo,
-        occasion: Occasion,
+        occasion: Occasion<'_>,
         hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
     ) -> Option<(R, Wishes, Notices)> {
         let table = self.table.as_ref()?;
@@ -137,9 +197,11 @@ impl<H: Host> Advisor<H> {
             members: self.members.get(..self.member_count)?,
             standings: &self.standings,
             setting: table.setting,
+            holders: occasion.holders,
             tally: &mut self.tally,
             scratch: &mut self.scratch,
             word: Word::EMPTY,
+            poll: None,
             queue: None,
             victim: None,
             notices: [None; MAX_NOTICES],
@@ -151,6 +213,7 @@ impl<H: Host> Advisor<H> {
         index.set_note(host, block, entry, cx.note);
         let wishes = Wishes {
             word: cx.word,
+            poll: cx.poll,
             queue: cx.queue,
             victim: cx.victim,
         };

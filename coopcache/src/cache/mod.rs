@@ -3,14 +3,17 @@
 //! The cache, in shards. A shard has all that the I/O path needs for its stripes under one lock.
 
 mod advisor;
+mod bloom;
 mod fence;
 mod index;
 mod parking;
 mod size;
+mod summaries;
 mod turn;
 
 pub(crate) use parking::{Parked, Reason};
 pub(crate) use size::share_of;
+pub(crate) use summaries::Summaries;
 pub(crate) use turn::{Displaced, Gather, Turn};
 
 use crate::{Host, Instant, NodeId, Rule, Stamp, Stripe};
@@ -40,7 +43,7 @@ impl<H: Host> View<H> {
 
 pub(crate) struct Shard<H: Host> {
     /// Its place among the disk's shards.
-    nth: usize,
+    pub(crate) nth: usize,
     /// Until then, the node counts as short of memory.
     pressed_until: Instant,
     pub(crate) view: View<H>,
@@ -48,10 +51,17 @@ pub(crate) struct Shard<H: Host> {
     pub(crate) fence: Fence<H>,
     pub(crate) advisor: Advisor<H>,
     pub(crate) parking: Parking<H>,
+    pub(crate) summaries: Summaries<H>,
 }
 
 impl<H: Host> Shard<H> {
-    pub(crate) fn new(host: &H, nth: usize, blocks: u32, members: usize) -> Option<Self> {
+    pub(crate) fn new(
+        host: &H,
+        nth: usize,
+        blocks: u32,
+        members: usize,
+        summaries: Summaries<H>,
+    ) -> Option<Self> {
         Some(Self {
             nth,
             pressed_until: Instant(0),
@@ -68,6 +78,7 @@ impl<H: Host> Shard<H> {
             fence: Fence::new(host)?,
             advisor: Advisor::new(host, members)?,
             parking: Parking::new(host)?,
+            summaries,
         })
     }
 
@@ -83,5 +94,6 @@ impl<H: Host> Shard<H> {
     pub(crate) fn empty(&mut self) {
         self.index.clear();
         self.advisor.forget();
+        self.summaries.own.is_wanted = true;
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The blocks that are on their way to one shard, and the requests that wait for them.
+//! The blocks that are on their way to one shard, and the requests that wait for them or for a poll.
 //!
 //! Nothing here is owed to anyone: a requester whose fetch is forgotten turns to the disk node.
 
@@ -17,6 +17,8 @@ pub(crate) enum Reason {
     Led,
     /// It waits for blocks that were coming anyway.
     Joined,
+    /// It waits to hear who holds its blocks, from this many more members.
+    Polled { poll: u32, awaited: u16 },
 }
 
 #[derive(Clone, Copy)]
@@ -27,6 +29,12 @@ pub(crate) struct Parked {
     pub(crate) since: Instant,
 }
 
+impl Parked {
+    pub(crate) fn is_poll(&self, wanted: u32) -> bool {
+        matches!(self.reason, Reason::Polled { poll, .. } if poll == wanted)
+    }
+}
+
 /// The entries are as few as the reads in flight, so they are searched one by one.
 ///
 /// # Invariants
@@ -35,12 +43,17 @@ pub(crate) struct Parked {
 pub(crate) struct Parking<H: Host> {
     entries: H::Array<Option<Parked>>,
     len: usize,
+    last_poll: u32,
 }
 
 impl<H: Host> Parking<H> {
     pub(crate) fn new(host: &H) -> Option<Self> {
         let entries = host.new_array(MAX_PARKED, Wait::Allowed, || Some(None))?;
-        Some(Self { entries, len: 0 })
+        Some(Self {
+            entries,
+            len: 0,
+            last_poll: 0,
+        })
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -92,6 +105,29 @@ impl<H: Host> Parking<H> {
             self.remove(nth);
         }
         Some(part)
+    }
+
+    /// A number that no poll on record has.
+    pub(crate) fn new_poll(&mut self) -> u32 {
+        self.last_poll = self.last_poll.wrapping_add(1);
+        self.last_poll
+    }
+
+    /// Records that a member has said all it knows. If it was the last, returns what is left of the fetch.
+    pub(crate) fn count_verdict(&mut self, poll: u32) -> Option<Fetch> {
+        let entries = self.entries.iter_mut().take(self.len).flatten();
+        let (nth, entry) = entries.enumerate().find(|(_, entry)| entry.is_poll(poll))?;
+        if let Reason::Polled {
+            awaited: awaited @ 2..,
+            ..
+        } = &mut entry.reason
+        {
+            *awaited -= 1;
+            return None;
+        }
+        let fetch = entry.fetch;
+        self.remove(nth);
+        Some(fetch)
     }
 
     /// Forgets the entries whose time is up.

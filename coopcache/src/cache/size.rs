@@ -2,7 +2,7 @@
 
 //! Changing the size of a cache that is in use.
 
-use super::{Displaced, Index, Shard};
+use super::{Displaced, Index, Shard, Summaries};
 use crate::limits::STRIPE_BLOCKS;
 use crate::{Disk, Host, Lock, Wait};
 
@@ -18,10 +18,16 @@ impl<H: Host> Disk<H> {
         let shards = self.shards.len();
         let mut numbers = 0..shards;
         let mut spares = self.host.new_array(shards, Wait::Allowed, || {
-            Index::new(&self.host, share_of(blocks, numbers.next()?, shards)?)
+            let index = Index::new(&self.host, share_of(blocks, numbers.next()?, shards)?)?;
+            Some((
+                index,
+                Summaries::new(&self.host, blocks, self.config.sizes)?,
+            ))
         })?;
-        for (shard, spare) in self.shards.iter().zip(spares.iter_mut()) {
+        for (shard, (spare, summaries)) in self.shards.iter().zip(spares.iter_mut()) {
             while !shard.with(|shard| self.approach(shard, spare)) {}
+            // Peers send their summaries anew when they hear of the new size.
+            shard.with(|shard| core::mem::swap(&mut shard.summaries, summaries));
         }
         Some(())
     }

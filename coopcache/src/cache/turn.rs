@@ -7,7 +7,7 @@ use super::{Parked, Reason, Shard};
 use crate::limits::{
     BLOCK_BYTES, HINT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES, MAX_HOPS, PRESSURE_SPAN, STRIPE_BLOCKS,
 };
-use crate::policy::{Answer, Context, Queue, Request, Table, Word, MAX_NOTICES};
+use crate::policy::{Answer, Audience, Context, Queue, Request, Table, Word, MAX_NOTICES};
 use crate::wire::{Fetch, Head, Notice, Offer};
 use crate::{
     BlockNo, Blocks, Cargo, Counter, Disk, Extent, Host, Instant, Link, Lock, NodeId, Pages, Stamp,
@@ -49,6 +49,14 @@ pub(crate) enum Displaced {
     IsDropped,
 }
 
+/// What a hook is called about, as far as that changes its context.
+#[derive(Clone, Copy)]
+enum Concern {
+    Search,
+    Eviction(Displaced),
+    Other,
+}
+
 /// A locked shard, and the policy's messages that are yet to be sent.
 pub(crate) struct Turn<'a, H: Host> {
     disk: &'a Disk<H>,
@@ -64,6 +72,8 @@ pub(crate) struct Turn<'a, H: Host> {
     pub(crate) asked_at: Instant,
     /// What the last hook has left to go with its answer.
     pub(crate) wishes: Wishes,
+    /// The blocks that this turn has put in the cache.
+    kept: u32,
     notices: [Gather<(NodeId, Word)>; MAX_NOTICES],
     offer: Gather<(NodeId, Word)>,
     /// Absent until needed, so that most turns neither clear nor drop a list.
@@ -108,6 +118,7 @@ impl<H: Host> Disk<H> {
             coming: Blocks::default(),
             asked_at: Instant(0),
             wishes: Wishes::default(),
+            kept: 0,
             notices: [const { Gather::new() }; MAX_NOTICES],
             offer: Gather::new(),
             offered: None,
@@ -183,25 +194,45 @@ impl<H: Host> Turn<'_, H> {
         block: BlockNo,
         hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
     ) -> Option<R> {
-        self.consult_on(block, false, hook)
+        self.consult_on(block, Concern::Other, hook)
+    }
+
+    /// Like [`Turn::consult`], and tells the hook whose summaries list the block.
+    pub(crate) fn search<R>(
+        &mut self,
+        block: BlockNo,
+        hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
+    ) -> Option<R> {
+        self.consult_on(block, Concern::Search, hook)
     }
 
     fn consult_on<R>(
         &mut self,
         block: BlockNo,
-        may_offer: bool,
+        concern: Concern,
         hook: impl FnOnce(&Table, &mut Context<'_>) -> R,
     ) -> Option<R> {
+        let (me, pressed) = (self.shard.view.me, self.is_pressed());
+        let Shard {
+            advisor,
+            index,
+            summaries,
+            ..
+        } = &mut *self.shard;
+        let holders = match (concern, advisor.needs().summaries) {
+            (Concern::Search, Some(_)) => summaries.copies.holders(block, advisor.informants(me)),
+            _ => &[],
+        };
         let occasion = Occasion {
-            me: self.shard.view.me,
+            me,
             now: self.now,
             read_blocks: self.read_blocks,
             coming: self.coming.contains(block),
             asked_at: self.asked_at,
-            pressed: self.is_pressed(),
-            may_offer,
+            pressed,
+            may_offer: matches!(concern, Concern::Eviction(Displaced::MayBeOffered)),
+            holders,
         };
-        let Shard { advisor, index, .. } = &mut *self.shard;
         let (answer, wishes, notices) =
             advisor.consult(&self.disk.host, index, block, occasion, hook)?;
         self.wishes = wishes;
@@ -273,6 +304,7 @@ impl<H: Host> Turn<'_, H> {
             // The policy believes that the block is cached.
             self.consult(block, |table, cx| (table.handle_eviction)(cx));
         }
+        self.kept += u32::from(kept);
         kept
     }
 
@@ -286,9 +318,9 @@ impl<H: Host> Turn<'_, H> {
             return false;
         };
         self.disk.host.count(Counter::Evicted, 1);
-        let may_offer = displaced == Displaced::MayBeOffered;
-        let answer = self.consult_on(block, may_offer, |table, cx| (table.handle_eviction)(cx));
-        if let (Some(Answer::Forward(peer, word)), true) = (answer, may_offer) {
+        let concern = Concern::Eviction(displaced);
+        let answer = self.consult_on(block, concern, |table, cx| (table.handle_eviction)(cx));
+        if let (Some(Answer::Forward(peer, word)), Displaced::MayBeOffered) = (answer, displaced) {
             self.offer(block, page, peer, word);
         }
         true
@@ -351,6 +383,16 @@ impl<H: Host> Turn<'_, H> {
             .filter(|link| link.backlog() < limit)
     }
 
+    /// Sends `head` to each member of `audience` that keeps up. Returns how many those are.
+    pub(crate) fn send_to_all(&self, audience: Audience, head: &Head) -> u16 {
+        let members = self.shard.advisor.audience(self.shard.view.me, audience);
+        let links = members.filter_map(|member| self.hint_link(member));
+        links.fold(0, |sent, link| {
+            link.send(head);
+            sent + 1
+        })
+    }
+
     fn send_notice(&self, batch: Option<((NodeId, Word), Blocks)>) {
         let Some(((peer, word), blocks)) = batch else {
             return;
@@ -394,5 +436,10 @@ impl<H: Host> Turn<'_, H> {
         }
         let last = self.offer.take();
         self.send_offer(last);
+        if self.kept > 0 && self.shard.advisor.needs().summaries.is_some() {
+            // A summary sets nothing off, so it is no part of a chain.
+            self.hops = 0;
+            self.disk.summarize(self, self.kept);
+        }
     }
 }

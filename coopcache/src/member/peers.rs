@@ -138,6 +138,8 @@ impl<H: Host> Peers<H> {
             let standing = Standing {
                 cache_blocks: member.profile.cache_blocks,
                 lagging: peer.lagging,
+                group: member.profile.group,
+                ..Standing::default()
             };
             let policy = member.profile.policy.map_or(PolicyId::NONE, PolicyId::of);
             Some((member.id, policy, standing))

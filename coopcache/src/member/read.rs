@@ -7,7 +7,7 @@ use crate::cache::{Displaced, Gather, Reason, Shard, Turn};
 use crate::connection::Remote;
 use crate::limits::{BLOCK_SECTORS, PEER_TIMEOUT, SECTOR_BYTES};
 use crate::payload::Payload;
-use crate::policy::{self, Answer, Lookup, PolicyId, Source, Word};
+use crate::policy::{self, Answer, Audience, Lookup, PolicyId, Source, Word};
 use crate::wire::{Data, Fetch};
 use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, IoError, Op, Request, Tag};
 
@@ -143,9 +143,9 @@ impl<H: Host> Disk<H> {
         }
         let mut gather = Gather::new();
         for block in blocks.iter() {
-            let lookup = turn.consult(block, |table, cx| (table.lookup)(cx));
-            let word = turn.wishes.word;
-            if let Some(batch) = lookup.and_then(|lookup| gather.add((lookup, word), block)) {
+            let lookup = turn.search(block, |table, cx| (table.lookup)(cx));
+            let (word, poll) = (turn.wishes.word, turn.wishes.poll);
+            if let Some(batch) = lookup.and_then(|lookup| gather.add((lookup, word, poll), block)) {
                 self.ask_source(turn, flight, batch);
             }
         }
@@ -156,27 +156,32 @@ impl<H: Host> Disk<H> {
 
     fn ask_source(
         &self,
-        turn: &Turn<'_, H>,
+        turn: &mut Turn<'_, H>,
         flight: &mut Flight<H>,
-        ((lookup, word), blocks): ((Lookup, Word), Blocks),
+        ((lookup, word, poll), blocks): ((Lookup, Word, Option<Audience>), Blocks),
     ) {
         flight.exclusive = lookup.exclusive;
         let fetch = flight.fetch(turn.shard, blocks);
-        if let Source::Member(peer) = lookup.source {
-            match turn.link_to(peer) {
-                Ok(link) => {
-                    flight.stage = Stage::AtPeers(turn.now + PEER_TIMEOUT);
-                    return self.send_fetch(
-                        &link,
-                        Fetch {
-                            policy: turn.shard.advisor.id(),
-                            word,
-                            ..fetch
-                        },
-                    );
-                }
-                Err(why) => self.host.count(why, blocks.len()),
+        let policy = turn.shard.advisor.id();
+        let advised = Fetch {
+            policy,
+            word,
+            ..fetch
+        };
+        let is_at_peers = match (lookup.source, poll) {
+            (Source::Member(peer), _) => turn
+                .link_to(peer)
+                .map(|link| self.send_fetch(&link, advised))
+                .inspect_err(|&why| self.host.count(why, blocks.len()))
+                .is_ok(),
+            (Source::Disk, Some(audience)) => {
+                Self::poll(turn, Fetch { hops: 0, ..advised }, audience)
             }
+            (Source::Disk, None) => false,
+        };
+        if is_at_peers {
+            flight.stage = Stage::AtPeers(turn.now + PEER_TIMEOUT);
+            return;
         }
         if let Some(link) = &turn.shard.view.link {
             self.send_fetch(link, fetch);

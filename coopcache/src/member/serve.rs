@@ -6,7 +6,7 @@ use crate::cache::{Displaced, Gather, Turn};
 use crate::connection::Remote;
 use crate::limits::BLOCK_BYTES;
 use crate::payload::Payload;
-use crate::policy::{Answer, PolicyId, Request, Word};
+use crate::policy::{Answer, Audience, PolicyId, Request, Word};
 use crate::wire::{Data, Fetch, Head, Notice, Offer};
 use crate::{BlockNo, Blocks, Cargo, Counter, Disk, Host, Input, Link, NodeId, Pages};
 
@@ -38,7 +38,7 @@ impl<H: Host> Disk<H> {
         }
     }
 
-    /// Serves, passes on or parks each block as the policy says. Returns those that it has seen to.
+    /// Serves, passes on, polls for or parks each block as the policy says. Returns those that it has seen to.
     fn sort_out(&self, turn: &mut Turn<'_, H>, direct: Option<&H::Link>, fetch: &Fetch) -> Blocks {
         let advised = turn.shard.advisor.speaks(fetch.policy);
         let needs = turn.shard.advisor.needs();
@@ -51,7 +51,7 @@ impl<H: Host> Disk<H> {
             word: fetch.word,
         };
         let (mut done, mut parked) = (fetch.blocks.none(), fetch.blocks.none());
-        let (mut hits, mut onward) = (Gather::new(), Gather::new());
+        let (mut hits, mut onward, mut polled) = (Gather::new(), Gather::new(), Gather::new());
         for block in fetch.blocks.iter() {
             let cached = if advised && needs.ranks() {
                 turn.shard.index.find_cached(block).is_some()
@@ -75,11 +75,15 @@ impl<H: Host> Disk<H> {
                     self.host.count(Counter::FallbackPolicy, 1);
                     0
                 }
-                Some(Answer::Decline) | None => 0,
+                Some(Answer::Decline) => turn.wishes.poll.map_or(0, |audience| {
+                    Self::poll_for(turn, fetch, polled.add((audience, word), block))
+                }),
+                None => 0,
             };
         }
         done.mask |= self.send_hits(turn, direct, fetch, hits.take())
             | self.pass_on(turn, fetch, onward.take())
+            | Self::poll_for(turn, fetch, polled.take())
             | self.hold(turn, fetch, parked).mask;
         done
     }
@@ -150,6 +154,26 @@ impl<H: Host> Disk<H> {
         }
     }
 
+    /// Returns the mask of the blocks that it has polled for.
+    fn poll_for(
+        turn: &mut Turn<'_, H>,
+        fetch: &Fetch,
+        batch: Option<((Audience, Word), Blocks)>,
+    ) -> u64 {
+        let polled = batch.filter(|&((audience, word), blocks)| {
+            Self::poll(
+                turn,
+                Fetch {
+                    blocks,
+                    word,
+                    ..*fetch
+                },
+                audience,
+            )
+        });
+        polled.map_or(0, |(_, blocks)| blocks.mask)
+    }
+
     /// Has the disk node answer for `blocks` by itself.
     pub(super) fn leave_to_disk_node(&self, turn: &Turn<'_, H>, fetch: &Fetch, blocks: Blocks) {
         if let (false, Some(link)) = (blocks.is_empty(), &turn.shard.view.link) {
@@ -165,10 +189,13 @@ impl<H: Host> Disk<H> {
         }
     }
 
-    fn forward(&self, link: &H::Link, fetch: Fetch) {
+    pub(super) fn forward(&self, link: &H::Link, fetch: Fetch) {
         let hops = fetch.hops.saturating_add(1);
         self.send_fetch(link, Fetch { hops, ..fetch });
-        self.host.count(Counter::Forwarded, fetch.blocks.len());
+        // A fetch that has taken no hop is this node's own, after a poll.
+        if fetch.hops > 0 {
+            self.host.count(Counter::Forwarded, fetch.blocks.len());
+        }
     }
 
     /// The link on which to answer `requester`.

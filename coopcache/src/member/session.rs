@@ -150,6 +150,7 @@ impl<H: Host> Disk<H> {
     pub(crate) fn list_members(&self, shard: &mut Shard<H>) {
         if core::mem::take(&mut shard.advisor.outdated) {
             self.with_peers(|peers, _| shard.advisor.set_members(shard.view.me, peers.members()));
+            shard.summaries.own.is_wanted = true;
         }
     }
 

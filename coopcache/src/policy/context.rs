@@ -2,7 +2,7 @@
 
 //! What a hook knows and may change.
 
-use super::{BlockNo, Instant, NodeId, Word};
+use super::{Audience, BlockNo, Instant, NodeId, Word};
 
 /// The notices that one call of a hook may send.
 pub const MAX_NOTICES: usize = 2;
@@ -42,6 +42,12 @@ pub struct Standing {
     pub cache_blocks: u32,
     /// Whether it does not answer this node, or keeps answering much later than the disk node.
     pub lagging: bool,
+    /// Its rack or zone, as given to [`Table::in_group`](super::Table::in_group).
+    pub group: u16,
+    /// The clients in that group that run this policy. Zero for the disk node, which is no client.
+    pub group_size: u16,
+    /// Its place among them in ascending order, from zero.
+    pub rank: u16,
 }
 
 /// What a hook knows and may change.
@@ -79,6 +85,9 @@ pub struct Context<'a> {
     pub standings: &'a [Standing],
     /// The module's setting, as given to [`Table::of`](super::Table::of).
     pub setting: u64,
+    /// For a lookup or a query: the members whose [summaries](super::Needs) list the block, in
+    /// ascending order. A summary may be wrong either way.
+    pub holders: &'a [NodeId],
 
     /// The policy's note on the block. If the block is not cached, the driver may forget it.
     pub note: Word,
@@ -86,8 +95,11 @@ pub struct Context<'a> {
     pub tally: &'a mut [u32],
     /// Room for the policy's own state.
     pub scratch: &'a mut [u64; 8],
-    /// Set this to send it along with a lookup's fetch, or with the block that answers a fetch.
+    /// Set this to send it along with a lookup's fetch, a poll, or the block that answers a fetch.
     pub word: Word,
+    /// Set this when a lookup names the disk node or a fetch is declined, to query these members
+    /// first. The fetch goes to the first holder that one names, or on once all have named none.
+    pub poll: Option<Audience>,
     /// Set this to make the block, if it is cached or accepted, the newest of that queue.
     pub queue: Option<Queue>,
     /// Set this to have that queue make way for an accepted block, should the cache be full.
@@ -117,6 +129,13 @@ impl Context<'_> {
             .get(member.index())
             .copied()
             .unwrap_or_default()
+    }
+
+    /// The members that `audience` means for this node, in ascending order.
+    #[inline]
+    pub fn audience(&self, audience: Audience) -> impl Iterator<Item = NodeId> + '_ {
+        let members = self.members.iter().copied();
+        members.filter(move |&member| audience.reaches(self.me, member, self.standings))
     }
 
     /// How one of the policy's queues stands.

@@ -10,12 +10,14 @@
 //!
 //! A policy module links none of this crate's code, so every function here is `#[inline]`.
 
+mod audience;
 mod context;
 mod table;
 mod word;
 
 pub use crate::limits::{MAX_EXTRA_NOTES, MAX_HOPS, STRIPE_BLOCKS};
 pub use crate::{BlockNo, Instant, NodeId, PolicyName, Stripe};
+pub use audience::Audience;
 pub use context::{Context, Queue, QueueState, Standing, MAX_NOTICES, MAX_QUEUES};
 pub use table::{PolicyId, Table};
 pub use word::Word;
@@ -66,6 +68,8 @@ pub struct Needs {
     ///
     /// Any policy may keep notes on one and a half times as many blocks as the cache holds.
     pub extra_notes: u8,
+    /// Who is to get a Bloom filter of this node's cache: see [`Context::holders`].
+    pub summaries: Option<Audience>,
 }
 
 impl Needs {
@@ -74,6 +78,7 @@ impl Needs {
         queues: 2,
         parking: false,
         extra_notes: 0,
+        summaries: None,
     };
 
     /// Whether the policy orders the blocks itself.
@@ -137,6 +142,14 @@ pub enum Request {
         /// The sender.
         from: NodeId,
         /// The message.
+        word: Word,
+    },
+    /// A member [polls](Context::poll) for the block. Accepting names this node as its holder, and
+    /// forwarding names another. The word of a forward goes nowhere.
+    Query {
+        /// The sender.
+        from: NodeId,
+        /// What its policy says about the block.
         word: Word,
     },
 }

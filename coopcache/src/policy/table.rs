@@ -17,6 +17,8 @@ pub struct Table {
     pub needs: Needs,
     /// A value for [`Context::setting`].
     pub setting: u64,
+    /// This node's rack or zone, which all members learn: see [`Standing`](super::Standing).
+    pub group: u16,
     pub(crate) lookup: extern "C" fn(&mut Context<'_>) -> Lookup,
     pub(crate) handle_request: extern "C" fn(&mut Context<'_>, Request) -> Answer,
     pub(crate) handle_eviction: extern "C" fn(&mut Context<'_>) -> Answer,
@@ -56,11 +58,18 @@ impl Table {
             needs: P::NEEDS,
             name: const { PolicyName::new(P::NAME.as_bytes()).expect("malformed policy name") },
             setting,
+            group: 0,
             lookup: lookup::<P>,
             handle_request: handle_request::<P>,
             handle_eviction: handle_eviction::<P>,
             keep_consistency: keep_consistency::<P>,
         }
+    }
+
+    /// The same table for a node in `group`.
+    #[inline]
+    pub const fn in_group(self, group: u16) -> Self {
+        Self { group, ..self }
     }
 
     /// Whether the name is well formed and is not `none`, which stands for no policy.

@@ -16,6 +16,7 @@ pub use codec::{Head, Prefix, MAGIC, PREFIX_BYTES};
 pub use crate::handshake::transcript;
 
 use crate::limits::{BLOCK_BYTES, MAX_PAYLOAD_BYTES, SECTOR_BYTES};
+use crate::limits::{MAX_SUMMARY_LINES, SUMMARY_LINE_BYTES};
 use crate::policy::{PolicyId, Word};
 use crate::{
     Blocks, Epoch, ExportName, Extent, Incarnation, Instant, IoError, NodeId, Op, PolicyName,
@@ -223,6 +224,45 @@ codec::messages! {
         /// What the policy says about each block.
         word: Word,
     }
+    /// Asks a peer who holds blocks. It answers whatever its policy.
+    34 => Query {
+        /// The sender's number for the poll.
+        poll: u32,
+        /// The blocks.
+        blocks: Blocks,
+        /// The sender's policy.
+        policy: PolicyId,
+        /// The messages in the chain that led to it, this one included.
+        hops: u8,
+        /// What the policy says about each block.
+        word: Word,
+    }
+    /// Answers [`Query`], in whole or in part.
+    35 => Verdict {
+        /// The echo of [`Query::poll`].
+        poll: u32,
+        /// Some of the blocks.
+        blocks: Blocks,
+        /// The member to ask for them, if the sender knows of one.
+        holder: Option<NodeId>,
+        /// Whether the sender has no more to say.
+        last: bool,
+    }
+    /// One line of a Bloom filter of the sender's cache.
+    36 => Summary {
+        /// The sender's policy.
+        policy: PolicyId,
+        /// The filter's parts, each for an equal range of the stripes' hashes.
+        parts: u32,
+        /// The part that the line is in.
+        part: u32,
+        /// The lines in that part.
+        lines: u8,
+        /// Which of them this is.
+        line: u8,
+        /// The line.
+        bits: [u8; SUMMARY_LINE_BYTES],
+    }
 
     /// Writes, flushes, discards or zeroes. The payload of a write is its data.
     40 => Change {
@@ -279,6 +319,10 @@ impl Message {
             }) => {
                 extent.within_stripe()?;
                 Some(extent.sectors() as usize * SECTOR_BYTES)
+            }
+            Self::Summary(it) => {
+                (it.part < it.parts && it.line < it.lines && it.lines <= MAX_SUMMARY_LINES)
+                    .then_some(0)
             }
             _ => Some(0),
         }

@@ -8,7 +8,14 @@ use std::fs;
 use std::sync::LazyLock;
 
 /// The parameters that make a policy behave in another way.
-const VARIANTS: &[&str] = &["ccm basic=1", "hscc eager=1"];
+const VARIANTS: &[&str] = &[
+    "ccm basic=1",
+    "hscc eager=1",
+    "tiered scheme=1",
+    "tiered scheme=2",
+    "tiered scheme=3",
+    "tiered scheme=4",
+];
 
 /// The command that unloads the policies, leaving the driver.
 pub const UNLOAD_POLICIES: &str =

@@ -16,6 +16,7 @@ mod reads;
 mod replay;
 mod stage;
 mod steering;
+mod tiered;
 mod writes;
 
 use qemu_tests::runner::{Group, Scenario};
@@ -51,6 +52,7 @@ const ANYWHERE: &[Group] = &[
         reads::policies_swap_under_fio,
         reads::cached_blocks_survive_a_swap,
         reads::every_node_exports_and_attaches,
+        tiered::each_scheme_finds_a_block_in_another_group,
         bad_input::each_mistake_gets_its_cause_and_remedy,
         bad_input::a_wrong_key_gets_nothing,
         bad_input::control_needs_cap_sys_admin,

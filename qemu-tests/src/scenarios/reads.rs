@@ -145,7 +145,15 @@ pub fn cold_clients_that_read_at_once_share_one_disk_read(lab: &Lab) -> Result<(
 /// One node reads a disk that is four times its cache, and finds what it evicted at the others.
 pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
     let [server, first, second] = lab.nodes();
-    let savers = ["hscc", "hdc", "hscc eager=1", "nchance", "ccm"];
+    let savers = [
+        "hscc",
+        "hdc",
+        "hscc eager=1",
+        "nchance",
+        "ccm",
+        "direct",
+        "central",
+    ];
     for policy in savers.into_iter().take(by_kernel(lab, savers.len(), 2)) {
         let image = Image::fill(lab, DATA.image)?;
         load(lab, policy)?;
@@ -204,7 +212,8 @@ pub fn policies_swap_under_fio(lab: &Lab) -> Result<()> {
         lab.booted().on_all(&command)?;
         cooperate(&[own, first, second], policy)?;
         match policy {
-            "none" => second.advances(1, |counters| counters.origin_reads),
+            // Only an idle client lends its memory under Direct Client Cooperation.
+            "none" | "direct" => second.advances(1, |counters| counters.origin_reads),
             _ => second.advances(1, |counters| counters.peer_hits),
         }
     };

@@ -58,7 +58,7 @@ impl Policy {
     /// The table for one node. In a mixed run, a real policy may be an impostor.
     pub(super) fn table(self, rng: &mut Rng) -> Option<Table> {
         let mut rng = rng.fork();
-        match self {
+        let table = match self {
             Self::None => None,
             Self::Real(_, table) | Self::Rogue(_, table) => Some(table),
             Self::Mixed => {
@@ -66,7 +66,8 @@ impl Policy {
                 let impostor = rogue::impostor_of(table);
                 rng.pick(&[None, Some(impostor), Some(table), Some(table), Some(table)])
             }
-        }
+        };
+        table.map(|table| table.in_group(rng.pick(&[0, 0, 1, 1, u16::MAX])))
     }
 }
 

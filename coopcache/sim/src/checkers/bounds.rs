@@ -7,7 +7,7 @@ use std::time::Duration;
 use coopcache::limits::{
     BLOCK_BYTES, HANDSHAKE_TIMEOUT, MAX_HOPS, MAX_STRANGERS, STRIPE_BLOCKS, TICK,
 };
-use coopcache::wire::{Fetch, Message, Notice, Offer};
+use coopcache::wire::{Fetch, Message, Notice, Offer, Query};
 
 use super::{require, Verdict};
 use crate::history::History;
@@ -26,11 +26,15 @@ fn members(cluster: &Cluster) -> impl Iterator<Item = NodeNo> + '_ {
 pub fn memory(cluster: &Cluster) -> Verdict {
     for node in members(cluster) {
         let (status, usage) = (cluster.status(node), cluster.usage(node));
-        let Options { sizes, .. } = cluster.options(node);
+        let Options { sizes, policy, .. } = cluster.options(node);
         let cache = status.cache_blocks;
         let notes = u64::from(cluster.most_extra_notes(node)) * NOTE_BYTES;
-        let index =
-            cache * (INDEX_BYTES_PER_BLOCK + notes) + (2 * sizes.shards * BLOCK_BYTES) as u64;
+        // Nodes that hold few blocks have a summary of one page for each of their few shards.
+        let summaries = policy
+            .and_then(|it| it.needs.summaries)
+            .map_or(0, |_| 4 * sizes.members);
+        let pages = (2 + summaries) * sizes.shards;
+        let index = cache * (INDEX_BYTES_PER_BLOCK + notes) + (pages * BLOCK_BYTES) as u64;
         require!(
             Bounds,
             status.cached_blocks <= cache && status.index_bytes <= index,
@@ -55,9 +59,9 @@ pub fn messages(history: &History, now: Duration) -> Verdict {
         let is_short = match sent.message {
             // The last hop is to the disk node.
             Message::Fetch(Fetch { hops, .. }) => hops <= MAX_HOPS + 1,
-            Message::Offer(Offer { hops, .. }) | Message::Notice(Notice { hops, .. }) => {
-                hops <= MAX_HOPS
-            }
+            Message::Offer(Offer { hops, .. })
+            | Message::Notice(Notice { hops, .. })
+            | Message::Query(Query { hops, .. }) => hops <= MAX_HOPS,
             _ => true,
         };
         require!(Bounds, is_short, "a chain has grown too long: {sent:?}");
@@ -93,7 +97,8 @@ pub fn idle(cluster: &Cluster) -> Verdict {
             sent.message,
             Message::Hello(_) | Message::Proof(_) | Message::Meet(_)
         );
-        let is_upkeep = sent.is_keepalive() || redials;
+        let is_upkeep =
+            sent.is_keepalive() || redials || matches!(sent.message, Message::Summary(_));
         require!(Bounds, is_upkeep, "an idle cluster sent {sent:?}");
     }
     for node in members(cluster) {

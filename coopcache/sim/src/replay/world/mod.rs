@@ -69,7 +69,8 @@ impl World {
             let Some(disk) = Disk::new(host, config(trace, setup, no)) else {
                 bail!("there is no memory for node {no}; give fewer nodes or smaller caches");
             };
-            disk.set_policy(setup.policy.table);
+            let group = setup.group_of(no) as u16;
+            disk.set_policy(setup.policy.table.map(|table| table.in_group(group)));
             disk.tick();
             world.nodes.push(Node::new(disk));
             while !world.is_quiet() {

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The server's directory of the clients' caches, and the messages that keep it.
+//! The server's part, and the messages that keep its directory.
 
 use coopcache::policy::{Answer, Context, NodeId, Queue, Request, Word};
+
+use crate::directory::{self, holders};
 
 /// What one node says to another about a block.
 #[derive(Clone, Copy)]
@@ -47,68 +49,45 @@ impl From<Message> for Word {
     }
 }
 
-/// The server's note: the last six clients to get the block, newest first, with zero for none.
-const HOLDERS: [u32; 6] = [NodeId::BITS; 6];
-
-fn holders<'a>(cx: &'a Context<'_>) -> impl Iterator<Item = NodeId> + 'a {
-    let ids = cx.note.unpack(HOLDERS).into_iter();
-    ids.map(|id| NodeId(id as u16)).filter(|&id| cx.is_peer(id))
-}
-
-/// The client that got the block last.
-pub(super) fn holder(cx: &Context<'_>) -> Option<NodeId> {
-    holders(cx).next()
-}
-
 /// The holder, if there is just one.
 fn sole_holder(cx: &Context<'_>) -> Option<NodeId> {
-    holder(cx).filter(|_| holders(cx).count() == 1)
+    holders(cx).next().filter(|_| holders(cx).count() == 1)
 }
 
-fn update(cx: &mut Context<'_>, gone: NodeId, new: Option<NodeId>) {
-    let others = holders(cx).filter(|&id| id != gone && Some(id) != new);
-    let mut ids = [0; HOLDERS.len()];
-    for (place, id) in ids.iter_mut().zip(new.into_iter().chain(others)) {
-        *place = id.0.into();
-    }
-    cx.note = Word::pack(HOLDERS, ids);
-}
-
-/// The server's part: its own cache first, then a client's, then the disk.
+/// Serves a block, or hears of one, and tells its holder when it becomes or ceases to be a singlet.
 pub(super) fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
     match request {
         Request::Fetch { requester, .. } => {
-            update(cx, requester, None);
-            let holder = holder(cx);
+            let answer = directory::serve(cx, requester, Word::EMPTY);
             if let Some(sole) = sole_holder(cx) {
                 cx.tell(sole, Message::Duplicated);
             }
-            update(cx, requester, Some(requester));
-            if !cx.cached {
-                return holder.map_or(Answer::Decline, |holder| {
-                    Answer::Forward(holder, Word::EMPTY)
-                });
-            }
-            if holder.is_some() {
+            if holders(cx).next().is_some() {
                 cx.word = Message::Duplicated.into();
             }
+            directory::add(cx, requester);
+            answer
         }
         Request::Notice { from, word } => {
             match Message::parse(word) {
-                Some(Message::Moved { to }) => update(cx, from, Some(to)),
+                Some(Message::Moved { to }) => {
+                    directory::remove(cx, from);
+                    directory::add(cx, to);
+                }
                 Some(Message::Dropped) => {
-                    update(cx, from, None);
+                    directory::remove(cx, from);
                     if let Some(sole) = sole_holder(cx) {
                         cx.tell(sole, Message::Sole);
                     }
                 }
                 _ => {}
             }
-            return Answer::Decline;
+            Answer::Decline
         }
-        Request::Offer { .. } => return Answer::Decline,
-        Request::Hit | Request::Reply { .. } => {}
+        Request::Offer { .. } | Request::Query { .. } => Answer::Decline,
+        Request::Hit | Request::Reply { .. } => {
+            cx.queue = Some(Queue::PLAIN);
+            Answer::Accept
+        }
     }
-    cx.queue = Some(Queue::PLAIN);
-    Answer::Accept
 }

@@ -1,57 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The papers' policies do what the papers say, message by message.
+//! HSCC, and what the driver does under any policy.
 
-use card_policies::ccm::{Ccm, BASIC};
-use card_policies::hdc::Hdc;
 use card_policies::hscc::{Hscc, EAGER};
-use card_policies::nchance::NChance;
-use card_sim::{blocks, terms, Cluster, NodeNo, Settings, ORIGINAL};
-use coopcache::limits::STRIPE_BLOCKS;
-use coopcache::policy::Table;
-use coopcache::{Access, Counter, Extent};
+
+use super::*;
 
 const LAZY_HSCC: Table = Table::of::<Hscc>(0);
 const EAGER_HSCC: Table = Table::of::<Hscc>(EAGER);
-const HDC: Table = Table::of::<Hdc>(0);
-const NCHANCE: Table = Table::of::<NChance>(0);
-const CCM: Table = Table::of::<Ccm>(0);
-const BASIC_CCM: Table = Table::of::<Ccm>(BASIC);
-
-fn start<const N: usize>(policy: Table, cache_blocks: u64) -> (Cluster, [NodeNo; N]) {
-    let mut settings = Settings::with_policy(policy);
-    settings.options.cache_blocks = cache_blocks;
-    settings.slicing = 0.0;
-    Cluster::start(settings, terms(Access::ReadOnly))
-}
-
-/// The `nth` block of the first stripe whose home is `home`.
-fn homed_at(home: NodeNo, nth: u64) -> Extent {
-    let block = home.0 as u64 * STRIPE_BLOCKS + nth;
-    blocks(block..block + 1)
-}
-
-/// The messages of these kinds since the last call, as `Kind from>to`.
-fn traffic(cluster: &Cluster, kinds: &[&str]) -> Vec<String> {
-    cluster.settle();
-    let messages = cluster.take_messages().into_iter();
-    messages
-        .filter(|sent| kinds.contains(&sent.kind().as_str()))
-        .map(|sent| format!("{} {}>{}", sent.kind(), sent.from.0, sent.to.0))
-        .collect()
-}
-
-fn read(cluster: &Cluster, node: NodeNo, extent: Extent) -> Vec<String> {
-    assert_eq!(cluster.read_pattern(node, extent), Ok(ORIGINAL));
-    traffic(cluster, &["Fetch", "Data", "Offer"])
-}
-
-/// Has the kernel take a page back, and waits until the node no longer counts as short of memory.
-fn evict(cluster: &Cluster, node: NodeNo) -> Vec<String> {
-    assert_eq!(cluster.with_disk(node, |disk| disk.shrink(1)), 1);
-    cluster.run_for(coopcache::limits::PRESSURE_SPAN);
-    traffic(cluster, &["Offer", "Notice"])
-}
 
 #[test]
 fn hscc_reads_through_the_home_and_leaves_nothing_at_the_disk_node() {
@@ -204,26 +160,11 @@ fn hscc_holds_a_scan_that_no_one_node_could() {
 }
 
 #[test]
-fn hdc_fills_the_homes_with_what_the_disk_node_evicts() {
-    let (cluster, [server, home, a, b]) = start(HDC, 8);
-    let block = homed_at(home, 0);
-    assert_eq!(
-        read(&cluster, a, block),
-        ["Fetch 2>1", "Fetch 1>0", "Data 0>2"]
-    );
-    assert_eq!(cluster.status(server).cached_blocks, 1);
-    assert_eq!(evict(&cluster, a), [""; 0]);
-    assert_eq!(evict(&cluster, server), ["Offer 0>1"]);
-    assert_eq!(read(&cluster, b, block), ["Fetch 3>1", "Data 1>3"]);
-    assert_eq!(cluster.counter(server, Counter::DiskReads), 1);
-}
-
-#[test]
 fn a_swap_keeps_the_blocks_and_a_half_swapped_cluster_works() {
     let (cluster, [_, home, a, b]) = start(LAZY_HSCC, 8);
     let block = homed_at(home, 0);
     read(&cluster, a, block);
-    cluster.set_policy(a, Some(HDC));
+    cluster.set_policy(a, Some(dahlin::HDC));
     cluster.settle();
     assert_eq!([a, b].map(|node| cluster.status(node).cooperating), [1, 3]);
     assert_eq!(read(&cluster, a, block), [""; 0]);
@@ -252,91 +193,4 @@ fn a_large_cache_is_emptied_at_once_and_freed_in_steps() {
     read(&cluster, client, blocks(0..1));
     cluster.run_for(3 * coopcache::limits::TICK);
     assert_eq!(cluster.usage(client).pages, 1);
-}
-
-#[test]
-fn nchance_finds_a_clients_copy_through_the_server() {
-    let (cluster, [server, a, b]) = start(NCHANCE, 8);
-    let block = blocks(0..1);
-    assert_eq!(read(&cluster, a, block), ["Fetch 1>0", "Data 0>1"]);
-    assert_eq!(evict(&cluster, server), [""; 0]);
-    assert_eq!(
-        read(&cluster, b, block),
-        ["Fetch 2>0", "Fetch 0>1", "Data 1>2"]
-    );
-
-    // A duplicate is dropped, which makes the other copy a singlet.
-    assert_eq!(evict(&cluster, a), ["Notice 1>0", "Notice 0>2"]);
-    assert_eq!(evict(&cluster, b), ["Notice 2>0", "Offer 2>1"]);
-}
-
-#[test]
-fn nchance_passes_an_unused_singlet_on_twice_and_a_used_one_again() {
-    for used in [false, true] {
-        let (cluster, [_, a, b]) = start(NCHANCE, 8);
-        let block = blocks(0..1);
-        read(&cluster, a, block);
-        assert_eq!(evict(&cluster, a), ["Notice 1>0", "Offer 1>2"]);
-        assert_eq!(evict(&cluster, b), ["Notice 2>0", "Offer 2>1"]);
-        if used {
-            assert_eq!(read(&cluster, a, block), [""; 0]);
-        }
-        assert_eq!(evict(&cluster, a).contains(&"Offer 1>2".into()), used);
-    }
-}
-
-#[test]
-fn nchance_makes_room_for_a_singlet_by_dropping_a_duplicate() {
-    let (cluster, [_, a, b]) = start(NCHANCE, 2);
-    let [singlet, duplicate, evicted] = [0, 1, 2].map(|nth| blocks(nth..nth + 1));
-    for (node, block) in [(a, evicted), (a, duplicate), (b, singlet), (b, duplicate)] {
-        read(&cluster, node, block);
-    }
-    assert!(read(&cluster, a, blocks(3..4)).contains(&"Offer 1>2".into()));
-    assert_eq!(read(&cluster, b, singlet), [""; 0]);
-    assert_eq!(read(&cluster, b, evicted), [""; 0]);
-}
-
-#[test]
-fn ccm_follows_a_chain_of_hints_to_the_master() {
-    let (cluster, [server, home, a, b, c]) = start(CCM, 8);
-    let block = homed_at(home, 0);
-    assert_eq!(
-        read(&cluster, a, block),
-        ["Fetch 2>1", "Fetch 1>0", "Data 0>2"]
-    );
-    assert_eq!(cluster.status(server).cached_blocks, 0);
-    // The master moves to a peer whose age is unknown, which answers with it. The home is not told.
-    assert_eq!(evict(&cluster, a), ["Offer 2>4", "Notice 4>2"]);
-    assert_eq!(
-        read(&cluster, b, block),
-        ["Fetch 3>1", "Fetch 1>2", "Fetch 2>4", "Data 4>3"]
-    );
-    // Another copy is dropped, and its hint leads straight to the master.
-    assert_eq!(evict(&cluster, b), [""; 0]);
-    assert_eq!(read(&cluster, b, block), ["Fetch 3>4", "Data 4>3"]);
-    assert_eq!(cluster.status(c).cached_blocks, 1);
-}
-
-#[test]
-fn ccm_evicts_a_master_last_unless_it_is_basic() {
-    for (policy, master_stays) in [(CCM, true), (BASIC_CCM, false)] {
-        let (cluster, [_, a, b]) = start(policy, 2);
-        let [master, copy, third] = [0, 1, 2].map(|nth| homed_at(b, nth));
-        for (node, block) in [(a, master), (b, copy), (a, copy), (a, third)] {
-            read(&cluster, node, block);
-        }
-        assert_eq!(read(&cluster, a, master).is_empty(), master_stays);
-    }
-}
-
-#[test]
-fn ccm_drops_a_master_that_is_the_oldest_block_of_all() {
-    let (cluster, [server, a]) = start(CCM, 1);
-    let [oldest, younger, third] = [0, 1, 2].map(|nth| homed_at(a, nth));
-    read(&cluster, a, oldest);
-    read(&cluster, server, younger);
-    read(&cluster, a, third);
-    assert_eq!(cluster.counter(a, Counter::OffersSent), 1);
-    assert_eq!(cluster.counter(server, Counter::OffersKept), 0);
 }
