@@ -5,9 +5,10 @@
 //! A request shows as several events. Its Q event is the one before any merging.
 
 use anyhow::{anyhow, ensure, Result};
+use card_text::{quote, words};
 use coopcache::limits::SECTOR_BYTES;
 
-use super::parse::{number, quote, words, Line, Names, Parser};
+use super::parse::{number, Line, Names, Parser};
 use super::{Request, Row};
 
 #[derive(Default)]

@@ -3,10 +3,11 @@
 //! CSV with the columns `time_us`, `client`, `op`, `offset` and `length`, in any order.
 
 use anyhow::{bail, ensure, Result};
+use card_text::quote;
 use coopcache::limits::SECTOR_BYTES;
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
-use super::parse::{number, quote, Line, Parser};
+use super::parse::{number, Line, Parser};
 use super::{Request, Row};
 
 const COLUMNS: [&str; 5] = ["time_us", "client", "op", "offset", "length"];

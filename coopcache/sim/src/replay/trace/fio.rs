@@ -3,8 +3,9 @@
 //! The iolog of fio: `FILE ACTION [OFFSET LENGTH]`, from version 3 with the time before it.
 
 use anyhow::{bail, Result};
+use card_text::{quote, words};
 
-use super::parse::{number, quote, words, Line, Names, Parser};
+use super::parse::{number, Line, Names, Parser};
 use super::{Request, Row};
 
 #[derive(Default)]

@@ -17,7 +17,7 @@ const MAX_REQUESTS: u64 = 1 << 32;
 /// WebStone's classes: the percentage of the requests, and the files' least and greatest size.
 ///
 /// The benchmark leaves the last class open. Here it ends a decade on, like the others.
-const CLASSES: [(u32, u64, u64); 4] = [
+pub const WEBSTONE_CLASSES: [(u32, u64, u64); 4] = [
     (35, 100, 1 << 10),
     (50, 1 << 10, 10 << 10),
     (14, 10 << 10, 100 << 10),
@@ -232,7 +232,7 @@ impl Zipf {
 /// A web site with equally many files of each of WebStone's classes.
 struct Site {
     /// The offset and the length of each file, in sets of one for each class.
-    sets: Vec<[(u64, u64); CLASSES.len()]>,
+    sets: Vec<[(u64, u64); WEBSTONE_CLASSES.len()]>,
     popularity: Zipf,
 }
 
@@ -240,7 +240,7 @@ impl Site {
     fn new(size: u64, alpha: f64, rng: &mut Rng) -> Self {
         let (mut sets, mut end) = (Vec::new(), 0);
         while end < size {
-            sets.push(CLASSES.map(|(_, least, greatest)| {
+            sets.push(WEBSTONE_CLASSES.map(|(_, least, greatest)| {
                 let (offset, length) = (end, rng.u64(least..greatest));
                 end += length.next_multiple_of(BLOCK);
                 (offset, length)
@@ -252,7 +252,7 @@ impl Site {
 
     fn draw(&self, rng: &mut Rng) -> (u64, u64) {
         let (point, mut sum) = (rng.u32(..100), 0);
-        let class = CLASSES.iter().position(|(percent, ..)| {
+        let class = WEBSTONE_CLASSES.iter().position(|(percent, ..)| {
             sum += percent;
             point < sum
         });

@@ -9,7 +9,6 @@ mod clf;
 mod csv;
 mod fio;
 mod generate;
-mod lines;
 mod parse;
 mod spool;
 
@@ -24,7 +23,7 @@ use serde::Serialize;
 use super::Progress;
 use spool::{Row, Spool, Spooler};
 
-pub use generate::Generator;
+pub use generate::{Generator, WEBSTONE_CLASSES};
 pub use parse::{BadRows, Format};
 pub use spool::Requests;
 

@@ -5,10 +5,10 @@
 use std::io::Read;
 
 use anyhow::{anyhow, bail, Context, Result};
+use card_text::{quote, Lines};
 use clap::ValueEnum;
 use rustc_hash::FxHashMap;
 
-use super::lines::Lines;
 use super::spool::{Row, Spooler};
 use super::{blkparse::Blkparse, clf::Clf, csv::Csv, fio::Fio, Summary};
 
@@ -94,7 +94,7 @@ pub(super) fn parse(
     let mut summary = Summary::default();
     let mut first_bad_row = None;
 
-    while let Some((number, line)) = lines.next()? {
+    while let Some((number, line)) = lines.next_line()? {
         let at_line = || format!("line {number}");
         if parser.is_none() {
             let mut parsers = formats.iter().map(|format| format.recognise(line));
@@ -150,13 +150,6 @@ pub(super) fn parse(
     }
 }
 
-/// The start of `text`, fit for a message.
-pub(super) fn quote(text: &[u8]) -> String {
-    const SHOWN: usize = 60;
-    let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
-    format!("{start:?}{}", if text.len() > SHOWN { "..." } else { "" })
-}
-
 /// The whole number in the field `name`.
 pub(super) fn number(name: &str, field: &[u8]) -> Result<u64> {
     let parsed = std::str::from_utf8(field)
@@ -169,14 +162,6 @@ pub(super) fn number(name: &str, field: &[u8]) -> Result<u64> {
             quote(field)
         ),
     })
-}
-
-/// The words of `line`, each of them empty once there are no more.
-pub(super) fn words<const N: usize>(line: &[u8]) -> [&[u8]; N] {
-    let mut words = line
-        .split(u8::is_ascii_whitespace)
-        .filter(|it| !it.is_empty());
-    std::array::from_fn(|_| words.next().unwrap_or_default())
 }
 
 /// Numbers names as they first appear.

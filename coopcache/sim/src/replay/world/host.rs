@@ -52,6 +52,7 @@ impl Host {
 impl coopcache::Host for Host {
     type Lock<T> = Lock<T>;
     type Array<T> = Box<[T]>;
+    type Shared<T> = Rc<T>;
     type Page = ();
     type Link = Link;
     type Request = Request;

@@ -38,7 +38,8 @@ const NOT_TEXT: &[(&[u8], &str)] = &[
     ),
 ];
 
-pub(super) struct Lines<'a> {
+/// The lines of a file, whether it is gzipped or not.
+pub struct Lines<'a> {
     input: BufReader<Box<dyn Read + 'a>>,
     /// The number of the last line, from 1.
     number: u64,
@@ -55,7 +56,8 @@ fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a
 }
 
 impl<'a> Lines<'a> {
-    pub(super) fn new(input: impl Read + 'a) -> Result<Self> {
+    /// Fails if `input` is in a format that is not text.
+    pub fn new(input: impl Read + 'a) -> Result<Self> {
         let (mut start, mut input) = peek(input)?;
         if start.starts_with(GZIP) {
             (start, input) =
@@ -64,7 +66,7 @@ impl<'a> Lines<'a> {
         if let Some((_, remedy)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
             bail!(*remedy);
         }
-        // Without a mark the bytes pass as they are: all that matters in a trace is ASCII.
+        // Without a mark the bytes pass as they are: a log may hold any bytes.
         let mut decoder = DecodeReaderBytesBuilder::new();
         let text = decoder.utf8_passthru(true).strip_bom(true).build(input);
         Ok(Self {
@@ -76,7 +78,7 @@ impl<'a> Lines<'a> {
     }
 
     /// The next line that is neither blank nor a comment, and its number.
-    pub(super) fn next(&mut self) -> Result<Option<(u64, &[u8])>> {
+    pub fn next_line(&mut self) -> Result<Option<(u64, &[u8])>> {
         loop {
             self.number += 1;
             let number = self.number;
@@ -113,12 +115,12 @@ impl<'a> Lines<'a> {
             self.line.extend_from_slice(&bytes[..len]);
             ensure!(
                 self.line.len() <= MAX_LINE_BYTES,
-                "it is longer than {MAX_LINE_BYTES} bytes; a trace has one request a line"
+                "it is longer than {MAX_LINE_BYTES} bytes; check that it is the right file"
             );
             let ending = end.map(|end| bytes[end]);
             ensure!(
                 ending != Some(0),
-                "it has a NUL byte; save the trace as UTF-8 text"
+                "it has a NUL byte; save the file as UTF-8 text"
             );
             self.input.consume(len + usize::from(end.is_some()));
             if let Some(ending) = ending {

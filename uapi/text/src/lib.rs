@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Reads text files as people really save them, for cardctl and card-sim.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod lines;
+mod weblog;
+
+pub use lines::Lines;
+pub use weblog::LogEntry;
+
+/// The start of `text`, fit for a message.
+pub fn quote(text: &[u8]) -> String {
+    const SHOWN: usize = 60;
+    let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
+    format!("{start:?}{}", if text.len() > SHOWN { "..." } else { "" })
+}
+
+/// The words of `line`, each of them empty once there are no more.
+pub fn words<const N: usize>(line: &[u8]) -> [&[u8]; N] {
+    let mut words = line
+        .split(u8::is_ascii_whitespace)
+        .filter(|it| !it.is_empty());
+    std::array::from_fn(|_| words.next().unwrap_or_default())
+}
