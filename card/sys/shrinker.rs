@@ -37,6 +37,10 @@ impl<T: Shrink> Shrinker<T> {
     /// Tells the kernel that this call freed nothing, and that it need not try again now.
     const STOP: c_ulong = c_ulong::MAX;
 
+    /// What an object costs to make again. The kernel scans `4 / seeks` of the share that it scans
+    /// of the page cache, whose pages often are copies of ours and come back from them.
+    const SEEKS: c_int = 8;
+
     /// Registers `owner` under `name`.
     pub(crate) fn register(name: &CStr, owner: Arc<T>) -> Result<Self> {
         // SAFETY: The argument matches the format.
@@ -44,6 +48,7 @@ impl<T: Shrink> Shrinker<T> {
         let raw = NonNull::new(raw).ok_or(ENOMEM)?;
         // SAFETY: The shrinker is ours alone until it is registered, and it is complete by then.
         unsafe {
+            (*raw.as_ptr()).seeks = Self::SEEKS;
             (*raw.as_ptr()).count_objects = Some(Self::count);
             (*raw.as_ptr()).scan_objects = Some(Self::scan);
             (*raw.as_ptr()).private_data = Arc::as_ptr(&owner).cast_mut().cast();
