@@ -23,6 +23,7 @@
 
 #![deny(unsafe_code)]
 
+mod classes;
 mod control;
 mod device;
 mod driver;

@@ -18,11 +18,11 @@ use crate::failure::{decode_address, Failure};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{ECANCELED, ENOKEY};
 use crate::sys::uapi::{self, card_allowed, card_attach, card_export, card_failure, card_keys};
+use crate::sys::uapi::{card_classes, card_status, card_traffic, card_tune};
 use crate::sys::uapi::{card_listen, card_member, card_rekey, card_remove, card_setup};
-use crate::sys::uapi::{card_status, card_traffic, card_tune};
 use crate::sys::{crypto, entry, module::ModulePin, page::Page, task::is_admin};
 use crate::tune::{tune, Holds};
-use crate::{node::Keys, status, volume::JOIN_TIMEOUT};
+use crate::{classes, node::Keys, status, volume::JOIN_TIMEOUT};
 
 static_assert!(coopcache::limits::MAX_PREFIXES == uapi::CARD_MAX_PREFIXES as usize);
 
@@ -97,6 +97,11 @@ impl Control {
                 explain(listen(driver, arg), &mut arg.failure)
             }),
             uapi::IOC_REKEY => as_admin(arg, |arg: &mut card_rekey| rekey(driver, arg)),
+            uapi::IOC_CLASSES => as_admin(arg, |arg: &mut card_classes| {
+                check_unused(arg.flags, 0, &arg.reserved)?;
+                let name = ExportName::new(&arg.name).ok_or(EINVAL)?;
+                classes::load(&driver.find(arg.index, name)?.disk, arg)
+            }),
             uapi::IOC_TUNE if !is_admin() => Err(EPERM),
             uapi::IOC_TUNE => {
                 let mut settings = KBox::new(card_tune::default(), GFP_KERNEL)?;

@@ -109,6 +109,7 @@ impl Host {
 impl coopcache::Host for Host {
     type Lock<T> = Lock<T>;
     type Array<T> = KVVec<T>;
+    type Shared<T> = Arc<T>;
     type Page = Page;
     type Link = Link;
     type Request = Request;

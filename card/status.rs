@@ -106,6 +106,7 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         cached_blocks: status.cached_blocks,
         cache_blocks: status.cache_blocks,
         index_bytes: status.index_bytes,
+        class_runs: status.class_runs,
         counters: core::array::from_fn(|counter| host.counters.total(counter)),
         ..card_status::default()
     };

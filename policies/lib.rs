@@ -25,6 +25,8 @@ pub mod hdc;
 pub mod hscc;
 #[path = "nchance/nchance.rs"]
 pub mod nchance;
+#[path = "rdac/rdac.rs"]
+pub mod rdac;
 #[path = "tiered/tiered.rs"]
 pub mod tiered;
 
@@ -37,6 +39,7 @@ use tiered::Scheme;
 pub const ALL: &[(&str, Table)] = &[
     ("hscc", Table::of::<hscc::Hscc>(0)),
     ("hscc-eager", Table::of::<hscc::Hscc>(hscc::EAGER)),
+    ("rdac", Table::of::<rdac::Rdac>(0)),
     ("hdc", Table::of::<hdc::Hdc>(0)),
     ("direct", Table::of::<direct::Direct>(0)),
     ("greedy", Table::of::<greedy::Greedy>(0)),

@@ -139,6 +139,7 @@ impl<H: Host> Disk<H> {
             status.cached_blocks += u64::from(shard.index.cached());
             status.cache_blocks += u64::from(shard.index.limit());
             status.index_bytes += (shard.index.bytes() + shard.summaries.bytes()) as u64;
+            status.class_runs = shard.advisor.classes.runs() as u64;
             self.list_members(shard);
             status.cooperating = shard.advisor.members().len() as u32;
             status.leased = shard.view.leased(&self.host, now);

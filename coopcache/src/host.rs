@@ -17,6 +17,8 @@ pub trait Host: Sized {
     type Lock<T>: Lock<T>;
     /// A heap array whose length never changes.
     type Array<T>: DerefMut<Target = [T]>;
+    /// A counted reference to a value that never changes.
+    type Shared<T>: Clone + Deref<Target = T>;
     /// A counted reference to one block's worth of memory.
     ///
     /// The protocol writes to a page only between allocating it and first cloning it.

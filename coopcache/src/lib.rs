@@ -41,6 +41,7 @@ mod trace;
 mod units;
 
 pub use allowed::{Allowed, Prefix};
+pub use cache::{ClassMap, ClassRun};
 pub use config::*;
 pub use connection::{Connection, Dial};
 pub use disk::{Disk, Op};

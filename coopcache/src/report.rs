@@ -219,6 +219,8 @@ pub struct Status {
     pub cache_blocks: u64,
     /// The bytes that the cache's index takes.
     pub index_bytes: u64,
+    /// The runs in the map of classes.
+    pub class_runs: u64,
     /// The fail-I/O timer.
     pub io_timeout: Option<Duration>,
     /// The address of the export's one writer. Only the disk node knows it.

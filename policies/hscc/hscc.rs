@@ -65,6 +65,11 @@ impl Policy for Hscc {
     }
 }
 
+/// Whether HSCC took this node's copy in. The disk node's copy of what it read for others is not.
+pub fn is_in_chain(cx: &Context<'_>) -> bool {
+    Entry::from(cx.note).counted.is_some()
+}
+
 /// `node`, if it is another member that runs HSCC.
 fn peer(cx: &Context<'_>, node: Option<NodeId>) -> Option<NodeId> {
     node.filter(|&node| cx.is_peer(node))

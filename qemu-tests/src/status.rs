@@ -40,6 +40,7 @@ pub struct DiskStatus {
     pub cached_blocks: u64,
     pub cache_blocks: u64,
     pub index_bytes: u64,
+    pub class_runs: u64,
     pub counters: Counters,
 }
 

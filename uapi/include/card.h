@@ -261,6 +261,7 @@ struct card_status {
 	__u64			cached_blocks;
 	__u64			cache_blocks;	/* the limit */
 	__u64			index_bytes;
+	__u64			class_runs;
 	__u32			openers;	/* of the device and its partitions */
 	__u32			reserved[15];
 	__u64			counters[CARD_COUNTER_SLOTS];	/* by enum card_counter */
@@ -328,6 +329,36 @@ struct card_node {
 	__u32	reserved[15];
 };
 
+/* How a class of files is cached. With no flag, as any other block is. */
+#define CARD_CLASS_DIRECT	(1U << 0)	/* ask the disk node, not peers */
+#define CARD_CLASS_DROP		(1U << 1)	/* offer no evicted block to a peer */
+#define CARD_CLASS_DISCARD_CACHE (1U << 2)	/* the disk node keeps what it reads */
+#define CARD_CLASS_REPLICATED	(1U << 3)	/* evict it after all others */
+
+#define CARD_MAX_CLASS_RUNS	(1U << 22)
+
+/* One or more 4 KiB blocks of one class. */
+struct card_class_run {
+	__u64	first_block;
+	__u32	blocks;
+	__u32	flags;
+};
+
+/*
+ * Replaces this node's map of classes for the disk that has both this index
+ * and this name; a count of zero removes it. The runs ascend and don't overlap.
+ * If one is malformed, the call fails with EBADMSG and the old map stays.
+ */
+struct card_classes {
+	__u8	name[CARD_NAME_SIZE];
+	__u32	index;
+	__u32	flags;
+	__u64	runs;		/* points to count of struct card_class_run */
+	__u32	count;
+	__u32	malformed;	/* out: the place of that run */
+	__u32	reserved[8];
+};
+
 #define CARD_IOC_MAGIC	0xCD
 
 #define CARD_IOC_NODE	_IOR(CARD_IOC_MAGIC, 0x80, struct card_node)
@@ -340,5 +371,6 @@ struct card_node {
 #define CARD_IOC_TRAFFIC _IOWR(CARD_IOC_MAGIC, 0x87, struct card_traffic)
 #define CARD_IOC_LISTEN	_IOWR(CARD_IOC_MAGIC, 0x88, struct card_listen)
 #define CARD_IOC_REKEY	_IOWR(CARD_IOC_MAGIC, 0x89, struct card_rekey)
+#define CARD_IOC_CLASSES _IOWR(CARD_IOC_MAGIC, 0x8a, struct card_classes)
 
 #endif /* _UAPI_LINUX_CARD_H */

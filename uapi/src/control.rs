@@ -232,6 +232,18 @@ impl Control {
         self.tune(disk, c::CARD_TUNE_CACHE, |raw| raw.cache_bytes = bytes)
     }
 
+    /// Replaces this node's map of classes for a disk.
+    pub fn set_classes(&self, disk: &Disk, runs: &[c::card_class_run]) -> io::Result<()> {
+        let mut raw = c::card_classes {
+            name: disk.name.padded(),
+            index: disk.raw.index,
+            runs: runs.as_ptr().expose_provenance() as u64,
+            count: runs.len().try_into().unwrap_or(u32::MAX),
+            ..Default::default()
+        };
+        ioctl::classes(&self.0, &mut raw)
+    }
+
     /// Empties this node's cache for a disk.
     pub fn drop_cache(&self, disk: &Disk) -> Result<(), Error> {
         self.tune(disk, c::CARD_TUNE_DROP_CACHE, |_| ())

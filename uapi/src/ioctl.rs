@@ -10,6 +10,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::{mem, ptr};
 
+use linux_raw_sys::ioctl::FS_IOC_FIEMAP;
 use linux_raw_sys::loop_device::{
     loop_config, loop_info64, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LOOP_GET_STATUS64,
     LOOP_SET_CAPACITY, LO_FLAGS_AUTOCLEAR, LO_FLAGS_DIRECT_IO,
@@ -17,8 +18,8 @@ use linux_raw_sys::loop_device::{
 use rustix::ioctl::{ioctl, opcode, Ioctl, IoctlOutput, Opcode};
 
 use crate::bindings::{
-    card_attach, card_export, card_listen, card_member, card_node, card_rekey, card_remove,
-    card_status, card_traffic, card_tune, CARD_IOC_MAGIC,
+    card_attach, card_classes, card_export, card_listen, card_member, card_node, card_rekey,
+    card_remove, card_status, card_traffic, card_tune, CARD_IOC_MAGIC,
 };
 
 /// A request whose result is the system call's return value.
@@ -45,7 +46,7 @@ unsafe impl Ioctl for Request {
 
 /// # Safety
 ///
-/// `number` must touch no memory but the `T` at `argument`, and leave a valid `T` there.
+/// `number` must write to no memory but the `T` at `argument`, and leave a valid `T` there.
 unsafe fn call<T>(file: &File, number: Opcode, argument: Option<&mut T>) -> io::Result<i32> {
     let pointer = argument.map_or(ptr::null_mut(), ptr::from_mut);
     // SAFETY: The pointer is null or comes from an exclusive borrow. The caller vouches for the rest.
@@ -76,6 +77,7 @@ card_ioctl!(member, CARD_IOC_MEMBER = read_write(0x86, card_member));
 card_ioctl!(traffic, CARD_IOC_TRAFFIC = read_write(0x87, card_traffic));
 card_ioctl!(listen, CARD_IOC_LISTEN = read_write(0x88, card_listen));
 card_ioctl!(rekey, CARD_IOC_REKEY = read_write(0x89, card_rekey));
+card_ioctl!(classes, CARD_IOC_CLASSES = read_write(0x8a, card_classes));
 
 /// The N of a `/dev/loopN` that was free a moment ago.
 pub fn free_loop(loop_control: &File) -> io::Result<i32> {
@@ -123,4 +125,48 @@ pub fn file_system_uuid(file: &File) -> io::Result<Vec<u8>> {
     unsafe { call(file, FS_IOC_GETFSUUID, Some(&mut reply)) }?;
     let [length, uuid @ ..] = reply;
     Ok(uuid.into_iter().take(length.into()).collect())
+}
+
+/// `struct fiemap_extent`.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub(crate) struct FiemapExtent {
+    pub(crate) logical: u64,
+    pub(crate) physical: u64,
+    pub(crate) length: u64,
+    _reserved64: [u64; 2],
+    pub(crate) flags: u32,
+    _reserved: [u32; 3],
+}
+
+/// Some of the extents of `file`, from its byte `start` on.
+pub(crate) fn fiemap(file: &File, start: u64) -> io::Result<Vec<FiemapExtent>> {
+    const ROOM: usize = 32;
+
+    /// `struct fiemap`, and the room that follows it.
+    #[derive(Default)]
+    #[repr(C)]
+    struct Fiemap {
+        start: u64,
+        length: u64,
+        flags: u32,
+        mapped_extents: u32,
+        extent_count: u32,
+        _reserved: u32,
+        extents: [FiemapExtent; ROOM],
+    }
+
+    let mut map = Fiemap {
+        start,
+        length: u64::MAX - start,
+        extent_count: ROOM as u32,
+        ..Default::default()
+    };
+    // SAFETY: The request writes the header and up to `extent_count` extents, all of integers.
+    unsafe { call(file, FS_IOC_FIEMAP as Opcode, Some(&mut map)) }?;
+    Ok(map
+        .extents
+        .into_iter()
+        .take(map.mapped_extents as usize)
+        .collect())
 }

@@ -11,6 +11,7 @@
 pub mod bindings;
 mod cause;
 mod control;
+mod extents;
 #[allow(unsafe_code)]
 pub mod ioctl;
 mod key;
@@ -23,6 +24,7 @@ mod traffic;
 
 pub use cause::{Cause, Error};
 pub use control::{Attach, Control, Export, IoTimeout, Setup, CONTROL_PATH};
+pub use extents::extents;
 pub use key::{Key, Keys};
 pub use member::Member;
 pub use name::{ExportName, Name, PolicyName};

@@ -66,6 +66,8 @@ fn layouts_and_numbers_match_the_c_compiler() {
         card_member.reserved,
         card_latency.buckets,
         card_traffic.reserved,
+        card_class_run.flags,
+        card_classes.reserved,
         card_node.reserved
     );
     numbers!(
@@ -78,7 +80,8 @@ fn layouts_and_numbers_match_the_c_compiler() {
         CARD_IOC_MEMBER,
         CARD_IOC_TRAFFIC,
         CARD_IOC_LISTEN,
-        CARD_IOC_REKEY
+        CARD_IOC_REKEY,
+        CARD_IOC_CLASSES
     );
     expect("CARD_CACHE_DEFAULT", u64::MAX);
 

@@ -2,6 +2,7 @@
 
 //! A shard's policy, and the state that the driver keeps for it.
 
+use super::classes::Classes;
 use super::index::Index;
 use crate::policy::{Audience, MAX_NOTICES, MAX_QUEUES};
 use crate::policy::{Context, Needs, PolicyId, Queue, QueueState, Standing, Table, Word};
@@ -34,6 +35,7 @@ pub(crate) type Notices = [Option<(NodeId, Word)>; MAX_NOTICES];
 pub(crate) struct Advisor<H: Host> {
     table: Option<Table>,
     id: PolicyId,
+    pub(crate) classes: Classes<H>,
     /// The first `member_count` are those that run the policy, in ascending order.
     members: H::Array<NodeId>,
     member_count: usize,
@@ -50,6 +52,7 @@ impl<H: Host> Advisor<H> {
         Some(Self {
             table: None,
             id: PolicyId::NONE,
+            classes: Classes::NONE,
             members: host.new_array(members, Wait::Allowed, || Some(NodeId::ORIGIN))?,
             member_count: 0,
             standings: host.new_array(members, Wait::Allowed, || Some(Standing::default()))?,
@@ -183,6 +186,7 @@ impl<H: Host> Advisor<H> {
         index.describe(queues);
         let mut cx = Context {
             block,
+            class: self.classes.of(block),
             note: entry.map_or(Word::EMPTY, |entry| index.note(entry)),
             cached: entry.and_then(|entry| index.page(entry)).is_some(),
             read_blocks: occasion.read_blocks,

@@ -4,6 +4,7 @@
 
 mod advisor;
 mod bloom;
+mod classes;
 mod fence;
 mod index;
 mod parking;
@@ -11,6 +12,7 @@ mod size;
 mod summaries;
 mod turn;
 
+pub use classes::{ClassMap, ClassRun};
 pub(crate) use parking::{Parked, Reason};
 pub(crate) use size::share_of;
 pub(crate) use summaries::Summaries;

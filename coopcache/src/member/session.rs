@@ -82,6 +82,7 @@ impl<H: Host> Session<H> {
             cached_blocks: 0,
             cache_blocks: 0,
             index_bytes: 0,
+            class_runs: 0,
             io_timeout: self.io_timeout,
             writer: None,
         }

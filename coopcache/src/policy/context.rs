@@ -2,7 +2,7 @@
 
 //! What a hook knows and may change.
 
-use super::{Audience, BlockNo, Instant, NodeId, Word};
+use super::{Audience, BlockNo, Class, Instant, NodeId, Word};
 
 /// The notices that one call of a hook may send.
 pub const MAX_NOTICES: usize = 2;
@@ -59,6 +59,9 @@ pub struct Standing {
 pub struct Context<'a> {
     /// The block in question.
     pub block: BlockNo,
+    /// Its class, by this node's map. A block that changes class in the cache gets a
+    /// [`Hit`](super::Request::Hit).
+    pub class: Class,
     /// For a read of this node's own device: how many blocks it is for. Otherwise zero.
     pub read_blocks: u8,
     /// Whether this node holds the block.

@@ -11,6 +11,7 @@
 //! A policy module links none of this crate's code, so every function here is `#[inline]`.
 
 mod audience;
+mod class;
 mod context;
 mod table;
 mod word;
@@ -18,6 +19,7 @@ mod word;
 pub use crate::limits::{MAX_EXTRA_NOTES, MAX_HOPS, STRIPE_BLOCKS};
 pub use crate::{BlockNo, Instant, NodeId, PolicyName, Stripe};
 pub use audience::Audience;
+pub use class::Class;
 pub use context::{Context, Queue, QueueState, Standing, MAX_NOTICES, MAX_QUEUES};
 pub use table::{PolicyId, Table};
 pub use word::Word;

@@ -64,6 +64,7 @@ pub enum Command {
     Resize(crate::resize::Args),
     Warm(crate::warm::Args),
     DropCache(crate::drop_cache::Args),
+    Classes(crate::classes::Args),
     Listen(crate::listen::Args),
     Config(config::Args),
     Apply(crate::apply::Args),

@@ -7,6 +7,7 @@
 // The commands.
 mod apply;
 mod attach;
+mod classes;
 mod config;
 mod detach;
 mod doctor;
@@ -86,6 +87,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Resize(args) => resize::run(&args),
         Command::Warm(args) => warm::run(&args),
         Command::DropCache(args) => drop_cache::run(&args),
+        Command::Classes(args) => classes::run(&args),
         Command::Listen(args) => listen::run(&args),
         Command::Config(args) => config::run(&args, &global),
         Command::Apply(args) => apply::run(&args, &global),

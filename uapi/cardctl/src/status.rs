@@ -66,6 +66,7 @@ struct DiskReport {
     cached_blocks: u64,
     cache_blocks: u64,
     index_bytes: u64,
+    class_runs: u64,
     counters: Counts,
 }
 
@@ -152,6 +153,7 @@ impl DiskReport {
             cached_blocks: raw.cached_blocks,
             cache_blocks: raw.cache_blocks,
             index_bytes: raw.index_bytes,
+            class_runs: raw.class_runs,
             counters: Counts(disk.counters().collect()),
         }
     }

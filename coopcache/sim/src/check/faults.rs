@@ -10,6 +10,7 @@ use coopcache::wire::Message;
 use coopcache::{Access, Op};
 use fastrand::Rng;
 
+use super::classes::classify;
 use super::dice::Dice;
 use super::plan::{Plan, SERVER};
 use super::plots::{plot, Step, KINDS};
@@ -43,6 +44,14 @@ pub(super) struct Faults<'a> {
 impl<'a> Faults<'a> {
     /// Picks the plots from a few kinds, so that seeds differ in more than their order.
     pub(super) fn new(cluster: &'a Cluster, plan: &'a Plan, mut rng: Rng) -> Self {
+        for node in cluster.nodes().filter(|&node| cluster.has_disk(node)) {
+            classify(
+                cluster,
+                plan,
+                node,
+                &mut Rng::with_seed(rng.get_seed() ^ node.0 as u64),
+            );
+        }
         let kinds = Vec::from_iter((0..rng.u8(1..=8)).map(|_| rng.u8(..KINDS)));
         let count = rng.pick(&[0, 1, 2, 3, 4, 6, 8, 12, 16]);
         let plots = Vec::from_iter((0..count).map(|_| Plot {
@@ -140,6 +149,7 @@ impl<'a> Faults<'a> {
                 cluster.with_disk(node, |disk| disk.shrink(blocks));
             }
             Step::SwapPolicy(node) if runs(node) => {
+                classify(cluster, self.plan, node, &mut rng.clone());
                 let table = self.plan.swaps_to.table(rng);
                 cluster.set_policy(node, table.filter(|_| !rng.one_in(6)));
             }

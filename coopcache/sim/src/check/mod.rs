@@ -2,6 +2,7 @@
 
 //! One seed's run: a cluster, a workload and faults; then recovery, shutdown, and the verdict.
 
+mod classes;
 mod dice;
 mod faults;
 mod plan;

@@ -65,6 +65,7 @@ impl Host {
 impl coopcache::Host for Host {
     type Lock<T> = Lock<T>;
     type Array<T> = Box<[T]>;
+    type Shared<T> = Rc<T>;
     type Page = Page;
     type Link = Link;
     type Request = Request;

@@ -5,6 +5,7 @@
 mod ccm;
 mod dahlin;
 mod hscc;
+mod rdac;
 mod summaries;
 mod tiered;
 
