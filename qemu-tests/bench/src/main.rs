@@ -10,14 +10,15 @@ mod meter;
 mod publish;
 mod race;
 mod rig;
+mod site;
 mod table;
 mod tuning;
 
-use std::cell::OnceCell;
 use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use anyhow::{ensure, Context, Result};
@@ -83,6 +84,10 @@ struct Effort {
     #[arg(long, value_name = "NAME", default_value = "adaptive")]
     policy: String,
 
+    /// A web server's trace for the case web-trace, in a format that card-sim replay reads
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+
     /// Get rough figures soon: three runs of half a second, and no search for nbd's settings
     #[arg(long)]
     quick: bool,
@@ -127,6 +132,14 @@ fn run(options: &Options) -> Result<()> {
             "no results are saved in {dir:?}: run without --saved"
         );
     } else {
+        if options.effort.trace.is_none() && cases.iter().any(|case| case.needs_trace()) {
+            cases.retain(|case| !case.needs_trace());
+            ensure!(
+                !cases.is_empty(),
+                "web-trace needs a trace: name one with --trace"
+            );
+            eprintln!("Leaving web-trace out, since --trace names no trace");
+        }
         fs::create_dir_all(dir.join("cases")).with_context(|| format!("cannot make {dir:?}"))?;
         measure(&cases, options, &dir)?;
     }
@@ -171,7 +184,7 @@ fn saved(dir: &Path, case: &Case) -> PathBuf {
 /// fails does not stop the rest.
 fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
     let guest = Guest::prepare(&options.guest)?;
-    let (echo, tuning) = (build_static("card-echo")?, OnceCell::new());
+    let (echo, tuning) = (build_static("card-echo")?, OnceLock::new());
     let caveat = if options.effort.quick {
         " (a quick run: nbd is not tuned)"
     } else {

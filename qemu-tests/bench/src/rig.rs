@@ -2,9 +2,9 @@
 
 //! A booted cluster, and setting the contestants up in it. node0 is always the server.
 
-use std::cell::OnceCell;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -77,7 +77,7 @@ pub struct Rig<'a> {
     pub meter: Meter,
     pub effort: &'a Effort,
     /// The search for nbd's settings, made when a case first needs it.
-    pub tuning: &'a OnceCell<Tuning>,
+    pub tuning: &'a OnceLock<Tuning>,
     /// The host's `card-echo`.
     pub echo: &'a Path,
 }

@@ -7,6 +7,7 @@ mod crowd;
 mod remote;
 mod scaling;
 mod scan;
+mod web;
 
 use std::fs::File;
 use std::time::Duration;
@@ -17,6 +18,7 @@ use qemu_tests::{Config, Disk, Lab};
 use crate::figures::Findings;
 use crate::rig::{Device, Rig};
 use crate::Effort;
+use web::Workload;
 
 /// The size of a RAM-backed disk.
 pub const DISK_MIB: u64 = 32;
@@ -29,6 +31,12 @@ pub struct Case {
     pub guests: Guests,
     pub nodes: usize,
     pub run: fn(&Rig) -> Result<Findings>,
+}
+
+impl Case {
+    pub fn needs_trace(&self) -> bool {
+        self.guests == Guests::Web(Workload::Trace)
+    }
 }
 
 const fn case(
@@ -50,7 +58,7 @@ const fn case(
 /// Neighbours with the same guests share a boot.
 #[rustfmt::skip]
 pub const ALL: &[Case] = {
-    use Guests::{Roomy, Small, TwoCpus};
+    use Guests::{Roomy, Small, TwoCpus, Web};
     &[
         case("remote", "No policy, a RAM-backed disk, against nbd and NVMe/TCP", Roomy, 2, remote::against_peers),
         case("peer", "Reads from another node's cache", Roomy, 3, cached::from_another_node),
@@ -64,8 +72,11 @@ pub const ALL: &[Case] = {
         case("slow-peer", "The 99th percentile with one member 100 ms slow", Roomy, crowd::SLOW_PEER_NODES, crowd::slow_peer),
         case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
         case("scan", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::against_peers),
+        case("ordered", "The scan, with the files in the order in which they lie on the disk", Small, scan::ENOUGH.nodes, scan::in_disk_order),
         case("hits-0.45", "The scan's hit ratios in 0.45 times the cluster's cache", Small, scan::AMPLE.nodes, |rig| scan::hit_ratios(rig, scan::AMPLE)),
         case("hits-1.07", "The scan's hit ratios in 1.07 times the cluster's cache", Small, scan::SHORT.nodes, |rig| scan::hit_ratios(rig, scan::SHORT)),
+        case("webstone", "Two web servers under WebStone's mix, against local disks", Web(Workload::WebStone), web::NODES, |rig| web::serve(rig, Workload::WebStone)),
+        case("web-trace", "The same under the trace that --trace names", Web(Workload::Trace), web::NODES, |rig| web::serve(rig, Workload::Trace)),
     ]
 };
 
@@ -77,6 +88,8 @@ pub enum Guests {
     TwoCpus,
     /// Less RAM than the data of a scan, which is on node0's slow disk and on a fast one.
     Small,
+    /// A web site on many slow disks.
+    Web(Workload),
 }
 
 impl Guests {
@@ -91,6 +104,7 @@ impl Guests {
                 File::create(&image)?.set_len(DISK_MIB << 20)?;
                 config.memory_mib(1024).disk(disk)
             }
+            Self::Web(workload) => workload.config(lab, config, effort)?,
             Self::TwoCpus => config.memory_mib(1024).cpus(2),
             Self::Small => {
                 scan::make_image(lab, "disk.img", effort.file_kib)?;

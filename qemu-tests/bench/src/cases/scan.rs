@@ -29,16 +29,22 @@ pub struct Pool {
     pub nodes: usize,
     /// The data's size, in hundredths of the cache's.
     load: u64,
+    /// Whether the files are read as they lie on the disk, not as their folder lists them.
+    in_disk_order: bool,
 }
 
-pub const AMPLE: Pool = Pool { nodes: 6, load: 45 };
-pub const ENOUGH: Pool = Pool { nodes: 4, load: 75 };
-pub const SHORT: Pool = Pool {
-    nodes: 3,
-    load: 107,
-};
+pub const AMPLE: Pool = Pool::new(6, 45);
+pub const ENOUGH: Pool = Pool::new(4, 75);
+pub const SHORT: Pool = Pool::new(3, 107);
 
 impl Pool {
+    const fn new(nodes: usize, load: u64) -> Self {
+        Self {
+            nodes,
+            load,
+            in_disk_order: false,
+        }
+    }
     fn mib(self) -> u64 {
         DATA_MIB * 100 / self.load
     }
@@ -49,18 +55,24 @@ impl Pool {
     }
 
     fn title(self) -> String {
-        format!("Scan at {:.2}", self.load as f64 / 100.0)
+        let order = if self.in_disk_order {
+            " in disk order"
+        } else {
+            ""
+        };
+        format!("Scan{order} at {:.2}", self.load as f64 / 100.0)
     }
 }
 
-/// Makes an ext4 image of random text.
+/// Makes an ext4 image of random text, whose folder is indexed as the kernel would have done.
 pub fn make_image(lab: &Lab, image: &str, file_kib: u64) -> Result<()> {
     lab.host(&format!(
         "mkdir -p tree/data
         head -c {DATA_MIB}M <(base64 /dev/urandom) | split -a 6 -d -b {file_kib}K - tree/data/
         truncate -s -{} tree/data/000000
         echo {NEEDLE} >>tree/data/000000
-        mke2fs -q -t ext4 -b 4096 -i 8192 -O ^has_journal -d tree {image} {}M; rm -r tree",
+        mke2fs -q -t ext4 -b 4096 -i 8192 -O ^has_journal -d tree {image} {}M; rm -r tree
+        e2fsck -fyD {image} || [ $? = 1 ]",
         NEEDLE.len() + 1,
         2 * DATA_MIB
     ))
@@ -126,6 +138,7 @@ impl Contestant<'_> {
 
 /// A contestant's scans of one size.
 struct Scans {
+    pool: Pool,
     first: Series,
     second: Series,
     /// The percentage of each second scan's blocks that did not come from the disk.
@@ -135,7 +148,8 @@ struct Scans {
 }
 
 /// Mounts the device and searches the data. Every client reads ahead as the disk itself does.
-fn scan(rig: &Rig, disk: &Device, device: &Device) -> Result<Run> {
+fn scan(rig: &Rig, pool: Pool, disk: &Device, device: &Device) -> Result<Run> {
+    let sort = if pool.in_disk_order { "| sort" } else { "" };
     let node = rig.node(device.node);
     let read_ahead = rig
         .node(0)
@@ -146,10 +160,10 @@ fn scan(rig: &Rig, disk: &Device, device: &Device) -> Result<Run> {
         device.path
     ))?;
     let cpu_before = rig.meter.seconds()?;
-    // find fails if a grep finds nothing, so the matches are checked instead.
+    // xargs fails if a grep finds nothing, so the matches are checked instead.
     let output = node.sh(&format!(
         "cd /mnt; began=${{EPOCHREALTIME/.}}
-        LC_ALL=C find data -type f -exec grep -lF '{NEEDLE}' {{}} + 2>&1 || true
+        export LC_ALL=C; find data -type f {sort} | xargs grep -lF '{NEEDLE}' 2>&1 || true
         echo $((${{EPOCHREALTIME/.}} - began))"
     ))?;
     let cpu_seconds = rig.meter.seconds()? - cpu_before;
@@ -184,6 +198,7 @@ impl Scans {
     fn new(contestant: Contestant, pool: Pool) -> Self {
         let series = |which| Series::new(&contestant.name(), &format!("{}, {which}", pool.title()));
         Self {
+            pool,
             first: series("cold"),
             second: series("second client"),
             hits: Vec::new(),
@@ -192,7 +207,7 @@ impl Scans {
     }
 
     fn scan_cold(&mut self, rig: &Rig, disk: &Device, device: &Device) -> Result<()> {
-        let run = scan(rig, disk, device)?;
+        let run = scan(rig, self.pool, disk, device)?;
         eprintln!("  {}, cold: {:.1} s", self.first.contestant, run.seconds);
         self.first.runs.push(run);
         Ok(())
@@ -200,7 +215,7 @@ impl Scans {
 
     fn scan_again(&mut self, rig: &Rig, disk: &Device, device: &Device) -> Result<()> {
         let before = disk_mib(rig, disk)?;
-        let run = scan(rig, disk, device)?;
+        let run = scan(rig, self.pool, disk, device)?;
         let read = disk_mib(rig, disk)? - before;
         let hits = 100.0 * (1.0 - read / DATA_MIB as f64).max(0.0);
         eprintln!(
@@ -318,6 +333,27 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
         cold(chosen),
     ];
     Ok(conclude(rows, ENOUGH, all))
+}
+
+/// One round in the order that suits a server's read-ahead best.
+pub fn in_disk_order(rig: &Rig) -> Result<Findings> {
+    let pool = Pool {
+        in_disk_order: true,
+        ..ENOUGH
+    };
+    let contestants = [Contestant::Nbd, Contestant::Nvme, HSCC];
+    let all = race(rig, pool, &slow_disk(), contestants.map(|it| (it, 1)))?;
+    let [nbd, nvme, hscc] = &all;
+    let title = |which| format!("{}: HSCC, {which}", pool.title());
+    let rows = vec![
+        Row::rate(
+            title("second client"),
+            &hscc.second,
+            nbd.second.or_better(&nvme.second),
+        ),
+        Row::rate(title("cold"), &hscc.first, &nbd.first),
+    ];
+    Ok(conclude(rows, pool, all))
 }
 
 /// Hit ratios are counts, not timings, so each policy runs once, and on the disk without a delay.
