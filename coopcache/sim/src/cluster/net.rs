@@ -328,8 +328,7 @@ impl Link {
         let logged = !closed && (env.settings.log_messages || env.settings.trace);
         if let Some(message) = logged.then(|| frame.message()).flatten() {
             let (from, connection) = (self.machine.no, self.socket.0 / 2);
-            let line = format_args!("-> {remote:?} on link {connection}: {message:?}");
-            env.trace(from, line);
+            env.trace(from, format_args!("-> {remote:?} on link {connection}: {message:?}"));
             env.history.borrow_mut().messages.push(Sent {
                 at: env.now(),
                 from,
@@ -379,8 +378,7 @@ impl coopcache::Link<Page> for Link {
 
     fn close(&self) {
         if !self.is_closed() {
-            let line = format_args!("closes link {}", self.socket.0 / 2);
-            self.env.trace(self.machine.no, line);
+            self.env.trace(self.machine.no, format_args!("closes link {}", self.socket.0 / 2));
         }
         self.env.net.borrow_mut().close(&self.env, self.socket);
     }
