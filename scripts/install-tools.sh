@@ -22,6 +22,7 @@ done
 # mount looks for its helpers in no other prefix.
 mkdir -p "$root/usr/sbin"
 ln -sfr "$root$prefix/bin/cardctl" "$root/usr/sbin/mount.card"
+ln -sfr "$root$prefix/bin/cardctl" "$root/usr/sbin/umount.card"
 
 units=$root$prefix/lib/systemd/system
 rules=$root$prefix/lib/udev/rules.d

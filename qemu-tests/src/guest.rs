@@ -34,6 +34,7 @@ const INITRAMFS: &str = r#"
     chmod +x init
     /usr/bin/busybox --install -s payload/usr/lib/busybox
     ln -s ../bin/cardctl payload/usr/sbin/mount.card
+    ln -s ../bin/cardctl payload/usr/sbin/umount.card
 
     # Index our modules together with the kernel's, which stay on the system disk.
     mv ours "$modules/updates"

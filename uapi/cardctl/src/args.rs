@@ -95,6 +95,15 @@ impl Global {
     }
 }
 
+/// The name by which this program was called, if it is one of the helpers'.
+pub fn program() -> &'static str {
+    let path = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let mut helpers = [crate::mount::NAME, crate::umount::NAME].into_iter();
+    helpers
+        .find(|name| path.ends_with(name))
+        .unwrap_or("cardctl")
+}
+
 /// Reads the command line. If that asks for help, prints it and returns nothing.
 pub fn parse<T: Parser>() -> Result<Option<T>> {
     match T::try_parse() {

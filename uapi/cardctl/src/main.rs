@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! cardctl: exports, attaches and inspects CARD disks. Called as `mount.card`, it mounts them.
+//! cardctl: exports, attaches and inspects CARD disks. It is also `mount.card` and `umount.card`.
 
 #![forbid(unsafe_code)]
 
@@ -27,6 +27,7 @@ mod status;
 mod stop;
 mod top;
 mod udev;
+mod umount;
 mod unexport;
 mod warm;
 
@@ -59,8 +60,10 @@ use args::{Args, Command};
 use error::Result;
 
 fn main() -> ExitCode {
-    if mount::is_called() {
-        return mount::main();
+    match args::program() {
+        mount::NAME => return mount::main(),
+        umount::NAME => return umount::main(),
+        _ => {}
     }
     match args::parse().and_then(|args| args.map_or(Ok(()), run)) {
         Ok(()) => ExitCode::SUCCESS,

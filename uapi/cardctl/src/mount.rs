@@ -32,7 +32,7 @@ pub use options::{Options, OPTIONS};
 pub const NAME: &str = "mount.card";
 /// The exit statuses of mount(8).
 const BAD_INVOCATION: u8 = 1;
-const MOUNT_FAILURE: u8 = 32;
+pub const MOUNT_FAILURE: u8 = 32;
 /// Those that several nodes may write at once.
 const CLUSTER_FILE_SYSTEMS: [&str; 2] = ["gfs2", "ocfs2"];
 
@@ -41,6 +41,8 @@ const CLUSTER_FILE_SYSTEMS: [&str; 2] = ["gfs2", "ocfs2"];
 /// mount(8) runs this for the type card. It loads the driver if need be, and takes the node's
 /// settings from card.conf(5). The disk is detached after its last unmount, unless it was attached
 /// by other means. Options that are not its own go to the disk's file system, with _netdev added.
+///
+/// umount(8) runs umount.card for such a mount, which returns once the disk has gone.
 #[derive(Debug, Parser)]
 #[command(name = NAME, after_help = "Examples:
   mount -t card node0:data /mnt
@@ -80,11 +82,6 @@ pub struct Args {
     /// Say what is done
     #[arg(short)]
     verbose: bool,
-}
-
-pub fn is_called() -> bool {
-    let program = env::args_os().next().map(PathBuf::from);
-    program.is_some_and(|program| program.ends_with(NAME))
 }
 
 pub fn main() -> ExitCode {
@@ -272,10 +269,11 @@ impl Request<'_> {
             .rfind(|mount| mount.target == self.folder))
     }
 
-    /// `_netdev` makes systemd unmount it before the network goes.
+    /// `_netdev` makes systemd unmount it before the network goes, and `helper` makes umount(8)
+    /// run `umount.card`.
     fn real_mount(&self, device: CardDevice, mode: &str) -> Result<u8> {
         let mut options = self.options.others.clone();
-        options.extend([mode.to_owned(), "_netdev".to_owned()]);
+        options.extend([mode, "_netdev", "helper=card"].map(str::to_owned));
         let mut mount = Command::new("/bin/mount");
         for (given, flag) in [
             (self.args.sloppy, "-s"),

@@ -10,8 +10,8 @@ use card_uapi::PolicyName;
 use serde::Serialize;
 use tabwriter::TabWriter;
 
+use crate::args;
 use crate::error::{strerror, Error, Kind, Result};
-use crate::mount;
 use crate::values::BLOCK_BYTES;
 
 /// Prints a result. A reader that has left, like `head`, is no failure.
@@ -53,11 +53,7 @@ pub fn table<const N: usize>(
 
 /// Prints one line on stderr, whatever characters the user's text has brought along.
 pub fn note(text: impl Display) {
-    let program = if mount::is_called() {
-        mount::NAME
-    } else {
-        "cardctl"
-    };
+    let program = args::program();
     let line = format!("{program}: {}\n", escape(&text.to_string()));
     // There is nowhere left to report a failure.
     let _ = io::stderr().write_all(line.as_bytes());

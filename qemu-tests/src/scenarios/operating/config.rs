@@ -158,7 +158,8 @@ pub fn a_client_waits_for_its_server(lab: &Lab) -> Result<()> {
     let apply = Job::start(client, "cardctl apply --wait")?;
     let mount = Job::start(
         other,
-        "mkdir -p /mnt/a; mount -t card -o ro,wait=5m node0:fs /mnt/a",
+        // As a systemd mount unit runs it.
+        "mkdir -p /mnt/a; SYSTEMD_EXEC_PID=$BASHPID exec mount -t card -o ro node0:fs /mnt/a",
     )?;
     let says = |job: &Job, text| wait_until(text, PATIENCE, || Ok(job.log()?.contains(text)));
     says(&apply, "late is unknown; waiting")?;
@@ -178,5 +179,6 @@ pub fn a_client_waits_for_its_server(lab: &Lab) -> Result<()> {
     client.sh("sed -i '/ late$/d' /etc/hosts")?;
     mount.succeeds()?;
     assert_eq!(other.sh("ls /mnt/a; umount /mnt/a")?, "lost+found");
-    super::has_disks(other, 1)
+    assert_eq!(other.status()?.disks.len(), 1);
+    Ok(())
 }

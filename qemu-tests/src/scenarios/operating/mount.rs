@@ -2,16 +2,10 @@
 
 //! `mount -t card`.
 
-use qemu_tests::{wait_until, Lab, Node, Result};
+use qemu_tests::{Lab, Node, Result};
 
 use crate::kit::*;
 use crate::scenarios::stage::*;
-
-/// Waits until the disks that clear themselves have gone.
-pub fn has_disks(node: Node, count: usize) -> Result<()> {
-    let what = format!("{count} disks on {node}");
-    wait_until(&what, PATIENCE, || Ok(node.status()?.disks.len() == count)).map(drop)
-}
 
 /// Exports "plain", a file system, read-only, and "parts", which has two, for one writer.
 fn serve(server: Node) -> Result<()> {
@@ -43,8 +37,9 @@ pub fn a_mount_attaches_and_the_last_unmount_detaches(lab: &Lab) -> Result<()> {
         client.sh("cardctl apply /dev/null; cardctl config show")?,
         "[node]\npolicy = hdc"
     );
-    assert_eq!(client.sh("cat /mnt/b/greeting; umount /mnt/b")?, "hello");
-    has_disks(client, 0)?;
+    refused(client, "exec 3</mnt/b/greeting; umount /mnt/b", &["busy"])?;
+    let last = "cat /mnt/b/greeting; umount /mnt/b; [ ! -e /dev/card0 ]";
+    assert_eq!(client.sh(last)?, "hello");
 
     // A disk that was attached by hand stays.
     client.sh("cardctl attach node0:plain; mount -t card -r node0:plain /mnt/a; umount /mnt/a")?;
@@ -59,7 +54,10 @@ pub fn a_mount_attaches_and_the_last_unmount_detaches(lab: &Lab) -> Result<()> {
         client.sh(&format!("mount -a --fork; mount -a; {table}"))?,
         "/dev/card1p1 /mnt/a rw,noatime\n/dev/card1p2 /mnt/c\\x20d rw,relatime"
     );
-    assert_eq!(client.sh("grep -c _netdev /run/mount/utab")?, "2");
+    assert_eq!(
+        client.sh("findmnt -mno OPTIONS -t ext4 | grep -c _netdev")?,
+        "2"
+    );
     assert_eq!(client.disk("parts")?.cache_blocks, MIB / BLOCK);
     let links = client.sh("cardctl udev card1p2")?;
     assert!(
@@ -71,7 +69,7 @@ pub fn a_mount_attaches_and_the_last_unmount_detaches(lab: &Lab) -> Result<()> {
     refused(client, "touch /mnt/a/new", &["Read-only"])?;
     assert_eq!(client.disk("parts")?.cache_blocks, 2 * MIB / BLOCK);
     client.sh("mount -o remount,rw /mnt/a; echo written >/mnt/a/new; umount /mnt/a '/mnt/c d'")?;
-    has_disks(client, 1)?;
+    assert_eq!(client.status()?.disks.len(), 1);
     client.sh("cardctl detach plain")?;
 
     // The disk node mounts its own device, which stays too.
@@ -110,7 +108,18 @@ pub fn a_failed_mount_leaves_nothing(lab: &Lab) -> Result<()> {
         32,
         "no such partition",
     )?;
-    writer.sh("modprobe card; cardctl attach node0:parts --read-write")?;
+    // A mount takes the node's settings, whatever is wrong with a disk's.
+    writer.write(
+        CONFIG,
+        format!("[node]\nlisten = {}\n[export unfinished]", writer.ipv4()),
+    )?;
+    let mount = "mkdir -p /mnt/a; mount -t card -o partition=1 node0:parts /mnt/a; cardctl listen";
+    assert_eq!(writer.sh(mount)?, format!("{}:7440", writer.ipv4()));
+    refused(
+        writer,
+        "cardctl apply /dev/null",
+        &["while card disks are mounted"],
+    )?;
     fails("node0:parts /mnt/a -o partition=1", 32, "one writer")?;
 
     // The short link stays with the first of two disks that share a name.
@@ -121,5 +130,5 @@ pub fn a_failed_mount_leaves_nothing(lab: &Lab) -> Result<()> {
         let links = client.sh(&format!("cardctl udev {device}"))?;
         assert_eq!(links.contains("=card/plain\n"), has_name, "{links}");
     }
-    Ok(())
+    writer.sh("umount /mnt/a").map(drop)
 }
