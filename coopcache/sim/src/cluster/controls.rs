@@ -149,7 +149,8 @@ impl Cluster {
 
     /// Makes each allocation on the node's I/O path fail with this `chance`.
     pub fn fail_allocations(&self, node: NodeNo, chance: f32) {
-        self.env.trace(node, format_args!("allocations fail with chance {chance}"));
+        self.env
+            .trace(node, format_args!("allocations fail with chance {chance}"));
         self.env.machine(node).allocation_failures.set(chance);
     }
 

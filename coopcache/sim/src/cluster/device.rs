@@ -111,7 +111,10 @@ impl coopcache::Request<Page> for Request {
                 .map(|(buffer, sector)| buffer.content().seen_at(sector))
                 .collect();
         }
-        self.env.trace(record.node, format_args!("ends request {}: {result:?} {:?}", self.id.0, record.data));
+        self.env.trace(
+            record.node,
+            format_args!("ends request {}: {result:?} {:?}", self.id.0, record.data),
+        );
 
         let mut queue = self.queue.borrow_mut();
         queue.free.push(self.slot);

@@ -328,7 +328,10 @@ impl Link {
         let logged = !closed && (env.settings.log_messages || env.settings.trace);
         if let Some(message) = logged.then(|| frame.message()).flatten() {
             let (from, connection) = (self.machine.no, self.socket.0 / 2);
-            env.trace(from, format_args!("-> {remote:?} on link {connection}: {message:?}"));
+            env.trace(
+                from,
+                format_args!("-> {remote:?} on link {connection}: {message:?}"),
+            );
             env.history.borrow_mut().messages.push(Sent {
                 at: env.now(),
                 from,
@@ -378,7 +381,10 @@ impl coopcache::Link<Page> for Link {
 
     fn close(&self) {
         if !self.is_closed() {
-            self.env.trace(self.machine.no, format_args!("closes link {}", self.socket.0 / 2));
+            self.env.trace(
+                self.machine.no,
+                format_args!("closes link {}", self.socket.0 / 2),
+            );
         }
         self.env.net.borrow_mut().close(&self.env, self.socket);
     }

@@ -294,7 +294,8 @@ impl coopcache::Node<Host> for Node {
 
     fn report(&self, remote: IpAddr, fault: Fault) {
         assert_unlocked("a fault was reported");
-        self.env.trace(self.machine.no, format_args!("blames {remote}: {fault}"));
+        self.env
+            .trace(self.machine.no, format_args!("blames {remote}: {fault}"));
         self.machine.faults.borrow_mut().push((remote, fault));
     }
 }
