@@ -227,6 +227,7 @@ impl<H: Host> Disk<H> {
         }
         let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
         if restarted
+            && !session.writes_lost
             && welcome.terms.geometry.write_back
             && self.has_unflushed_writes()
             && host.obeys(Rule::LostWritesFailFlush)
