@@ -92,14 +92,21 @@ impl Attachment {
         let port = self.port.unwrap_or(driver.node()?.listener().port());
         let addresses = remote::resolve(&self.source.host, port);
         let outcome = try_each(addresses, |server| {
-            driver.control.attach(&card_uapi::Attach {
+            let request = card_uapi::Attach {
                 setup: self.local.setup(&self.source.name, keys),
                 server: server.ip(),
                 port: self.port,
                 write: self.write,
                 autoclear,
                 wait: None,
-            })
+            };
+            loop {
+                match driver.control.attach(&request) {
+                    // This process was stopped, or the node suspended, and both go on.
+                    Err(error) if error.os.kind() == std::io::ErrorKind::Interrupted => {}
+                    outcome => break outcome,
+                }
+            }
         });
         match outcome {
             Some((_, Ok(index))) => self.settle(driver, driver.disk(index)?),

@@ -35,8 +35,20 @@ pub fn failed_attaches_are_quick_and_quiet(lab: &Lab) -> Result<()> {
     fail("node0:other --key-file /tmp/wrong")?;
     server.cut()?;
     let ended = client.output("timeout -s TERM 1 cardctl attach node0:other")?;
-    server.heal()?;
     assert_eq!(ended.status, 124, "{ended:?}");
+    // A signal that does not kill ends the wait too, and cardctl starts over when it goes on.
+    let attach = Job::start(
+        client,
+        "cardctl attach node0:other & echo $! >/tmp/pid; wait -f $!",
+    )?;
+    wait_until("the attach", PATIENCE, || {
+        Ok(!client.status()?.disks.is_empty())
+    })?;
+    client.sh("kill -STOP $(cat /tmp/pid)")?;
+    let stopped = Instant::now();
+    has_no_disk(client)?;
+    assert!(stopped.elapsed() < Duration::from_secs(by_kernel(lab, 5, 9)));
+    server.heal()?;
 
     assert!(client.status()?.disks.is_empty());
     assert_eq!(client.sh("ss -Htan state listening state established")?, "");
@@ -46,6 +58,8 @@ pub fn failed_attaches_are_quick_and_quiet(lab: &Lab) -> Result<()> {
         client.ipv4()
     );
     assert_eq!(logged(server)?, [once]);
+    client.sh("kill -CONT $(cat /tmp/pid)")?;
+    assert_eq!(attach.succeeds()?, "/dev/card0");
     Ok(())
 }
 

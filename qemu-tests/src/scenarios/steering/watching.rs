@@ -117,7 +117,8 @@ pub fn tracepoints_follow_a_read_and_a_write(lab: &Lab) -> Result<()> {
     // Each node's events, which must all have the same requester and tag if they have any.
     let follow = |requester: &str, act: &mut dyn FnMut() -> Result<()>| {
         cluster.on_all(&format!(
-            "cd {TRACING}; echo >trace; echo 1 >events/card/enable"
+            "cd {TRACING}; echo >trace
+            echo 'requester == {requester}' >events/card/filter; echo 1 >events/card/enable"
         ))?;
         act()?;
         let traces = cluster.on_all(&format!(
