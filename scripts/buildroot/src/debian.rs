@@ -55,7 +55,7 @@ pub fn shell(tree: &Path, script: &str) -> Command {
     let mut bwrap = Command::new("bwrap");
     bwrap.env_clear();
     bwrap.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
-    bwrap.args(["--setenv", "PATH", "/usr/sbin:/usr/bin"]);
+    bwrap.args(["--setenv", "PATH", "/usr/local/bin:/usr/sbin:/usr/bin"]);
     bwrap.arg("--bind").arg(tree).arg("/");
     bwrap.args(["--dev", "/dev", "--unshare-pid", "--proc", "/proc"]);
     bwrap.args(["--unshare-net", "--die-with-parent", "--chdir", "/root"]);
