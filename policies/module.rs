@@ -44,6 +44,12 @@ macro_rules! module_policy {
 }
 pub(crate) use module_policy;
 
+/// The value of a module parameter, which Linux 7.2 lends and 7.3 gives.
+#[allow(dead_code, reason = "not every policy has parameters")]
+pub(crate) fn parameter<T: Copy>(value: impl core::borrow::Borrow<T>) -> T {
+    *value.borrow()
+}
+
 /// Keeps a policy registered. The module owns it, so the hooks outlive it.
 ///
 /// # Invariants

@@ -10,14 +10,17 @@ mod module;
 
 module::module_policy! {
     policy: ccm::Ccm,
-    setting: if module_parameters::basic.value() { ccm::BASIC } else { 0 },
+    setting: match module::parameter::<u8>(module_parameters::basic.value()) {
+        0 => 0,
+        _ => ccm::BASIC,
+    },
     name: "card_ccm",
     description: "Cooperative caching with master copies for CARD",
     license: "GPL",
     params: {
-        basic: bool {
-            default: false,
-            description: "Evict the oldest block even if it is a master (default 0)",
+        basic: u8 {
+            default: 0,
+            description: "1 to evict the oldest block even if it is a master (default 0)",
         },
     },
 }

@@ -10,14 +10,17 @@ mod module;
 
 module::module_policy! {
     policy: hscc::Hscc,
-    setting: if module_parameters::eager.value() { hscc::EAGER } else { 0 },
+    setting: match module::parameter::<u8>(module_parameters::eager.value()) {
+        0 => 0,
+        _ => hscc::EAGER,
+    },
     name: "card_hscc",
     description: "Home-based serverless cooperative caching for CARD",
     license: "GPL",
     params: {
-        eager: bool {
-            default: false,
-            description: "Eliminate index entries eagerly instead of lazily (default 0)",
+        eager: u8 {
+            default: 0,
+            description: "1 to eliminate index entries eagerly instead of lazily (default 0)",
         },
     },
 }

@@ -27,10 +27,11 @@ module::module_policy! {
 }
 
 fn table() -> Result<Table> {
-    let number = module_parameters::scheme.value();
+    let number = module::parameter::<u32>(module_parameters::scheme.value());
     let Some(scheme) = tiered::Scheme::numbered(number.into()) else {
         pr_err!("scheme={number} is no scheme: give one from 0 to 4, as modinfo lists them\n");
         return Err(EINVAL);
     };
-    Ok(scheme.table().in_group(module_parameters::group.value()))
+    let group = module::parameter::<u16>(module_parameters::group.value());
+    Ok(scheme.table().in_group(group))
 }

@@ -208,7 +208,7 @@ impl Policy for Valet {
 
     fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
         match request {
-            Request::Reply { .. } if cx.block.0.is_multiple_of(4) => Answer::Accept,
+            Request::Reply { .. } if cx.block.0 % 4 == 0 => Answer::Accept,
             _ => Answer::Park,
         }
     }
