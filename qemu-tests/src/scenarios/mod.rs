@@ -34,8 +34,9 @@ pub fn all(kernel: Flavor) -> Vec<Group> {
 /// Those that test the harness and the tools, and so give the debug kernel nothing new to check.
 const STOCK_ONLY: &[Group] = &[
     Group::alone(scenarios![harness::faults_are_real_and_noticed]),
-    on_stage(steering::TRACED),
     on_stage(scenarios![
+        // The debug kernel has no tracing.
+        steering::tracepoints_follow_a_read_and_a_write,
         replay::the_simulator_predicts_the_hit_ratios,
         example::a_policy_builds_outside_the_tree_and_runs,
     ]),
@@ -97,8 +98,26 @@ const ANYWHERE: &[Group] = &[
         networks::ipv6,
         networks::wireguard,
     ]),
-    on_stage(steering::ALL),
-    on_stage(operating::ALL),
+    on_stage(scenarios![
+        steering::members_bytes_and_latencies_are_told,
+        steering::a_named_policy_is_loaded_wherever_it_is_named,
+        steering::the_cache_shrinks_grows_and_empties_under_fio,
+        steering::only_allowed_addresses_list_and_attach,
+        steering::nodes_listen_on_one_address_and_dial_from_it,
+        steering::the_key_changes_under_fio,
+        steering::failed_attaches_are_quick_and_quiet,
+        steering::a_disk_goes_after_its_last_close,
+        steering::a_shortened_timer_frees_an_unmount_from_a_dead_disk_node,
+    ]),
+    on_stage(scenarios![
+        operating::a_config_round_trips_and_applies_by_difference,
+        operating::nothing_is_half_applied,
+        operating::a_client_waits_for_its_server,
+        operating::a_mount_attaches_and_the_last_unmount_detaches,
+        operating::a_failed_mount_leaves_nothing,
+        operating::warm_top_and_metrics_agree,
+        operating::the_doctor_names_each_fault,
+    ]),
     Group::alone(scenarios![
         memory::small_nodes_write_three_times_their_ram_over_a_slow_link
     ]),

@@ -1,0 +1,9 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The config file, mounting by name, and the tools that an operator watches with.
+
+mod config;
+mod mount;
+mod tools;
+
+pub use {config::*, mount::*, tools::*};
