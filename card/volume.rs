@@ -57,6 +57,9 @@ pub(crate) struct Volume {
     #[pin]
     resizing: Mutex<()>,
     /// The policy that was last named for the disk. One that is unloaded later stays unloaded.
+    ///
+    /// The name is read under this lock, so that an older one can't overwrite a newer. The
+    /// disk's own locks nest inside.
     #[pin]
     named: BhLock<Option<PolicyName>>,
     /// Whether `load` is yet to end.
@@ -196,8 +199,10 @@ impl Volume {
     fn follow_policy(this: &Arc<Self>) {
         let policies = &this.driver.policies;
         policies.reconsider();
+        let mut last = this.named.lock();
         let named = named_for(&this.disk);
-        let is_new = core::mem::replace(&mut *this.named.lock(), named) != named;
+        let is_new = core::mem::replace(&mut *last, named) != named;
+        drop(last);
         if is_new && named.is_some_and(|name| policies.lacks(name)) {
             this.loading.store(true, Relaxed);
             // A chore that is already queued will see the new name.
