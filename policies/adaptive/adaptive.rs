@@ -6,7 +6,7 @@
 //! the disk node, with later askers parked behind the first. The home keeps the *master* copy, and
 //! sees enough of its use to resist scans and loops (`replacement.rs`). A reader's own copy
 //! mostly takes just memory that no master needs, and serves to spread a block that many want at
-//! once (`relays.rs`).
+//! once (`relays.rs`). Where the members form groups, all of this holds for each group by itself.
 
 #[path = "homes.rs"]
 mod homes;

@@ -8,10 +8,23 @@ pub mod adaptive;
 #[path = "../module.rs"]
 mod module;
 
+use coopcache::policy::Table;
+use kernel::prelude::*;
+
 module::module_policy! {
-    policy: adaptive::Adaptive,
-    setting: 0,
+    table: table(),
     name: "card_adaptive",
     description: "Adaptive cooperative caching for CARD",
     license: "GPL",
+    params: {
+        group: u16 {
+            default: 0,
+            description: "This node's rack or zone, from 0 to 65535; each pools its own caches (default 0)",
+        },
+    },
+}
+
+fn table() -> Result<Table> {
+    let group = module::parameter::<u16>(module_parameters::group.value());
+    Ok(Table::of::<adaptive::Adaptive>(0).in_group(group))
 }

@@ -5,6 +5,9 @@
 //! For each piece of the disk, every member draws a time from an exponential distribution whose
 //! rate is its cache's size, and the earliest is the home. So shares follow donated memory, and a
 //! member that joins, dies or lags moves no piece but its own.
+//!
+//! A reader draws among its own group, so each group is one cache, and a hit crosses no slow link.
+//! It turns to the other groups only if its own has no cache that keeps up.
 
 use coopcache::policy::{Context, NodeId, STRIPE_BLOCKS};
 
@@ -27,7 +30,8 @@ pub(super) fn home(cx: &mut Context<'_>) -> Option<NodeId> {
         scratch.drawn_at = now;
         scratch.piece_start = block & !(len - 1);
         scratch.piece_end = scratch.piece_start.saturating_add(len);
-        scratch.home = draw(cx, scratch.piece_start);
+        let (piece, group) = (scratch.piece_start, cx.standing(cx.me).group);
+        scratch.home = draw(cx, piece, Some(group)).or_else(|| draw(cx, piece, None));
         scratch.store(cx);
     }
     scratch.home
@@ -43,12 +47,13 @@ fn piece_blocks(cx: &Context<'_>) -> u64 {
     STRIPE_BLOCKS.min(1 << blocks.max(SMALLEST_PIECE).ilog2())
 }
 
-fn draw(cx: &Context<'_>, piece: u64) -> Option<NodeId> {
+fn draw(cx: &Context<'_>, piece: u64, group: Option<u16>) -> Option<NodeId> {
     let piece = mix(piece);
     let entrants = cx.members.iter().filter_map(|&member| {
         let standing = cx.standing(member);
         let luck = (mix(piece ^ u64::from(member.0)) >> 32) as u32;
-        (standing.cache_blocks > 0 && !standing.lagging)
+        let is_near = group.is_none_or(|group| group == standing.group);
+        (is_near && standing.cache_blocks > 0 && !standing.lagging)
             .then(|| (member, minus_log2(luck), u64::from(standing.cache_blocks)))
     });
     let earliest =

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use card_policies::adaptive::Adaptive;
 use card_sim::{blocks, terms, Cluster, Io, NodeNo, Settings, ORIGINAL};
+use coopcache::limits::TICK;
 use coopcache::policy::Table;
 use coopcache::wire::Message;
 use coopcache::{Access, Counter};
@@ -37,6 +38,13 @@ fn start<const N: usize>(cache_blocks: [u64; N]) -> (Cluster, [NodeNo; N]) {
             .all(|&node| cluster.status(node).cooperating == N as u32)
     });
     (cluster, nodes)
+}
+
+fn regroup<const N: usize>(cluster: &Cluster, nodes: [NodeNo; N], groups: [u16; N]) {
+    for (node, group) in nodes.into_iter().zip(groups) {
+        cluster.set_policy(node, Some(Table::of::<Adaptive>(0).in_group(group)));
+    }
+    cluster.run_for(3 * TICK);
 }
 
 /// Reads the image, and returns how many blocks the disk has read for that.
@@ -100,6 +108,28 @@ fn homes_follow_donated_memory() {
     assert_eq!((held[0], held[1], held[2] + held[3]), (0, 0, IMAGE));
     assert!((2 * held[2]..5 * held[2]).contains(&held[3]), "{held:?}");
     assert_eq!(scan(&cluster, reader), 0);
+}
+
+#[test]
+fn each_group_is_a_cache_of_its_own() {
+    let (cluster, nodes @ [_, a, b, c, d]) = start([800; 5]);
+    regroup(&cluster, nodes, [0, 1, 1, 2, 2]);
+    assert_eq!([scan(&cluster, a), scan(&cluster, c)], [IMAGE, IMAGE]);
+
+    cluster.take_messages();
+    assert_eq!([scan(&cluster, b), scan(&cluster, d)], [0, 0]);
+    let messages = cluster.take_messages().into_iter();
+    let blocks = messages.filter(|sent| matches!(sent.message, Message::Data(_)));
+    let mut routes = Vec::from_iter(blocks.map(|sent| (sent.from, sent.to)));
+    routes.dedup();
+    assert_eq!(routes, [(a, b), (c, d)]);
+}
+
+#[test]
+fn a_group_without_a_cache_uses_the_others() {
+    let (cluster, nodes @ [_, reader, ..]) = start([0, 0, 800, 800]);
+    regroup(&cluster, nodes, [0, 1, 2, 3]);
+    assert_eq!([scan(&cluster, reader), scan(&cluster, reader)], [IMAGE, 0]);
 }
 
 #[test]
