@@ -187,6 +187,9 @@ impl<'a> Player<'a> {
                 .dealt
                 .push_back((request.op(), request.extent()));
             self.stopwatch.expect(&request);
+            if self.setup.pace == Pace::Serial {
+                self.world.backing.expect(request.extent());
+            }
             self.unfinished += 1;
             self.start_requests(node);
 

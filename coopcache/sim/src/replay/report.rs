@@ -35,8 +35,9 @@ pub struct Report {
     pub origin_reads: u64,
     /// Read from the disk.
     pub disk_reads: u64,
-    /// The disk's operations that did not start where the one before ended.
-    pub disk_seeks: u64,
+    /// At the serial pace: the parts of 64 KiB, from each request's start, that needed the disk.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk_chunks: Option<u64>,
     /// Written by the trace.
     pub block_writes: u64,
     /// The messages between nodes that reads, writes and evictions took.
@@ -197,7 +198,7 @@ impl Report {
             peer_hits: total(|load| load.peer_hits),
             origin_reads: total(|load| load.origin_reads),
             disk_reads: tally.disk_reads,
-            disk_seeks: tally.disk.seeks,
+            disk_chunks: (setup.pace == Pace::Serial).then_some(tally.disk.chunks),
             block_writes: stopwatch.block_writes,
             messages: total(|load| load.messages),
             upkeep_messages: tally.upkeep_messages,

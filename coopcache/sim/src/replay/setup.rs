@@ -46,11 +46,15 @@ pub struct Slow {
     pub delay: Duration,
 }
 
-/// Racks or zones. Each has one link to the rest, and the disk node is in the first.
+/// Racks or zones. Each has one link to the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Groups {
     /// How many there are. Each is a run of neighbouring clients.
     pub count: usize,
+    /// Whether the disk node is in a further one by itself, instead of in the first.
+    pub origin_apart: bool,
+    /// Whether the policies are told nothing of them, as when no module has a `group`.
+    pub hidden: bool,
     /// What a message takes longer from one to another.
     pub hop_us: f64,
     /// The rate at which a group's link sends blocks, and at which it receives them.
@@ -126,9 +130,13 @@ impl Setup {
 
     /// A node's group, from 0. Their sizes differ by one client at most.
     pub fn group_of(&self, node: usize) -> usize {
-        node.saturating_sub(1) * self.group_count() / self.nodes
+        match self.groups {
+            Some(groups) if node == ORIGIN && groups.origin_apart => groups.count,
+            _ => node.saturating_sub(1) * self.group_count() / self.nodes,
+        }
     }
 
+    /// The groups of clients.
     pub(super) fn group_count(&self) -> usize {
         self.groups.map_or(1, |groups| groups.count)
     }

@@ -51,6 +51,18 @@ fn a_hard_disk_seeks_only_between_runs() {
     assert_near(last_takes(hdd, &[read(0, 0, 1), read(0, 2, 1)]), 8070.0);
 }
 
+#[test]
+fn a_chunk_counts_once_for_a_request_however_it_is_split() {
+    // The last request has three chunks. It misses two runs in the first, and one in the last.
+    let trace = Trace::of([read(0, 7, 1), read(0, 21, 16), read(0, 5, 33)]).unwrap();
+    let last = Setup {
+        warm_up: 2,
+        ..setup("base", 1, 64)
+    };
+    let report = play(&trace, last);
+    assert_eq!((report.disk_reads, report.disk_chunks), (16, Some(2)));
+}
+
 fn storm(nodes: usize, cost: Cost) -> Setup {
     Setup {
         everyone: true,

@@ -10,6 +10,8 @@ fn grouped(policy: &str, nodes: usize, count: usize, hop_us: f64, gbit: f64) -> 
     Setup {
         groups: Some(Groups {
             count,
+            origin_apart: false,
+            hidden: false,
             hop_us,
             gbit,
         }),
@@ -37,6 +39,10 @@ fn only_a_read_from_another_group_pays_for_the_link() {
     // There and back, and 8 KiB at 0.1 Gbit/s in place of 10.
     let extra = 2.0 * 1000.0 + 655.36 - 6.554;
     assert!((time(split, 1) - time(flat, 1) - extra).abs() < 0.01);
+
+    let mut apart = split;
+    apart.groups.as_mut().unwrap().origin_apart = true;
+    assert!((time(apart, 0) - time(flat, 0) - extra).abs() < 0.01);
 }
 
 #[test]
@@ -73,4 +79,16 @@ fn cooperation_is_what_is_passed_on_and_offered() {
         report.cooperation_bytes_per_request,
         sent.bytes() as f64 / 2.0
     );
+}
+
+#[test]
+fn adaptive_trades_disk_reads_for_time_unless_the_groups_are_hidden() {
+    let trace = generate("zipf:size=2M,io=4K,requests=2000");
+    let told = grouped("adaptive", 6, 3, 500.0, 10.0);
+    let mut hidden = told;
+    hidden.groups.as_mut().unwrap().hidden = true;
+    let [told, hidden, flat] = [told, hidden, setup("adaptive", 6, 64)].map(|it| play(&trace, it));
+    assert_near(hidden.disk_reads as f64, flat.disk_reads as f64);
+    assert!(told.disk_reads > hidden.disk_reads);
+    assert!(told.mean_latency_us < hidden.mean_latency_us);
 }

@@ -90,7 +90,7 @@ fn an_oracle_is_charged_as_the_protocol_is() {
     // With room for everything, the best case has nothing to add to the base case.
     let trace = generate("zipf:size=1M,io=16K,requests=300,writes=10,clients=3");
     let [base, best] = ["base", "best"].map(|policy| play(&trace, setup(policy, 3, 256)));
-    let figures = |it: &Report| (it.local_hits, it.disk_reads, it.disk_seeks, it.latency_us);
+    let figures = |it: &Report| (it.local_hits, it.disk_reads, it.disk_chunks, it.latency_us);
     assert_eq!(figures(&base), figures(&best));
 }
 

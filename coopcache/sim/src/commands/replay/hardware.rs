@@ -46,6 +46,12 @@ pub struct Hardware {
     /// Split the clients into racks or zones. The disk node is in the first
     #[arg(long, value_name = "N", help_heading = "Groups")]
     groups: Option<usize>,
+    /// Put the disk node in a group of its own instead
+    #[arg(long, help_heading = "Groups", requires = "groups")]
+    origin_apart: bool,
+    /// Don't tell the policies their nodes' groups
+    #[arg(long, help_heading = "Groups", requires = "groups")]
+    hide_groups: bool,
     /// What a message takes longer from one group to another
     #[arg(long, value_name = "US", value_parser = group_hop, default_value_t = 500.0)]
     #[arg(help_heading = "Groups", requires = "groups")]
@@ -78,6 +84,8 @@ impl Hardware {
     pub fn groups(&self) -> Option<Groups> {
         self.groups.map(|count| Groups {
             count,
+            origin_apart: self.origin_apart,
+            hidden: self.hide_groups,
             hop_us: self.group_hop_us,
             gbit: self.group_gbit,
         })
@@ -91,6 +99,9 @@ impl Hardware {
         }
         if let Some(count @ 2..) = self.groups {
             name += &format!(", {count} groups {} µs apart", self.group_hop_us);
+        }
+        if self.hide_groups {
+            name += ", hidden from the policies";
         }
         name
     }

@@ -113,6 +113,7 @@ impl Cluster {
     /// Serves the request's parts side by side, a stripe each, and moves the clock to its end.
     fn serve(&mut self, node: usize, request: &Request) {
         let (whole, mut end) = (request.extent(), self.now);
+        self.backing.expect(whole);
         for stripe in whole.stripes().map(Stripe) {
             let all = Extent::new(stripe.first_block().sector(), STRIPE_SECTORS);
             let piece = Extent {

@@ -49,7 +49,7 @@ pub(super) struct World {
     nodes: Vec<Node>,
     /// By socket.
     connections: Vec<Option<Box<Connection<Host, Node>>>>,
-    backing: Backing,
+    pub(super) backing: Backing,
     /// The operations that the disk has under way.
     ios: Slab<DiskIo>,
 }
@@ -69,7 +69,10 @@ impl World {
             let Some(disk) = Disk::new(host, config(trace, setup, no)) else {
                 bail!("there is no memory for node {no}; give fewer nodes or smaller caches");
             };
-            let group = setup.group_of(no) as u16;
+            let group = match setup.groups {
+                Some(groups) if groups.hidden => 0,
+                _ => setup.group_of(no) as u16,
+            };
             disk.set_policy(setup.policy.table.map(|table| table.in_group(group)));
             disk.tick();
             world.nodes.push(Node::new(disk));

@@ -149,7 +149,7 @@ impl Net {
     pub(super) fn begin(&mut self, setup: &Setup) {
         self.cost = setup.cost;
         self.groups = setup.groups;
-        self.uplinks = vec![Duplex::default(); setup.group_count()];
+        self.uplinks = vec![Duplex::default(); setup.group_count() + 1];
         for (node, port) in self.ports.iter_mut().enumerate() {
             port.group = setup.group_of(node);
         }
