@@ -16,6 +16,7 @@
 //! ```
 //!
 //! [`check`] makes up such a story from a seed, and [`checkers`] judge what came of it.
+//! [`replay`] measures the policies on a trace, and [`papers`] sets that beside what was published.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -23,6 +24,7 @@
 pub mod check;
 pub mod checkers;
 pub mod history;
+pub mod papers;
 pub mod replay;
 pub mod rogue;
 

@@ -12,7 +12,8 @@ const EXAMPLES: &str = "\
 Examples:
   card-sim replay access.log.gz           What each policy would make of a web server's log
   card-sim replay zipf --nodes 4,16       The same for a made-up trace, on two clusters
-  card-sim check --seeds 0..500           Look for a broken promise in 500 faulty clusters";
+  card-sim check --seeds 0..500           Look for a broken promise in 500 faulty clusters
+  card-sim papers --traces ~/traces       The papers' claims beside our figures";
 
 /// A deterministic simulator for CARD clusters
 #[derive(Parser)]
@@ -22,11 +23,14 @@ enum Command {
     Check(commands::check::Check),
     /// Play a trace on a simulated cluster, and measure what each policy makes of it
     Replay(Box<commands::replay::Replay>),
+    /// Make the papers' experiments again, and set their figures beside ours
+    Papers(commands::papers::Papers),
 }
 
 fn main() -> ExitCode {
     match Command::parse() {
         Command::Check(check) => check.run(),
         Command::Replay(replay) => commands::exit_code(replay.run()),
+        Command::Papers(papers) => commands::exit_code(papers.run()),
     }
 }

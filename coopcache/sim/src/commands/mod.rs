@@ -3,6 +3,7 @@
 //! The subcommands, and what they share.
 
 pub mod check;
+pub mod papers;
 pub mod replay;
 
 use std::io;

@@ -10,6 +10,7 @@ mod formats;
 mod generators;
 mod groups;
 mod oracles;
+mod papers;
 
 use card_sim::replay::trace::Request;
 use card_sim::replay::{run, Policy, Report, Setup, Trace};
