@@ -50,7 +50,6 @@ mod remote;
 mod spec;
 mod sysfs;
 mod target;
-mod text;
 mod values;
 mod wait;
 

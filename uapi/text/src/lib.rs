@@ -8,7 +8,7 @@
 mod lines;
 mod weblog;
 
-pub use lines::Lines;
+pub use lines::{lines, Lines, Unreadable};
 pub use weblog::LogEntry;
 
 /// The start of `text`, fit for a message.
@@ -24,4 +24,12 @@ pub fn words<const N: usize>(line: &[u8]) -> [&[u8]; N] {
         .split(u8::is_ascii_whitespace)
         .filter(|it| !it.is_empty());
     std::array::from_fn(|_| words.next().unwrap_or_default())
+}
+
+/// The line up to its comment, which starts with `#` or `;` at the start or after white space.
+pub fn uncommented(line: &str) -> &str {
+    let starts_comment =
+        |&(at, _): &(usize, &str)| !line[..at].ends_with(|c: char| !c.is_whitespace());
+    let comment = line.match_indices(['#', ';']).find(starts_comment);
+    line[..comment.map_or(line.len(), |(at, _)| at)].trim()
 }

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use card_text::Lines;
+use card_text::{Lines, Unreadable};
 
 use crate::error::{Error, Kind, Result};
 
@@ -31,7 +31,7 @@ pub fn each_line(
     input: impl Read,
     mut take: impl FnMut(&[u8]) -> std::result::Result<(), Complaint>,
 ) -> Result<()> {
-    let unreadable = |error| malformed(path, &format!("{error:#}"));
+    let unreadable = |error: Unreadable| malformed(path, &error.to_string());
     let mut lines = Lines::new(input).map_err(unreadable)?;
     while let Some((number, line)) = lines.next_line().map_err(unreadable)? {
         let line = line.trim_ascii();

@@ -2,7 +2,7 @@
 
 //! Splits the config file into sections and settings, without knowing what they mean.
 
-use crate::text::{self, uncommented};
+use card_text::{uncommented, Unreadable};
 
 /// What is wrong with one line.
 #[derive(Debug)]
@@ -20,6 +20,12 @@ impl Problem {
             cause,
             remedy,
         }
+    }
+}
+
+impl From<Unreadable> for Problem {
+    fn from(error: Unreadable) -> Self {
+        Self::new(error.line.unwrap_or(1) as usize, error.cause, error.remedy)
     }
 }
 
@@ -41,7 +47,7 @@ pub struct Setting {
 
 pub fn sections(bytes: &[u8]) -> Result<Vec<Section>, Problem> {
     let mut sections = Vec::<Section>::new();
-    for (line, text) in text::lines(bytes) {
+    for (line, text) in card_text::lines(bytes)? {
         let content = uncommented(&text);
         if content.is_empty() {
             continue;

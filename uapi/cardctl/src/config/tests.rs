@@ -97,6 +97,7 @@ fn a_mistake_is_named_with_its_line() {
         ("cache = 1G", "f:1: this setting is in no section"),
         ("[node]\nlisten", "f:2: this is neither"),
         ("[node]\nlisten # a = b", "f:2: this is neither"),
+        ("[node]\n\0", "f:2: it has a NUL byte"),
         ("\n[node", "f:2: the section's heading"),
         ("[disk a]", "f:1: unknown section 'disk'"),
         ("[node a]", "f:1: [node] takes no name"),

@@ -14,7 +14,7 @@ use crate::mount::Options;
 use crate::notes::Note;
 use crate::spec::Spec;
 use crate::values::{self, Parsed, Source};
-use crate::{parallel, remote, text};
+use crate::{parallel, remote};
 
 /// A disk node, and what this node expects of it.
 #[derive(Clone, Debug, PartialEq)]
@@ -121,7 +121,7 @@ pub fn gather(
 /// A mount makes do with a read-only export.
 fn in_fstab(fstab: &[u8]) -> Vec<Server> {
     let server = |(_, line): (usize, String)| {
-        let mut fields = text::uncommented(&line).split_whitespace();
+        let mut fields = card_text::uncommented(&line).split_whitespace();
         let source = values::source(fields.next()?).ok()?;
         fields.nth(1).filter(|&kind| kind == "card")?;
         let options = fields
@@ -133,7 +133,8 @@ fn in_fstab(fstab: &[u8]) -> Vec<Server> {
             false,
         ))
     };
-    text::lines(fstab).into_iter().filter_map(server).collect()
+    let lines = card_text::lines(fstab).unwrap_or_default();
+    lines.into_iter().filter_map(server).collect()
 }
 
 pub fn ask(report: &mut Report, servers: &[Server], own: SocketAddr, key: &Key) {

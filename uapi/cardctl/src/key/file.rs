@@ -12,8 +12,8 @@ use card_uapi::{Key, Keys};
 use sha2::{Digest, Sha256};
 
 use crate::error::{Error, Kind, Result};
+use crate::files;
 use crate::output::shell_word;
-use crate::{files, text};
 
 const KEY_DIGITS: usize = 2 * CARD_KEY_SIZE as usize;
 const MAX_FILE_BYTES: usize = 4096;
@@ -109,8 +109,8 @@ fn parse(bytes: &[u8]) -> std::result::Result<KeyFile, String> {
         return Err(format!("is far longer than {KEY_DIGITS} hex digits"));
     }
     let (mut current, mut second) = (String::new(), None);
-    for (number, line) in text::lines(bytes) {
-        let line = text::uncommented(&line).to_lowercase();
+    for (number, line) in card_text::lines(bytes).map_err(|_| "is not text")? {
+        let line = card_text::uncommented(&line).to_lowercase();
         let mut rest = &*line;
         for kind in [Second::Next, Second::Previous] {
             if let Some(digits) = line.strip_prefix(kind.word()) {
@@ -185,6 +185,7 @@ mod tests {
                 format!("{DIGITS}\nnext {DIGITS}\nprevious"),
                 "has a third key on line 3",
             ),
+            ("\0".repeat(32), "is not text"),
             (DIGITS.repeat(65), "is far longer than 64 hex digits"),
         ] {
             assert_eq!(parse(file.as_bytes()).err().unwrap(), problem);
