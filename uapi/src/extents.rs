@@ -12,7 +12,7 @@ use crate::ioctl;
 
 /// The bytes of its file system's device that hold `file`.
 ///
-/// Data that is compressed, or has no place yet, is left out.
+/// Dirty data is written first, so that it has a place. Compressed data is left out.
 pub fn extents(file: &File) -> io::Result<Vec<Range<u64>>> {
     let mut ranges = Vec::new();
     let mut start = 0;
@@ -31,6 +31,25 @@ pub fn extents(file: &File) -> io::Result<Vec<Range<u64>>> {
                 start = next;
             }
             _ => return Ok(ranges),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn a_file_that_was_just_written_has_its_place() {
+        let mut file = tempfile::tempfile_in(env!("CARGO_MANIFEST_DIR")).unwrap();
+        let noise: [u8; 4096] =
+            std::array::from_fn(|at| hmac_sha256::Hash::hash(&at.to_le_bytes())[0]);
+        file.write_all(&noise).unwrap();
+        match extents(&file) {
+            Ok(ranges) => assert_eq!(ranges.len(), 1),
+            Err(error) => assert_eq!(error.kind(), io::ErrorKind::Unsupported),
         }
     }
 }

@@ -10,7 +10,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::{mem, ptr};
 
-use linux_raw_sys::ioctl::FS_IOC_FIEMAP;
+use linux_raw_sys::ioctl::{FIEMAP_FLAG_SYNC, FS_IOC_FIEMAP};
 use linux_raw_sys::loop_device::{
     loop_config, loop_info64, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LOOP_GET_STATUS64,
     LOOP_SET_CAPACITY, LO_FLAGS_AUTOCLEAR, LO_FLAGS_DIRECT_IO,
@@ -159,6 +159,7 @@ pub(crate) fn fiemap(file: &File, start: u64) -> io::Result<Vec<FiemapExtent>> {
     let mut map = Fiemap {
         start,
         length: u64::MAX - start,
+        flags: FIEMAP_FLAG_SYNC,
         extent_count: ROOM as u32,
         ..Default::default()
     };
