@@ -42,6 +42,10 @@ impl Class {
             && (self.paths.is_empty() || self.paths.iter().any(matches))
     }
 
+    pub fn has_patterns(&self) -> bool {
+        !self.paths.is_empty()
+    }
+
     fn parse(line: &[u8]) -> std::result::Result<Self, Complaint> {
         let line = std::str::from_utf8(line).map_err(|_| "it is not UTF-8; save it as that")?;
         let words = shell_words::split(line).map_err(|_| "a quote is left open; close it")?;
@@ -100,12 +104,24 @@ fn parse_sizes(text: &str) -> std::result::Result<Range<u64>, Complaint> {
 
 /// A pattern with no slash is for a file's name, and one that ends in a slash for a whole folder.
 fn parse_pattern(text: &str) -> std::result::Result<Pattern, Complaint> {
+    // These would be taken letter for letter, and match nothing.
+    let in_braces = |(_, rest): (&str, &str)| rest.contains(',') && rest.contains('}');
+    if [",*", ",/", ";*", "|*"]
+        .iter()
+        .any(|list| text.contains(list))
+        || text.split_once('{').is_some_and(in_braces)
+    {
+        return Err(format!(
+            "{text:?} is a list; give each pattern its own path=, as in path=*.css path=*.js"
+        ));
+    }
     let start = match text.contains('/') {
         true => "/",
         false => "/**/",
     };
     let end = if text.ends_with('/') { "**" } else { "" };
-    let pattern = Pattern::new(&format!("{start}{}{end}", text.trim_start_matches('/')));
+    let middle = text.trim_start_matches("./").trim_start_matches('/');
+    let pattern = Pattern::new(&format!("{start}{middle}{end}"));
     pattern.ok().filter(|_| !text.is_empty()).ok_or_else(|| {
         format!("{text:?} is no pattern; write one like *.jpg, /video/ or /docs/**/*.pdf")
     })
@@ -166,7 +182,8 @@ mod tests {
     fn patterns_pick_names_folders_and_paths() {
         let classes = classes(
             "big path=*.jpg size=1M..\nimage path=*.jpg path=*.png\n\
-             film 'path=/old films/' direct\ntop path=/*.html\ndeep path=docs/**/*.pdf",
+             film 'path=/old films/' direct\ntop path=/*.html\ndeep path=docs/**/*.pdf\n\
+             here path=./logs/",
         )
         .unwrap();
         for (path, size, class) in [
@@ -178,6 +195,7 @@ mod tests {
             ("/a/index.html", 1, None),
             ("/docs/a.pdf", 1, Some("deep")),
             ("/a/docs/a.pdf", 1, None),
+            ("/logs/a", 1, Some("here")),
         ] {
             assert_eq!(class_of(&classes, path, size), class, "{path}");
         }
@@ -203,6 +221,8 @@ mod tests {
             ("b size = 1K..", "with no spaces"),
             ("b owner=www", "picks no files"),
             ("b path=a**b", "no pattern"),
+            ("b path=*.css,*.js", "is a list"),
+            ("b path=*.{css,js}", "is a list"),
             ("b path='a", "left open"),
             ("b save drop", "contradicts"),
             ("b pin", "is no treatment"),

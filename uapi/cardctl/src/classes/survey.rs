@@ -14,6 +14,7 @@ use walkdir::WalkDir;
 use super::map::Map;
 use super::rules::Class;
 use crate::error::{Error, Kind, Result};
+use crate::output;
 use crate::sysfs::{self, BlockDevice};
 use crate::values::{BLOCK_BYTES, SECTOR_BYTES};
 
@@ -80,7 +81,18 @@ impl<'a> Folder<'a> {
                 Err(error) => return Err(Error::file("map", &path)(error)),
             }
         }
-        Ok((Map::of(ranges)?, shares))
+        let map = Map::of(ranges)?;
+        for (class, share) in classes.iter().zip(&shares) {
+            if class.has_patterns() && share.files == 0 {
+                output::note(format!(
+                    "warning: the class {} takes no file; its patterns start at {}, \
+                     a folder's ends in a slash, and earlier classes come first",
+                    class.name,
+                    self.path.display()
+                ));
+            }
+        }
+        Ok((map, shares))
     }
 
     /// The place of a file's class, and the disk's blocks that hold it.
