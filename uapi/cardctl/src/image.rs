@@ -18,6 +18,7 @@ use rustix::io::Errno;
 
 use crate::error::{strerror, Error, Kind, Result};
 use crate::modules;
+use crate::mounts::{self, Mount};
 use crate::output::{self, shell_word};
 use crate::sysfs::{split, BlockDevice, DeviceNumber};
 use crate::values::SECTOR_BYTES;
@@ -86,6 +87,17 @@ impl Image {
                 "unexport it, unmount it, or release that device with `losetup -d`",
             ));
         }
+        let mounts = mounts::all().unwrap_or_default();
+        if let Some(mount) = mounts.iter().find(|mount| is_mounted(&metadata, mount)) {
+            return Err(Error::new(
+                Kind::Busy,
+                format!(
+                    "the image is busy: it is mounted on {}",
+                    mount.target.display()
+                ),
+                "unmount it",
+            ));
+        }
         // This settles a race between two exports. The loop device shares our open file, and so
         // keeps the lock. A file system without locks has to do with the search above.
         match flock(&self.file, FlockOperation::NonBlockingLockExclusive) {
@@ -114,6 +126,12 @@ impl Image {
         }
         Err(ErrorKind::ResourceBusy.into())
     }
+}
+
+/// erofs mounts a file without a loop device.
+fn is_mounted(file: &Metadata, mount: &Mount) -> bool {
+    let is_file = |source: Metadata| (source.dev(), source.ino()) == (file.dev(), file.ino());
+    mount.file_system == "erofs" && fs::metadata(&mount.source).is_ok_and(is_file)
 }
 
 /// Whether `device` is a loop device over the file, by whichever of its names.
@@ -201,6 +219,20 @@ fn pad(path: &Path) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_image_that_erofs_has_mounted_is_known() {
+        let [image, other] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+        let mount = Mount {
+            source: image.path().into(),
+            target: "/mnt".into(),
+            file_system: "erofs".into(),
+        };
+        let mounted = [image, other]
+            .each_ref()
+            .map(|file| is_mounted(&file.as_file().metadata().unwrap(), &mount));
+        assert_eq!(mounted, [true, false]);
+    }
 
     #[test]
     fn a_partial_sector_is_named() {
