@@ -14,7 +14,7 @@ use crate::output;
 
 const AFTER_HELP: &str = "Examples:
   cardctl keygen
-  cardctl export data /dev/vdb --policy hscc
+  cardctl export data /dev/vdb --policy adaptive
   cardctl attach node0:data
   mount -t card node0:data /mnt
   cardctl top
@@ -22,7 +22,7 @@ const AFTER_HELP: &str = "Examples:
 Exit status:
   0  Done
   1  Any failure not listed here
-  2  A bad command line, or a path that can't be a disk
+  2  A bad command line, class file, map or log, or a path that can't be a disk
   3  The driver or a policy is missing, or versions differ
   4  A missing, bad or wrong key, or no permission
   5  No such host, export, disk or file

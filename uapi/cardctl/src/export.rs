@@ -20,7 +20,7 @@ use crate::{explain, identity, output};
 /// Serve a block device or an image file, and print this node's own device for it
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
-  cardctl export data /dev/vdb --policy hscc
+  cardctl export data /dev/vdb --policy adaptive
   cardctl export scratch /srv/scratch.img --read-write --allow 192.0.2.0/24")]
 pub struct Args {
     /// The name by which other nodes attach it
@@ -42,7 +42,7 @@ pub struct Args {
     #[arg(long)]
     write_back: bool,
 
-    /// The caching policy, such as hscc, hdc or none [default: the one each node loaded last]
+    /// The caching policy, such as adaptive, hscc or none [default: the one each node loaded last]
     #[arg(long, value_name = "P", value_parser = values::name::<16>)]
     policy: Option<PolicyName>,
 

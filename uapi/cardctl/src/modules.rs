@@ -31,7 +31,10 @@ pub fn of_policy(policy: &PolicyName) -> String {
 
 pub fn driver_error(complaint: &str) -> Error {
     let remedy = if complaint.contains("not found") {
-        "install card-dkms, or run `make install`, for this kernel"
+        "install card-dkms, or run `make install`, for this kernel; \
+         `dpkg-reconfigure card-dkms` says why DKMS has skipped it"
+    } else if complaint.contains("Key was rejected") || complaint.contains("Required key") {
+        "this kernel loads only signed modules: enrol the signing key with `mokutil --import`"
     } else if complaint.starts_with("cannot run") {
         "install kmod"
     } else {
@@ -94,6 +97,12 @@ fn modprobe(options: &[&str], module: &str) -> Outcome {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn secure_boot_has_its_own_remedy() {
+        let error = driver_error("could not insert 'card': Key was rejected by service");
+        assert!(error.remedy.contains("mokutil"));
+    }
 
     #[test]
     fn a_missing_policy_is_told_from_a_refused_one() {

@@ -57,7 +57,7 @@ fn warm(driver: &Driver, before: &Disk, args: &Args) -> Result<()> {
             Kind::Software,
             "it has no policy, so no node would keep its blocks",
             format!(
-                "run `cardctl set {} --policy hscc` on its disk node",
+                "run `cardctl set {} --policy adaptive` on its disk node",
                 before.name
             ),
         ));

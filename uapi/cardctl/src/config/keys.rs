@@ -50,7 +50,7 @@ pub const NODE: Kind = Kind {
         key("listen", "ADDRESS|any", "The address on which this node listens. The default is any."),
         key("port", "N", "The TCP port on which this node listens. Without it the port stays as it is, at first 7440."),
         key("key-file", "PATH", "The file that holds the cluster key. The default is /etc/card/key."),
-        key("policy", "NAME", "The caching policy to load for disks whose export names none, such as hscc."),
+        key("policy", "NAME", "The caching policy to load for disks whose export names none, such as adaptive."),
     ],
 };
 

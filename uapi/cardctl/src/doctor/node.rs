@@ -27,8 +27,8 @@ pub fn kernel(report: &mut Report, runs_driver: bool) {
     match unfit(&release, config.as_deref()).filter(|_| !runs_driver) {
         None => report.ok("kernel", format!("Linux {release}")),
         Some(cause) => {
-            let (major, minor) = OLDEST_KERNEL;
-            let remedy = format!("boot Linux {major}.{minor} or later with CONFIG_RUST, such as Debian 13's backports kernel");
+            let remedy =
+                "boot Linux 7.2 or 7.3 with CONFIG_RUST, such as Debian 13's backports kernel";
             report.fail("kernel", Error::new(Kind::Software, cause, remedy));
         }
     }
@@ -78,7 +78,7 @@ pub fn modules(report: &mut Report, driver: Option<&Driver>) -> Result<()> {
         None => report.warn(
             "policy",
             "none is loaded, so a disk whose export names none is not cached",
-            "run `modprobe card_hscc`, or set `policy` under [node] in the config",
+            "run `modprobe card_adaptive`, or set `policy` under [node] in the config",
         ),
     }
     Ok(())

@@ -84,8 +84,7 @@ fn remarks(disk: &DiskReport) -> impl Iterator<Item = String> {
     let (suspected, errors) = (disk.suspected, count(disk, "io_errors"));
     let remarks = [
         disk.reason.clone(),
-        missing
-            .map(|name| format!("the export's policy is not loaded; run `modprobe card_{name}`")),
+        missing.map(|name| format!("its policy is not loaded; run `modprobe card_{name}`")),
         disk.writer
             .map(|writer| format!("the writer is {}", member(writer))),
         (!disk.allow.is_empty()).then(|| format!("only for {}", disk.allow.join(", "))),

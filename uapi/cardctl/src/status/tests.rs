@@ -118,7 +118,7 @@ DEVICE       POLICY  MEMBERS  CACHED  LIMIT  LOCAL  PEER  ORIGIN  DISK
 /dev/card0: the writer is 192.0.2.7
 /dev/card0: failed requests: 21
 /dev/card12: the export is read-only; attach it without --read-write, or export it with --read-write
-/dev/card12: the export's policy is not loaded; run `modprobe card_hdc`
+/dev/card12: its policy is not loaded; run `modprobe card_hdc`
 Port 7440. Policies loaded: hscc.
 Connections closed for a wrong key: 2";
     assert_eq!(table::render(&report()).unwrap(), expected.trim_start());
