@@ -49,7 +49,13 @@ pub fn driver_error(complaint: &str) -> Error {
 
 pub fn policy_error(policy: &PolicyName, complaint: Option<&str>) -> Error {
     let module = of_policy(policy);
+    let lower = policy.as_str().to_lowercase();
+    let usual = lower.trim_start_matches("card_");
     let (cause, remedy) = match complaint {
+        Some(text) if text.contains("not found") && usual != policy.as_str() => (
+            format!("there is no policy {policy}"),
+            format!("write it as {usual}"),
+        ),
         Some(text) if text.contains("not found") => (
             format!("there is no policy {policy}"),
             format!("check the spelling, or install {module}.ko"),
@@ -97,6 +103,14 @@ fn modprobe(options: &[&str], module: &str) -> Outcome {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_policy_in_capitals_or_by_its_module_is_corrected() {
+        for typed in ["HSCC", "card_hscc"] {
+            let error = policy_error(&PolicyName::new(typed).unwrap(), Some("not found"));
+            assert_eq!(error.remedy, "write it as hscc");
+        }
+    }
 
     #[test]
     fn secure_boot_has_its_own_remedy() {

@@ -86,10 +86,16 @@ fn a_bad_command_line_gets_one_line() {
         ("top --interval 0", "at least 100ms"),
         ("top --count 0", "--count"),
         ("warm data --length all", "like 4096"),
+        ("classes", "load-map"),
         ("udev sda", "no card device"),
     ] {
         scratch.fails(line, 2, text);
     }
+}
+
+#[test]
+fn a_misspelt_preset_gets_the_list() {
+    Scratch::new().fails("classes map . webstne", 5, "webstone-tail");
 }
 
 #[test]

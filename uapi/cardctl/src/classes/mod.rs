@@ -35,12 +35,15 @@ const POLICY: &str = "rdac";
 /// belongs to the first class that takes it. Each node has its own map of a disk's blocks, and one
 /// that is out of date costs speed only.
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Examples:
+#[command(
+    arg_required_else_help = false,
+    after_help = "Examples:
   cardctl classes load /srv/www webstone
   cardctl classes propose /var/log/nginx/access.log --cache 8G
   cardctl classes map /srv/www site.classes
   cardctl classes load-map www site.map
-  cardctl classes clear www")]
+  cardctl classes clear www"
+)]
 pub struct Args {
     #[command(subcommand)]
     action: Action,

@@ -10,7 +10,7 @@ use glob::{MatchOptions, Pattern};
 
 use super::input::{self, each_line, malformed, Complaint};
 use super::treatment::Treatment;
-use crate::error::Result;
+use crate::error::{Error, Kind, Result};
 
 const MAX_CLASSES: usize = 256;
 
@@ -48,7 +48,9 @@ impl Class {
 
     fn parse(line: &[u8]) -> std::result::Result<Self, Complaint> {
         let line = std::str::from_utf8(line).map_err(|_| "it is not UTF-8; save it as that")?;
-        let words = shell_words::split(line).map_err(|_| "a quote is left open; close it")?;
+        // A line that was copied from a web page may have no-break spaces.
+        let words = shell_words::split(&line.replace('\u{a0}', " "))
+            .map_err(|_| "a quote is left open; close it")?;
         let Some((name, words)) = words.split_first().filter(|(name, _)| {
             card_uapi::ExportName::new(name).is_some()
                 && Treatment::parse([name.as_bytes()]).is_err()
@@ -131,6 +133,16 @@ fn parse_pattern(text: &str) -> std::result::Result<Pattern, Complaint> {
 pub fn read(source: &Path) -> Result<Vec<Class>> {
     match PRESETS.iter().find(|(name, _)| source.as_os_str() == *name) {
         Some((_, text)) => parse(source, text.as_bytes()),
+        None if source != Path::new("-") && matches!(source.try_exists(), Ok(false)) => {
+            Err(Error::new(
+                Kind::NotFound,
+                format!("{} is neither a file nor a preset", source.display()),
+                format!(
+                    "name a class file, or one of {}",
+                    PRESETS.map(|(name, _)| name).join(", ")
+                ),
+            ))
+        }
         None => parse(source, input::open(source)?),
     }
 }
@@ -203,7 +215,7 @@ mod tests {
 
     #[test]
     fn the_way_a_file_was_saved_does_not_matter() {
-        let saved = "\u{feff}#a comment\r\n\r\n\ta\tSize=..1k\tDirect  # another\r\nb\r\n";
+        let saved = "\u{feff}#a comment\r\n\r\n\ta\tSize=..1k\u{a0}Direct  # another\r\nb\r\n";
         assert_eq!(
             classes(saved).unwrap(),
             classes("a size=..1K direct\nb").unwrap()
