@@ -7,6 +7,7 @@ mod classes;
 mod example;
 mod file_systems;
 mod geometry;
+mod groups;
 mod harness;
 mod lifecycle;
 mod memory;
@@ -17,7 +18,6 @@ mod reads;
 mod replay;
 mod stage;
 mod steering;
-mod tiered;
 mod writes;
 
 use qemu_tests::runner::{Group, Scenario};
@@ -54,7 +54,8 @@ const ANYWHERE: &[Group] = &[
         reads::policies_swap_under_fio,
         reads::cached_blocks_survive_a_swap,
         reads::every_node_exports_and_attaches,
-        tiered::each_scheme_finds_a_block_in_another_group,
+        groups::each_tiered_scheme_finds_a_block_in_another_group,
+        groups::adaptive_pools_within_a_group,
         bad_input::each_mistake_gets_its_cause_and_remedy,
         bad_input::a_wrong_key_gets_nothing,
         bad_input::control_needs_cap_sys_admin,

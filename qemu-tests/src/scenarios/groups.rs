@@ -7,7 +7,7 @@ use qemu_tests::{wait_until, Lab, Result};
 use super::stage::*;
 use crate::kit::*;
 
-pub fn each_scheme_finds_a_block_in_another_group(lab: &Lab) -> Result<()> {
+pub fn each_tiered_scheme_finds_a_block_in_another_group(lab: &Lab) -> Result<()> {
     let (image, [own, first, second]) = share_data(lab, "none")?;
     let node = first.node;
     node.fails(&modprobe("tiered scheme=5"))?;
@@ -39,5 +39,22 @@ pub fn each_scheme_finds_a_block_in_another_group(lab: &Lab) -> Result<()> {
             Ok((second.counters()? - before).peer_hits > DATA_BLOCKS / 2)
         })?;
     }
+    Ok(())
+}
+
+pub fn adaptive_pools_within_a_group(lab: &Lab) -> Result<()> {
+    let (image, [own, first, second]) = share_data(lab, "none")?;
+    lab.booted().each(|node| {
+        let group = [0, 7, 7][node.index()];
+        node.sh(&modprobe(&format!("adaptive group={group}")))
+    })?;
+    cooperate(&[&own, &first, &second], "adaptive")?;
+
+    // Without groups, the disk node would be home to a third of the blocks.
+    wait_until("the clients to hold the whole disk", PATIENCE, || {
+        image.is_read_by(&[&first])?;
+        Ok(first.status()?.cached_blocks + second.status()?.cached_blocks >= DATA_BLOCKS)
+    })?;
+    assert_eq!(own.status()?.cached_blocks, 0);
     Ok(())
 }
