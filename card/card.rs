@@ -15,11 +15,11 @@
 //!
 //! 1. `Driver::running`, `Volume::gendisk` or `Volume::resizing` (mutexes, never held together)
 //! 2. `Policies::loaded` (a mutex)
-//! 3. `Device::users`
+//! 3. `Device::users` or `Volume::named`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
-//! Nothing is taken under the lock of a [`table::Table`], of a [`pool::Pool`], of the keys, of a
-//! policy's name or of a [`ratelimit::Repeats`].
+//! Nothing is taken under the lock of a [`table::Table`], of a [`pool::Pool`], of the keys, of
+//! `Host::own_policy` or of a [`ratelimit::Repeats`].
 
 #![deny(unsafe_code)]
 

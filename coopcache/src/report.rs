@@ -234,7 +234,7 @@ pub struct MemberStatus {
     pub id: NodeId,
     /// Where it listens.
     pub address: SocketAddr,
-    /// Its policy and the size of its cache.
+    /// Its policy, its group and the size of its cache.
     pub profile: Profile,
     /// How it has answered this node.
     pub health: Health,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The demo: two clients, one after the other, search a slow disk's files under each policy.
+//! The demo: two clients, one after the other, search a slow disk's files under a few policies.
 
 use std::fs::File;
 use std::io::Read;

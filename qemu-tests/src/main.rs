@@ -18,7 +18,7 @@ use qemu_tests::runner;
 enum Command {
     /// Run the scenarios in QEMU
     Scenarios(runner::Options),
-    /// Boot a cluster and scan a shared disk with each policy
+    /// Boot a cluster and scan a shared disk under a few policies
     Demo(demo::Options),
     /// Run the scenarios on the debug kernel, then verify writes amid random faults
     Soak(soak::Options),

@@ -76,7 +76,7 @@ codec::messages! {
         port: u16,
         /// Whether it asks to write.
         write: bool,
-        /// Its policy and the size of its cache.
+        /// Its policy, its group and the size of its cache.
         profile: Profile,
         /// Its clock, to be echoed.
         asked_at: Instant,
@@ -109,7 +109,7 @@ codec::messages! {
     14 => Renew {
         /// The member's clock, to be echoed.
         asked_at: Instant,
-        /// Its policy and the size of its cache.
+        /// Its policy, its group and the size of its cache.
         profile: Profile,
     }
     /// Answers [`Renew`].
@@ -125,7 +125,7 @@ codec::messages! {
         id: NodeId,
         /// Where it listens.
         address: SocketAddr,
-        /// Its policy and the size of its cache.
+        /// Its policy, its group and the size of its cache.
         profile: Profile,
     }
     /// A member has left, or the disk node has lost its link to it.

@@ -60,7 +60,7 @@ enum Task {
     #[command(disable_help_flag = true)]
     Scenarios(PassedOn),
 
-    /// Boot a cluster and scan a shared disk with each policy
+    /// Boot a cluster and scan a shared disk under a few policies
     #[command(disable_help_flag = true)]
     Demo(PassedOn),
 
