@@ -17,12 +17,6 @@ pub struct Keys {
     pub also: Option<Key>,
 }
 
-impl From<Key> for Keys {
-    fn from(dial: Key) -> Self {
-        Self { dial, also: None }
-    }
-}
-
 impl Keys {
     pub(crate) fn encode(&self) -> card_keys {
         card_keys {

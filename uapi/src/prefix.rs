@@ -29,11 +29,6 @@ pub enum PrefixError {
 }
 
 impl Prefix {
-    /// Whether `address` is in the network.
-    pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.contains(address)
-    }
-
     pub(crate) fn encode_all(prefixes: &[Self]) -> io::Result<card_allowed> {
         let mut raw = card_allowed::default();
         let places = raw.prefixes.get_mut(..prefixes.len());

@@ -124,11 +124,6 @@ impl Cluster {
         self.disk(node).host().extra_notes.get()
     }
 
-    /// The most bytes that have been in flight on one link.
-    pub fn peak_backlog(&self) -> usize {
-        self.env.net.borrow().peak_backlog
-    }
-
     /// All that has happened. Drop it before the cluster runs on.
     pub fn history(&self) -> Ref<'_, History> {
         self.env.history.borrow()

@@ -73,7 +73,6 @@ pub(super) struct Net {
     pub(super) delays: BTreeMap<(NodeNo, NodeNo), Duration>,
     /// The sockets whose arrivals wait for a fault to end.
     parked: Vec<SocketId>,
-    pub(super) peak_backlog: usize,
 }
 
 impl Net {
@@ -167,7 +166,6 @@ impl Net {
             return;
         }
         socket.backlog += frame.size();
-        self.peak_backlog = self.peak_backlog.max(socket.backlog);
         match &mut socket.unopened {
             _ if socket.backlog > MAX_BACKLOG_BYTES => self.close(env, id),
             Some(waiting) if !urgent => waiting.push(frame),
