@@ -5,6 +5,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use coopcache::limits::SECTOR_BYTES;
+
 use crate::bindings::{self as c, card_node, card_status};
 use crate::{Cause, ExportName, IoTimeout, PolicyName, Prefix};
 
@@ -80,6 +82,11 @@ impl Disk {
     /// Whether this node is the disk node.
     pub fn is_export(&self) -> bool {
         self.has(c::CARD_DISK_EXPORTED)
+    }
+
+    /// Its size.
+    pub fn bytes(&self) -> u64 {
+        self.raw.sectors.saturating_mul(SECTOR_BYTES as u64)
     }
 
     /// How the node stands with the export.

@@ -132,6 +132,15 @@ pub fn server_of(disk: &Disk) -> SocketAddr {
     SocketAddr::new(disk.raw.server.into(), disk.raw.port as u16)
 }
 
+/// The word by which JSON, metrics and udev know what this node does for the disk.
+pub fn role_of(disk: &Disk) -> &'static str {
+    if disk.is_export() {
+        "export"
+    } else {
+        "attach"
+    }
+}
+
 pub fn counter(disk: &Disk, name: &str) -> u64 {
     let found = disk.counters().find(|(each, _)| *each == name);
     found.map_or(0, |(_, value)| value)

@@ -6,10 +6,10 @@ use std::fmt::{Display, Write};
 
 use card_uapi::{Disk, Latency, Node, State, Traffic, COUNTER_NAMES};
 
-use crate::driver::{counter, device_path, Driver};
+use crate::driver::{counter, device_path, role_of, Driver};
 use crate::error::Result;
 use crate::output;
-use crate::values::{access_word, BLOCK_BYTES, SECTOR_BYTES};
+use crate::values::{access_word, BLOCK_BYTES};
 
 /// Print the counters and latencies in Prometheus's text format
 #[derive(Debug, clap::Args)]
@@ -26,9 +26,7 @@ const PER_DISK: [(&str, &str, Reading); 11] = [
         "Whether this node is a member of the export.",
         |disk, _| (disk.state() == State::Connected).into(),
     ),
-    ("size_bytes", "The disk's size.", |disk, _| {
-        disk.raw.sectors.saturating_mul(SECTOR_BYTES)
-    }),
+    ("size_bytes", "The disk's size.", |disk, _| disk.bytes()),
     (
         "members",
         "All members, the disk node included.",
@@ -144,7 +142,7 @@ fn render(node: &Node, disks: &[(Disk, Traffic)]) -> String {
 
     page.family("disk_info", "What each disk is.");
     for (disk, _) in disks {
-        let role = if disk.is_export() { "export" } else { "attach" };
+        let role = role_of(disk);
         let (access, policy) = (access_word(disk.access()), output::policy(disk.policy()));
         let more = format!("role=\"{role}\",access=\"{access}\",policy=\"{policy}\"");
         page.sample("", &format!("{},{more}", labels(disk)), 1);

@@ -12,9 +12,9 @@ use card_uapi::bindings::{CARD_DISK_LEASED, CARD_DISK_WRITABLE, CARD_DISK_WRITE_
 use card_uapi::{Disk, IoTimeout, Node, State};
 use serde::{Serialize, Serializer};
 
-use crate::driver::{device_path, server_of, Driver};
-use crate::error::{Error, Result};
-use crate::values::{access_word, SECTOR_BYTES};
+use crate::driver::{device_path, role_of, server_of, Driver};
+use crate::error::Result;
+use crate::values::access_word;
 use crate::{backing, explain, output};
 
 /// Show this node's disks
@@ -107,7 +107,7 @@ pub fn run(args: &Args) -> Result<()> {
     if args.json {
         return output::json(&report);
     }
-    output::print(table::render(&report).map_err(|error| Error::os(&error))?)
+    output::print(table::render(&report))
 }
 
 impl DiskReport {
@@ -118,7 +118,7 @@ impl DiskReport {
         Self {
             name: disk.name.to_string(),
             device: device_path(raw.index),
-            role: if disk.is_export() { "export" } else { "attach" },
+            role: role_of(disk),
             state: match disk.state() {
                 State::Connected => "connected",
                 State::Reconnecting => "reconnecting",
@@ -129,7 +129,7 @@ impl DiskReport {
             port: server.port(),
             backing,
             identity: hex::encode(raw.identity),
-            size_bytes: raw.sectors.saturating_mul(SECTOR_BYTES),
+            size_bytes: disk.bytes(),
             access: access_word(disk.access()),
             writable: disk.has(CARD_DISK_WRITABLE),
             write_back: disk.has(CARD_DISK_WRITE_BACK),

@@ -6,7 +6,7 @@
 
 use card_uapi::Disk;
 
-use crate::driver::{server_of, Driver};
+use crate::driver::{role_of, server_of, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::output;
 use crate::sysfs::{BlockDevice, CardDevice};
@@ -46,7 +46,7 @@ pub fn run(&Args { device }: &Args) -> Result<()> {
 fn properties(disk: &Disk, partition: Option<u32>, has_name: bool) -> Vec<String> {
     let (name, identity) = (&disk.name, hex::encode(disk.raw.identity));
     let part = partition.map_or(String::new(), |number| format!("-part{number}"));
-    let role = if disk.is_export() { "export" } else { "attach" };
+    let role = role_of(disk);
     let mut lines = vec![
         format!("CARD_NAME={name}"),
         format!("CARD_ROLE={role}"),

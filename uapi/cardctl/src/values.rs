@@ -33,11 +33,12 @@ pub fn name<const N: usize>(text: &str) -> Parsed<Name<N>> {
 }
 
 /// Units are powers of 1024, however they are spelled.
+pub fn size(text: &str) -> Result<u64, parse_size::Error> {
+    parse_size::Config::new().with_binary().parse_size(text)
+}
+
 pub fn cache_size(text: &str) -> Parsed<u64> {
-    match parse_size::Config::new()
-        .with_binary()
-        .parse_size(text.trim())
-    {
+    match size(text.trim()) {
         Ok(1..BLOCK_BYTES) => Err("that is less than one 4K block; add a unit, as in 64M".into()),
         Ok(bytes @ ..=MAX_CACHE_BYTES) => Ok(bytes),
         Ok(_) | Err(parse_size::Error::PosOverflow) => Err("a cache holds at most 1T".into()),
@@ -47,10 +48,7 @@ pub fn cache_size(text: &str) -> Parsed<u64> {
 
 /// A position in a disk, or a length.
 pub fn bytes(text: &str) -> Parsed<u64> {
-    let size = parse_size::Config::new()
-        .with_binary()
-        .parse_size(text.trim());
-    size.map_err(|_| "write a size like 4096, 64M or 1.5G".into())
+    size(text.trim()).map_err(|_| "write a size like 4096, 64M or 1.5G".into())
 }
 
 pub fn port(text: &str) -> Parsed<u16> {

@@ -18,7 +18,7 @@ use crate::error::{strerror, Error, Kind, Result};
 use crate::output::{self, blocks, size};
 use crate::parallel;
 use crate::target::{self, Role};
-use crate::values::{self, Target, BLOCK_BYTES, SECTOR_BYTES};
+use crate::values::{self, Target, BLOCK_BYTES};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 const READERS: usize = 4;
@@ -62,11 +62,7 @@ fn warm(driver: &Driver, before: &Disk, args: &Args) -> Result<()> {
             ),
         ));
     }
-    let range = range(
-        args.offset,
-        args.length,
-        before.raw.sectors.saturating_mul(SECTOR_BYTES),
-    )?;
+    let range = range(args.offset, args.length, before.bytes())?;
     let (started, bytes) = (Instant::now(), range.end - range.start);
     read(before, &[range])?;
 

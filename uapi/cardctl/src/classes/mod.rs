@@ -18,7 +18,7 @@ use clap::builder::PossibleValuesParser;
 use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
 use crate::target::{self, Role};
-use crate::values::{self, Target, BLOCK_BYTES, SECTOR_BYTES};
+use crate::values::{self, Target, BLOCK_BYTES};
 use crate::{output, warm};
 use map::Map;
 use propose::Census;
@@ -134,7 +134,7 @@ fn act(target: &Target, action: impl FnOnce(&Driver, &Disk) -> Result<()>) -> Re
 }
 
 fn load(driver: &Driver, disk: &Disk, map: &Map) -> Result<()> {
-    let disk_bytes = disk.raw.sectors * SECTOR_BYTES;
+    let disk_bytes = disk.bytes();
     if map.end() > disk_bytes.div_ceil(BLOCK_BYTES) {
         let cause = "the map goes past the disk's end";
         return Err(Error::new(Kind::Usage, cause, "make it from this disk"));

@@ -11,6 +11,7 @@ use glob::{MatchOptions, Pattern};
 use super::input::{self, each_line, malformed, Complaint};
 use super::treatment::Treatment;
 use crate::error::{Error, Kind, Result};
+use crate::values;
 
 const MAX_CLASSES: usize = 256;
 
@@ -90,10 +91,7 @@ impl Class {
 fn parse_sizes(text: &str) -> std::result::Result<Range<u64>, Complaint> {
     let bound = |text: &str, open| match text {
         "" => Some(open),
-        _ => parse_size::Config::new()
-            .with_binary()
-            .parse_size(text)
-            .ok(),
+        _ => values::size(text).ok(),
     };
     let range = text.split_once("..");
     range

@@ -2,43 +2,29 @@
 
 //! The status for people: what the disks are, how their caches do, and what needs attention.
 
-use std::io::{self, Write};
-
-use tabwriter::TabWriter;
-
 use super::{DiskReport, NodeReport, Report};
 use crate::explain::member;
-use crate::output::{blocks, escape, size};
+use crate::output::{blocks, escape, size, table};
 use crate::values::ANY_ADDRESS;
 
 const DISK_HEADINGS: &str = "DEVICE\tNAME\tROLE\tSTATE\tSIZE\tMODE\tSOURCE";
 const CACHE_HEADINGS: &str = "DEVICE\tPOLICY\tMEMBERS\tCACHED\tLIMIT\tLOCAL\tPEER\tORIGIN\tDISK";
 
-pub fn render(report: &Report) -> io::Result<String> {
-    let mut text = Vec::new();
-    let mut out = TabWriter::new(&mut text);
+pub fn render(report: &Report) -> String {
     let disks = &report.disks;
-    if disks.is_empty() {
-        writeln!(out, "No disks are exported or attached.")?;
+    let mut text = if disks.is_empty() {
+        "No disks are exported or attached.\n".to_owned()
     } else {
-        writeln!(out, "{DISK_HEADINGS}")?;
-        for disk in disks {
-            writeln!(out, "{}", disk_row(disk).join("\t"))?;
-        }
-        writeln!(out, "\n{CACHE_HEADINGS}")?;
-        for disk in disks {
-            writeln!(out, "{}", cache_row(disk).join("\t"))?;
-        }
-        writeln!(out)?;
-    }
+        format!(
+            "{}\n\n{}\n\n",
+            table(DISK_HEADINGS, disks.iter().map(disk_row)),
+            table(CACHE_HEADINGS, disks.iter().map(cache_row))
+        )
+    };
     for disk in disks {
-        for remark in remarks(disk) {
-            writeln!(out, "{}: {remark}", disk.device)?;
-        }
+        text.extend(remarks(disk).map(|remark| format!("{}: {remark}\n", disk.device)));
     }
-    write!(out, "{}", node_lines(&report.node))?;
-    out.flush()?;
-    Ok(String::from_utf8_lossy(&text).into_owned())
+    text + &node_lines(&report.node)
 }
 
 fn disk_row(disk: &DiskReport) -> [String; 7] {

@@ -121,12 +121,12 @@ DEVICE       POLICY  MEMBERS  CACHED  LIMIT  LOCAL  PEER  ORIGIN  DISK
 /dev/card12: its policy is not loaded; run `modprobe card_hdc`
 Port 7440. Policies loaded: hscc.
 Connections closed for a wrong key: 2";
-    assert_eq!(table::render(&report()).unwrap(), expected.trim_start());
+    assert_eq!(table::render(&report()), expected.trim_start());
 }
 
 #[test]
 fn a_node_without_disks_says_so() {
     let mut report = report();
     report.disks.clear();
-    assert!(table::render(&report).unwrap().starts_with("No disks"));
+    assert!(table::render(&report).starts_with("No disks"));
 }
