@@ -25,14 +25,7 @@ pub fn each_mistake_gets_its_cause_and_remedy(lab: &Lab) -> Result<()> {
     refused(client, attach, &["does not answer", "check that it is up"])?;
     let own = Device::export(server, "data", DATA.device)?;
 
-    lab.host(&format!(
-        "mke2fs -qF -t ext4 -E nodiscard {} 8M",
-        ROOMY.image
-    ))?;
-    server.sh(&format!(
-        "mkdir -p /mnt/busy; mount {} /mnt/busy",
-        ROOMY.device
-    ))?;
+    make_busy(lab, &ROOMY)?;
     let export = |arguments: &str| format!("cardctl export {arguments}");
     let spare = VOLATILE[0].device;
     for (node, command, cause, remedy) in [

@@ -9,7 +9,7 @@ use crate::kit::*;
 
 fn export_ext4<'a>(lab: &'a Lab) -> Result<Device<'a>> {
     let [server] = lab.nodes();
-    lab.host(&format!("mke2fs -qF -t ext4 -E nodiscard {}", DATA.image))?;
+    make_ext4(lab, &DATA, "")?;
     load(lab, "hscc")?;
     lab.booted().on_all("mkdir -p /mnt/data")?;
     Device::export(server, "data", DATA.device)

@@ -131,6 +131,22 @@ pub fn warm(image: &Image, devices: &[&Device]) -> Result<()> {
     Ok(())
 }
 
+/// Makes an empty file system of `size` in the image of `drive`. With no size, it fills the image.
+pub fn make_ext4(lab: &Lab, drive: &Drive, size: &str) -> Result<()> {
+    let image = drive.image;
+    lab.host(&format!("mke2fs -qF -t ext4 -E nodiscard {image} {size}"))
+        .map(drop)
+}
+
+/// Has node0 mount `drive` on `/mnt/busy`, so that it can't be exported.
+pub fn make_busy(lab: &Lab, drive: &Drive) -> Result<()> {
+    make_ext4(lab, drive, "8M")?;
+    let ([server], device) = (lab.nodes(), drive.device);
+    server
+        .sh(&format!("mkdir -p /mnt/busy; mount {device} /mnt/busy"))
+        .map(drop)
+}
+
 /// The command that makes `/dev/mapper/window`, the first `bytes` of `drive`, or resizes it.
 pub fn window(drive: &Drive, bytes: u64) -> String {
     let table = format!("--table '0 {} linear {} 0'", bytes / 512, drive.device);

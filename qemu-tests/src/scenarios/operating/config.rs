@@ -60,14 +60,7 @@ pub fn a_config_round_trips_and_applies_by_difference(lab: &Lab) -> Result<()> {
 
 pub fn nothing_is_half_applied(lab: &Lab) -> Result<()> {
     let [server, client] = lab.nodes();
-    lab.host(&format!(
-        "mke2fs -qF -t ext4 -E nodiscard {} 8M",
-        ROOMY.image
-    ))?;
-    server.sh(&format!(
-        "mkdir -p /mnt/busy; mount {} /mnt/busy",
-        ROOMY.device
-    ))?;
+    make_busy(lab, &ROOMY)?;
     let export = |name: &str, path: &str| format!("[export {name}]\npath = {path}\nid = {name}\n");
     let (data, old) = (
         export("data", DATA.device),
@@ -133,10 +126,7 @@ pub fn nothing_is_half_applied(lab: &Lab) -> Result<()> {
 
 pub fn a_client_waits_for_its_server(lab: &Lab) -> Result<()> {
     let [server, client, other] = lab.nodes();
-    lab.host(&format!(
-        "mke2fs -qF -t ext4 -E nodiscard {} 8M",
-        ROOMY.image
-    ))?;
+    make_ext4(lab, &ROOMY, "8M")?;
     let own = "[export own]\npath = /tmp/disk\n";
     other.write("/tmp/disk", noise(MIB))?;
     other.write(CONFIG, own)?;

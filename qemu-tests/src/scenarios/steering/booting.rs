@@ -72,7 +72,7 @@ fn has_no_disk(node: Node) -> Result<()> {
 
 pub fn a_disk_goes_after_its_last_close(lab: &Lab) -> Result<()> {
     let [server, client] = lab.nodes();
-    lab.host(&format!("mke2fs -qF -t ext4 -E nodiscard {}", DATA.image))?;
+    make_ext4(lab, &DATA, "")?;
     load(lab, "hscc")?;
     let own = Device::export(server, "data", DATA.device)?;
     const MOUNT: &str = "mkdir -p /mnt/data; mount -t card -o ro node0:data /mnt/data";
@@ -112,7 +112,7 @@ pub fn a_disk_goes_after_its_last_close(lab: &Lab) -> Result<()> {
 
 pub fn a_shortened_timer_frees_an_unmount_from_a_dead_disk_node(lab: &Lab) -> Result<()> {
     let [server, client] = lab.nodes();
-    lab.host(&format!("mke2fs -qF -t ext4 -E nodiscard {}", ROOMY.image))?;
+    make_ext4(lab, &ROOMY, "")?;
     load(lab, "hscc")?;
     Device::export(
         server,
