@@ -124,7 +124,8 @@ impl<H: Host> Origin<H> {
         join: &Join,
     ) -> Result<NodeId, Refusal> {
         let now = host.now();
-        if join.instance != self.instance && !self.allowed.admits(link.remote()) {
+        let is_own = join.instance == self.instance && link.remote() == self.own_address;
+        if !is_own && !self.allowed.admits(link.remote()) {
             return Err(Refusal::NotAllowed(link.remote()));
         }
         let id = self.place_for(host, join)?;

@@ -14,6 +14,7 @@ mod sharing;
 
 pub use {io::DiskIo, jobs::JobId};
 
+use core::net::IpAddr;
 use core::time::Duration;
 
 use crate::limits::{
@@ -34,6 +35,8 @@ pub(crate) struct Origin<H: Host> {
     allowed: Allowed,
     /// The random name of the disk node's own member.
     instance: u64,
+    /// Where that member dials from. Its name is no secret.
+    own_address: IpAddr,
     /// The incarnation, and the last invalidation sent.
     stamp: Stamp,
     /// Until then, a lease from the incarnation before may still run.
@@ -77,6 +80,7 @@ impl<H: Host> Origin<H> {
             terms,
             allowed: Allowed::ANY,
             instance: config.seed,
+            own_address: config.server.ip().to_canonical(),
             stamp: Stamp {
                 incarnation: Incarnation(config.seed.max(1)),
                 seq: Seq(0),

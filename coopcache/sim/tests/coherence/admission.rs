@@ -4,8 +4,8 @@
 
 use card_sim::{join_message, verify, Cluster, Io, NodeNo, EXPORT, ORIGINAL};
 use coopcache::limits::{DEFAULT_LEASE, HANDSHAKE_TIMEOUT, REDIAL_DELAY, TICK};
-use coopcache::wire::{List, ListEnd, Listed, Meet, Message, Ping, Pong};
-use coopcache::{Event, Fault, IoError, NodeId, Refusal};
+use coopcache::wire::{Join, List, ListEnd, Listed, Meet, Message, Ping, Pong, Refused};
+use coopcache::{Counter, Event, Fault, IoError, NodeId, Refusal};
 
 use crate::{block, hscc, shared, timed, A_MOMENT};
 
@@ -90,6 +90,34 @@ fn a_restricted_export_admits_a_peer_only_from_where_it_has_joined() {
     cluster.settle();
     assert!(session.is_closed() && links[0].1.is_closed());
     assert!(!meet(welcome.id).0);
+}
+
+#[test]
+fn the_disk_node_is_exempt_from_the_list_only_at_its_own_address() {
+    let (cluster, [server, member]) = shared(hscc());
+    let mock = cluster.add_mock();
+    let session = cluster.dial(mock, server);
+    session.send(join_message(mock));
+    cluster.settle();
+    let Message::Welcome(welcome) = session.received()[0] else {
+        panic!("the mock is not welcome");
+    };
+    cluster.allow(server, [member]);
+
+    // The incarnation is also the name of the disk node's own member.
+    let link = cluster.dial(mock, server);
+    link.send(Join {
+        instance: welcome.stamp.incarnation.0,
+        attempt: u64::MAX,
+        ..join_message(mock)
+    });
+    cluster.settle();
+    let reason = Refusal::NotAllowed(mock.address().ip());
+    assert_eq!(link.received(), [Refused { reason }.into()]);
+
+    cluster.reset(server, server);
+    cluster.wait_until(|| cluster.counter(server, Counter::Reconnects) > 0);
+    assert_eq!(cluster.read_pattern(server, block(0)), Ok(ORIGINAL));
 }
 
 fn list(cluster: &Cluster, mock: NodeNo, node: NodeNo) -> Vec<Message> {
