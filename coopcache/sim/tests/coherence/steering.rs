@@ -81,6 +81,20 @@ fn a_cache_that_shrinks_keeps_its_newest_blocks_and_gives_its_index_back() {
 }
 
 #[test]
+fn a_cache_shrinks_intact_under_a_policy_that_asks_for_too_many_notes() {
+    let mut settings = hscc();
+    settings.options.cache_blocks = 32 * STRIPE_BLOCKS;
+    settings.options.policy.as_mut().unwrap().needs.extra_notes = u8::MAX;
+    let (cluster, [node]) = Cluster::start(settings, terms(Access::ReadOnly));
+    read_stripes(&cluster, node, 0..32);
+
+    cluster.set_cache(node, STRIPE_BLOCKS);
+    assert_eq!(read_stripes(&cluster, node, 31..32), STRIPE_BLOCKS);
+    cluster.set_cache(node, 0);
+    assert_eq!(cluster.status(node).cached_blocks, 0);
+}
+
+#[test]
 fn a_cache_that_grows_keeps_all_and_fills_up_and_the_others_hear_of_it() {
     let mut settings = hscc();
     (settings.options.cache_blocks, settings.options.sizes.shards) = (0, 3);

@@ -185,7 +185,7 @@ impl<H: Host> Index<H> {
 
     /// Forgets all notes at once, and makes room for those of another policy.
     pub(crate) fn start_over(&mut self, extra_notes: u8) {
-        self.extra_notes = extra_notes;
+        self.extra_notes = extra_notes.min(MAX_EXTRA_NOTES);
         self.generation = self.generation.wrapping_add(1);
     }
 
