@@ -11,6 +11,9 @@ printf '%s\n' 'APT::Get::Assume-Yes "true";' 'APT::Install-Recommends "false";' 
 	'APT::Sandbox::User "root";' >/etc/apt/apt.conf.d/guest
 
 apt-get install -t trixie-backports "linux-image-$1" "linux-headers-$1"
+# The archive's newest source may be ahead of its newest signed kernel.
+version=$(dpkg-query --show --showformat='${Version}' "linux-headers-$1")
+apt-get install "linux-source-$(cut -d . -f 1,2 <<<"$version")=$version"
 # Debian 13's own kernel is one that CARD can't serve.
 apt-get install linux-headers-cloud-amd64
 apt-get satisfy "$2"

@@ -41,6 +41,8 @@ list-traces >traces.before
 
 apt-get install ./card-dkms_*.deb 2>&1 | tee install.log
 rm card-dkms_*.deb
+# A kernel that is skipped does not fail the installation.
+dkms status card | grep ': installed'
 # As when the kernel that can't be served comes after CARD.
 dpkg-reconfigure "$(basename /usr/src/linux-headers-6.*-cloud-amd64)" 2>&1 | tee other-kernel.log
 
