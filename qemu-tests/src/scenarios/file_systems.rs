@@ -87,7 +87,11 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
     server.boot()?;
     export()?;
     progress()?;
-    assert!(peer.disk("ext4")?.counters.invalidated > 0);
+    // fsync writes to the journal. Only writeback reaches the tables that the peer holds.
+    wait_until("the peer's copies to be overwritten", PATIENCE, || {
+        writer.sh("sync --file-system /mnt/ext4")?;
+        Ok(peer.disk("ext4")?.counters.invalidated > 0)
+    })?;
     peer.kill()?;
     progress()?;
     fio.stop()?;

@@ -2,7 +2,7 @@
 
 //! The read path, and what the policies make of it.
 
-use qemu_tests::{Lab, Result};
+use qemu_tests::{wait_until, Lab, Result};
 
 use super::stage::*;
 use crate::kit::*;
@@ -172,10 +172,13 @@ pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
         cooperate(&[&own, &reader, &idle], policy)?;
 
         let held = idle.status()?.cached_blocks;
-        image.is_read_by(&[&reader])?;
-        idle.until("evicted blocks", |disk| {
-            let kept = disk.counters.offers_kept;
-            kept > 0 && disk.cached_blocks == held + kept
+        // Under `direct` a client that has just read its partition table is not idle yet.
+        wait_until("evicted blocks", PATIENCE, || {
+            image.is_read_by(&[&reader])?;
+            Ok(idle.counters()?.offers_kept > 0)
+        })?;
+        idle.until("each offer to be cached", |disk| {
+            disk.cached_blocks == held + disk.counters.offers_kept
         })?;
         assert!(reader.status()?.cached_blocks <= 2 * STRIPE / BLOCK);
 
