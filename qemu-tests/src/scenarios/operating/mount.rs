@@ -47,7 +47,7 @@ pub fn a_mount_attaches_and_the_last_unmount_detaches(lab: &Lab) -> Result<()> {
     client.write(
         FSTAB,
         "node0:parts /mnt/a card _netdev,nofail,noatime,partition=1,cache=1M,x-note 0 0\n\
-         node0:parts /mnt/c\\040d card defaults,partition=2 0 0\n",
+         node0:parts /mnt/c\\040d card defaults,partition=2,cache=1M 0 0\n",
     )?;
     let table = "findmnt -rno SOURCE,TARGET,VFS-OPTIONS -t ext4 | sort";
     assert_eq!(
