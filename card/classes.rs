@@ -9,6 +9,7 @@ use kernel::sync::Arc;
 use kernel::uaccess::UserSlice;
 
 use crate::host::Disk;
+use crate::sys::errno::EBADMSG;
 use crate::sys::uapi::{self, card_class_run, card_classes};
 
 const _: () = assert!(

@@ -20,6 +20,7 @@ macro_rules! errors {
 errors!(
     EADDRNOTAVAIL,
     EAFNOSUPPORT,
+    EBADMSG,
     ECANCELED,
     ECONNREFUSED,
     EINPROGRESS,
