@@ -14,6 +14,7 @@ pub use policy::Policy;
 
 use std::panic::catch_unwind;
 
+use coopcache::limits::TICK;
 use coopcache::{Access, Extent, Refusal, Rule, Sector};
 use fastrand::Rng;
 
@@ -104,6 +105,8 @@ fn recover(cluster: &Cluster, plan: &Plan) -> Verdict {
     };
     // A pardon is skipped if it falls due while the disk node is frozen.
     let is_banned = |node| matches!(cluster.status(node).refusal, Some(Refusal::NotAllowed(_)));
+    // A reset that the last fault held back has yet to arrive, and until then all looks well.
+    cluster.run_for(TICK);
     progress::recovers(cluster, SERVER, plan.terms.lease, || {
         if cluster.nodes().any(is_banned) {
             cluster.allow(SERVER, cluster.nodes());

@@ -27,6 +27,11 @@ fn the_seeds_pass() {
 }
 
 #[test]
+fn a_reset_that_arrives_as_the_faults_end_is_recovered_from() {
+    run(3955, Overrides::default()).unwrap();
+}
+
+#[test]
 fn every_policy_keeps_the_promises() {
     for policy in Policy::all() {
         let output = card_sim(["check", "--seeds", "100..105", "--policy", policy.name()]);
