@@ -46,7 +46,7 @@ if [ "$prefix" != /usr ]; then
 fi
 
 [ -e "$root/etc/card/card.conf" ] ||
-	install -D -m 644 -t "$root/etc/card" "$scripts/../uapi/cardctl/card.conf"
+	install -D -m 644 -t "$root/etc/card" "$scripts/../tools/cardctl/card.conf"
 
 if [ -z "$root" ] && [ -d /run/systemd/system ]; then
 	systemctl daemon-reload

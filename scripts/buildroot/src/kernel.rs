@@ -370,7 +370,7 @@ mod tests {
     fn the_packages_name_the_series_that_are_tested() {
         let check = include_str!("../../check-kdir.sh");
         assert!(check.contains(&format!(":-{OLDEST_SERIES} {SERIES}}}")));
-        let doctor = include_str!("../../../uapi/cardctl/src/doctor/node.rs");
+        let doctor = include_str!("../../../tools/cardctl/src/doctor/node.rs");
         assert!(doctor.contains(&format!("Linux {OLDEST_SERIES} or {SERIES} ")));
         assert!(doctor.contains(&format!("= ({});", OLDEST_SERIES.replace('.', ", "))));
         for series in [OLDEST_SERIES, SERIES] {

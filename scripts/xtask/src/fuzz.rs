@@ -18,7 +18,7 @@ pub fn run(seconds: u32) -> Result<()> {
         .args([
             "fuzz",
             "run",
-            "--fuzz-dir=coopcache/fuzz",
+            "--fuzz-dir=tools/fuzz",
             "--sanitizer=none",
             "node",
             "--",
