@@ -6,7 +6,7 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use coopcache::limits::{BLOCK_BYTES, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE, LEASE_RANGE};
-use coopcache::{Access, Allowed, ExportName, Geometry, PolicyName, Prefix, Terms};
+use coopcache::{Access, Allowed, ExportName, Geometry, IpPrefix, PolicyName, Terms};
 use kernel::fs::File;
 use kernel::miscdevice::{MiscDevice, MiscDeviceRegistration};
 use kernel::prelude::*;
@@ -199,7 +199,7 @@ pub(crate) fn decode_allowed(raw: &card_allowed) -> Result<Allowed> {
     let mut allowed = Allowed::ANY;
     for raw in raw.prefixes.get(..raw.count as usize).ok_or(E2BIG)? {
         let address = decode_address(raw.address);
-        let prefix = Prefix::around(address, raw.length.try_into()?);
+        let prefix = IpPrefix::around(address, raw.length.try_into()?);
         let prefix = prefix.filter(|prefix| prefix.address() == address);
         allowed.push(prefix.ok_or(EINVAL)?).ok_or(E2BIG)?;
     }

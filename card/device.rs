@@ -2,7 +2,7 @@
 
 //! What `/dev/cardN` does when it is opened, used and closed.
 
-use coopcache::{Op, Request as _, Role};
+use coopcache::{BlockRequest as _, Op, Role};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::Arc;

@@ -9,7 +9,7 @@
 
 use core::{iter, mem, net::IpAddr};
 
-use coopcache::{Cargo, Instant, Pages};
+use coopcache::{Instant, Pages, PayloadKind};
 use kernel::{
     impl_has_delayed_work, impl_has_work, new_delayed_work, new_work,
     prelude::*,
@@ -132,13 +132,13 @@ impl Link {
         head: &[u8],
         pages: impl Iterator<Item = Page>,
         len: usize,
-        cargo: Cargo,
+        kind: PayloadKind,
     ) {
         let mut inner = self.0.inner.lock();
         if inner.closed {
             return;
         }
-        if inner.outbox.push(lane, head, pages, len, cargo).is_err() {
+        if inner.outbox.push(lane, head, pages, len, kind).is_err() {
             inner.closed = true;
             self.0.as_arc_borrow().raise(&mut inner, Events::ABORT);
         } else if !(inner.burst.holds(len) && inner.idle && self.cork(&mut inner)) {
@@ -244,17 +244,17 @@ impl PartialEq for Link {
 
 impl coopcache::Link<Page> for Link {
     fn send(&self, head: &[u8]) {
-        self.queue(Lane::Frames, head, iter::empty(), 0, Cargo::Other);
+        self.queue(Lane::Frames, head, iter::empty(), 0, PayloadKind::Other);
     }
 
-    fn send_with(&self, head: &[u8], pages: &mut Pages<Page>, len: usize, cargo: Cargo) {
+    fn send_with(&self, head: &[u8], pages: &mut Pages<Page>, len: usize, kind: PayloadKind) {
         let mut pages = pages.drain();
-        self.queue(Lane::Frames, head, &mut pages, len, cargo);
+        self.queue(Lane::Frames, head, &mut pages, len, kind);
         pages.for_each(drop);
     }
 
     fn send_handshake(&self, head: &[u8]) {
-        self.queue(Lane::Handshake, head, iter::empty(), 0, Cargo::Other);
+        self.queue(Lane::Handshake, head, iter::empty(), 0, PayloadKind::Other);
     }
 
     fn open(&self) {

@@ -9,7 +9,7 @@ use core::{mem, ops::Range};
 
 use coopcache::{
     limits::{BLOCK_BYTES, MAX_BACKLOG_BYTES},
-    Cargo,
+    PayloadKind,
 };
 use kernel::prelude::*;
 
@@ -147,11 +147,11 @@ impl Outbox {
         head: &[u8],
         pages: impl Iterator<Item = Page>,
         len: usize,
-        cargo: Cargo,
+        kind: PayloadKind,
     ) -> Result {
         let result = self
             .push_head(lane, head)
-            .and_then(|()| self.push_payload(lane, pages, len, cargo));
+            .and_then(|()| self.push_payload(lane, pages, len, kind));
         self.torn |= result.is_err();
         result
     }
@@ -169,15 +169,15 @@ impl Outbox {
         lane: Lane,
         mut pages: impl Iterator<Item = Page>,
         mut len: usize,
-        cargo: Cargo,
+        kind: PayloadKind,
     ) -> Result {
         while len > 0 {
             let (page, part) = (pages.next().ok_or(EINVAL)?, len.min(BLOCK_BYTES));
             let (batch, _) = self.make_room(lane, BLOCK_BYTES)?;
             let segment = batch.gather.pushed();
             batch.gather.push_page(page, part)?;
-            batch.replies.set(segment, cargo != Cargo::Other);
-            batch.cached.set(segment, cargo == Cargo::CachedReply);
+            batch.replies.set(segment, kind != PayloadKind::Other);
+            batch.cached.set(segment, kind == PayloadKind::CachedReply);
             len -= part;
         }
         Ok(())

@@ -5,7 +5,7 @@
 use core::ptr::{null_mut, NonNull};
 
 use coopcache::limits::{BLOCK_SECTORS, MAX_TRIM_SECTORS, STRIPE_SECTORS};
-use coopcache::{Geometry, Request as _};
+use coopcache::{BlockRequest as _, Geometry};
 use kernel::error::{from_err_ptr, from_result, to_result};
 use kernel::prelude::*;
 use kernel::sync::Arc;

@@ -156,7 +156,7 @@ impl Request {
     }
 }
 
-impl coopcache::Request<Page> for Request {
+impl coopcache::BlockRequest<Page> for Request {
     #[inline]
     fn op(&self) -> Op {
         self.op

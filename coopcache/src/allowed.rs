@@ -8,12 +8,12 @@ use crate::limits::MAX_PREFIXES;
 
 /// An IPv4 or an IPv6 network. Neither kind holds an address of the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Prefix {
+pub struct IpPrefix {
     address: IpAddr,
     length: u8,
 }
 
-impl Prefix {
+impl IpPrefix {
     /// The network of the first `length` bits of `address`, if it has that many.
     pub fn around(address: IpAddr, length: u8) -> Option<Self> {
         let address = match address.to_canonical() {
@@ -47,20 +47,20 @@ impl Prefix {
 
 /// Up to [`MAX_PREFIXES`] networks. With none, every address is allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Allowed([Option<Prefix>; MAX_PREFIXES]);
+pub struct Allowed([Option<IpPrefix>; MAX_PREFIXES]);
 
 impl Allowed {
     /// Every address.
     pub const ANY: Self = Self([None; MAX_PREFIXES]);
 
     /// Adds a network to those that are allowed, if there is room.
-    pub fn push(&mut self, prefix: Prefix) -> Option<()> {
+    pub fn push(&mut self, prefix: IpPrefix) -> Option<()> {
         *self.0.iter_mut().find(|place| place.is_none())? = Some(prefix);
         Some(())
     }
 
     /// The networks, in the order in which they were added.
-    pub fn prefixes(&self) -> impl Iterator<Item = Prefix> + '_ {
+    pub fn prefixes(&self) -> impl Iterator<Item = IpPrefix> + '_ {
         self.0.iter().map_while(|prefix| *prefix)
     }
 

@@ -6,7 +6,7 @@ use crate::handshake::Handshake;
 use crate::limits::{BLOCK_BYTES, MAX_HEAD_BYTES};
 use crate::payload::{Collector, Payload};
 use crate::wire::{Change, Data, Head, Join, ListEnd, Message, Offer, Pong, Refused};
-use crate::wire::{Prefix, PREFIX_BYTES};
+use crate::wire::{FrameHeader, HEADER_BYTES};
 use crate::{Blocks, Disk, Fault, Host, Input, Link, Node, NodeId, Refusal};
 
 /// What a link is being dialled for.
@@ -191,19 +191,19 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         input: &impl Input<H>,
         at: &mut usize,
     ) -> Result<(), Fault> {
-        if !self.fill_head(input, at, PREFIX_BYTES) {
+        if !self.fill_head(input, at, HEADER_BYTES) {
             return Ok(());
         }
-        let prefix = Prefix::decode(*self.head.first_chunk().ok_or(Fault::BadFrame)?)?;
-        if !self.fill_head(input, at, prefix.head_bytes()) {
+        let header = FrameHeader::decode(*self.head.first_chunk().ok_or(Fault::BadFrame)?)?;
+        if !self.fill_head(input, at, header.head_bytes()) {
             return Ok(());
         }
-        let fields = self.head.get(PREFIX_BYTES..prefix.head_bytes());
-        let message = Message::decode(prefix, fields.ok_or(Fault::BadFrame)?)?;
+        let fields = self.head.get(HEADER_BYTES..header.head_bytes());
+        let message = Message::decode(header, fields.ok_or(Fault::BadFrame)?)?;
         self.head_len = 0;
 
         if self.bound.is_some() {
-            self.dispatch(&message, prefix.payload_bytes)
+            self.dispatch(&message, header.payload_bytes)
         } else {
             self.receive_from_stranger(node, &message)
         }

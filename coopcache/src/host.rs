@@ -26,7 +26,7 @@ pub trait Host: Sized {
     /// A counted reference to a connection. Equal references name the same connection.
     type Link: Link<Self::Page>;
     /// A request from the local block device.
-    type Request: Request<Self::Page>;
+    type Request: BlockRequest<Self::Page>;
 
     /// Makes a lock. Called only by [`Disk::new`], and may sleep.
     fn new_lock<T>(class: LockClass, value: T) -> Option<Self::Lock<T>>;
@@ -127,7 +127,7 @@ pub trait Link<Page>: Clone + PartialEq {
     fn send(&self, head: &[u8]);
 
     /// Like [`Link::send`], with a payload: the first `len` bytes of `pages`, which it drains.
-    fn send_with(&self, head: &[u8], pages: &mut Pages<Page>, len: usize, cargo: Cargo);
+    fn send_with(&self, head: &[u8], pages: &mut Pages<Page>, len: usize, kind: PayloadKind);
 
     /// Sends a handshake frame, ahead of all that waits for [`Link::open`].
     fn send_handshake(&self, head: &[u8]);
@@ -152,7 +152,7 @@ pub trait Link<Page>: Clone + PartialEq {
 
 /// What a payload is, for the counters that only the transport can keep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cargo {
+pub enum PayloadKind {
     /// A reply from the cache: counts as served in softirq or in a thread, and if copied.
     CachedReply,
     /// A reply from the disk: counts if copied.
@@ -162,7 +162,7 @@ pub enum Cargo {
 }
 
 /// A request from the local block device. It is completed exactly once.
-pub trait Request<Page> {
+pub trait BlockRequest<Page> {
     /// What is asked.
     fn op(&self) -> Op;
 

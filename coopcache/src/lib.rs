@@ -40,7 +40,7 @@ mod steering;
 mod trace;
 mod units;
 
-pub use allowed::{Allowed, Prefix};
+pub use allowed::{Allowed, IpPrefix};
 pub use cache::{ClassMap, ClassRun};
 pub use config::*;
 pub use connection::{Connection, Dial};

@@ -7,7 +7,7 @@
 //! to where they are wanted. Only a block that straddles two inputs is put together in a page.
 
 use crate::limits::BLOCK_BYTES;
-use crate::{Host, Input, PageUse, Pages, Request};
+use crate::{BlockRequest, Host, Input, PageUse, Pages};
 
 /// Whole blocks, numbered from zero.
 pub(crate) enum Payload<'a, H: Host, I> {

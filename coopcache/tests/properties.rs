@@ -8,16 +8,16 @@ use std::time::Duration;
 
 use coopcache::limits::*;
 use coopcache::policy::{PolicyId, Word};
-use coopcache::wire::{Prefix, *};
-use coopcache::{Prefix as Network, *};
+use coopcache::wire::*;
+use coopcache::*;
 use proptest::prelude::*;
 use proptest::sample::{select, Index};
 use proptest::test_runner::RngSeed;
 
 fn decode(frame: &[u8]) -> Result<Message, Fault> {
-    let prefix = Prefix::decode(*frame.first_chunk().ok_or(Fault::Truncated)?)?;
-    let fields = frame.get(PREFIX_BYTES..prefix.head_bytes());
-    Message::decode(prefix, fields.ok_or(Fault::Truncated)?)
+    let header = FrameHeader::decode(*frame.first_chunk().ok_or(Fault::Truncated)?)?;
+    let fields = frame.get(HEADER_BYTES..header.head_bytes());
+    Message::decode(header, fields.ok_or(Fault::Truncated)?)
 }
 
 fn blocks() -> impl Strategy<Value = Blocks> {
@@ -213,7 +213,7 @@ proptest! {
             IpAddr::V4(_) => (32, Ipv6Addr::UNSPECIFIED.into()),
             IpAddr::V6(_) => (128, Ipv4Addr::UNSPECIFIED.into()),
         };
-        let network = Network::around(address, length);
+        let network = IpPrefix::around(address, length);
         prop_assert_eq!(network.is_some(), length <= bits);
         let nth = flipped.index(bits.into());
         let neighbour: IpAddr = match address {
@@ -326,7 +326,7 @@ fn a_list_of_networks_is_bounded_and_an_empty_one_allows_all() {
     let mut allowed = Allowed::ANY;
     assert!(allowed.admits(host(MAX_PREFIXES)));
     for nth in 0..=MAX_PREFIXES {
-        let pushed = allowed.push(Network::around(host(nth), 32).unwrap());
+        let pushed = allowed.push(IpPrefix::around(host(nth), 32).unwrap());
         assert_eq!(pushed.is_some(), nth < MAX_PREFIXES);
         assert_eq!(allowed.admits(host(nth)), nth < MAX_PREFIXES);
     }

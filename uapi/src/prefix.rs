@@ -15,7 +15,7 @@ pub const MAX_PREFIXES: usize = CARD_MAX_PREFIXES as usize;
 
 /// An IPv4 or IPv6 network, written as `10.0.0.0/24`, `fd00::/8` or one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Prefix(coopcache::Prefix);
+pub struct Prefix(coopcache::IpPrefix);
 
 /// Why some text is no [`Prefix`]. It displays as a cause and a remedy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +42,7 @@ impl Prefix {
 
     pub(crate) fn decode_all(raw: &card_allowed) -> Vec<Self> {
         let decode = |raw: &card_prefix| {
-            coopcache::Prefix::around(raw.address.into(), raw.length.try_into().ok()?).map(Self)
+            coopcache::IpPrefix::around(raw.address.into(), raw.length.try_into().ok()?).map(Self)
         };
         let given = raw.prefixes.iter().take(raw.count as usize);
         given.filter_map(decode).collect()
@@ -69,7 +69,7 @@ impl FromStr for Prefix {
         let (address, bits) = (address.to_canonical(), bits_of(address.to_canonical()));
         let prefix = length
             .map_or(Some(bits), |length| length.parse().ok())
-            .and_then(|length| coopcache::Prefix::around(address, length))
+            .and_then(|length| coopcache::IpPrefix::around(address, length))
             .ok_or(PrefixError::Length(bits))?;
         if prefix.address() != address {
             return Err(PrefixError::HostBits(Self(prefix)));

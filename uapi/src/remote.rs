@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use coopcache::limits::SECTOR_BYTES;
-use coopcache::wire::{self, Head, Hello, List, Message, Proof, PREFIX_BYTES};
+use coopcache::wire::{self, Head, Hello, List, Message, Proof, HEADER_BYTES};
 use coopcache::Fault;
 use hmac_sha256::HMAC;
 use rustix::io::Errno;
@@ -126,12 +126,12 @@ impl Link {
     }
 
     fn receive(&mut self) -> Result<Message, Error> {
-        let mut prefix = [0; PREFIX_BYTES];
-        self.read_exact(&mut prefix).map_err(unreachable)?;
-        let prefix = wire::Prefix::decode(prefix).map_err(refused)?;
-        let mut fields = vec![0; prefix.field_bytes];
+        let mut header = [0; HEADER_BYTES];
+        self.read_exact(&mut header).map_err(unreachable)?;
+        let header = wire::FrameHeader::decode(header).map_err(refused)?;
+        let mut fields = vec![0; header.field_bytes];
         self.read_exact(&mut fields).map_err(unreachable)?;
-        Message::decode(prefix, &fields).map_err(refused)
+        Message::decode(header, &fields).map_err(refused)
     }
 }
 

@@ -10,8 +10,8 @@ use crate::limits::{
 use crate::policy::{Answer, Audience, Context, Queue, Request, Table, Word, MAX_NOTICES};
 use crate::wire::{Fetch, Head, Notice, Offer};
 use crate::{
-    BlockNo, Blocks, Cargo, Counter, Disk, Extent, Host, Instant, Link, Lock, NodeId, Pages, Stamp,
-    Stripe,
+    BlockNo, Blocks, Counter, Disk, Extent, Host, Instant, Link, Lock, NodeId, Pages, PayloadKind,
+    Stamp, Stripe,
 };
 
 /// Gathers ascending blocks of one stripe that have the same `K`, for one message.
@@ -423,7 +423,7 @@ impl<H: Host> Turn<'_, H> {
             });
             let pages = self.offered.get_or_insert_with(Pages::default);
             let len = pages.len() * BLOCK_BYTES;
-            link.send_with(&head, pages, len, Cargo::Other);
+            link.send_with(&head, pages, len, PayloadKind::Other);
             self.disk.host.count(Counter::OffersSent, blocks.len());
         }
         self.offered.iter_mut().for_each(Pages::clear);

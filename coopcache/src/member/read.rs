@@ -9,7 +9,7 @@ use crate::limits::{BLOCK_SECTORS, PEER_TIMEOUT, SECTOR_BYTES};
 use crate::payload::Payload;
 use crate::policy::{self, Answer, Audience, Lookup, PolicyId, Source, Word};
 use crate::wire::{Data, Fetch};
-use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, IoError, Op, Request, Tag};
+use crate::{BlockNo, BlockRequest, Blocks, Counter, Disk, Extent, Host, Input, IoError, Op, Tag};
 
 /// The part of a block that a request wants, in bytes.
 struct Overlap {

@@ -7,8 +7,8 @@ use core::time::Duration;
 use crate::limits::{MAX_RESENDS, MAX_SECTORS, MAX_SLOTS};
 use crate::wire::Done;
 use crate::{
-    Blocks, Counter, Disk, Extent, Host, Instant, IoError, Lock, Op, Refusal, Request, RequestStep,
-    Stripe, Tag, Trace,
+    BlockRequest, Blocks, Counter, Disk, Extent, Host, Instant, IoError, Lock, Op, Refusal,
+    RequestStep, Stripe, Tag, Trace,
 };
 
 /// Where a request is.

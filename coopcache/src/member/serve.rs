@@ -8,7 +8,7 @@ use crate::limits::BLOCK_BYTES;
 use crate::payload::Payload;
 use crate::policy::{Answer, Audience, PolicyId, Request, Word};
 use crate::wire::{Data, Fetch, Head, Notice, Offer};
-use crate::{BlockNo, Blocks, Cargo, Counter, Disk, Host, Input, Link, NodeId, Pages};
+use crate::{BlockNo, Blocks, Counter, Disk, Host, Input, Link, NodeId, Pages, PayloadKind};
 
 impl<H: Host> Disk<H> {
     /// Answers what the cache holds. The rest goes where the policy says, or to the disk.
@@ -226,13 +226,13 @@ impl<H: Host> Disk<H> {
             blocks.insert(block);
         }
         if !blocks.is_empty() {
-            let cargo = if data.cached {
-                Cargo::CachedReply
+            let kind = if data.cached {
+                PayloadKind::CachedReply
             } else {
-                Cargo::DiskReply
+                PayloadKind::DiskReply
             };
             let len = pages.len() * BLOCK_BYTES;
-            link.send_with(&Head::of(Data { blocks, ..data }), &mut pages, len, cargo);
+            link.send_with(&Head::of(Data { blocks, ..data }), &mut pages, len, kind);
         }
         blocks
     }

@@ -6,7 +6,8 @@ use super::request::{Flight, Outcome, Stage};
 use crate::limits::{BLOCK_BYTES, SECTOR_BYTES};
 use crate::wire::{Change, Head};
 use crate::{
-    Cargo, Counter, Disk, Host, IoError, Link, Op, PageUse, Pages, Request, RequestStep, Rule,
+    BlockRequest, Counter, Disk, Host, IoError, Link, Op, PageUse, Pages, PayloadKind, RequestStep,
+    Rule,
 };
 
 impl<H: Host> Disk<H> {
@@ -71,7 +72,7 @@ impl<H: Host> Disk<H> {
                 .copy_to_page(from, &mut page, BLOCK_BYTES.min(len - from));
             pages.push(page);
         }
-        link.send_with(head, &mut pages, len, Cargo::Other);
+        link.send_with(head, &mut pages, len, PayloadKind::Other);
         Some(())
     }
 }

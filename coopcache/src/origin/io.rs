@@ -7,7 +7,9 @@ use super::{pages_for, Origin};
 use crate::limits::{BLOCK_BYTES, MAX_READ_BLOCKS, STRIPE_BLOCKS};
 use crate::policy::Word;
 use crate::wire::{Data, Done, Head};
-use crate::{Cargo, Counter, Disk, Extent, Host, IoError, Link, NodeId, Op, Pages, Sector, Tag};
+use crate::{
+    Counter, Disk, Extent, Host, IoError, Link, NodeId, Op, Pages, PayloadKind, Sector, Tag,
+};
 use crate::{RequestStep, Trace};
 
 /// An operation for the backing disk.
@@ -187,7 +189,7 @@ impl<H: Host> Disk<H> {
                 self.keep_loaded(&data, pages);
             }
             let len = data.blocks.len() as usize * BLOCK_BYTES;
-            link.send_with(&Head::of(data), pages, len, Cargo::DiskReply);
+            link.send_with(&Head::of(data), pages, len, PayloadKind::DiskReply);
         }
         pages.clear();
     }

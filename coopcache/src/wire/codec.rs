@@ -11,12 +11,12 @@ use crate::Fault;
 
 /// The first byte of every frame, in every version.
 pub const MAGIC: u8 = 0xcd;
-/// The bytes in a [`Prefix`].
-pub const PREFIX_BYTES: usize = 8;
+/// The bytes in a [`FrameHeader`].
+pub const HEADER_BYTES: usize = 8;
 
 /// The start of a frame: magic, version, kind, length of the fields, length of the payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Prefix {
+pub struct FrameHeader {
     /// Which message follows.
     pub kind: u8,
     /// The length of its fields.
@@ -25,9 +25,9 @@ pub struct Prefix {
     pub payload_bytes: usize,
 }
 
-impl Prefix {
+impl FrameHeader {
     /// Checks the magic, the version and both lengths.
-    pub fn decode(bytes: [u8; PREFIX_BYTES]) -> Result<Self, Fault> {
+    pub fn decode(bytes: [u8; HEADER_BYTES]) -> Result<Self, Fault> {
         let [magic, version, kind, field_bytes, payload_bytes @ ..] = bytes;
         if magic != MAGIC {
             return Err(Fault::BadFrame);
@@ -35,20 +35,20 @@ impl Prefix {
         if version != PROTOCOL_VERSION {
             return Err(Fault::Version(version));
         }
-        let prefix = Self {
+        let header = Self {
             kind,
             field_bytes: field_bytes.into(),
             payload_bytes: u32::from_le_bytes(payload_bytes) as usize,
         };
-        if prefix.head_bytes() > MAX_HEAD_BYTES || prefix.payload_bytes > MAX_PAYLOAD_BYTES {
+        if header.head_bytes() > MAX_HEAD_BYTES || header.payload_bytes > MAX_PAYLOAD_BYTES {
             return Err(Fault::BadFrame);
         }
-        Ok(prefix)
+        Ok(header)
     }
 
     /// The length of the frame without its payload.
     pub fn head_bytes(self) -> usize {
-        PREFIX_BYTES + self.field_bytes
+        HEADER_BYTES + self.field_bytes
     }
 }
 
@@ -70,7 +70,7 @@ impl Head {
         head.push(&[MAGIC, PROTOCOL_VERSION, message.kind(), 0]);
         head.push(&(message.payload_bytes().unwrap_or(0) as u32).to_le_bytes());
         message.put_fields(&mut head);
-        head.bytes[3] = (head.len - PREFIX_BYTES) as u8;
+        head.bytes[3] = (head.len - HEADER_BYTES) as u8;
         head
     }
 
@@ -93,12 +93,12 @@ impl Deref for Head {
 }
 
 impl Message {
-    /// Decodes the `fields` that follow `prefix`. Each message has exactly one encoding.
-    pub fn decode(prefix: Prefix, fields: &[u8]) -> Result<Self, Fault> {
+    /// Decodes the `fields` that follow `header`. Each message has exactly one encoding.
+    pub fn decode(header: FrameHeader, fields: &[u8]) -> Result<Self, Fault> {
         let mut reader = Reader(fields);
-        Self::get_fields(prefix.kind, &mut reader)
+        Self::get_fields(header.kind, &mut reader)
             .filter(|_| reader.0.is_empty())
-            .filter(|message| message.payload_bytes() == Some(prefix.payload_bytes))
+            .filter(|message| message.payload_bytes() == Some(header.payload_bytes))
             .ok_or(Fault::BadFrame)
     }
 }

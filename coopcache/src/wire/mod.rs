@@ -2,7 +2,7 @@
 
 //! The wire protocol: every message, with its fields in the order in which they travel.
 //!
-//! A frame is an 8-byte [`Prefix`], the fields of one [`Message`], and perhaps a payload.
+//! A frame is an 8-byte [`FrameHeader`], the fields of one [`Message`], and perhaps a payload.
 //! `docs/protocol.md` describes the encoding and the conversations.
 
 mod codec;
@@ -11,7 +11,7 @@ mod field;
 use core::net::SocketAddr;
 use core::time::Duration;
 
-pub use codec::{Head, Prefix, MAGIC, PREFIX_BYTES};
+pub use codec::{FrameHeader, Head, HEADER_BYTES, MAGIC};
 
 pub use crate::handshake::transcript;
 
@@ -329,5 +329,5 @@ impl Message {
     }
 }
 
-// A prefix gives the payload's length in 32 bits.
+// A header gives the payload's length in 32 bits.
 const _: () = assert!(MAX_PAYLOAD_BYTES <= u32::MAX as usize);

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use coopcache::limits::PROTOCOL_VERSION;
-use coopcache::wire::{Head, Hello, Join, Message, Prefix, Profile, Proof, Welcome, PREFIX_BYTES};
+use coopcache::wire::{
+    FrameHeader, Head, Hello, Join, Message, Profile, Proof, Welcome, HEADER_BYTES,
+};
 use coopcache::{ExportName, Incarnation, Instant};
 
 /// The driver's default port.
@@ -41,13 +43,13 @@ impl Link {
     }
 
     pub fn receive(&mut self) -> Result<(Message, Vec<u8>)> {
-        let mut prefix = [0; PREFIX_BYTES];
-        self.0.read_exact(&mut prefix)?;
-        let prefix = Prefix::decode(prefix).map_err(|fault| anyhow!("{fault}"))?;
-        let mut fields = vec![0; prefix.field_bytes + prefix.payload_bytes];
+        let mut header = [0; HEADER_BYTES];
+        self.0.read_exact(&mut header)?;
+        let header = FrameHeader::decode(header).map_err(|fault| anyhow!("{fault}"))?;
+        let mut fields = vec![0; header.field_bytes + header.payload_bytes];
         self.0.read_exact(&mut fields)?;
-        let payload = fields.split_off(prefix.field_bytes);
-        let message = Message::decode(prefix, &fields).map_err(|fault| anyhow!("{fault}"))?;
+        let payload = fields.split_off(header.field_bytes);
+        let message = Message::decode(header, &fields).map_err(|fault| anyhow!("{fault}"))?;
         Ok((message, payload))
     }
 

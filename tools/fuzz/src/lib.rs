@@ -16,7 +16,7 @@ use card_sim::checkers::{bounds, progress};
 use card_sim::{blocks, terms, Cluster, Io, MockLink, NodeNo, Settings};
 use coopcache::limits::KEEPALIVE_TIMEOUT;
 use coopcache::policy::Table;
-use coopcache::wire::{Head, Prefix};
+use coopcache::wire::{FrameHeader, Head};
 use coopcache::Access;
 
 use forger::Forger;
@@ -206,13 +206,13 @@ impl Game {
             return;
         };
         link.send_bytes(bytes);
-        let prefix = bytes
+        let header = bytes
             .first_chunk()
-            .and_then(|prefix| Prefix::decode(*prefix).ok());
-        if let Some(prefix) =
-            prefix.filter(|prefix| prefix.head_bytes() == bytes.len() && prefix.payload_bytes > 0)
+            .and_then(|header| FrameHeader::decode(*header).ok());
+        if let Some(header) =
+            header.filter(|header| header.head_bytes() == bytes.len() && header.payload_bytes > 0)
         {
-            link.send_bytes(&vec![0xee; prefix.payload_bytes]);
+            link.send_bytes(&vec![0xee; header.payload_bytes]);
         }
     }
 

@@ -67,7 +67,7 @@ impl Request {
     }
 }
 
-impl coopcache::Request<Page> for Request {
+impl coopcache::BlockRequest<Page> for Request {
     fn op(&self) -> Op {
         self.io.op
     }

@@ -5,7 +5,7 @@
 use std::rc::Rc;
 
 use coopcache::limits::SECTOR_BYTES;
-use coopcache::wire::{Message, Prefix};
+use coopcache::wire::{FrameHeader, Message};
 
 use super::data::{Buffer, Content, Page};
 use super::device::Request;
@@ -31,10 +31,10 @@ impl Frame {
 
     /// The message, if this is exactly one well-formed frame.
     pub(super) fn message(&self) -> Option<Message> {
-        let (prefix, fields) = self.head.split_first_chunk()?;
-        let prefix = Prefix::decode(*prefix).ok()?;
-        let whole = prefix.head_bytes() + prefix.payload_bytes == self.size();
-        Message::decode(prefix, fields).ok().filter(|_| whole)
+        let (header, fields) = self.head.split_first_chunk()?;
+        let header = FrameHeader::decode(*header).ok()?;
+        let whole = header.head_bytes() + header.payload_bytes == self.size();
+        Message::decode(header, fields).ok().filter(|_| whole)
     }
 }
 

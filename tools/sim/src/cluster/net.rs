@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use coopcache::limits::MAX_BACKLOG_BYTES;
-use coopcache::{Cargo, Dial, Instant, Pages};
+use coopcache::{Dial, Instant, Pages, PayloadKind};
 
 use super::data::{contents, Page};
 use super::env::{Env, Machine, Task};
@@ -360,7 +360,7 @@ impl coopcache::Link<Page> for Link {
         self.send_frame(Frame::bare(head), false);
     }
 
-    fn send_with(&self, head: &[u8], pages: &mut Pages<Page>, len: usize, _: Cargo) {
+    fn send_with(&self, head: &[u8], pages: &mut Pages<Page>, len: usize, _: PayloadKind) {
         let frame = Frame {
             head: head.to_vec(),
             payload: contents(pages.drain(), len),

@@ -2,7 +2,7 @@
 
 //! What an operator changes on a node that runs.
 
-use coopcache::{Allowed, Keys, PolicyName, Prefix};
+use coopcache::{Allowed, IpPrefix, Keys, PolicyName};
 
 use super::host::Key;
 use super::{Cluster, Disk, NodeNo};
@@ -45,7 +45,7 @@ impl Cluster {
         self.env.trace(server, format_args!("allows {nodes:?}"));
         let mut allowed = Allowed::ANY;
         for node in nodes {
-            let pushed = Prefix::around(node.address().ip(), 32).and_then(|it| allowed.push(it));
+            let pushed = IpPrefix::around(node.address().ip(), 32).and_then(|it| allowed.push(it));
             pushed.expect("there are too many nodes to allow by name");
         }
         self.with_disk(server, |disk| disk.set_allowed(&allowed));

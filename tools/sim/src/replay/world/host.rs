@@ -7,8 +7,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use coopcache::{
-    Cargo, Counter, Dial, Event, Extent, Fault, Instant, IoError, LockClass, Op, PageUse, Pages,
-    Sector, Wait,
+    Counter, Dial, Event, Extent, Fault, Instant, IoError, LockClass, Op, PageUse, Pages,
+    PayloadKind, Sector, Wait,
 };
 
 use super::net::{Frame, Net, SocketId, Task};
@@ -124,7 +124,7 @@ pub(super) struct Request {
     piece: Piece,
 }
 
-impl coopcache::Request<()> for Request {
+impl coopcache::BlockRequest<()> for Request {
     fn op(&self) -> Op {
         self.piece.op
     }
@@ -177,7 +177,7 @@ impl coopcache::Link<()> for Link {
         self.net.borrow_mut().send(self.socket, head, 0, false);
     }
 
-    fn send_with(&self, head: &[u8], pages: &mut Pages<()>, len: usize, _: Cargo) {
+    fn send_with(&self, head: &[u8], pages: &mut Pages<()>, len: usize, _: PayloadKind) {
         pages.clear();
         self.net.borrow_mut().send(self.socket, head, len, false);
     }

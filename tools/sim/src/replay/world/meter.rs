@@ -2,7 +2,7 @@
 
 //! Counts the traffic between nodes, by what it is for.
 
-use coopcache::wire::{Message, Prefix};
+use coopcache::wire::{FrameHeader, Message};
 
 use super::net::Frame;
 use crate::replay::cost::Nanos;
@@ -41,22 +41,22 @@ impl Meter {
     pub(super) fn send(&mut self, from: usize, frame: &Frame, crosses: bool) {
         use Message::*;
 
-        let Some((&prefix, fields)) = frame.head().split_first_chunk() else {
+        let Some((&header, fields)) = frame.head().split_first_chunk() else {
             return;
         };
-        let prefix = Prefix::decode(prefix).expect("a node sends a well-formed prefix");
+        let header = FrameHeader::decode(header).expect("a node sends a well-formed header");
         let bytes = frame.bytes() as u64;
         let crossing_bytes = if crosses { bytes } else { 0 };
         let sender = &mut self.nodes[from];
         sender.bytes_sent += bytes;
         sender.sending += frame.sending;
         self.crossing_bytes += crossing_bytes;
-        if prefix.kind < FIRST_IO_KIND {
+        if header.kind < FIRST_IO_KIND {
             self.upkeep_messages += 1;
             return;
         }
         sender.messages += 1;
-        let account = match Message::decode(prefix, fields).expect("and a well-formed message") {
+        let account = match Message::decode(header, fields).expect("and a well-formed message") {
             Fetch(fetch) if fetch.hops > 1 => &mut self.cooperation.forward_bytes,
             Offer(_) => &mut self.cooperation.offer_bytes,
             Fetch(_) | Data(_) | Change(_) | Done(_) | Busy(_) | Invalidate(_) | Invalidated(_) => {
