@@ -5,6 +5,11 @@
  * CARD_IOC_NODE, _STATUS, _MEMBER and _TRAFFIC are open to whoever can open the
  * device; the others need CAP_SYS_ADMIN. Unknown flags and reserved fields must
  * be zero. Names are padded with zeros and match [A-Za-z0-9][A-Za-z0-9._-]*.
+ *
+ * The interface only grows. A struct keeps its size and its offsets, and a new
+ * field takes the place of reserved ones. Each addition that a program must be
+ * able to ask about gets a bit in card_node.features. A program must tolerate
+ * flags, features and causes that it does not know in what the driver returns.
  */
 #ifndef _UAPI_LINUX_CARD_H
 #define _UAPI_LINUX_CARD_H
@@ -12,6 +17,7 @@
 #include <linux/ioctl.h>
 #include <linux/types.h>
 
+/* This never changes, because every cardctl refuses any other value. */
 #define CARD_API_VERSION	1
 #define CARD_DEFAULT_PORT	7440
 #define CARD_MAX_DISKS		64
@@ -84,6 +90,7 @@ enum card_cause {
 	CARD_CAUSE_HAS_MEMBERS,		/* detail: how many others */
 	CARD_CAUSE_NOT_ALLOWED,		/* address: ours, as the disk node sees it */
 	CARD_CAUSE_HAS_DISKS,		/* detail: how many */
+	CARD_CAUSE_BUG,			/* the driver found a broken invariant */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */
@@ -272,10 +279,12 @@ struct card_status {
 #define CARD_MEMBER_DISK_NODE	(1U << 1)
 #define CARD_MEMBER_SUSPECTED	(1U << 2)	/* this node avoids it */
 #define CARD_MEMBER_LAGGING	(1U << 3)	/* suspected, or steadily slow */
-/* Only the disk node knows the rest. */
+/* Only the disk node knows the next three. */
 #define CARD_MEMBER_LOST	(1U << 4)	/* no link, but its lease still runs */
 #define CARD_MEMBER_WRITER	(1U << 5)	/* it may write now */
 #define CARD_MEMBER_HAS_LEASE	(1U << 6)	/* lease_ms is valid */
+/* This node knows what the member offers, so wire_features is valid. */
+#define CARD_MEMBER_HAS_FEATURES (1U << 7)
 
 /* Describes a disk's first member at or after id; ENOENT if there is none. */
 struct card_member {
@@ -288,7 +297,8 @@ struct card_member {
 	__u64			cache_blocks;	/* its limit */
 	__u32			round_trip_us;	/* the last measured, or zero */
 	__u32			lease_ms;	/* what is left of it */
-	__u64			reserved[8];
+	__u32			wire_features;	/* CARD_WIRE_*, that it offers */
+	__u32			reserved[15];
 };
 
 /*
@@ -313,6 +323,14 @@ struct card_traffic {
 	__u64			reserved[32];
 };
 
+/* The features of the control interface. */
+/* The driver fills in card_member.wire_features. */
+#define CARD_FEATURE_MEMBER_FEATURES	(1U << 0)
+
+/* The features of the wire protocol. A link uses those that both ends offer. */
+/* The disk node tells each member which features the others offer. */
+#define CARD_WIRE_MEMBER_FEATURES	(1U << 0)
+
 /* Describes the node. The counts are of connections that it has closed. */
 struct card_node {
 	__u32	api_version;
@@ -326,7 +344,9 @@ struct card_node {
 	__u64	strangers_dropped;	/* too many, or too slow to prove the key */
 	struct card_address address;	/* on which it listens */
 	__u32	key_count;		/* 0 without disks, else 1 or 2 */
-	__u32	reserved[15];
+	__u32	features;		/* CARD_FEATURE_*, that the driver has */
+	__u32	wire_features;		/* CARD_WIRE_*, that the node offers */
+	__u32	reserved[13];
 };
 
 /* How a class of files is cached. With no flag, as any other block is. */

@@ -54,6 +54,8 @@ pub enum Cause {
     NotAllowed(IpAddr),
     /// The node has this many disks, so its listener can't move.
     HasDisks(u32),
+    /// The driver has found a broken invariant, and has failed the disk.
+    Bug,
     /// A cause that a later driver has added.
     Unknown(u32),
 }
@@ -88,6 +90,7 @@ impl Cause {
             c::CARD_CAUSE_HAS_MEMBERS => Self::HasMembers(detail),
             c::CARD_CAUSE_NOT_ALLOWED => Self::NotAllowed(address),
             c::CARD_CAUSE_HAS_DISKS => Self::HasDisks(detail),
+            c::CARD_CAUSE_BUG => Self::Bug,
             other => Self::Unknown(other),
         })
     }

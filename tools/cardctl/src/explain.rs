@@ -190,6 +190,12 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
             format!("the listener cannot move while this node has disks ({count})"),
             "detach and unexport them first",
         ),
+        Cause::Bug => Error::new(
+            Kind::Other,
+            "the driver has found a bug in itself and has failed this disk",
+            "unmount the disk, detach or unexport it, and add it again; \
+             please report the BUG line in dmesg",
+        ),
         Cause::Unknown(number) => Error::new(
             Kind::Software,
             format!("the driver gives cause {number}, which this cardctl does not know"),
