@@ -5,7 +5,7 @@
 //! The protocol is in [`coopcache`]. This module runs it in the kernel:
 //!
 //! - [`device`] feeds it the requests of `/dev/cardN`, [`net`] the bytes from other nodes, and
-//!   [`server`] the completions of an exported disk. [`host`] and [`node`] answer its calls.
+//!   [`disk_thread`] the completions of an exported disk. [`host`] and [`node`] answer its calls.
 //! - [`control`] decodes the ioctls, [`driver`] admits and retires disks, and [`volume`] follows
 //!   one disk through its life. [`tune`] changes a running disk, and [`status`] describes it.
 //! - [`policies`] keeps the policies that other modules have registered.
@@ -18,27 +18,27 @@
 //! 3. `Device::users` or `Volume::named`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
-//! Nothing is taken under the lock of a [`table::Table`], of a [`pool::Pool`], of the keys, of
-//! `Host::own_policy` or of a [`ratelimit::Repeats`].
+//! Nothing is taken under the lock of a [`disk_table::DiskTable`], of a [`pool::Pool`], of the keys, of
+//! `Host::own_policy` or of a [`log::RecentFaults`].
 
 #![deny(unsafe_code)]
 
 mod classes;
 mod control;
 mod device;
+mod disk_table;
+mod disk_thread;
 mod driver;
 mod failure;
 mod host;
+mod log;
 mod net;
 mod node;
 mod policies;
 mod pool;
-mod ratelimit;
-mod server;
 mod status;
 #[allow(unsafe_code)]
 mod sys;
-mod table;
 mod traffic;
 mod trim;
 mod tune;
@@ -49,7 +49,7 @@ use core::borrow::Borrow;
 use kernel::miscdevice::{MiscDeviceOptions, MiscDeviceRegistration};
 use kernel::prelude::*;
 
-use crate::sys::{entry::Published, module::Stragglers};
+use crate::sys::{entry::DriverRegistration, module::UnloadBarrier};
 use crate::{control::Control, driver::Driver};
 
 module! {
@@ -68,8 +68,8 @@ module! {
 /// The loaded module. Its fields go in this order.
 struct Card {
     _control: Pin<KBox<MiscDeviceRegistration<Control>>>,
-    _driver: Published,
-    _stragglers: Stragglers,
+    _driver: DriverRegistration,
+    _unload_barrier: UnloadBarrier,
 }
 
 impl kernel::Module for Card {
@@ -80,13 +80,13 @@ impl kernel::Module for Card {
             pr_err!("port=0 is no port: give one from 1 to 65535\n");
             return Err(EINVAL);
         }
-        let driver = Published::new(Driver::new(port)?);
+        let driver = DriverRegistration::new(Driver::new(port)?);
         let name = c"card-control";
         let control = MiscDeviceRegistration::register(MiscDeviceOptions { name });
         Ok(Self {
             _control: KBox::pin_init(control, GFP_KERNEL)?,
             _driver: driver,
-            _stragglers: Stragglers,
+            _unload_barrier: UnloadBarrier,
         })
     }
 }

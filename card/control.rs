@@ -13,7 +13,7 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 use kernel::uaccess::UserSlice;
 
-use crate::driver::{Driver, Setup, Source};
+use crate::driver::{DiskSource, Driver, Setup};
 use crate::failure::{decode_address, Failure};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{ECANCELED, ENOKEY};
@@ -261,7 +261,7 @@ fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<u32, Failure> {
         policy,
         geometry,
     };
-    let volume = Driver::add(driver, setup, Source::Backing(backing, terms, &allowed))?;
+    let volume = Driver::add(driver, setup, DiskSource::Backing(backing, terms, &allowed))?;
     Ok(volume.disk.host().label.index)
 }
 
@@ -288,10 +288,10 @@ fn attach(driver: &Arc<Driver>, holds: &Holds, arg: &mut card_attach) -> Result<
     let known = uapi::CARD_ATTACH_WRITE | uapi::CARD_ATTACH_AUTOCLEAR;
     check_unused(arg.flags, known, &arg.reserved)?;
     let port = decode_port(arg.port)?.unwrap_or(driver.network.address().port());
-    let source = Source::Server {
+    let source = DiskSource::Remote {
         address: SocketAddr::new(decode_address(arg.server), port),
         write: arg.flags & uapi::CARD_ATTACH_WRITE != 0,
-        patience: match arg.wait_ms {
+        join_timeout: match arg.wait_ms {
             0 => JOIN_TIMEOUT,
             milliseconds => Duration::from_millis(milliseconds.into()),
         },

@@ -24,7 +24,7 @@ pub(crate) struct Device {
 
 struct Users {
     openers: u32,
-    sealed: bool,
+    dying: bool,
     /// Whether the device goes once it has neither openers nor holders.
     autoclear: bool,
     /// The open control files that have asked for that.
@@ -37,12 +37,12 @@ impl Users {
     }
 }
 
-/// Why a device can't be sealed.
+/// Why a device can't be marked as dying.
 pub(crate) enum SealError {
     /// It is open this many times.
     Open(u32),
-    /// Somebody else has sealed it.
-    Sealed,
+    /// Another task has already marked it.
+    Dying,
 }
 
 impl Device {
@@ -50,7 +50,7 @@ impl Device {
     pub(crate) fn new(disk: Arc<Disk>) -> Result<Arc<Self>> {
         let users = Users {
             openers: 0,
-            sealed: false,
+            dying: false,
             autoclear: false,
             holders: 0,
         };
@@ -62,22 +62,22 @@ impl Device {
         Arc::pin_init(device, GFP_KERNEL)
     }
 
-    /// Refuses every later open. Without `force`, only a device that nobody has open is sealed.
-    pub(crate) fn seal(&self, force: bool) -> Result<(), SealError> {
+    /// Refuses every later open. Without `force`, only a device that nobody has open is marked.
+    pub(crate) fn mark_dying(&self, force: bool) -> Result<(), SealError> {
         let mut users = self.users.lock();
-        if users.sealed {
-            return Err(SealError::Sealed);
+        if users.dying {
+            return Err(SealError::Dying);
         }
         if users.openers > 0 && !force {
             return Err(SealError::Open(users.openers));
         }
-        users.sealed = true;
+        users.dying = true;
         Ok(())
     }
 
     /// Whether the device is on its way out.
-    pub(crate) fn is_sealed(&self) -> bool {
-        self.users.lock().sealed
+    pub(crate) fn is_dying(&self) -> bool {
+        self.users.lock().dying
     }
 
     /// How many times the device is open, and whether it goes after the last close.
@@ -86,10 +86,10 @@ impl Device {
         (users.openers, users.autoclear)
     }
 
-    /// Has the device go after its last close, but not before [`Device::let_go`].
+    /// Has the device go after its last close, but not before [`Device::unhold`].
     pub(crate) fn hold(&self) -> Result {
         let mut users = self.users.lock();
-        if users.sealed {
+        if users.dying {
             return Err(ENOENT);
         }
         users.holders = users.holders.checked_add(1).ok_or(EMFILE)?;
@@ -98,7 +98,7 @@ impl Device {
     }
 
     /// Undoes one successful [`Device::hold`], but for its effect on the last close.
-    pub(crate) fn let_go(&self) {
+    pub(crate) fn unhold(&self) {
         self.users.lock().holders -= 1;
     }
 
@@ -106,7 +106,7 @@ impl Device {
     pub(crate) fn keep(&self) -> Result {
         let mut users = self.users.lock();
         users.autoclear = false;
-        (!users.sealed).then_some(()).ok_or(ENOENT)
+        (!users.dying).then_some(()).ok_or(ENOENT)
     }
 
     /// Whether the device is to go after its last close, and that has been.
@@ -114,10 +114,10 @@ impl Device {
         self.users.lock().have_left()
     }
 
-    /// Seals a device that is still abandoned. Returns whether this call did.
-    pub(crate) fn seal_if_abandoned(&self) -> bool {
+    /// Marks the device as dying if it is still abandoned. Returns whether this call did so.
+    pub(crate) fn mark_dying_if_abandoned(&self) -> bool {
         let mut users = self.users.lock();
-        users.have_left() && !core::mem::replace(&mut users.sealed, true)
+        users.have_left() && !core::mem::replace(&mut users.dying, true)
     }
 
     /// Takes the write claim, if the device lacks it, until the last opener goes.
@@ -162,7 +162,7 @@ impl Operations for Device {
 
     fn open(&self, write: bool) -> Result {
         let mut users = self.users.lock();
-        if users.sealed {
+        if users.dying {
             return Err(ENXIO);
         }
         let openers = users.openers.checked_add(1).ok_or(EMFILE)?;

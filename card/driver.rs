@@ -16,8 +16,8 @@ use crate::sys::crypto;
 use crate::sys::errno::EKEYREJECTED;
 use crate::sys::{bdev::BlockDevice, clock, module::ModulePin, shrinker::Shrinker};
 use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
+use crate::{disk_table::DiskTable, policies::Policies, volume::Volume, volume::JOIN_TIMEOUT};
 use crate::{failure::Failure, net::Network, node::Keys, node::Node};
-use crate::{policies::Policies, table::Table, volume::Volume, volume::JOIN_TIMEOUT};
 
 /// The requests that one device has in flight, over all its queues.
 const SLOTS: usize = 128;
@@ -47,17 +47,17 @@ pub(crate) struct Setup {
 }
 
 /// Where a new disk's blocks come from.
-pub(crate) enum Source<'a> {
+pub(crate) enum DiskSource<'a> {
     /// From a device of this node, which the given addresses may attach too.
     Backing(BlockDevice, Terms, &'a Allowed),
     /// From another node's export.
-    Server {
+    Remote {
         /// Where that node listens.
         address: SocketAddr,
         /// Whether this node asks to write.
         write: bool,
         /// How long to wait if it says nothing.
-        patience: Duration,
+        join_timeout: Duration,
     },
 }
 
@@ -73,10 +73,10 @@ pub(crate) struct Driver {
     /// Runs each volume's tick, which writeback may be waiting for.
     pub(crate) ticks: OwnedQueue,
     /// Runs what the volumes' ticks must not wait for.
-    pub(crate) chores: OwnedQueue,
+    pub(crate) slow_work: OwnedQueue,
     /// The disks, including those that are still coming or already going.
     #[pin]
-    pub(crate) volumes: Table<Volume>,
+    pub(crate) volumes: DiskTable<Volume>,
     /// The policy registry.
     #[pin]
     pub(crate) policies: Policies,
@@ -96,8 +96,8 @@ impl Driver {
             node: shared.clone(),
             network: Network::new((Ipv6Addr::UNSPECIFIED, port).into())?,
             ticks: OwnedQueue::threaded(c"card-tick")?,
-            chores: OwnedQueue::unhurried(c"card-chore")?,
-            volumes <- Table::new(),
+            slow_work: OwnedQueue::unbound(c"card-slow")?,
+            volumes <- DiskTable::new(),
             policies <- Policies::new(shared.clone()),
             running <- new_mutex!(None, "card::Driver::running"),
             _shrinker: Shrinker::register(c"card", shared.clone())?,
@@ -121,19 +121,21 @@ impl Driver {
     pub(crate) fn add(
         this: &Arc<Self>,
         setup: Setup,
-        source: Source<'_>,
+        source: DiskSource<'_>,
     ) -> Result<Arc<Volume>, Failure> {
-        let (server, patience) = match source {
-            Source::Backing(..) => (None, JOIN_TIMEOUT),
-            Source::Server {
-                address, patience, ..
-            } => (Some(address), patience),
+        let (server, join_timeout) = match source {
+            DiskSource::Backing(..) => (None, JOIN_TIMEOUT),
+            DiskSource::Remote {
+                address,
+                join_timeout,
+                ..
+            } => (Some(address), join_timeout),
         };
         this.await_departure(setup.name, server);
-        let volume = Self::admit(this, setup, source)?;
-        if let Err(failure) = Volume::bring_up(&volume, patience) {
-            if volume.device.seal(true).is_ok() {
-                this.retire(&volume, true);
+        let volume = Self::create_volume(this, setup, source)?;
+        if let Err(failure) = Volume::bring_up(&volume, join_timeout) {
+            if volume.device.mark_dying(true).is_ok() {
+                this.tear_down(&volume, true);
             }
             return Err(failure);
         }
@@ -152,7 +154,7 @@ impl Driver {
     fn await_departure(&self, name: ExportName, server: Option<SocketAddr>) {
         let is_leaving = |volume: Arc<Volume>| {
             is_named(&volume.disk, name, server)
-                && (volume.device.is_sealed() || volume.device.is_abandoned())
+                && (volume.device.is_dying() || volume.device.is_abandoned())
         };
         let deadline = clock::now() + LEAVE_TIMEOUT;
         while self.volumes.iter().any(is_leaving) && clock::now() < deadline {
@@ -179,23 +181,27 @@ impl Driver {
     }
 
     /// Puts a new volume into the tables, and starts it.
-    fn admit(this: &Arc<Self>, setup: Setup, source: Source<'_>) -> Result<Arc<Volume>, Failure> {
+    fn create_volume(
+        this: &Arc<Self>,
+        setup: Setup,
+        source: DiskSource<'_>,
+    ) -> Result<Arc<Volume>, Failure> {
         let Setup { name, keys, .. } = setup;
         let mut running = this.running.lock();
         let listener = this.network.address();
         let (role, server, backing, allowed) = match source {
-            Source::Backing(backing, terms, allowed) => (
+            DiskSource::Backing(backing, terms, allowed) => (
                 Role::Export(terms),
                 own_address(listener),
                 Some(backing),
                 allowed,
             ),
-            Source::Server { address, write, .. } => {
+            DiskSource::Remote { address, write, .. } => {
                 (Role::Attach { write }, address, None, &Allowed::ANY)
             }
         };
         this.check_name(name, remote_server(role, server))?;
-        let index = this.volumes.vacancy();
+        let index = this.volumes.free_index();
         let index = index.ok_or(Failure::new(EMFILE, uapi::CARD_CAUSE_TOO_MANY_DISKS))?;
         this.start(&mut running, keys)?;
 
@@ -230,7 +236,7 @@ impl Driver {
         volume.disk.set_allowed(allowed);
         // From here on other nodes may join it.
         this.node.disks.replace(index, Some(volume.disk.clone()));
-        this.policies.reconsider();
+        this.policies.reselect();
         Volume::start(&volume);
         // From here on another task may remove it.
         this.volumes.replace(index, Some(volume.clone()));
@@ -281,22 +287,22 @@ impl Driver {
 
         // What is in the way may be about to go: udev's probe, or a member whose goodbye is near.
         let deadline = clock::now() + CLOSE_GRACE;
-        while let Err(failure) = seal(&volume, force) {
+        while let Err(failure) = mark_dying(&volume, force) {
             if failure.error != EBUSY || clock::now() >= deadline {
                 return Err(failure);
             }
             clock::idle(CLOSE_POLL);
         }
-        self.retire(&volume, force);
+        self.tear_down(&volume, force);
         let how = if force { " by force" } else { "" };
         pr_info!("{}: removed{how}\n", volume.disk.host().label);
         Ok(())
     }
 
     /// Removes a disk that was to go after its last close, unless it has been opened again.
-    pub(crate) fn clear(&self, volume: &Arc<Volume>) {
-        if volume.device.seal_if_abandoned() {
-            self.retire(volume, false);
+    pub(crate) fn autoclear(&self, volume: &Arc<Volume>) {
+        if volume.device.mark_dying_if_abandoned() {
+            self.tear_down(volume, false);
             pr_info!(
                 "{}: removed after its last close\n",
                 volume.disk.host().label
@@ -304,30 +310,33 @@ impl Driver {
         }
     }
 
-    /// Closes a volume that the caller has sealed, and takes it out of the tables.
-    fn retire(&self, volume: &Arc<Volume>, abrupt: bool) {
+    /// Closes a volume that the caller has marked as dying, and takes it out of the tables.
+    fn tear_down(&self, volume: &Arc<Volume>, abrupt: bool) {
         Volume::close(volume, abrupt);
         let mut running = self.running.lock();
-        self.policies.retire(&volume.disk);
+        self.policies.remove_disk(&volume.disk);
         self.volumes.replace(volume.disk.host().label.index, None);
         self.stop_if_idle(&mut running);
     }
 }
 
-/// Seals the device of `volume`, unless somebody still uses the disk and `force` is off.
-fn seal(volume: &Volume, force: bool) -> Result<(), Failure> {
+/// Marks the device of `volume` as dying, unless the disk is still in use and `force` is off.
+fn mark_dying(volume: &Volume, force: bool) -> Result<(), Failure> {
     if !force && matches!(volume.disk.config().role, Role::Export(_)) {
         let others = volume.disk.status().members.saturating_sub(1);
         if others > 0 {
             return Err(Failure::new(EBUSY, uapi::CARD_CAUSE_HAS_MEMBERS).with_detail(others));
         }
     }
-    volume.device.seal(force).map_err(|error| match error {
-        SealError::Open(times) => {
-            Failure::new(EBUSY, uapi::CARD_CAUSE_DEVICE_OPEN).with_detail(times)
-        }
-        SealError::Sealed => ENOENT.into(),
-    })
+    volume
+        .device
+        .mark_dying(force)
+        .map_err(|error| match error {
+            SealError::Open(times) => {
+                Failure::new(EBUSY, uapi::CARD_CAUSE_DEVICE_OPEN).with_detail(times)
+            }
+            SealError::Dying => ENOENT.into(),
+        })
 }
 
 /// Whether `disk` is this node's export of `name`, or its attachment of that from `server`.

@@ -14,9 +14,9 @@ use kernel::sync::Arc;
 
 use crate::net::{Link, Network};
 use crate::sys::lock::{new_bh_lock, BhLock};
-use crate::sys::page::{Effort, Page};
+use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
-use crate::{pool::Pool, ratelimit::RateLimit, traffic::Traffic};
+use crate::{log::RateLimit, pool::Pool, traffic::Traffic};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -32,7 +32,7 @@ pub(crate) struct Host {
     /// The policy that this attachment names, in place of the export's.
     pub(crate) own_policy: Pin<KBox<BhLock<Option<PolicyName>>>>,
     /// Rings when the disk server has something to do.
-    pub(crate) server_bell: Pin<KBox<Doorbell>>,
+    pub(crate) disk_bell: Pin<KBox<Doorbell>>,
     /// Rings when the disk node has answered a join, or has failed to, and after modprobe.
     pub(crate) join_bell: Pin<KBox<Doorbell>>,
     pool: Pin<KBox<Pool>>,
@@ -77,7 +77,7 @@ impl Host {
             counters: Counters::new()?,
             traffic: Traffic::new()?,
             own_policy: KBox::pin_init(new_bh_lock!(None, "card::Host::own_policy"), GFP_KERNEL)?,
-            server_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
+            disk_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             pool: Pool::new(pool_pages)?,
             network,
@@ -149,8 +149,8 @@ impl coopcache::Host for Host {
     #[inline]
     fn new_page(&self, purpose: PageUse) -> Option<Page> {
         match purpose {
-            PageUse::Cache => Page::new(Effort::Spare),
-            PageUse::Io => self.pool.lend(),
+            PageUse::Cache => Page::new(Gfp::NoWait),
+            PageUse::Io => self.pool.get(),
         }
     }
 
@@ -165,7 +165,7 @@ impl coopcache::Host for Host {
 
     #[inline]
     fn wake_disk_thread(&self) {
-        self.server_bell.ring();
+        self.disk_bell.ring();
     }
 
     #[inline]

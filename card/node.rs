@@ -9,12 +9,12 @@ use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::sync::Arc;
 
+use crate::disk_table::DiskTable;
 use crate::host::{Disk, Host};
-use crate::ratelimit::{RateLimit, Repeats};
+use crate::log::{RateLimit, RecentFaults};
 use crate::sys::crypto::{self, Key};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::shrinker::Shrink;
-use crate::table::Table;
 
 /// The key that a node dials with, and one that it also accepts.
 pub(crate) type Keys = coopcache::Keys<Key>;
@@ -24,7 +24,7 @@ pub(crate) type Keys = coopcache::Keys<Key>;
 pub(crate) struct Node {
     /// The exported and attached disks.
     #[pin]
-    pub(crate) disks: Table<Disk>,
+    pub(crate) disks: DiskTable<Disk>,
     /// The connections that were closed because the keys differed.
     pub(crate) wrong_keys: Atomic<u64>,
     /// The connections that were closed because the protocol versions differed.
@@ -37,7 +37,7 @@ pub(crate) struct Node {
     #[pin]
     keys: BhLock<Option<Keys>>,
     #[pin]
-    repeats: BhLock<Repeats>,
+    recent_faults: BhLock<RecentFaults>,
     messages: RateLimit,
 }
 
@@ -45,13 +45,13 @@ impl Node {
     /// Makes a node with no disk and no key.
     pub(crate) fn new() -> Result<Arc<Self>> {
         let node = pin_init!(Self {
-            disks <- Table::new(),
+            disks <- DiskTable::new(),
             wrong_keys: Atomic::new(0),
             wrong_versions: Atomic::new(0),
             bad_frames: Atomic::new(0),
             strangers_dropped: Atomic::new(0),
             keys <- new_bh_lock!(None, "card::Node::keys"),
-            repeats <- new_bh_lock!(Repeats::default(), "card::Node::repeats"),
+            recent_faults <- new_bh_lock!(RecentFaults::default(), "card::Node::recent_faults"),
             messages: RateLimit::new(),
         });
         Arc::pin_init(node, GFP_KERNEL)
@@ -80,7 +80,7 @@ impl Node {
             Fault::BadFrame | Fault::Truncated => &self.bad_frames,
         };
         count.add(1, Relaxed);
-        self.repeats.lock().is_news(remote, fault)
+        self.recent_faults.lock().is_new(remote, fault)
     }
 }
 

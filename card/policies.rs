@@ -61,19 +61,19 @@ impl Policies {
     }
 
     /// Chooses again, after a disk has come or has learnt which policy is named for it.
-    pub(crate) fn reconsider(&self) {
+    pub(crate) fn reselect(&self) {
         self.choose_for_all(&self.loaded.lock());
     }
 
     /// Takes a disk out of the node's table, and its policy away.
-    pub(crate) fn retire(&self, disk: &Disk) {
+    pub(crate) fn remove_disk(&self, disk: &Disk) {
         let _loaded = self.loaded.lock();
         disk.set_policy(None);
         self.node.disks.replace(disk.host().label.index, None);
     }
 
     /// Whether `name` stands for a policy that is yet to be loaded.
-    pub(crate) fn lacks(&self, name: PolicyName) -> bool {
+    pub(crate) fn is_missing(&self, name: PolicyName) -> bool {
         name.as_str() != NONE && self.loaded.lock().iter().all(|table| table.name != name)
     }
 

@@ -13,7 +13,7 @@
 use kernel::prelude::*;
 
 use crate::sys::lock::{new_bh_lock, BhLock};
-use crate::sys::page::{Effort, Page};
+use crate::sys::page::{Gfp, Page};
 
 /// A fixed number of pages, lent in turn.
 #[pin_data]
@@ -29,7 +29,7 @@ struct Ring {
 }
 
 impl Ring {
-    fn turn(&mut self) -> Option<&mut Page> {
+    fn advance(&mut self) -> Option<&mut Page> {
         let place = self.oldest;
         self.oldest = if place + 1 < self.pages.len() {
             place + 1
@@ -45,7 +45,7 @@ impl Pool {
     pub(crate) fn new(len: usize) -> Result<Pin<KBox<Self>>> {
         let mut pages = KVec::with_capacity(len, GFP_KERNEL)?;
         for _ in 0..len {
-            pages.push_within_capacity(Page::zeroed(Effort::Patient).ok_or(ENOMEM)?)?;
+            pages.push_within_capacity(Page::zeroed(Gfp::NoIo).ok_or(ENOMEM)?)?;
         }
         let pool = pin_init!(Self {
             ring <- new_bh_lock!(Ring { pages, oldest: 0 }, "card::Pool"),
@@ -54,16 +54,16 @@ impl Pool {
     }
 
     /// Returns a page that nobody else uses, without sleeping.
-    pub(crate) fn lend(&self) -> Option<Page> {
+    pub(crate) fn get(&self) -> Option<Page> {
         let mut ring = self.ring.lock();
-        let oldest = ring.turn()?;
+        let oldest = ring.advance()?;
         if oldest.is_unique() {
             return Some(oldest.clone());
         }
-        if let Some(page) = Page::zeroed(Effort::Spare) {
+        if let Some(page) = Page::zeroed(Gfp::NoWait) {
             *oldest = page.clone();
             return Some(page);
         }
-        (1..ring.pages.len()).find_map(|_| ring.turn().filter(|page| page.is_unique()).cloned())
+        (1..ring.pages.len()).find_map(|_| ring.advance().filter(|page| page.is_unique()).cloned())
     }
 }

@@ -13,21 +13,21 @@ use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::sync::Arc;
 
 use crate::sys::{bdev::BlockDevice, work::OwnedQueue};
-use crate::{host::Disk, server::finish_io};
+use crate::{disk_thread::finish_io, host::Disk};
 
 /// The most operations that are joined.
 const MAX_JOINED: usize = 128;
 
 /// Operations that follow each other on the disk.
 #[derive(Clone, Copy)]
-pub(crate) struct Run {
+pub(crate) struct TrimBatch {
     /// All of them as one.
     io: DiskIo,
     jobs: [JobId; MAX_JOINED],
     len: usize,
 }
 
-impl Run {
+impl TrimBatch {
     /// Starts a run with `io`.
     pub(crate) fn new(io: DiskIo) -> Self {
         let jobs = [io.job; MAX_JOINED];
@@ -98,13 +98,13 @@ impl Trimmer {
         self.shared.running.load(Relaxed) > 0
     }
 
-    /// Hands `run` to a worker, unless memory is short.
-    pub(crate) fn start(&self, run: Run) -> Option<()> {
+    /// Hands `trim` to a worker, unless memory is short.
+    pub(crate) fn start(&self, trim: TrimBatch) -> Option<()> {
         let shared = self.shared.clone();
         let work = move || {
-            run.finish(&shared.disk, run.carry_out(&shared.backing));
+            trim.finish(&shared.disk, trim.carry_out(&shared.backing));
             shared.running.add(-1, Relaxed);
-            shared.disk.host().server_bell.ring();
+            shared.disk.host().disk_bell.ring();
         };
         self.queue.try_spawn(GFP_KERNEL | __GFP_NOWARN, work).ok()?;
         self.shared.running.add(1, Relaxed);

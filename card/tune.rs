@@ -7,7 +7,7 @@ use kernel::prelude::*;
 
 use crate::control::{check_unused, decode_allowed, decode_cache, decode_policy, decode_timeout};
 use crate::sys::uapi::{self, card_tune};
-use crate::{device::Device, driver::Driver, table::Table, volume::Volume};
+use crate::{device::Device, disk_table::DiskTable, driver::Driver, volume::Volume};
 
 /// The flags for any disk.
 const COMMON: u32 = uapi::CARD_TUNE_POLICY | uapi::CARD_TUNE_CACHE | uapi::CARD_TUNE_DROP_CACHE;
@@ -60,13 +60,13 @@ pub(crate) fn tune(driver: &Driver, holds: &Holds, arg: &card_tune) -> Result {
 /// They stay until the file is closed too. So udev's probe does not remove a disk that is about to
 /// be mounted, and a caller that dies before the mount leaves nothing.
 pub(crate) struct Holds {
-    devices: Pin<KBox<Table<Device>>>,
+    devices: Pin<KBox<DiskTable<Device>>>,
 }
 
 impl Holds {
     /// Holds nothing.
     pub(crate) fn new() -> Result<Self> {
-        let devices = KBox::pin_init(Table::new(), GFP_KERNEL)?;
+        let devices = KBox::pin_init(DiskTable::new(), GFP_KERNEL)?;
         Ok(Self { devices })
     }
 
@@ -75,7 +75,7 @@ impl Holds {
         volume.device.hold()?;
         let index = volume.disk.host().label.index;
         if let Some(earlier) = self.devices.replace(index, Some(volume.device.clone())) {
-            earlier.let_go();
+            earlier.unhold();
         }
         Ok(())
     }
@@ -83,6 +83,6 @@ impl Holds {
 
 impl Drop for Holds {
     fn drop(&mut self) {
-        self.devices.iter().for_each(|device| device.let_go());
+        self.devices.iter().for_each(|device| device.unhold());
     }
 }

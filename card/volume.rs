@@ -5,7 +5,7 @@
 //! Only [`Volume::gendisk`]'s lock is ever held across I/O, for the scan of the partition table.
 //! Closing first fails all I/O and then takes that lock, so it does not wait on a dead disk node.
 //!
-//! Writeback may be waiting for the tick. So the tick leaves what takes long to two chores: loading
+//! Writeback may be waiting for the tick. So the tick leaves what takes long to two slow_work: loading
 //! a policy, and removing the disk after its last close. Closing waits for neither.
 
 use core::time::Duration;
@@ -25,34 +25,36 @@ use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
 use crate::sys::work::{cancel_delayed, without_io};
 use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
-use crate::{driver::Driver, failure::Failure, host::Disk, policies::named_for, server::Server};
+use crate::{
+    disk_thread::DiskThread, driver::Driver, failure::Failure, host::Disk, policies::named_for,
+};
 
 /// How long the first join waits for a disk node that says nothing, unless the caller says.
 pub(crate) const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a new disk waits for its policy to load, before it starts without.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
 
-const TIMER: u64 = 0;
-const LOAD: u64 = 1;
-const CLEAR: u64 = 2;
+const TICK_WORK: u64 = 0;
+const LOAD_WORK: u64 = 1;
+const AUTOCLEAR_WORK: u64 = 2;
 
 /// A disk, with all that the driver runs for it.
 #[pin_data]
 pub(crate) struct Volume {
     /// The protocol's state.
     pub(crate) disk: Arc<Disk>,
-    /// The openers of the block device. Whoever seals it must close the volume.
+    /// The openers of the block device. The task that marks it as dying must close the volume.
     pub(crate) device: Arc<Device>,
     /// The backing device of an export, and else zero.
     pub(crate) backing: DeviceNumber,
     driver: Arc<Driver>,
     queues: Queues,
-    server: SetOnce<Server>,
+    disk_thread: SetOnce<DiskThread>,
     /// Exists from the first join until the volume closes, or says why it does not.
     #[pin]
     gendisk: Mutex<Result<GenDisk<Device>>>,
     #[pin]
-    tick: DelayedWork<Volume, TIMER>,
+    tick: DelayedWork<Volume, TICK_WORK>,
     /// Lets one task at a time change the size of the cache.
     #[pin]
     resizing: Mutex<()>,
@@ -65,18 +67,18 @@ pub(crate) struct Volume {
     /// Whether `load` is yet to end.
     loading: AtomicFlag,
     #[pin]
-    load: Work<Volume, LOAD>,
+    load: Work<Volume, LOAD_WORK>,
     #[pin]
-    clear: Work<Volume, CLEAR>,
+    autoclear: Work<Volume, AUTOCLEAR_WORK>,
 }
 
 impl_has_delayed_work! {
-    impl HasDelayedWork<Self, TIMER> for Volume { self.tick }
+    impl HasDelayedWork<Self, TICK_WORK> for Volume { self.tick }
 }
 
 impl_has_work! {
-    impl HasWork<Self, LOAD> for Volume { self.load }
-    impl HasWork<Self, CLEAR> for Volume { self.clear }
+    impl HasWork<Self, LOAD_WORK> for Volume { self.load }
+    impl HasWork<Self, AUTOCLEAR_WORK> for Volume { self.autoclear }
 }
 
 impl Volume {
@@ -95,20 +97,20 @@ impl Volume {
             backing: number.unwrap_or_default(),
             driver,
             queues,
-            server: SetOnce::new(),
+            disk_thread: SetOnce::new(),
             gendisk <- new_mutex!(Err(ECANCELED), "card::Volume::gendisk"),
             tick <- new_delayed_work!("card::Volume::tick"),
             resizing <- new_mutex!((), "card::Volume::resizing"),
             named <- new_bh_lock!(None, "card::Volume::named"),
             loading: AtomicFlag::new(false),
             load <- new_work!("card::Volume::load"),
-            clear <- new_work!("card::Volume::clear"),
+            autoclear <- new_work!("card::Volume::autoclear"),
         });
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
         if let Some(backing) = backing {
             volume
-                .server
-                .populate(Server::start(&volume.disk, backing)?);
+                .disk_thread
+                .populate(DiskThread::start(&volume.disk, backing)?);
         }
         Ok(volume)
     }
@@ -118,14 +120,14 @@ impl Volume {
         let _ = this
             .driver
             .ticks
-            .enqueue_delayed::<_, TIMER>(this.clone(), 0);
+            .enqueue_delayed::<_, TICK_WORK>(this.clone(), 0);
     }
 
     /// Waits until the volume has joined its export and has a block device.
     ///
-    /// `patience` is for a disk node that says nothing. A signal ends the wait for it.
-    pub(crate) fn bring_up(this: &Arc<Self>, patience: Duration) -> Result<(), Failure> {
-        this.wait_for_join(patience)?;
+    /// `join_timeout` is for a disk node that says nothing. A signal ends the wait for it.
+    pub(crate) fn bring_up(this: &Arc<Self>, join_timeout: Duration) -> Result<(), Failure> {
+        this.wait_for_join(join_timeout)?;
         Self::follow_policy(this);
         let deadline = clock::now() + LOAD_TIMEOUT;
         while this.loading.load(Relaxed) && clock::now() < deadline {
@@ -146,11 +148,11 @@ impl Volume {
         Ok(added?)
     }
 
-    fn wait_for_join(&self, patience: Duration) -> Result<(), Failure> {
+    fn wait_for_join(&self, join_timeout: Duration) -> Result<(), Failure> {
         let started = clock::now();
-        let mut deadline = started + patience;
+        let mut deadline = started + join_timeout;
         loop {
-            if self.device.is_sealed() {
+            if self.device.is_dying() {
                 return Err(ECANCELED.into());
             }
             let status = self.disk.status();
@@ -187,7 +189,7 @@ impl Volume {
     fn add_gendisk(&self) {
         let mut gendisk = self.gendisk.lock();
         let terms = self.disk.status().terms;
-        if let Some(terms) = terms.filter(|_| !self.device.is_sealed()) {
+        if let Some(terms) = terms.filter(|_| !self.device.is_dying()) {
             let index = self.disk.host().label.index;
             let writable = is_writable(&self.disk.config().role);
             let device = self.device.clone();
@@ -198,21 +200,21 @@ impl Volume {
     /// Runs the policy that is named for the disk, and has it loaded if the name is new.
     fn follow_policy(this: &Arc<Self>) {
         let policies = &this.driver.policies;
-        policies.reconsider();
+        policies.reselect();
         let mut last = this.named.lock();
         let named = named_for(&this.disk);
         let is_new = core::mem::replace(&mut *last, named) != named;
         drop(last);
-        if is_new && named.is_some_and(|name| policies.lacks(name)) {
+        if is_new && named.is_some_and(|name| policies.is_missing(name)) {
             this.loading.store(true, Relaxed);
             // A chore that is already queued will see the new name.
-            let _ = this.driver.chores.enqueue::<_, LOAD>(this.clone());
+            let _ = this.driver.slow_work.enqueue::<_, LOAD_WORK>(this.clone());
         }
     }
 
     /// Names the policy: for all members of an export, and else for this node.
     pub(crate) fn name_policy(this: &Arc<Self>, policy: Option<PolicyName>) {
-        if this.server.as_ref().is_some() {
+        if this.disk_thread.as_ref().is_some() {
             this.disk.name_policy(policy);
         } else {
             *this.disk.host().own_policy.lock() = policy;
@@ -242,16 +244,16 @@ impl Volume {
         }
     }
 
-    /// Fails all I/O, removes the block device and stops all work. The device must be sealed.
+    /// Fails all I/O, removes the block device and stops all work. The device must be dying.
     ///
     /// With `abrupt`, the device may be open, and what is mounted on it is shut down.
     pub(crate) fn close(this: &Arc<Self>, abrupt: bool) {
         this.disk.shutdown();
 
-        // A tick that missed the seal has armed its timer by the end of the first flush, and one
+        // A tick that missed the mark has armed its timer by the end of the first flush, and one
         // that was too far along to cancel has run by the end of the second.
         this.driver.ticks.flush();
-        cancel_delayed::<_, TIMER>(this);
+        cancel_delayed::<_, TICK_WORK>(this);
         this.driver.ticks.flush();
 
         let gendisk = core::mem::replace(&mut *this.gendisk.lock(), Err(ECANCELED));
@@ -259,45 +261,48 @@ impl Volume {
             Ok(gendisk) if abrupt => gendisk.kill(),
             gendisk => drop(gendisk),
         }
-        if let Some(server) = this.server.as_ref() {
-            server.stop();
+        if let Some(thread) = this.disk_thread.as_ref() {
+            thread.stop();
         }
     }
 }
 
-impl WorkItem<TIMER> for Volume {
+impl WorkItem<TICK_WORK> for Volume {
     type Pointer = Arc<Self>;
 
     fn run(this: Arc<Self>) {
-        if this.device.is_sealed() {
+        if this.device.is_dying() {
             return;
         }
         this.disk.tick();
         Self::follow_terms(&this);
         if this.device.is_abandoned() {
-            let _ = this.driver.chores.enqueue::<_, CLEAR>(this.clone());
+            let _ = this
+                .driver
+                .slow_work
+                .enqueue::<_, AUTOCLEAR_WORK>(this.clone());
         }
-        if let Some(server) = this.server.as_ref() {
-            server.check_size();
+        if let Some(thread) = this.disk_thread.as_ref() {
+            thread.check_size();
         }
         let _ = this
             .driver
             .ticks
-            .enqueue_delayed::<_, TIMER>(this.clone(), clock::jiffies(TICK));
+            .enqueue_delayed::<_, TICK_WORK>(this.clone(), clock::jiffies(TICK));
     }
 }
 
-impl WorkItem<LOAD> for Volume {
+impl WorkItem<LOAD_WORK> for Volume {
     type Pointer = Arc<Self>;
 
     fn run(this: Arc<Self>) {
         let (host, policies) = (this.disk.host(), &this.driver.policies);
         let named = *this.named.lock();
-        let wanted = named.filter(|&name| !this.device.is_sealed() && policies.lacks(name));
+        let wanted = named.filter(|&name| !this.device.is_dying() && policies.is_missing(name));
         // Without the pin, unloading the driver would wait for a modprobe that needs the driver.
         if let Some((name, _pin)) = wanted.and_then(|name| Some((name, ModulePin::new()?))) {
             request_policy(name);
-            if policies.lacks(name) {
+            if policies.is_missing(name) {
                 let server = this.disk.config().server;
                 host.report(format_args!(
                     "can't load the policy {name} for the export at {server}: install card_{name}.ko"
@@ -309,10 +314,10 @@ impl WorkItem<LOAD> for Volume {
     }
 }
 
-impl WorkItem<CLEAR> for Volume {
+impl WorkItem<AUTOCLEAR_WORK> for Volume {
     type Pointer = Arc<Self>;
 
     fn run(this: Arc<Self>) {
-        this.driver.clear(&this);
+        this.driver.autoclear(&this);
     }
 }

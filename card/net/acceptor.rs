@@ -18,9 +18,9 @@ use kernel::{
 
 use super::{
     delay_until,
-    link::{Channel, Link},
+    endpoint::SocketSource,
+    link::{Link, LinkInner},
     network::Network,
-    wire::Source,
 };
 use crate::{
     node::Node,
@@ -104,7 +104,7 @@ impl Acceptor {
             }
             match listener.accept() {
                 // A connection that can't be let in is reset, and its node tries again.
-                Ok(socket) => drop(self.let_in(socket)),
+                Ok(socket) => drop(self.start_link(socket)),
                 Err(error) if error == EAGAIN => return,
                 Err(_) => return self.resume_at(clock::now() + RETRY_DELAY),
             }
@@ -127,13 +127,14 @@ impl Acceptor {
             .enqueue_delayed::<_, TIMER>(self.clone(), delay_until(time));
     }
 
-    fn let_in(self: &Arc<Self>, socket: Socket<Channel>) -> Result {
+    fn start_link(self: &Arc<Self>, socket: Socket<LinkInner>) -> Result {
         let link = Link::new(self.network.clone(), socket.remote()?)?;
-        let pass = self.issue_pass(&link)?;
-        self.network.launch(&link, Source::Accepted(socket, pass))
+        let permit = self.issue_permit(&link)?;
+        self.network
+            .launch(&link, SocketSource::Accepted(socket, permit))
     }
 
-    fn issue_pass(self: &Arc<Self>, link: &Link) -> Result<Pass> {
+    fn issue_permit(self: &Arc<Self>, link: &Link) -> Result<Permit> {
         let mut strangers = self.strangers.lock();
         if strangers.len() == MAX_STRANGERS {
             let (oldest, _) = strangers.remove(0)?;
@@ -141,7 +142,7 @@ impl Acceptor {
             self.node.count_stranger_dropped();
         }
         strangers.push_within_capacity((link.clone(), clock::now() + GRACE))?;
-        Ok(Pass {
+        Ok(Permit {
             acceptor: self.clone(),
             link: link.clone(),
         })
@@ -149,12 +150,12 @@ impl Acceptor {
 }
 
 /// A stranger's place, given up when this is dropped.
-pub(super) struct Pass {
+pub(super) struct Permit {
     acceptor: Arc<Acceptor>,
     link: Link,
 }
 
-impl Drop for Pass {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut strangers = self.acceptor.strangers.lock();
         if strangers.len() == MAX_STRANGERS {

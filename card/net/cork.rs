@@ -21,7 +21,7 @@ use super::link::Link;
 use crate::sys::{
     doorbell::Doorbell,
     lock::{new_bh_lock, BhLock},
-    task::{never_preempt, Stint, Thread},
+    task::{set_sched_batch, CpuBurst, Thread},
 };
 
 /// The links that may wait for the thread. Others send at once.
@@ -33,18 +33,18 @@ const BATCH_BYTES: usize = 16 * BLOCK_BYTES;
 
 /// What one link knows of the task that is sending on it.
 #[derive(Default)]
-pub(super) struct Burst {
-    sender: Option<Stint>,
+pub(super) struct HeldFrames {
+    sender: Option<CpuBurst>,
     /// What is held.
     frames: usize,
     bytes: usize,
 }
 
-impl Burst {
+impl HeldFrames {
     /// Notes a frame with `bytes` of payload from the caller. Returns whether to hold it.
     #[inline]
-    pub(super) fn holds(&mut self, bytes: usize) -> bool {
-        let sender = Stint::current();
+    pub(super) fn should_hold(&mut self, bytes: usize) -> bool {
+        let sender = CpuBurst::current();
         let goes_on = sender.is_some() && sender == self.sender;
         self.sender = sender;
         let (frames, bytes) = (self.frames + 1, self.bytes + bytes);
@@ -90,7 +90,7 @@ impl Cork {
         self.stop.store(true, Relaxed);
         self.bell.ring();
         thread.join();
-        self.pull();
+        self.uncork_all();
     }
 
     /// Has the thread call [`Link::uncork`]. Returns whether it will.
@@ -101,14 +101,14 @@ impl Cork {
     }
 
     fn run(&self) {
-        never_preempt();
+        set_sched_batch();
         while !self.stop.load(Relaxed) {
             self.bell.wait_idle();
-            self.pull();
+            self.uncork_all();
         }
     }
 
-    fn pull(&self) {
+    fn uncork_all(&self) {
         // The closure lets go of the list before the link is locked.
         core::iter::from_fn(|| self.links.lock().remove(0).ok()).for_each(|link| link.uncork());
     }

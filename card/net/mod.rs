@@ -3,14 +3,14 @@
 //! The transport: kernel TCP beneath [`coopcache::Connection`].
 //!
 //! [`network`] owns all links, and [`acceptor`] lets strangers in. A [`link`] queues frames in its
-//! [`outbox`] and decides who serves it next: softirq work, or else a thread. That one holds the
-//! link's [`wire`], which feeds the socket's [`input`] to the protocol and then lets the
+//! [`send_queue`] and decides who serves it next: softirq work, or else a thread. That one holds the
+//! link's [`endpoint`], which feeds the socket's [`receiver`] to the protocol and then lets the
 //! [`sender`] hand the queued frames to TCP. The [`cork`] lets a burst of frames gather first.
 //!
 //! # Lock order
 //!
 //! 1. The acceptor's listener.
-//! 2. One socket, never two. Only the holder of its wire locks it.
+//! 2. One socket, never two. Only the holder of its endpoint locks it.
 //! 3. The protocol's locks.
 //! 4. The network's registry, the acceptor's strangers, or a socket's callback lock.
 //! 5. One link's state.
@@ -18,13 +18,13 @@
 
 mod acceptor;
 mod cork;
-mod input;
+mod endpoint;
 mod link;
 mod network;
-mod outbox;
+mod poll_run;
+mod receiver;
+mod send_queue;
 mod sender;
-mod turn;
-mod wire;
 
 use core::time::Duration;
 

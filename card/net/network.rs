@@ -16,8 +16,8 @@ use super::{
     acceptor::Acceptor,
     atomic,
     cork::Cork,
+    endpoint::{Endpoint, SocketSource},
     link::Link,
-    wire::{Source, Wire},
 };
 use crate::sys::errno::ESHUTDOWN;
 use crate::{
@@ -52,7 +52,7 @@ struct NetworkInner {
     acceptor: Option<Arc<Acceptor>>,
     /// Present from start to stop.
     cork_thread: Option<Thread>,
-    /// Every link that has a wire, by [`key`].
+    /// Every link that has a endpoint, by [`key`].
     links: RBTree<usize, Link>,
     /// Addresses whose last connect failed, oldest first. There is room for [`FAILURES`].
     failures: KVec<(SocketAddr, Error)>,
@@ -124,7 +124,7 @@ impl Network {
     /// Starts to connect to `address`, without sleeping. Fails if stopped or out of memory.
     pub(crate) fn dial(self: &Arc<Self>, address: SocketAddr, dial: Dial) -> Option<Link> {
         let link = Link::new(self.clone(), address.ip().to_canonical()).ok()?;
-        self.launch(&link, Source::Dial(address, dial)).ok()?;
+        self.launch(&link, SocketSource::Dial(address, dial)).ok()?;
         Some(link)
     }
 
@@ -152,21 +152,21 @@ impl Network {
     }
 
     /// Registers `link` and starts it. After a failure the protocol never hears of it.
-    pub(super) fn launch(&self, link: &Link, source: Source) -> Result {
+    pub(super) fn launch(&self, link: &Link, source: SocketSource) -> Result {
         let entry = RBTreeNode::new(key(link), link.clone(), atomic())?;
-        let wire = KBox::new_uninit(atomic())?;
+        let endpoint = KBox::new_uninit(atomic())?;
         let node = {
             let mut inner = self.inner.lock();
             let node = inner.acceptor.as_ref().ok_or(ESHUTDOWN)?.node().clone();
             inner.links.insert(entry);
             node
         };
-        link.start(KBox::write(wire, Wire::new(node, source)));
+        link.start(KBox::write(endpoint, Endpoint::new(node, source)));
         Ok(())
     }
 
     /// Removes a link that has ended.
-    pub(super) fn forget(&self, link: &Link) {
+    pub(super) fn unregister(&self, link: &Link) {
         self.inner.lock().links.remove(&key(link));
     }
 }

@@ -8,15 +8,15 @@ use coopcache::{Counter, Host as _, Instant};
 use kernel::prelude::*;
 
 use super::{
-    link::Channel,
-    outbox::{Batches, Receipt},
-    turn::{Budget, Context, Events},
+    link::LinkInner,
+    poll_run::{Budget, Events, ExecContext},
+    send_queue::{Batches, SentBatches},
 };
 use crate::{
     host::Host,
     sys::{
         clock,
-        stream::{Stream, Taken},
+        locked_socket::{LockedSocket, Taken},
     },
 };
 
@@ -29,29 +29,29 @@ enum Stall {
     /// The socket will say when it has room.
     Full,
     /// Memory is short. The next try is at this time.
-    Starved(Instant),
+    NoMemory(Instant),
 }
 
-/// The frames that have left the outbox and that TCP has not yet taken.
+/// The frames that have left the send queue and that TCP has not yet taken.
 #[derive(Default)]
 pub(super) struct Sender {
     batches: Batches,
-    receipt: Receipt,
+    done: SentBatches,
     stall: Option<Stall>,
     /// The bytes that TCP has taken since [`Sender::take_sent`].
     sent: usize,
 }
 
 impl Sender {
-    /// Sends what is here and then what is in `channel`'s outbox, until TCP takes no more.
+    /// Sends what is here and then what is in `link`'s send queue, until TCP takes no more.
     ///
     /// Returns whether `budget` sufficed for that. `host` keeps the counters.
     pub(super) fn flush(
         &mut self,
-        stream: &mut Stream<'_>,
-        channel: &Channel,
+        stream: &mut LockedSocket<'_>,
+        link: &LinkInner,
         host: Option<&Host>,
-        context: Context,
+        context: ExecContext,
         budget: &mut Budget,
     ) -> Result<bool> {
         let mut fetched = false;
@@ -60,18 +60,18 @@ impl Sender {
                 if mem::replace(&mut fetched, true) {
                     break;
                 }
-                for lane in channel.take_frames() {
-                    lane.pour_onto(&mut self.batches);
+                for priority in link.take_frames() {
+                    priority.reverse_onto(&mut self.batches);
                 }
                 continue;
             };
             if budget.is_spent() {
                 return Ok(false);
             }
-            let (first, bytes) = (batch.gather.sent(), batch.gather.bytes());
-            match stream.send(&mut batch.gather, more) {
+            let (first, bytes) = (batch.segments.sent(), batch.segments.bytes());
+            match stream.send(&mut batch.segments, more) {
                 Ok(taken) => {
-                    let sent = bytes - batch.gather.bytes();
+                    let sent = bytes - batch.segments.bytes();
                     budget.spend(1, sent);
                     self.sent += sent;
                     if let Some(host) = host {
@@ -79,18 +79,18 @@ impl Sender {
                             host,
                             context,
                             taken,
-                            batch.reply_blocks(first..batch.gather.sent()),
+                            batch.reply_blocks(first..batch.segments.sent()),
                         );
                     }
-                    if batch.gather.bytes() == 0 {
+                    if batch.segments.bytes() == 0 {
                         if let Some(batch) = self.batches.pop() {
-                            self.receipt.add(batch);
+                            self.done.add(batch);
                         }
                     }
                 }
                 Err(error) if error != EAGAIN => return Err(error),
                 Err(_) if stream.has_room() => {
-                    self.stall = Some(Stall::Starved(clock::now() + RETRY_DELAY));
+                    self.stall = Some(Stall::NoMemory(clock::now() + RETRY_DELAY));
                 }
                 Err(_) => self.stall = Some(Stall::Full),
             }
@@ -102,9 +102,9 @@ impl Sender {
     pub(super) fn wake(&mut self, events: Events) {
         let awaited = match self.stall {
             None => return,
-            Some(Stall::Full) => Events::ROOM,
+            Some(Stall::Full) => Events::WRITE_SPACE,
             // TCP reports room even when it has just failed to allocate.
-            Some(Stall::Starved(_)) => Events::ALARM,
+            Some(Stall::NoMemory(_)) => Events::TIMER,
         };
         if events.any(awaited | Events::CLOSE) {
             self.stall = None;
@@ -116,10 +116,10 @@ impl Sender {
         self.stall.is_some()
     }
 
-    /// When the sender needs [`Events::ALARM`].
+    /// When the sender needs [`Events::TIMER`].
     pub(super) fn deadline(&self) -> Instant {
         match self.stall {
-            Some(Stall::Starved(retry)) => retry,
+            Some(Stall::NoMemory(retry)) => retry,
             _ => Instant::NEVER,
         }
     }
@@ -130,16 +130,16 @@ impl Sender {
     }
 
     /// Takes the account of what was sent since the last call.
-    pub(super) fn take_receipt(&mut self) -> Receipt {
-        mem::take(&mut self.receipt)
+    pub(super) fn take_done(&mut self) -> SentBatches {
+        mem::take(&mut self.done)
     }
 }
 
-fn count(host: &Host, context: Context, taken: Taken, (replies, cached): (u32, u32)) {
+fn count(host: &Host, context: ExecContext, taken: Taken, (replies, cached): (u32, u32)) {
     if cached > 0 {
         match context {
-            Context::Softirq => host.count(Counter::ServedInSoftirq, cached),
-            Context::Thread => host.count(Counter::ServedInThread, cached),
+            ExecContext::Softirq => host.count(Counter::ServedInSoftirq, cached),
+            ExecContext::Thread => host.count(Counter::ServedInThread, cached),
         }
     }
     if taken == Taken::Copied {

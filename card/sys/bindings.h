@@ -1,8 +1,10 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
 /* The input of bindgen for bindings.rs. A constant named CARD_CONST_X appears in Rust as X. */
 
+#include <crypto/sha2.h>
+
 #include "events_api.h"
-#include "net_bindings.h"
+#include "net_shims.h"
 #include "shims.h"
 
 const gfp_t CARD_CONST_GFP_NOIO = GFP_NOIO;

@@ -40,15 +40,15 @@ pub(crate) trait Completion: Send + 'static {
 }
 
 /// Our part of a bio's allocation. It lies right before the bio.
-struct Front<C> {
+struct FrontPad<C> {
     work: bindings::work_struct,
-    traffic: *const Traffic,
+    state: *const SetState,
     pages: Pages<Page>,
     completion: C,
 }
 
 /// What a set's bios need of it when they end.
-struct Traffic {
+struct SetState {
     /// The bios that may still touch this.
     in_flight: Atomic<usize>,
     /// The address of the task that is inside `submit_bio`, or zero.
@@ -59,7 +59,7 @@ struct Traffic {
 ///
 /// They are completed when the plug is pulled, so that their replies leave together.
 #[repr(C)]
-struct Ended {
+struct PlugList {
     callback: bindings::blk_plug_cb,
     /// Linked by `bi_next`.
     first: *mut bindings::bio,
@@ -70,13 +70,13 @@ struct Ended {
 ///
 /// # Invariants
 ///
-/// `raw` is initialised with a front pad of [`Self::PAD`]. Each bio that `traffic` counts has an
-/// initialised `Front<C>`.
+/// `raw` is initialised with a front pad of [`Self::PAD`]. Each bio that `state` counts has an
+/// initialised `FrontPad<C>`.
 #[pin_data(PinnedDrop)]
 pub(crate) struct BioSet<C> {
     #[pin]
     raw: Opaque<bindings::bio_set>,
-    traffic: Traffic,
+    state: SetState,
     device: Arc<BlockDevice>,
     _completion: PhantomData<C>,
 }
@@ -86,8 +86,8 @@ unsafe impl<C> Send for BioSet<C> {}
 
 impl<C: Completion> BioSet<C> {
     const PAD: usize = {
-        assert!(align_of::<Front<C>>() == align_of::<bindings::bio>());
-        size_of::<Front<C>>()
+        assert!(align_of::<FrontPad<C>>() == align_of::<bindings::bio>());
+        size_of::<FrontPad<C>>()
     };
 
     /// Makes a set for `device`.
@@ -101,7 +101,7 @@ impl<C: Completion> BioSet<C> {
                     bindings::bioset_init(slot, RESERVE, pad, flags)
                 })
             }),
-            traffic: Traffic {
+            state: SetState {
                 in_flight: Atomic::new(0),
                 submitter: Atomic::new(0),
             },
@@ -145,28 +145,28 @@ impl<C: Completion> BioSet<C> {
             left -= len;
         }
 
-        self.traffic.in_flight.add(1, Relaxed);
+        self.state.in_flight.add(1, Relaxed);
         let class = kernel::static_lock_class!().as_ptr();
         let front = Self::front(bio);
-        // SAFETY: The pad is ours, and has the size and alignment of a `Front<C>`. The bio is
+        // SAFETY: The pad is ours, and has the size and alignment of a `FrontPad<C>`. The bio is
         // complete when it is submitted, and we don't touch it afterwards.
         unsafe {
             let (work, name) = (&raw mut (*front).work, c"card_bio".as_char_ptr());
             bindings::init_work_with_key(work, Some(Self::finish), false, name, class);
-            (&raw mut (*front).traffic).write(&self.traffic);
+            (&raw mut (*front).state).write(&self.state);
             (&raw mut (*front).completion).write(completion);
             (&raw mut (*front).pages).write(Pages::default());
             (*front).pages.append(pages);
             (*bio).bi_iter.bi_sector = extent.start.0;
             (*bio).bi_end_io = Some(Self::end_io);
             let task = bindings::card_running_task();
-            self.traffic.submitter.store(task.addr(), Relaxed);
+            self.state.submitter.store(task.addr(), Relaxed);
             bindings::submit_bio(bio);
         }
-        self.traffic.submitter.store(0, Relaxed);
+        self.state.submitter.store(0, Relaxed);
     }
 
-    fn front(bio: *mut bindings::bio) -> *mut Front<C> {
+    fn front(bio: *mut bindings::bio) -> *mut FrontPad<C> {
         bio.wrapping_byte_sub(Self::PAD).cast()
     }
 
@@ -181,26 +181,26 @@ impl<C: Completion> BioSet<C> {
         unsafe {
             let front = Self::front(bio);
             let task = bindings::card_running_task().addr();
-            let submitting = task != 0 && task == (*(*front).traffic).submitter.load(Relaxed);
+            let submitting = task != 0 && task == (*(*front).state).submitter.load(Relaxed);
             if !(submitting && Self::leave_to_plug(bio)) {
                 bindings::card_queue_bh_work(&raw mut (*front).work);
             }
         }
     }
 
-    /// Adds `bio` to the [`Ended`] of the task's plug. Returns whether there is one.
+    /// Adds `bio` to the [`PlugList`] of the task's plug. Returns whether there is one.
     ///
     /// # Safety
     ///
     /// As for [`Self::end_io`], and this task is inside [`Self::submit`]: a plug that is being
     /// finished would not call back.
     unsafe fn leave_to_plug(bio: *mut bindings::bio) -> bool {
-        let size = size_of::<Ended>() as c_int;
-        // SAFETY: We are in a task. The result is null or an `Ended`, zeroed if it is new, that
+        let size = size_of::<PlugList>() as c_int;
+        // SAFETY: We are in a task. The result is null or an `PlugList`, zeroed if it is new, that
         // only this task uses. The bios in it have ended, so their links are ours.
         unsafe {
             let ended = bindings::blk_check_plugged(Some(Self::unplug), null_mut(), size);
-            let Some(ended) = ended.cast::<Ended>().as_mut() else {
+            let Some(ended) = ended.cast::<PlugList>().as_mut() else {
                 return false;
             };
             (*bio).bi_next = null_mut();
@@ -218,8 +218,8 @@ impl<C: Completion> BioSet<C> {
     ///
     /// Only the block layer calls this, for the callback of [`Self::leave_to_plug`].
     unsafe extern "C" fn unplug(callback: *mut bindings::blk_plug_cb, from_schedule: bool) {
-        // SAFETY: The callback heads an `Ended` from `kzalloc`, which is now ours.
-        let mut next = unsafe { KBox::<Ended>::from_raw(callback.cast()) }.first;
+        // SAFETY: The callback heads an `PlugList` from `kzalloc`, which is now ours.
+        let mut next = unsafe { KBox::<PlugList>::from_raw(callback.cast()) }.first;
         let mut for_each = |f: &dyn Fn(*mut bindings::work_struct)| {
             while !next.is_null() {
                 // SAFETY: The bios in the list have initialised fronts, and last until `finish`.
@@ -246,27 +246,27 @@ impl<C: Completion> BioSet<C> {
     unsafe extern "C" fn finish(work: *mut bindings::work_struct) {
         // SAFETY: The work is part of an initialised front, which is ours now that its bio has
         // ended. Each field is consumed once, and a work item may free itself.
-        let traffic = unsafe {
-            let front = kernel::container_of!(work, Front<C>, work);
+        let state = unsafe {
+            let front = kernel::container_of!(work, FrontPad<C>, work);
             let bio = front.byte_add(Self::PAD).cast::<bindings::bio>();
             let result = to_result(bindings::blk_status_to_errno((*bio).bi_status));
             let completion = (&raw const (*front).completion).read();
             completion.complete(result, &mut (*front).pages);
             (*front).pages.clear();
-            let traffic = (*front).traffic;
+            let state = (*front).state;
             bindings::bio_put(bio);
-            traffic
+            state
         };
         // SAFETY: The set lasts until this count falls to zero. The module's code lasts until we
         // return: unloading waits for an RCU grace period, and so for softirqs.
-        unsafe { (*traffic).in_flight.fetch_sub(1, Release) };
+        unsafe { (*state).in_flight.fetch_sub(1, Release) };
     }
 }
 
 #[pinned_drop]
 impl<C> PinnedDrop for BioSet<C> {
     fn drop(self: Pin<&mut Self>) {
-        while self.traffic.in_flight.load(Acquire) != 0 {
+        while self.state.in_flight.load(Acquire) != 0 {
             clock::idle(DRAIN_INTERVAL);
         }
         // SAFETY: The set is initialised and has no bios left, by the invariant.

@@ -10,14 +10,14 @@ use kernel::sync::Arc;
 use crate::driver::Driver;
 
 kernel::sync::global_lock! {
-    // SAFETY: `Published::new` initialises it, and all else here needs a loaded module.
+    // SAFETY: `DriverRegistration::new` initialises it, and all else here needs a loaded module.
     unsafe(uninit) static DRIVER: Mutex<Option<Arc<Driver>>> = None;
 }
 
 /// Makes [`driver`] work for as long as it exists.
-pub(crate) struct Published(());
+pub(crate) struct DriverRegistration(());
 
-impl Published {
+impl DriverRegistration {
     /// Publishes `driver`. The module does this once, before it registers the control device.
     pub(crate) fn new(driver: Arc<Driver>) -> Self {
         // SAFETY: This runs once, and nothing can call into the module yet.
@@ -27,12 +27,12 @@ impl Published {
     }
 }
 
-impl Drop for Published {
+impl Drop for DriverRegistration {
     fn drop(&mut self) {
         let driver = DRIVER.lock().take();
         if let Some(driver) = driver {
             // A chore may outlast its disk, and must not be the one to drop its own queue.
-            driver.chores.flush();
+            driver.slow_work.flush();
         }
     }
 }

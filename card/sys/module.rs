@@ -9,7 +9,7 @@ use super::bindings;
 /// Makes `rmmod` refuse for as long as it exists.
 ///
 /// The code that drops it must not be the last to run in the module, unless all it then does is
-/// return to the kernel: see [`Stragglers`].
+/// return to the kernel: see [`UnloadBarrier`].
 ///
 /// # Invariants
 ///
@@ -47,9 +47,9 @@ impl Drop for ModulePin {
 
 /// Dropping it waits for tasks that were preempted between dropping a [`ModulePin`] and leaving
 /// the module's code.
-pub(crate) struct Stragglers;
+pub(crate) struct UnloadBarrier;
 
-impl Drop for Stragglers {
+impl Drop for UnloadBarrier {
     fn drop(&mut self) {
         // SAFETY: No preconditions.
         unsafe { bindings::card_synchronize_rcu_tasks() }

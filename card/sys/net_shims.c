@@ -1,31 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
-/*
- * The transport's macros, inline functions and fields of struct sock, which is
- * opaque to Rust.
- */
+/* The socket layer's macros and inline functions, and the fields of struct sock, which Rust can't see. */
 
-#include <linux/module.h>
-#include <linux/sched/mm.h>
-
-#include "net_bindings.h"
-
-static bool softirq = true;
-module_param(softirq, bool, 0644);
-MODULE_PARM_DESC(softirq, "Serve connections in softirq context; 0 always wakes a thread (default 1)");
-
-static bool single_copy = true;
-module_param(single_copy, bool, 0644);
-MODULE_PARM_DESC(single_copy, "Send pages by reference; 0 copies them (default 1)");
-
-bool card_softirq_enabled(void)
-{
-	return READ_ONCE(softirq);
-}
-
-bool card_single_copy_enabled(void)
-{
-	return READ_ONCE(single_copy);
-}
+#include "net_shims.h"
 
 /* A listener's children inherit these callbacks, but not the watch. */
 static struct card_watch *card_watch_of(const struct sock *sk)
@@ -96,7 +72,7 @@ void card_sock_unwatch(struct sock *sk, const struct card_watch *watch)
  * The socket is not SOCK_MEMALLOC: a disk node has a thousand of them, and
  * their peers must not be able to drain the emergency reserves.
  */
-void card_sock_fit_for_io(struct sock *sk)
+void card_sock_configure_for_io(struct sock *sk)
 {
 	lock_sock(sk);
 	sk->sk_allocation = GFP_ATOMIC | __GFP_NOWARN;
@@ -156,34 +132,4 @@ bool card_sendpage_ok(struct page *page)
 struct net *card_init_net(void)
 {
 	return &init_net;
-}
-
-void card_softirqs_off(void)
-{
-	local_bh_disable();
-}
-
-void card_softirqs_on(void)
-{
-	local_bh_enable();
-}
-
-unsigned int card_noio_save(void)
-{
-	return memalloc_noio_save();
-}
-
-void card_noio_restore(unsigned int flags)
-{
-	memalloc_noio_restore(flags);
-}
-
-void card_wipe(void *secret, size_t len)
-{
-	memzero_explicit(secret, len);
-}
-
-bool card_differ(const void *a, const void *b, size_t len)
-{
-	return crypto_memneq(a, b, len);
 }

@@ -12,13 +12,13 @@ use super::bindings;
 
 /// How hard the allocator tries. It never warns.
 #[derive(Clone, Copy)]
-pub(crate) enum Effort {
+pub(crate) enum Gfp {
     /// Takes only what is to spare. Does not sleep.
-    Spare,
+    NoWait,
     /// May dip into the reserves. Does not sleep.
-    Urgent,
+    Atomic,
     /// May sleep and reclaim, but starts no I/O.
-    Patient,
+    NoIo,
 }
 
 /// One block's worth of memory. Its bytes are reached only through raw pointers.
@@ -37,22 +37,22 @@ unsafe impl Sync for Page {}
 impl Page {
     /// Allocates a page whose contents are arbitrary.
     #[inline]
-    pub(crate) fn new(effort: Effort) -> Option<Self> {
-        Self::allocate(effort, 0)
+    pub(crate) fn new(gfp: Gfp) -> Option<Self> {
+        Self::allocate(gfp, 0)
     }
 
     /// Allocates a page of zeros.
     #[inline]
-    pub(crate) fn zeroed(effort: Effort) -> Option<Self> {
-        Self::allocate(effort, bindings::__GFP_ZERO)
+    pub(crate) fn zeroed(gfp: Gfp) -> Option<Self> {
+        Self::allocate(gfp, bindings::__GFP_ZERO)
     }
 
     #[inline]
-    fn allocate(effort: Effort, more: bindings::gfp_t) -> Option<Self> {
-        let gfp = match effort {
-            Effort::Spare => bindings::GFP_NOWAIT | bindings::__GFP_NOMEMALLOC,
-            Effort::Urgent => bindings::GFP_ATOMIC,
-            Effort::Patient => bindings::GFP_NOIO,
+    fn allocate(gfp: Gfp, more: bindings::gfp_t) -> Option<Self> {
+        let gfp = match gfp {
+            Gfp::NoWait => bindings::GFP_NOWAIT | bindings::__GFP_NOMEMALLOC,
+            Gfp::Atomic => bindings::GFP_ATOMIC,
+            Gfp::NoIo => bindings::GFP_NOIO,
         };
         // SAFETY: No preconditions.
         let page = unsafe { bindings::card_alloc_page(gfp | more | bindings::__GFP_NOWARN) };

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
+#include <crypto/utils.h>
 #include <linux/backing-dev-defs.h>
-#include <linux/export.h>
 #include <linux/kmod.h>
 #include <linux/mm.h>
+#include <linux/module.h>
 #include <linux/percpu.h>
-#include <linux/sched.h>
+#include <linux/sched/mm.h>
 #include <linux/workqueue.h>
 #include <uapi/linux/sched/types.h>
 
@@ -17,6 +18,33 @@
 
 EXPORT_SYMBOL_GPL(card_register_policy);
 EXPORT_SYMBOL_GPL(card_unregister_policy);
+
+static bool softirq = true;
+module_param(softirq, bool, 0644);
+MODULE_PARM_DESC(softirq, "Serve connections in softirq context; 0 always wakes a thread (default 1)");
+
+static bool single_copy = true;
+module_param(single_copy, bool, 0644);
+MODULE_PARM_DESC(single_copy, "Send pages by reference; 0 copies them (default 1)");
+
+static int inject_bug = -1;
+module_param(inject_bug, int, 0644);
+MODULE_PARM_DESC(inject_bug, "For tests: N fails /dev/cardN as if an invariant were broken (default -1)");
+
+bool card_softirq_enabled(void)
+{
+	return READ_ONCE(softirq);
+}
+
+bool card_single_copy_enabled(void)
+{
+	return READ_ONCE(single_copy);
+}
+
+bool card_take_injected_bug(int index)
+{
+	return READ_ONCE(inject_bug) == index && cmpxchg(&inject_bug, index, -1) == index;
+}
 
 struct page *card_alloc_page(gfp_t gfp)
 {
@@ -170,4 +198,34 @@ unsigned long card_bdev_read_ahead_pages(struct block_device *bdev)
 void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages)
 {
 	WRITE_ONCE(disk->bdi->ra_pages, pages);
+}
+
+void card_softirqs_off(void)
+{
+	local_bh_disable();
+}
+
+void card_softirqs_on(void)
+{
+	local_bh_enable();
+}
+
+unsigned int card_noio_save(void)
+{
+	return memalloc_noio_save();
+}
+
+void card_noio_restore(unsigned int flags)
+{
+	memalloc_noio_restore(flags);
+}
+
+void card_wipe(void *secret, size_t len)
+{
+	memzero_explicit(secret, len);
+}
+
+bool card_differ(const void *a, const void *b, size_t len)
+{
+	return crypto_memneq(a, b, len);
 }

@@ -1,10 +1,14 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* The macros and inline functions of the block, memory and task layers that Rust needs. */
+/* The module parameters, and the macros and inline functions that Rust needs, apart from sockets. */
 #ifndef CARD_SHIMS_H
 #define CARD_SHIMS_H
 
 #include <linux/blk-mq.h>
 #include <linux/blkdev.h>
+
+bool card_softirq_enabled(void);
+bool card_single_copy_enabled(void);
+bool card_take_injected_bug(int index);
 
 struct page *card_alloc_page(gfp_t gfp);
 void card_get_page(struct page *page);
@@ -30,6 +34,12 @@ void card_sched_batch(void);
 void card_synchronize_rcu_tasks(void);
 int card_request_policy(const char *name);
 void card_queue_bh_work(struct work_struct *work);
+void card_softirqs_off(void);
+void card_softirqs_on(void);
+unsigned int card_noio_save(void);
+void card_noio_restore(unsigned int flags);
+void card_wipe(void *secret, size_t len);
+bool card_differ(const void *a, const void *b, size_t len);
 
 sector_t card_bdev_sectors(struct block_device *bdev);
 bool card_bdev_read_only(struct block_device *bdev);

@@ -15,14 +15,14 @@ use super::{bindings, page::Page, request::Request};
 /// # Invariants
 ///
 /// For `'a`, `skb` is live and has `len` bytes from `offset` that the CPU can read.
-pub(crate) struct Received<'a> {
+pub(crate) struct SkbRange<'a> {
     skb: *const bindings::sk_buff,
     offset: usize,
     len: usize,
     lifetime: PhantomData<&'a bindings::sk_buff>,
 }
 
-impl Received<'_> {
+impl SkbRange<'_> {
     /// Fails if the bytes went to a device's memory.
     ///
     /// # Safety

@@ -2,7 +2,7 @@
 
 //! Kernel TCP sockets in the initial network namespace: making, watching and ending them.
 //!
-//! Everything here may sleep, but nothing waits for the network. [`super::stream`] moves the bytes.
+//! Everything here may sleep, but nothing waits for the network. [`super::locked_socket`] moves the bytes.
 //!
 //! C header: `include/linux/net.h`.
 
@@ -28,7 +28,7 @@ pub(crate) trait Watcher: Send + Sync + Sized {
     fn input(this: ArcBorrow<'_, Self>);
 
     /// A socket that was full has room again.
-    fn room(_this: ArcBorrow<'_, Self>) {}
+    fn write_space(_this: ArcBorrow<'_, Self>) {}
 }
 
 /// A TCP socket. Dropping it resets the connection, so that no orphan keeps our pages.
@@ -81,7 +81,7 @@ impl<W: Watcher> Socket<W> {
             }
             socket.bind(SocketAddr::new(from, 0))?;
         }
-        socket.fit_for_io();
+        socket.configure_for_io();
         socket.watch(watcher)?;
         let started = with_raw_address(address, |raw, len| {
             // SAFETY: The socket is live by the invariant, and `raw` has `len` bytes.
@@ -140,7 +140,7 @@ impl<W: Watcher> Socket<W> {
             raw: NonNull::new(raw).ok_or(ENOMEM)?,
             watch: None,
         };
-        child.fit_for_io();
+        child.configure_for_io();
         if let Some((watch, _)) = &self.watch {
             // SAFETY: The child is live. It inherited the callbacks that `watch` put in, and
             // gets those that `watch` saved.
@@ -156,7 +156,7 @@ impl<W: Watcher> Socket<W> {
         }
         let watch = bindings::card_watch {
             input: Some(Self::on_input),
-            room: Some(Self::on_room),
+            room: Some(Self::on_write_space),
             watcher: Arc::as_ptr(&watcher).cast(),
             data_ready: None,
             state_change: None,
@@ -182,9 +182,9 @@ impl<W: Watcher> Socket<W> {
     /// # Safety
     ///
     /// `watcher` is that of a socket's current watch.
-    unsafe extern "C" fn on_room(watcher: *const c_void) {
+    unsafe extern "C" fn on_write_space(watcher: *const c_void) {
         // SAFETY: By the invariant it points into an `Arc<W>` that outlives the watch.
-        W::room(unsafe { ArcBorrow::from_raw(watcher.cast()) });
+        W::write_space(unsafe { ArcBorrow::from_raw(watcher.cast()) });
     }
 
     /// The other end's address, with IPv4 not mapped into IPv6. Fails once the connection is reset.
@@ -216,10 +216,10 @@ impl<W: Watcher> Socket<W> {
     }
 
     /// Lets a new socket send small frames at once, in softirq context, and under reclaim.
-    fn fit_for_io(&mut self) {
+    fn configure_for_io(&mut self) {
         // SAFETY: The socket is a live TCP socket by the invariant.
         unsafe {
-            bindings::card_sock_fit_for_io(self.sk());
+            bindings::card_sock_configure_for_io(self.sk());
             bindings::tcp_sock_set_nodelay(self.sk());
         }
     }

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Module parameters that turn a fast path off, to measure what it buys.
+//! The module parameters that root can change at run time, for measurements and tests.
 //!
-//! They are defined in `net_shims.c`, since those of the `kernel` crate can't change at run time.
+//! They are defined in `shims.c`, since those of the `kernel` crate are fixed at load time.
 
 use super::bindings;
 
@@ -16,4 +16,11 @@ pub(crate) fn softirq() -> bool {
 pub(super) fn single_copy() -> bool {
     // SAFETY: No precondition.
     unsafe { bindings::card_single_copy_enabled() }
+}
+
+/// Returns true once after root has written `index` to the parameter `inject_bug`.
+#[expect(dead_code)]
+pub(crate) fn take_injected_bug(index: u32) -> bool {
+    // SAFETY: No precondition.
+    i32::try_from(index).is_ok_and(|index| unsafe { bindings::card_take_injected_bug(index) })
 }

@@ -24,19 +24,19 @@ pub(crate) fn online_cpus() -> usize {
 }
 
 /// From now on, waking the calling thread preempts no other task.
-pub(crate) fn never_preempt() {
+pub(crate) fn set_sched_batch() {
     // SAFETY: Changes only the current task's scheduling policy.
     unsafe { bindings::card_sched_batch() }
 }
 
 /// A user task's time between two sleeps.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Stint {
+pub(crate) struct CpuBurst {
     task: usize,
     sleeps: c_ulong,
 }
 
-impl Stint {
+impl CpuBurst {
     /// The caller's, unless it is an interrupt, a softirq or a kernel thread.
     #[inline]
     pub(crate) fn current() -> Option<Self> {

@@ -39,7 +39,7 @@ impl OwnedQueue {
     }
 
     /// Makes a queue for work that may take long, and that no I/O waits for.
-    pub(crate) fn unhurried(name: &CStr) -> Result<Self> {
+    pub(crate) fn unbound(name: &CStr) -> Result<Self> {
         Self::new(name, bindings::wq_flags_WQ_UNBOUND)
     }
 

@@ -20,9 +20,9 @@ use kernel::sync::Arc;
 use crate::host::Disk;
 use crate::sys::bio::{plugged, BioSet, Completion, Transfer};
 use crate::sys::errno::EOPNOTSUPP;
-use crate::sys::page::{Effort, Page};
+use crate::sys::page::{Gfp, Page};
 use crate::sys::{bdev::BlockDevice, clock, task::Thread, work::without_io};
-use crate::trim::{Run, Trimmer};
+use crate::trim::{TrimBatch, Trimmer};
 
 /// The operations, and the sectors, after which a batch goes to the backing device.
 const BATCH: (u32, u64) = (32, 512);
@@ -34,7 +34,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(4);
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The handle of a disk server.
-pub(crate) struct Server {
+pub(crate) struct DiskThread {
     thread: Thread,
     orders: Arc<Orders>,
     disk: Arc<Disk>,
@@ -46,7 +46,7 @@ struct Orders {
     check_size: AtomicFlag,
 }
 
-impl Server {
+impl DiskThread {
     /// Starts to serve `disk` from `backing`.
     pub(crate) fn start(disk: &Arc<Disk>, backing: BlockDevice) -> Result<Self> {
         let orders = Orders {
@@ -73,13 +73,13 @@ impl Server {
     /// Has the thread tell the disk how large the backing device is now.
     pub(crate) fn check_size(&self) {
         self.orders.check_size.store(true, Relaxed);
-        self.disk.host().server_bell.ring();
+        self.disk.host().disk_bell.ring();
     }
 
     /// Stops the thread, and gives it a few seconds to let the backing device go.
     pub(crate) fn stop(&self) {
         self.orders.stop.store(true, Relaxed);
-        self.disk.host().server_bell.ring();
+        self.disk.host().disk_bell.ring();
         if self.thread.join_within(STOP_TIMEOUT) == Ok(false) {
             let label = self.disk.host().label;
             pr_warn!("{label}: the backing device stays claimed until it has finished its I/O\n");
@@ -90,7 +90,7 @@ impl Server {
 /// The thread's state. Dropping its first two fields waits for the operations under way.
 struct Worker {
     trims: Trimmer,
-    bios: Pin<KBox<BioSet<Job>>>,
+    bios: Pin<KBox<BioSet<BioCompletion>>>,
     backing: Arc<BlockDevice>,
     orders: Arc<Orders>,
     disk: Arc<Disk>,
@@ -99,19 +99,19 @@ struct Worker {
 impl Worker {
     fn run(self) {
         let mut pages = Pages::default();
-        let mut run: Option<Run> = None;
+        let mut trim: Option<TrimBatch> = None;
         while !self.orders.stop.load(Relaxed) {
-            self.disk.host().server_bell.wait_idle();
-            while plugged(|| self.start_batch(&mut pages, &mut run)) {}
-            if run.is_some() && !self.trims.is_busy() {
-                self.trim(run.take());
+            self.disk.host().disk_bell.wait_idle();
+            while plugged(|| self.start_batch(&mut pages, &mut trim)) {}
+            if trim.is_some() && !self.trims.is_busy() {
+                self.trim(trim.take());
             }
             if self.orders.check_size.xchg(false, Relaxed) {
                 self.disk.resize(self.backing.geometry().sectors);
             }
         }
 
-        self.trim(run);
+        self.trim(trim);
         drop((self.trims, self.bios));
         // Members that come back to a new export can't flush what this one has acknowledged.
         if crate::device::is_writable(&self.disk.config().role) {
@@ -125,21 +125,21 @@ impl Worker {
     }
 
     /// Starts what is ready, up to a batch. Returns whether more may be.
-    fn start_batch(&self, pages: &mut Pages<Page>, run: &mut Option<Run>) -> bool {
+    fn start_batch(&self, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) -> bool {
         let (mut operations, mut sectors) = (0, 0);
         while operations < BATCH.0 && sectors < BATCH.1 {
             let Some(io) = self.disk.next_io(pages) else {
                 return false;
             };
-            self.start(&io, pages, run);
+            self.start(&io, pages, trim);
             operations += 1;
             sectors += io.extent.sectors();
         }
         true
     }
 
-    /// Starts `io`, or leaves it in `run` for its neighbours to join.
-    fn start(&self, io: &DiskIo, pages: &mut Pages<Page>, run: &mut Option<Run>) {
+    /// Starts `io`, or leaves it in `trim` for its neighbours to join.
+    fn start(&self, io: &DiskIo, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) {
         let transfer = match io.op {
             Op::Read => self
                 .allocate(io.extent.sectors(), pages)
@@ -147,8 +147,8 @@ impl Worker {
             Op::Write => Some(Transfer::Write { fua: io.fua }),
             Op::Flush => Some(Transfer::Flush),
             Op::Discard | Op::WriteZeroes { .. } => {
-                if !run.as_mut().is_some_and(|run| run.join(io)) {
-                    self.trim(run.replace(Run::new(*io)));
+                if !trim.as_mut().is_some_and(|trim| trim.join(io)) {
+                    self.trim(trim.replace(TrimBatch::new(*io)));
                 }
                 return;
             }
@@ -162,8 +162,8 @@ impl Worker {
         }
     }
 
-    fn job(&self, io: &DiskIo) -> Job {
-        Job {
+    fn job(&self, io: &DiskIo) -> BioCompletion {
+        BioCompletion {
             id: io.job,
             disk: self.disk.clone(),
         }
@@ -173,7 +173,7 @@ impl Worker {
     fn allocate(&self, sectors: u64, pages: &mut Pages<Page>) -> Option<()> {
         for start in (0..sectors).step_by(BLOCK_SECTORS as usize) {
             let lent = || self.disk.host().new_page(PageUse::Io);
-            let mut page = self.persist(|| lent().or_else(|| Page::zeroed(Effort::Patient)))?;
+            let mut page = self.retry(|| lent().or_else(|| Page::zeroed(Gfp::NoIo)))?;
             let bytes = (sectors - start).min(BLOCK_SECTORS) as usize * SECTOR_BYTES;
             if bytes < BLOCK_BYTES {
                 page.zero_from(bytes);
@@ -183,15 +183,15 @@ impl Worker {
         Some(())
     }
 
-    fn trim(&self, run: Option<Run>) {
-        let Some(run) = run else { return };
-        if self.persist(|| self.trims.start(run)).is_none() {
-            run.finish(&self.disk, Err(ENOMEM));
+    fn trim(&self, trim: Option<TrimBatch>) {
+        let Some(trim) = trim else { return };
+        if self.retry(|| self.trims.start(trim)).is_none() {
+            trim.finish(&self.disk, Err(ENOMEM));
         }
     }
 
-    /// Repeats an allocation until it succeeds or the server stops.
-    fn persist<T>(&self, mut allocate: impl FnMut() -> Option<T>) -> Option<T> {
+    /// RecentFaults an allocation until it succeeds or the server stops.
+    fn retry<T>(&self, mut allocate: impl FnMut() -> Option<T>) -> Option<T> {
         loop {
             let allocated = allocate();
             if allocated.is_some() || self.orders.stop.load(Relaxed) {
@@ -203,12 +203,12 @@ impl Worker {
 }
 
 /// A disk operation that has been started.
-struct Job {
+struct BioCompletion {
     id: JobId,
     disk: Arc<Disk>,
 }
 
-impl Completion for Job {
+impl Completion for BioCompletion {
     fn complete(self, result: Result, pages: &mut Pages<Page>) {
         finish_io(&self.disk, self.id, result, pages);
     }

@@ -1,17 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* What the transport uses of the kernel: bindgen's input, and the shims in net_shims.c. */
+/* What the transport uses of the socket layer. The functions are in net_shims.c. */
 
-#ifndef CARD_NET_BINDINGS_H
-#define CARD_NET_BINDINGS_H
+#ifndef CARD_NET_SHIMS_H
+#define CARD_NET_SHIMS_H
 
-#include <crypto/sha2.h>
-#include <crypto/utils.h>
-#include <linux/bvec.h>
-#include <linux/net.h>
-#include <linux/random.h>
-#include <linux/tcp.h>
-#include <linux/workqueue.h>
-#include <net/sock.h>
 #include <net/tcp.h>
 
 static const int CARD_CONST_IPPROTO_TCP = IPPROTO_TCP;
@@ -33,12 +25,9 @@ struct card_watch {
 	void (*write_space)(struct sock *sk);
 };
 
-bool card_softirq_enabled(void);
-bool card_single_copy_enabled(void);
-
 void card_sock_watch(struct sock *sk, struct card_watch *watch);
 void card_sock_unwatch(struct sock *sk, const struct card_watch *watch);
-void card_sock_fit_for_io(struct sock *sk);
+void card_sock_configure_for_io(struct sock *sk);
 void card_sock_allow_ipv4(struct sock *sk);
 bool card_sock_lock_unless_owned(struct sock *sk);
 void card_sock_unlock(struct sock *sk);
@@ -49,12 +38,5 @@ bool card_sock_has_room(const struct sock *sk);
 bool card_skb_frags_readable(const struct sk_buff *skb);
 bool card_sendpage_ok(struct page *page);
 struct net *card_init_net(void);
-
-void card_softirqs_off(void);
-void card_softirqs_on(void);
-unsigned int card_noio_save(void);
-void card_noio_restore(unsigned int flags);
-void card_wipe(void *secret, size_t len);
-bool card_differ(const void *a, const void *b, size_t len);
 
 #endif

@@ -9,10 +9,10 @@ use kernel::prelude::*;
 
 use super::{
     bindings,
-    page::{Effort, Page},
+    page::{Gfp, Page},
 };
 
-/// The segments in a [`Gather`]. With a few words beside them, they fill 2 KiB.
+/// The segments in a [`SegmentList`]. With a few words beside them, they fill 2 KiB.
 pub(crate) const SEGMENTS: usize = 120;
 
 /// A list of segments, filled at the back and sent from the front.
@@ -22,7 +22,7 @@ pub(crate) const SEGMENTS: usize = 120;
 /// Each of `vecs[first..end]` is a non-empty range within one page, and owns a reference that
 /// came from [`Page::into_raw`]. Their lengths add up to `bytes`.
 #[derive(Zeroable)]
-pub(crate) struct Gather {
+pub(crate) struct SegmentList {
     first: usize,
     end: usize,
     bytes: usize,
@@ -31,9 +31,9 @@ pub(crate) struct Gather {
 }
 
 // SAFETY: The pointers are counted references to pages, which belong to no thread.
-unsafe impl Send for Gather {}
+unsafe impl Send for SegmentList {}
 
-impl Gather {
+impl SegmentList {
     /// How many segments have been pushed. This is also the index of the next.
     pub(crate) fn pushed(&self) -> usize {
         self.end
@@ -129,7 +129,7 @@ impl Gather {
     }
 }
 
-impl Drop for Gather {
+impl Drop for SegmentList {
     fn drop(&mut self) {
         self.clear();
     }
@@ -154,7 +154,7 @@ impl Scratch {
         }
         if self.page.is_none() || bytes.len() > BLOCK_BYTES - self.used {
             *self = Self {
-                page: Page::new(Effort::Urgent),
+                page: Page::new(Gfp::Atomic),
                 used: 0,
             };
         }

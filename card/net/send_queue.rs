@@ -16,8 +16,8 @@ use kernel::prelude::*;
 use super::atomic;
 use crate::sys::errno::ENOBUFS;
 use crate::sys::{
-    gather::{Gather, Scratch, SEGMENTS},
     page::Page,
+    segment_list::{Scratch, SegmentList, SEGMENTS},
 };
 
 /// What one call hands to TCP. A frame may continue in the next batch.
@@ -30,7 +30,7 @@ pub(super) struct Batch {
     /// The memory that the batch holds, itself included.
     cost: usize,
     next: Option<KBox<Batch>>,
-    pub(super) gather: Gather,
+    pub(super) segments: SegmentList,
 }
 
 impl Batch {
@@ -58,7 +58,7 @@ impl SegmentSet {
     }
 }
 
-/// A stack of batches. The outbox keeps the newest on top, the sender the oldest.
+/// A stack of batches. The send queue keeps the newest on top, the sender the oldest.
 #[derive(Default)]
 pub(super) struct Batches(Option<KBox<Batch>>);
 
@@ -86,7 +86,7 @@ impl Batches {
     }
 
     /// Moves the batches onto `other`, top first, which turns their order round.
-    pub(super) fn pour_onto(mut self, other: &mut Self) {
+    pub(super) fn reverse_onto(mut self, other: &mut Self) {
         while let Some(batch) = self.pop() {
             other.push(batch);
         }
@@ -100,34 +100,34 @@ impl Drop for Batches {
     }
 }
 
-/// The batches that the sender is done with, on their way back to the outbox.
+/// The batches that the sender is done with, on their way back to the send queue.
 #[derive(Default)]
-pub(super) struct Receipt {
+pub(super) struct SentBatches {
     cost: usize,
     spare: Option<KBox<Batch>>,
 }
 
-impl Receipt {
+impl SentBatches {
     pub(super) fn add(&mut self, mut batch: KBox<Batch>) {
         self.cost += mem::take(&mut batch.cost);
         (batch.replies, batch.cached) = Default::default();
-        batch.gather.clear();
+        batch.segments.clear();
         self.spare = Some(batch);
     }
 }
 
-/// Which of the outbox's two queues a frame joins.
+/// Which of the send queue's two queues a frame joins.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
+pub(super) enum Priority {
     /// Leaves first, and at once.
     Handshake,
-    /// Leaves once the outbox is open.
-    Frames,
+    /// Leaves once the send queue is open.
+    Normal,
 }
 
 /// A link's queue of frames.
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(super) struct SendQueue {
     handshake: Batches,
     frames: Batches,
     heads: Scratch,
@@ -139,43 +139,43 @@ pub(super) struct Outbox {
     torn: bool,
 }
 
-impl Outbox {
+impl SendQueue {
     /// Queues `head` and the first `len` bytes of `pages`. After a failure the link must close.
     pub(super) fn push(
         &mut self,
-        lane: Lane,
+        priority: Priority,
         head: &[u8],
         pages: impl Iterator<Item = Page>,
         len: usize,
         kind: PayloadKind,
     ) -> Result {
         let result = self
-            .push_head(lane, head)
-            .and_then(|()| self.push_payload(lane, pages, len, kind));
+            .push_head(priority, head)
+            .and_then(|()| self.push_payload(priority, pages, len, kind));
         self.torn |= result.is_err();
         result
     }
 
-    fn push_head(&mut self, lane: Lane, head: &[u8]) -> Result {
+    fn push_head(&mut self, priority: Priority, head: &[u8]) -> Result {
         if self.backlog >= MAX_BACKLOG_BYTES {
             return Err(ENOBUFS);
         }
-        let (batch, heads) = self.make_room(lane, head.len())?;
-        batch.gather.push_copy(heads, head)
+        let (batch, heads) = self.make_room(priority, head.len())?;
+        batch.segments.push_copy(heads, head)
     }
 
     fn push_payload(
         &mut self,
-        lane: Lane,
+        priority: Priority,
         mut pages: impl Iterator<Item = Page>,
         mut len: usize,
         kind: PayloadKind,
     ) -> Result {
         while len > 0 {
             let (page, part) = (pages.next().ok_or(EINVAL)?, len.min(BLOCK_BYTES));
-            let (batch, _) = self.make_room(lane, BLOCK_BYTES)?;
-            let segment = batch.gather.pushed();
-            batch.gather.push_page(page, part)?;
+            let (batch, _) = self.make_room(priority, BLOCK_BYTES)?;
+            let segment = batch.segments.pushed();
+            batch.segments.push_page(page, part)?;
             batch.replies.set(segment, kind != PayloadKind::Other);
             batch.cached.set(segment, kind == PayloadKind::CachedReply);
             len -= part;
@@ -183,15 +183,19 @@ impl Outbox {
         Ok(())
     }
 
-    /// Finds the batch for `lane`'s next segment, and charges it `cost` bytes of memory.
-    fn make_room(&mut self, lane: Lane, mut cost: usize) -> Result<(&mut Batch, &mut Scratch)> {
-        let batches = match lane {
-            Lane::Handshake => &mut self.handshake,
-            Lane::Frames => &mut self.frames,
+    /// Finds the batch for `priority`'s next segment, and charges it `cost` bytes of memory.
+    fn make_room(
+        &mut self,
+        priority: Priority,
+        mut cost: usize,
+    ) -> Result<(&mut Batch, &mut Scratch)> {
+        let batches = match priority {
+            Priority::Handshake => &mut self.handshake,
+            Priority::Normal => &mut self.frames,
         };
         if batches
             .top()
-            .is_none_or(|(batch, _)| batch.gather.is_full())
+            .is_none_or(|(batch, _)| batch.segments.is_full())
         {
             batches.push(match self.spare.take() {
                 Some(spare) => spare,
@@ -205,17 +209,17 @@ impl Outbox {
         Ok((batch, &mut self.heads))
     }
 
-    /// Lets [`Lane::Frames`] leave.
+    /// Lets [`Priority::Normal`] leave.
     pub(super) fn open(&mut self) {
         self.open = true;
     }
 
-    /// Whether [`Outbox::take`] has anything to give.
+    /// Whether [`SendQueue::take`] has anything to give.
     pub(super) fn is_ready(&self) -> bool {
         !self.torn && (!self.handshake.is_empty() || (self.open && !self.frames.is_empty()))
     }
 
-    /// Takes what may leave, lane by lane and the last lane first.
+    /// Takes what may leave, priority by priority and the last priority first.
     pub(super) fn take(&mut self) -> [Batches; 2] {
         let take_if = |wanted, batches: &mut Batches| match wanted && !self.torn {
             true => mem::take(batches),
@@ -228,10 +232,10 @@ impl Outbox {
     }
 
     /// Takes sent batches off the backlog, and keeps one for the next frame.
-    pub(super) fn settle(&mut self, receipt: Receipt) {
-        self.backlog = self.backlog.saturating_sub(receipt.cost);
+    pub(super) fn recycle(&mut self, done: SentBatches) {
+        self.backlog = self.backlog.saturating_sub(done.cost);
         if self.spare.is_none() {
-            self.spare = receipt.spare;
+            self.spare = done.spare;
         }
     }
 

@@ -22,15 +22,15 @@ use kernel::{
 
 use super::{
     bindings,
-    gather::Gather,
-    skb::Received,
+    segment_list::SegmentList,
+    skb::SkbRange,
     socket::{Socket, Watcher},
     switches,
 };
 
 /// How far a connection has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stage {
+pub(crate) enum TcpState {
     /// TCP's handshake is under way.
     Connecting,
     /// Bytes flow both ways.
@@ -56,13 +56,13 @@ pub(crate) enum Taken {
 ///
 /// `sk` is a live TCP socket. If `owned`, this thread has called `lock_sock` on it. Otherwise this
 /// CPU holds its spinlock and no thread owns it.
-pub(crate) struct Stream<'a> {
+pub(crate) struct LockedSocket<'a> {
     sk: *mut bindings::sock,
     owned: bool,
     socket: PhantomData<&'a mut ()>,
 }
 
-impl<'a> Stream<'a> {
+impl<'a> LockedSocket<'a> {
     /// Locks `socket`, and may sleep for that.
     pub(crate) fn lock(socket: &'a mut Socket<impl Watcher>) -> Self {
         let sk = socket.sk();
@@ -92,13 +92,13 @@ impl<'a> Stream<'a> {
     }
 
     /// How far the connection has come.
-    pub(crate) fn stage(&self) -> Stage {
+    pub(crate) fn tcp_state(&self) -> TcpState {
         // SAFETY: The socket is live and locked by the invariant.
         match unsafe { bindings::card_sock_state(self.sk) } {
-            bindings::TCP_SYN_SENT | bindings::TCP_SYN_RECV => Stage::Connecting,
-            bindings::TCP_ESTABLISHED => Stage::Open,
-            bindings::TCP_FIN_WAIT2 | bindings::TCP_CLOSE => Stage::Closed,
-            _ => Stage::Closing,
+            bindings::TCP_SYN_SENT | bindings::TCP_SYN_RECV => TcpState::Connecting,
+            bindings::TCP_ESTABLISHED => TcpState::Open,
+            bindings::TCP_FIN_WAIT2 | bindings::TCP_CLOSE => TcpState::Closed,
+            _ => TcpState::Closing,
         }
     }
 
@@ -111,7 +111,7 @@ impl<'a> Stream<'a> {
     /// Offers the bytes that have arrived to `take`, piece by piece.
     ///
     /// `take` returns how many of a piece it has used. If none, the rest stays in the socket.
-    pub(crate) fn receive<F: FnMut(Received<'_>) -> usize>(&mut self, mut take: F) -> Result {
+    pub(crate) fn receive<F: FnMut(SkbRange<'_>) -> usize>(&mut self, mut take: F) -> Result {
         let mut descriptor = bindings::read_descriptor_t {
             count: 1,
             ..Default::default()
@@ -123,14 +123,14 @@ impl<'a> Stream<'a> {
         to_result(descriptor.error)
     }
 
-    /// Hands TCP as much of `gather` as it takes without waiting, and removes that much from it.
+    /// Hands TCP as much of `list` as it takes without waiting, and removes that much from it.
     ///
     /// With `more`, the last packet waits for the next call. Fails with `EAGAIN` if TCP took
-    /// nothing: see [`Stream::has_room`].
-    pub(crate) fn send(&mut self, gather: &mut Gather, more: bool) -> Result<Taken> {
+    /// nothing: see [`LockedSocket::has_room`].
+    pub(crate) fn send(&mut self, list: &mut SegmentList, more: bool) -> Result<Taken> {
         // SAFETY: The socket is live and locked by the invariant.
         let route_gathers = unsafe { bindings::card_sock_can_splice(self.sk) };
-        let splice = route_gathers && gather.can_splice() && switches::single_copy();
+        let splice = route_gathers && list.can_splice() && switches::single_copy();
         let mut message = bindings::msghdr {
             msg_flags: bindings::MSG_DONTWAIT
                 | bindings::MSG_NOSIGNAL
@@ -142,7 +142,7 @@ impl<'a> Stream<'a> {
                 | if more { bindings::MSG_MORE } else { 0 },
             ..Default::default()
         };
-        let (segments, bytes) = (gather.segments(), gather.bytes());
+        let (segments, bytes) = (list.segments(), list.bytes());
         // SAFETY: The socket is live and locked by the invariant. The segments hold `bytes` bytes
         // of live pages and outlast the call. TCP takes its own references to what it splices.
         let sent = unsafe {
@@ -156,7 +156,7 @@ impl<'a> Stream<'a> {
             );
             bindings::tcp_sendmsg_locked(self.sk, &mut message, bytes)
         };
-        gather.advance(usize::try_from(sent).map_err(|_| Error::from_errno(sent))?);
+        list.advance(usize::try_from(sent).map_err(|_| Error::from_errno(sent))?);
         Ok(if splice {
             Taken::Spliced
         } else {
@@ -166,7 +166,7 @@ impl<'a> Stream<'a> {
 
     /// Whether the send buffer has room.
     ///
-    /// If a send failed and it has none, [`Watcher::room`] will follow. If it has, memory was
+    /// If a send failed and it has none, [`Watcher::write_space`] will follow. If it has, memory was
     /// short, and nothing tells when that is over.
     pub(crate) fn has_room(&self) -> bool {
         // SAFETY: The socket is live and locked by the invariant.
@@ -174,7 +174,7 @@ impl<'a> Stream<'a> {
     }
 }
 
-impl Drop for Stream<'_> {
+impl Drop for LockedSocket<'_> {
     fn drop(&mut self) {
         if self.owned {
             // SAFETY: This thread owns the socket by the invariant.
@@ -190,9 +190,9 @@ impl Drop for Stream<'_> {
 ///
 /// # Safety
 ///
-/// `descriptor` is that of [`Stream::receive`], for this `F`. `skb` stays live and unchanged for
+/// `descriptor` is that of [`LockedSocket::receive`], for this `F`. `skb` stays live and unchanged for
 /// the call, and has `len` bytes from `offset`.
-unsafe extern "C" fn offer<F: FnMut(Received<'_>) -> usize>(
+unsafe extern "C" fn offer<F: FnMut(SkbRange<'_>) -> usize>(
     descriptor: *mut bindings::read_descriptor_t,
     skb: *mut bindings::sk_buff,
     offset: c_uint,
@@ -202,7 +202,7 @@ unsafe extern "C" fn offer<F: FnMut(Received<'_>) -> usize>(
     let (descriptor, take) =
         unsafe { (&mut *descriptor, &mut *(*descriptor).arg.data.cast::<F>()) };
     // SAFETY: The caller vouches for the buffer and the range.
-    match unsafe { Received::new(skb, offset as usize, len) } {
+    match unsafe { SkbRange::new(skb, offset as usize, len) } {
         Some(received) => take(received).min(len) as c_int,
         None => {
             descriptor.error = EFAULT.to_errno();

@@ -10,20 +10,19 @@ use coopcache::{limits::HANDSHAKE_TIMEOUT, Dial, Instant};
 use kernel::{prelude::*, sync::Arc};
 
 use super::{
-    acceptor::Pass,
-    input,
-    link::{Channel, Link},
+    acceptor::Permit,
+    link::{Link, LinkInner},
+    poll_run::{Budget, Events, ExecContext, PollRun},
+    receiver,
     sender::Sender,
-    traffic_of,
-    turn::{Budget, Context, Events, Turn},
-    Connection,
+    traffic_of, Connection,
 };
 use crate::{
     node::Node,
     sys::{
         clock,
+        locked_socket::{LockedSocket, TcpState},
         socket::Socket,
-        stream::{Stage, Stream},
     },
 };
 
@@ -31,25 +30,25 @@ use crate::{
 const LINGER: Duration = Duration::from_secs(1);
 
 /// Where a link's socket comes from.
-pub(super) enum Source {
+pub(super) enum SocketSource {
     /// It is yet to be connected to this address.
     Dial(SocketAddr, Dial),
-    /// It was accepted, and counts as a stranger while the pass is held.
-    Accepted(Socket<Channel>, Pass),
+    /// It was accepted, and counts as a stranger while the permit is held.
+    Accepted(Socket<LinkInner>, Permit),
 }
 
-/// The outcome of [`Wire::serve`].
+/// The outcome of [`Endpoint::serve`].
 pub(super) enum Progress {
     /// These events, if any, are left to a thread's next turn.
-    Left(Events),
-    /// The wire is to be dropped. Only a thread is told so.
-    Over,
+    Pending(Events),
+    /// The endpoint is to be dropped. Only a thread is told so.
+    Finished,
 }
 
 /// What only the one who serves a link may touch. Dropping it may sleep once it has a socket.
-pub(super) struct Wire {
+pub(super) struct Endpoint {
     node: Arc<Node>,
-    socket: Option<Socket<Channel>>,
+    socket: Option<Socket<LinkInner>>,
     /// Present from the first turn until the protocol has been told that the link is closed.
     connection: Option<Connection>,
     /// What the link is dialled for.
@@ -57,19 +56,19 @@ pub(super) struct Wire {
     pub(super) sender: Sender,
     /// The address that is being dialled, until TCP is up.
     dialling: Option<SocketAddr>,
-    pass: Option<Pass>,
+    permit: Option<Permit>,
     /// When the handshake, or the lingering, has taken too long.
     deadline: Instant,
     /// What the link's timer is set to.
-    alarm: Instant,
+    timer_at: Instant,
 }
 
-impl Wire {
+impl Endpoint {
     /// Leaves the connection to the first turn: it is large, and a dial may come on a deep stack.
-    pub(super) fn new(node: Arc<Node>, source: Source) -> Self {
-        let (dialling, dial, socket, pass) = match source {
-            Source::Dial(address, dial) => (Some(address), Some(dial), None, None),
-            Source::Accepted(socket, pass) => (None, None, Some(socket), Some(pass)),
+    pub(super) fn new(node: Arc<Node>, source: SocketSource) -> Self {
+        let (dialling, dial, socket, permit) = match source {
+            SocketSource::Dial(address, dial) => (Some(address), Some(dial), None, None),
+            SocketSource::Accepted(socket, permit) => (None, None, Some(socket), Some(permit)),
         };
         Self {
             node,
@@ -78,29 +77,29 @@ impl Wire {
             dial,
             sender: Sender::default(),
             dialling,
-            pass,
+            permit,
             deadline: clock::now() + HANDSHAKE_TIMEOUT,
-            alarm: Instant::NEVER,
+            timer_at: Instant::NEVER,
         }
     }
 
-    /// Does what `events` call for, as far as `turn` allows.
-    pub(super) fn serve(&mut self, link: &Link, events: Events, turn: &mut Turn) -> Progress {
+    /// Does what `events` call for, as far as `run` allows.
+    pub(super) fn serve(&mut self, link: &Link, events: Events, run: &mut PollRun) -> Progress {
         self.sender.wake(events);
-        let progress = match turn.context {
-            Context::Softirq => Progress::Left(self.exchange(link, events, turn)),
-            Context::Thread => self.attend(link, events, turn),
+        let progress = match run.context {
+            ExecContext::Softirq => Progress::Pending(self.exchange(link, events, run)),
+            ExecContext::Thread => self.serve_in_thread(link, events, run),
         };
-        let alarm = self.deadline.min(self.sender.deadline());
-        if alarm != self.alarm || events.any(Events::ALARM) {
-            self.alarm = alarm;
-            link.set_alarm(alarm);
+        let timer_at = self.deadline.min(self.sender.deadline());
+        if timer_at != self.timer_at || events.any(Events::TIMER) {
+            self.timer_at = timer_at;
+            link.set_timer(timer_at);
         }
         progress
     }
 
     /// A thread's round.
-    fn attend(&mut self, link: &Link, mut events: Events, turn: &mut Turn) -> Progress {
+    fn serve_in_thread(&mut self, link: &Link, mut events: Events, run: &mut PollRun) -> Progress {
         if events.any(Events::START) {
             self.make_connection(link);
         }
@@ -108,7 +107,7 @@ impl Wire {
             return self.abort(link);
         }
         if self.deadline != Instant::NEVER && clock::now() >= self.deadline {
-            if self.connection.is_some() && self.pass.is_some() {
+            if self.connection.is_some() && self.permit.is_some() {
                 self.node.count_stranger_dropped();
             }
             self.end_dial(link, Err(ETIMEDOUT));
@@ -127,7 +126,7 @@ impl Wire {
         } else if events.any(Events::CLOSE) {
             self.close(link)
         } else {
-            Progress::Left(self.exchange(link, events, turn))
+            Progress::Pending(self.exchange(link, events, run))
         }
     }
 
@@ -156,20 +155,20 @@ impl Wire {
     }
 
     /// Receives, and then sends the replies with all else that is queued. Returns what is left.
-    fn exchange(&mut self, link: &Link, events: Events, turn: &mut Turn) -> Events {
+    fn exchange(&mut self, link: &Link, events: Events, run: &mut PollRun) -> Events {
         let (Some(socket), Some(connection)) = (&mut self.socket, &mut self.connection) else {
             return events;
         };
-        let stream = match turn.context {
-            Context::Softirq => Stream::lock_atomic(socket),
-            Context::Thread => Some(Stream::lock(socket)),
+        let stream = match run.context {
+            ExecContext::Softirq => LockedSocket::lock_atomic(socket),
+            ExecContext::Thread => Some(LockedSocket::lock(socket)),
         };
         let Some(mut stream) = stream else {
             return events;
         };
 
         if let Some(address) = self.dialling {
-            if stream.stage() == Stage::Connecting {
+            if stream.tcp_state() == TcpState::Connecting {
                 return Events::NONE;
             }
             let result = stream.take_error();
@@ -184,21 +183,21 @@ impl Wire {
         let mut left = Events::NONE;
         if events.any(Events::INPUT) {
             // What arrived before the end of the stream, or before a reset, still counts.
-            match input::receive(&mut stream, connection, &self.node, &mut turn.receiving) {
+            match receiver::receive(&mut stream, connection, &self.node, &mut run.receiving) {
                 Ok(false) => left |= Events::INPUT,
-                Ok(true) if stream.stage() == Stage::Open => {}
+                Ok(true) if stream.tcp_state() == TcpState::Open => {}
                 Ok(true) | Err(_) => return Events::CLOSE,
             }
             if self.deadline != Instant::NEVER && !connection.is_stranger() {
                 self.deadline = Instant::NEVER;
-                self.pass = None;
+                self.permit = None;
             }
         }
 
         let host = connection.disk().map(|disk| disk.host());
-        let flushed =
-            self.sender
-                .flush(&mut stream, &link.0, host, turn.context, &mut turn.sending);
+        let flushed = self
+            .sender
+            .flush(&mut stream, &link.0, host, run.context, &mut run.sending);
         let sent = self.sender.take_sent();
         if let Some(traffic) = traffic_of(connection) {
             traffic.count_sent(sent);
@@ -207,14 +206,14 @@ impl Wire {
             Ok(true) => left,
             Ok(false) => left | Events::OUTPUT,
             // The reset that failed the send may have brought a refusal, which is still unread.
-            Err(_) if stream.stage() != Stage::Open => Events::INPUT,
+            Err(_) if stream.tcp_state() != TcpState::Open => Events::INPUT,
             Err(_) => Events::ABORT,
         }
     }
 
     /// Sends what the socket has room for and ends the stream, so that a reset comes only after it.
     fn close(&mut self, link: &Link) -> Progress {
-        link.0.seal();
+        link.0.refuse_frames();
         let (Some(socket), Some(connection), None) =
             (&mut self.socket, &self.connection, self.dialling)
         else {
@@ -223,10 +222,10 @@ impl Wire {
         let host = connection.disk().map(|disk| disk.host());
         let mut budget = Budget::UNLIMITED;
         let flushed = self.sender.flush(
-            &mut Stream::lock(socket),
+            &mut LockedSocket::lock(socket),
             &link.0,
             host,
-            Context::Thread,
+            ExecContext::Thread,
             &mut budget,
         );
         if flushed.and_then(|_| socket.finish_sending()).is_err() {
@@ -242,17 +241,17 @@ impl Wire {
         match self
             .socket
             .as_mut()
-            .map(|socket| Stream::lock(socket).stage())
+            .map(|socket| LockedSocket::lock(socket).tcp_state())
         {
-            Some(Stage::Closing) => Progress::Left(Events::NONE),
-            _ => Progress::Over,
+            Some(TcpState::Closing) => Progress::Pending(Events::NONE),
+            _ => Progress::Finished,
         }
     }
 
     fn abort(&mut self, link: &Link) -> Progress {
-        link.0.seal();
+        link.0.refuse_frames();
         self.disconnect();
-        Progress::Over
+        Progress::Finished
     }
 
     /// Tells the protocol, once, and drops the connection's references to the link and the disk.

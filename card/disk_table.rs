@@ -10,21 +10,21 @@ use crate::sys::uapi::CARD_MAX_DISKS;
 
 /// A table for use in tasks and softirqs. No code of its users runs under its lock.
 #[pin_data]
-pub(crate) struct Table<T> {
+pub(crate) struct DiskTable<T> {
     #[pin]
     places: BhLock<[Option<Arc<T>>; CARD_MAX_DISKS as usize]>,
 }
 
-impl<T> Table<T> {
+impl<T> DiskTable<T> {
     /// Makes an empty table.
     pub(crate) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
-            places <- new_bh_lock!([const { None }; CARD_MAX_DISKS as usize], "card::Table"),
+            places <- new_bh_lock!([const { None }; CARD_MAX_DISKS as usize], "card::DiskTable"),
         })
     }
 
     /// The lowest index that is not in use.
-    pub(crate) fn vacancy(&self) -> Option<u32> {
+    pub(crate) fn free_index(&self) -> Option<u32> {
         let index = self.places.lock().iter().position(Option::is_none)?;
         Some(index as u32)
     }

@@ -48,11 +48,11 @@ impl RateLimit {
 
 /// The faults that were seen lately, so that a node that keeps trying is logged once.
 #[derive(Default)]
-pub(crate) struct Repeats([Option<(IpAddr, Fault, Instant)>; REMEMBERED]);
+pub(crate) struct RecentFaults([Option<(IpAddr, Fault, Instant)>; REMEMBERED]);
 
-impl Repeats {
+impl RecentFaults {
     /// Notes a fault, in place of the oldest if need be. Returns whether it is news.
-    pub(crate) fn is_news(&mut self, remote: IpAddr, fault: Fault) -> bool {
+    pub(crate) fn is_new(&mut self, remote: IpAddr, fault: Fault) -> bool {
         let now = clock::now();
         let mut seen = self.0.iter_mut().flatten();
         if let Some((.., at)) = seen.find(|seen| (seen.0, seen.1) == (remote, fault)) {

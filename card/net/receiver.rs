@@ -6,19 +6,19 @@ use core::cell::Cell;
 
 use kernel::prelude::*;
 
-use super::{traffic_of, turn::Budget, Connection};
+use super::{poll_run::Budget, traffic_of, Connection};
 use crate::{
     host::Host,
     node::Node,
-    sys::{page::Page, request::Request, skb::Received, stream::Stream},
+    sys::{locked_socket::LockedSocket, page::Page, request::Request, skb::SkbRange},
 };
 
 /// The most bytes that the protocol sees at once, and so the most by which a budget is overdrawn.
-const PIECE_BYTES: usize = 256 << 10;
+const CHUNK_BYTES: usize = 256 << 10;
 
 /// Passes bytes from `stream` to `connection`. Returns whether `budget` sufficed for all of them.
 pub(super) fn receive(
-    stream: &mut Stream<'_>,
+    stream: &mut LockedSocket<'_>,
     connection: &mut Connection,
     node: &Node,
     budget: &mut Budget,
@@ -29,28 +29,28 @@ pub(super) fn receive(
             drained = false;
             return 0;
         }
-        bytes.truncate(PIECE_BYTES);
-        let piece = Piece {
+        bytes.truncate(CHUNK_BYTES);
+        let chunk = Chunk {
             bytes,
             reads: Cell::new(0),
         };
-        connection.receive(node, &piece);
+        connection.receive(node, &chunk);
         if let Some(traffic) = traffic_of(connection) {
-            traffic.count_received(piece.bytes.size());
+            traffic.count_received(chunk.bytes.size());
         }
-        budget.spend(piece.reads.get(), piece.bytes.size());
-        piece.bytes.size()
+        budget.spend(chunk.reads.get(), chunk.bytes.size());
+        chunk.bytes.size()
     })?;
     Ok(drained)
 }
 
-struct Piece<'a> {
-    bytes: Received<'a>,
+struct Chunk<'a> {
+    bytes: SkbRange<'a>,
     /// How often the protocol has read part of a frame's head: a measure of the frames' work.
     reads: Cell<usize>,
 }
 
-impl coopcache::Input<Host> for Piece<'_> {
+impl coopcache::Input<Host> for Chunk<'_> {
     fn size(&self) -> usize {
         self.bytes.size()
     }

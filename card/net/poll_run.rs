@@ -6,7 +6,7 @@ use core::ops::{BitOr, BitOrAssign};
 
 /// Where a turn runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Context {
+pub(super) enum ExecContext {
     /// Straight after the interrupt or the unlock that gave cause for it. It can't sleep.
     Softirq,
     /// In a worker, which competes with the node's other tasks.
@@ -21,14 +21,14 @@ impl Events {
     pub(super) const NONE: Self = Self(0);
     /// The socket has bytes, an error or a new state.
     pub(super) const INPUT: Self = Self(1 << 0);
-    /// The outbox has frames.
+    /// The send queue has frames.
     pub(super) const OUTPUT: Self = Self(1 << 1);
     /// The link is new.
     pub(super) const START: Self = Self(1 << 2);
     /// The socket is no longer full.
-    pub(super) const ROOM: Self = Self(1 << 3);
+    pub(super) const WRITE_SPACE: Self = Self(1 << 3);
     /// The link's timer has fired.
-    pub(super) const ALARM: Self = Self(1 << 4);
+    pub(super) const TIMER: Self = Self(1 << 4);
     /// The link is to close after a last flush.
     pub(super) const CLOSE: Self = Self(1 << 5);
     /// The link is to close at once.
@@ -45,10 +45,10 @@ impl Events {
     }
 
     /// Where these events can be served.
-    pub(super) fn context(self) -> Context {
+    pub(super) fn context(self) -> ExecContext {
         match self.without(Self::INPUT | Self::OUTPUT) {
-            Self::NONE => Context::Softirq,
-            _ => Context::Thread,
+            Self::NONE => ExecContext::Softirq,
+            _ => ExecContext::Thread,
         }
     }
 }
@@ -91,19 +91,19 @@ impl Budget {
 }
 
 /// One run of a link's work item. What it can't afford is left to a thread's next turn.
-pub(super) struct Turn {
-    pub(super) context: Context,
+pub(super) struct PollRun {
+    pub(super) context: ExecContext,
     pub(super) receiving: Budget,
     /// Apart from `receiving`, so that a flood of input does not hold back its own replies.
     pub(super) sending: Budget,
     rounds: u8,
 }
 
-impl Turn {
+impl PollRun {
     /// How often a turn goes back for events that happened meanwhile.
     const ROUNDS: u8 = 8;
 
-    pub(super) fn new(context: Context) -> Self {
+    pub(super) fn new(context: ExecContext) -> Self {
         Self {
             context,
             receiving: Budget(Budget::BYTES),
@@ -113,8 +113,8 @@ impl Turn {
     }
 
     /// Starts a round about `events`, if this turn can serve them.
-    pub(super) fn admits(&mut self, events: Events) -> bool {
-        let fits = self.context == Context::Thread || events.context() == Context::Softirq;
+    pub(super) fn start_round(&mut self, events: Events) -> bool {
+        let fits = self.context == ExecContext::Thread || events.context() == ExecContext::Softirq;
         if !fits || self.rounds == 0 {
             return false;
         }
