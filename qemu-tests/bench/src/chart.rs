@@ -6,8 +6,9 @@ use anyhow::Result;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::figures::{Measure, Outcome, Row, Spread, Target};
-use crate::table::{conditions, number};
+use crate::figures::{Measure, Row, Spread, Target};
+use crate::record::Record;
+use crate::table::number;
 
 const WIDTH: u32 = 1040;
 const LABEL_WIDTH: u32 = 520;
@@ -26,9 +27,8 @@ enum Line<'a> {
     Bar(&'a Row),
 }
 
-pub fn draw(outcomes: &[Outcome]) -> Result<String> {
-    let rows = outcomes.iter().flat_map(|outcome| &outcome.findings.rows);
-    let (rates, costs) = rows
+pub fn draw(record: &Record) -> Result<String> {
+    let (rates, costs) = (record.rows.iter())
         .filter(|row| row.against.is_some())
         .partition(|row| row.measure == Measure::Rate);
     let groups: [(_, Vec<_>); 2] = [
@@ -49,7 +49,7 @@ pub fn draw(outcomes: &[Outcome]) -> Result<String> {
         let area = SVGBackend::with_string(&mut svg, (WIDTH, height)).into_drawing_area();
         area.fill(&WHITE)?;
         let key = "Bar: median ratio. Line: range. Triangle: target. Blue: met. Orange: missed. Grey: no target.";
-        area.draw_text(&conditions(outcomes), &font(HPos::Left), (12, 18))?;
+        area.draw_text(&record.machine, &font(HPos::Left), (12, 18))?;
         area.draw_text(key, &font(HPos::Left), (12, 40))?;
         let mut chart = ChartBuilder::on(&area)
             .margin_top(HEAD_HEIGHT)

@@ -4,11 +4,13 @@
 
 mod cases;
 mod chart;
+mod excerpts;
 mod figures;
 mod fio;
 mod meter;
 mod publish;
 mod race;
+mod record;
 mod rig;
 mod site;
 mod table;
@@ -29,6 +31,7 @@ use qemu_tests::{build_static, Guest, GuestOptions, Lab};
 use cases::Case;
 use figures::{Findings, Outcome};
 use meter::Meter;
+use record::Record;
 use rig::Rig;
 
 /// Measures CARD beside nbd and NVMe/TCP. A missed target is reported, and is not an error.
@@ -51,9 +54,13 @@ struct Options {
     #[arg(long)]
     saved: bool,
 
-    /// Put the results into docs/performance.md, in place of those that are there
+    /// Replace the published results in docs/performance.json, and rewrite the docs from them
     #[arg(long, conflicts_with = "quick")]
     publish: bool,
+
+    /// Run nothing, and rewrite the docs from the results that are already published
+    #[arg(long, conflicts_with_all = ["names", "json", "list", "saved", "publish", "quick"])]
+    republish: bool,
 
     /// Save results here instead of in target/bench
     #[arg(long, value_name = "DIR")]
@@ -114,6 +121,9 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options) -> Result<()> {
+    if options.republish {
+        return publish::publish(&publish::published()?);
+    }
     let mut cases = select(&options.names)?;
     if options.list {
         let lines = cases
@@ -150,16 +160,15 @@ fn run(options: &Options) -> Result<()> {
         serde_json::from_slice(&json).with_context(|| format!("cannot parse {file:?}"))
     };
     let outcomes = cases.iter().map(load).collect::<Result<Vec<_>>>()?;
-    let (json, tables) = (
-        serde_json::to_string_pretty(&outcomes)?,
-        [table::ratios(&outcomes), table::rates(&outcomes)].join("\n\n"),
-    );
+    let json = serde_json::to_string_pretty(&outcomes)?;
+    let record = Record::of(outcomes);
+    let tables = [table::ratios(&record), table::rates(&record)].join("\n\n");
     write_atomically(&dir.join("results.json"), &json)?;
     write_atomically(&dir.join("results.md"), &tables)?;
-    write_atomically(&dir.join("results.svg"), &chart::draw(&outcomes)?)?;
+    write_atomically(&dir.join("results.svg"), &chart::draw(&record)?)?;
     eprintln!("Wrote results.json, results.md and results.svg in {dir:?}");
     if options.publish {
-        publish::publish(&outcomes)?;
+        publish::publish(&record)?;
     }
     print(if options.json { &json } else { &tables })
 }

@@ -1,41 +1,75 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Putting results into docs/performance.md, so that nobody copies a figure by hand.
+//! Writes the results into the README and docs/performance.md, so that nobody copies a figure by
+//! hand.
 
 use std::fs;
 
 use anyhow::{Context, Result};
 use buildroot::{checkout, write_atomically};
 
-use crate::figures::Outcome;
-use crate::{cases, chart, table};
+use crate::record::Record;
+use crate::{cases, chart, excerpts, table};
 
-/// Rewrites the page's generated parts and its chart.
-pub fn publish(outcomes: &[Outcome]) -> Result<()> {
-    let file = checkout().join("docs/performance.md");
-    let page = fs::read_to_string(&file).with_context(|| format!("cannot read {file:?}"))?;
-    let mut ratios = format!(
+const RECORD: &str = "docs/performance.json";
+const PAGE: &str = "docs/performance.md";
+const CHART: &str = "docs/performance.svg";
+const README: &str = "README.md";
+
+/// Reads the record that the docs show.
+pub fn published() -> Result<Record> {
+    serde_json::from_str(&read(RECORD)?).with_context(|| format!("cannot parse {RECORD}"))
+}
+
+/// Makes `record` the published one, and rewrites all that is generated from it.
+pub fn publish(record: &Record) -> Result<()> {
+    for (file, text) in render(record)? {
+        write_atomically(&checkout().join(file), &text)?;
+    }
+    Ok(())
+}
+
+/// Returns each file that shows the record, with the text that it must have.
+fn render(record: &Record) -> Result<[(&'static str, String); 4]> {
+    let blocks = [
+        ("ratios", ratios(record)),
+        ("dissertation", excerpts::dissertation(record)),
+        ("web", excerpts::web_servers(record)),
+    ];
+    let headlines = [("headlines", excerpts::headlines(record))];
+    Ok([
+        (RECORD, record.to_json()?),
+        (CHART, chart::draw(record)?),
+        (PAGE, fill_all(PAGE, &blocks)?),
+        (README, fill_all(README, &headlines)?),
+    ])
+}
+
+fn ratios(record: &Record) -> String {
+    let mut text = format!(
         "![The ratios of the table below, as bars](performance.svg)\n\n{}",
-        table::ratios(outcomes)
+        table::ratios(record)
     );
     let names = cases::ALL.iter().map(|case| case.name);
-    let absent: Vec<_> = names
-        .filter(|name| outcomes.iter().all(|each| each.case != *name))
-        .collect();
+    let absent = Vec::from_iter(names.filter(|name| record.cases.iter().all(|ran| ran != name)));
     if !absent.is_empty() {
-        ratios += &format!(
+        text += &format!(
             "\n\nCases that are not in this record: `{}`.",
             absent.join("`, `")
         );
     }
-    let page = fill(&page, "ratios", &ratios)?;
-    let rates = format!(
-        "## Every contestant's medians\n\n{}",
-        table::rates(outcomes)
-    );
-    let page = fill(&page, "rates", &rates)?;
-    write_atomically(&file, &page)?;
-    write_atomically(&file.with_extension("svg"), &chart::draw(outcomes)?)
+    text
+}
+
+fn read(file: &str) -> Result<String> {
+    let path = checkout().join(file);
+    fs::read_to_string(&path).with_context(|| format!("cannot read {path:?}"))
+}
+
+fn fill_all(file: &str, blocks: &[(&str, String)]) -> Result<String> {
+    (blocks.iter())
+        .try_fold(read(file)?, |page, (name, text)| fill(&page, name, text))
+        .with_context(|| format!("cannot rewrite {file}"))
 }
 
 /// Replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->`.
@@ -52,6 +86,35 @@ fn fill(page: &str, name: &str, text: &str) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_docs_show_the_published_results() -> Result<()> {
+        for (file, expected) in render(&published()?)? {
+            let actual = read(file)?;
+            let mut lines = actual.lines().zip(expected.lines());
+            assert!(
+                actual == expected,
+                "{file} differs from what {RECORD} gives: run `cargo xtask bench --republish`\n{:#?}",
+                lines.find(|(actual, expected)| actual != expected)
+            );
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn the_published_results_have_every_figure_that_the_docs_quote() -> Result<()> {
+        let record = published()?;
+        for excerpt in [
+            excerpts::headlines,
+            excerpts::dissertation,
+            excerpts::web_servers,
+        ] {
+            let (full, empty) = (excerpt(&record), excerpt(&Record::default()));
+            assert!(!full.contains(excerpts::NOT_MEASURED), "{full}");
+            assert!(empty.contains(excerpts::NOT_MEASURED), "{empty}");
+        }
+        Ok(())
+    }
 
     #[test]
     fn only_the_marked_part_changes() -> Result<()> {

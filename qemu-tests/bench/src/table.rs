@@ -2,29 +2,21 @@
 
 //! The results as text, which is also Markdown.
 
-use std::collections::BTreeSet;
-
 use comfy_table::presets::ASCII_MARKDOWN;
 use comfy_table::Table;
 
-use crate::figures::{Measure, Outcome, Row, Spread, Target};
+use crate::figures::{Measure, Row, Spread, Target};
+use crate::record::Record;
 
-/// What the figures were taken on, and whether under emulation.
-pub fn conditions(outcomes: &[Outcome]) -> String {
-    let machines: BTreeSet<_> = outcomes.iter().map(|each| each.machine.as_str()).collect();
-    Vec::from_iter(machines).join(" / ")
+/// Returns the machine, and each figure beside its target.
+pub fn ratios(record: &Record) -> String {
+    let mut table = table(&["Case", "Median (range)", "Against", "Target"]);
+    table.add_rows(record.rows.iter().map(cells));
+    format!("{}.\n\n{table}", record.machine)
 }
 
-/// The conditions, and each figure beside its target.
-pub fn ratios(outcomes: &[Outcome]) -> String {
-    let mut table = table(&["Case", "Median", "Range", "Against", "Target", "Result"]);
-    let rows = outcomes.iter().flat_map(|outcome| &outcome.findings.rows);
-    table.add_rows(rows.map(cells));
-    format!("{}.\n\n{table}", conditions(outcomes))
-}
-
-/// What each contestant did, and the cases' notes.
-pub fn rates(outcomes: &[Outcome]) -> String {
+/// Returns each contestant's medians, and the cases' notes.
+pub fn rates(record: &Record) -> String {
     let mut table = table(&[
         "Case",
         "Job",
@@ -34,32 +26,54 @@ pub fn rates(outcomes: &[Outcome]) -> String {
         "CPU µs an I/O",
         "p99 µs",
     ]);
-    let mut notes = String::new();
-    for Outcome { case, findings, .. } in outcomes {
-        table.add_rows(findings.series.iter().map(|series| {
-            [
-                case.clone(),
-                series.job.clone(),
-                series.contestant.clone(),
-                series.runs.len().to_string(),
-                number(series.rate()),
-                number(series.cpu_us_per_io()),
-                series.p99_us().map(number).unwrap_or_default(),
-            ]
-        }));
-        notes.extend(findings.notes.iter().map(|note| format!("- {note}\n")));
-    }
-    format!("{table}\n\n{notes}").trim_end().to_owned()
+    table.add_rows(record.medians.iter().map(|medians| {
+        [
+            medians.case.clone(),
+            medians.job.clone(),
+            medians.contestant.clone(),
+            medians.runs.to_string(),
+            number(medians.ios_per_second),
+            number(medians.cpu_us_per_io),
+            medians.p99_us.map(number).unwrap_or_default(),
+        ]
+    }));
+    let notes = record.notes.iter();
+    notes.fold(format!("{table}\n"), |text, note| {
+        text + "\n- " + &note.text
+    })
 }
 
-fn table(header: &[&str]) -> Table {
+pub fn table(header: &[&str]) -> Table {
     let mut table = Table::new();
     table.load_preset(ASCII_MARKDOWN).set_header(header);
     table
 }
 
-fn cells(row: &Row) -> [String; 6] {
-    let Spread { median, min, max } = row.figure;
+fn cells(row: &Row) -> [String; 4] {
+    let Spread { min, max, .. } = row.figure;
+    let range = match min < max {
+        true => format!(" ({}–{})", number(min), number(max)),
+        false => String::new(),
+    };
+    let result = if row.met == Some(true) {
+        "met"
+    } else {
+        "MISSED"
+    };
+    [
+        row.title.clone(),
+        median(row) + &range,
+        row.against.clone().unwrap_or_default(),
+        match row.target {
+            Some(Target::AtLeast(bound)) => format!("≥{bound}: {result}"),
+            Some(Target::AtMost(bound)) => format!("≤{bound}: {result}"),
+            None => String::new(),
+        },
+    ]
+}
+
+/// Returns the row's median with its unit.
+pub fn median(row: &Row) -> String {
     let unit = match row.measure {
         Measure::Rate => "× the rate",
         Measure::Time => "× the time",
@@ -69,23 +83,7 @@ fn cells(row: &Row) -> [String; 6] {
         Measure::Percent => "%",
         Measure::Bytes => " bytes",
     };
-    [
-        row.title.clone(),
-        number(median) + unit,
-        match min < max {
-            true => format!("{}–{}", number(min), number(max)),
-            false => String::new(),
-        },
-        row.against.clone().unwrap_or_default(),
-        match row.target {
-            Some(Target::AtLeast(bound)) => format!("≥ {bound}"),
-            Some(Target::AtMost(bound)) => format!("≤ {bound}"),
-            None => String::new(),
-        },
-        row.met
-            .map_or("", |met| if met { "met" } else { "MISSED" })
-            .into(),
-    ]
+    number(row.figure.median) + unit
 }
 
 /// About three significant digits.
