@@ -2,12 +2,27 @@
 
 //! CARD: a network disk whose clients pool their memory into one cache.
 //!
-//! The protocol is in [`coopcache`]. This module runs it in the kernel:
+//! The protocol is in [`coopcache`], which does no I/O. This module runs it in the kernel.
 //!
-//! - [`device`] feeds it the requests of `/dev/cardN`, [`net`] the bytes from other nodes, and
-//!   [`disk_thread`] the completions of an exported disk. [`host`] and [`node`] answer its calls.
-//! - [`control`] decodes the ioctls, [`driver`] admits and retires disks, and [`volume`] follows
-//!   one disk through its life. [`tune`] changes a running disk, and [`status`] describes it.
+//! # The path of a read
+//!
+//! 1. **The reader sends a fetch.** `queue_rq` in [`sys::gendisk`] calls `Device::submit` in
+//!    [`device`]. `coopcache` copies the cached blocks (`read/lookup.rs`) and asks for the others
+//!    (`read/fetch.rs`). `Link::send` in `net/link.rs` queues the frame, and `net/sender.rs` hands
+//!    it to TCP.
+//! 2. **A peer or the disk node receives it.** The socket's callback schedules `Link::poll`, and
+//!    `net/receiver.rs` passes the bytes to `coopcache` (`read/serve.rs`). That sends the cached
+//!    blocks, and forwards the rest of the fetch or queues it for the disk (`origin/read.rs`).
+//! 3. **The disk node reads its disk.** The [`disk_thread`] submits a bio. When the bio ends,
+//!    `BioCompletion` passes its pages to `coopcache`, which sends them.
+//! 4. **The reader receives the reply**, again through `net/receiver.rs`. `coopcache`
+//!    (`read/reply.rs`) copies the blocks into the [`sys::request`] and completes it.
+//!
+//! # The other modules
+//!
+//! - [`host`] and [`node`] give `coopcache` its locks, memory, clock, keys and log.
+//! - [`control`] handles the ioctls, [`driver`] adds and removes disks, [`volume`] runs one disk
+//!   from its join to its removal, and [`status`] describes it.
 //! - [`policies`] keeps the policies that other modules have registered.
 //! - [`sys`] wraps the kernel's C, and holds all the `unsafe` code.
 //!
@@ -15,15 +30,14 @@
 //!
 //! 1. `Driver::running`, `Volume::gendisk` or `Volume::resizing` (mutexes, never held together)
 //! 2. `Policies::loaded` (a mutex)
-//! 3. `Device::users` or `Volume::named`
+//! 3. `Device::users` or `Volume::named_policy`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
-//! Nothing is taken under the lock of a [`disk_table::DiskTable`], of a [`pool::Pool`], of the keys, of
-//! `Host::own_policy` or of a [`log::RecentFaults`].
+//! No lock is taken under that of a [`disk_table::DiskTable`], of a [`pool::Pool`], of the keys, of
+//! `Host::own_policy` or of the [`log::RecentFaults`].
 
 #![deny(unsafe_code)]
 
-mod classes;
 mod control;
 mod device;
 mod disk_table;
@@ -41,7 +55,6 @@ mod status;
 mod sys;
 mod traffic;
 mod trim;
-mod tune;
 mod volume;
 
 use core::borrow::Borrow;
@@ -65,7 +78,7 @@ module! {
     },
 }
 
-/// The loaded module. Its fields go in this order.
+/// The loaded module. Unloading drops its fields in this order.
 struct Card {
     _control: Pin<KBox<MiscDeviceRegistration<Control>>>,
     _driver: DriverRegistration,
@@ -74,7 +87,7 @@ struct Card {
 
 impl kernel::Module for Card {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        // Linux 7.2 lends the value, and 7.3 gives it.
+        // Linux 7.2 returns a reference to the value, and 7.3 returns the value.
         let port = *Borrow::<u16>::borrow(&module_parameters::port.value());
         if port == 0 {
             pr_err!("port=0 is no port: give one from 1 to 65535\n");

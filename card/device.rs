@@ -7,42 +7,34 @@ use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::Arc;
 
-use crate::host::Disk;
 use crate::sys::lock::{new_bh_lock, BhLock};
-use crate::sys::{gendisk::Operations, request::Request};
+use crate::sys::{gendisk::Operations, request::Request, uapi::CARD_CAUSE_DEVICE_OPEN};
+use crate::{failure::Failure, host::Disk};
 
-/// The driver's side of a block device. It lasts until the last opener has gone.
+/// The driver's side of a block device. It lives until the last opener has closed it.
 #[pin_data]
 pub(crate) struct Device {
     disk: Arc<Disk>,
     #[pin]
     users: BhLock<Users>,
-    /// This is the disk node's own device, and it does not hold the write claim. Changes only
-    /// under `users`.
+    /// Whether this is the disk node's own device and does not hold the write claim. It changes
+    /// only under `users`.
     lacks_claim: AtomicFlag,
 }
 
 struct Users {
     openers: u32,
     dying: bool,
-    /// Whether the device goes once it has neither openers nor holders.
+    /// Whether the driver removes the device once it has neither openers nor holders.
     autoclear: bool,
-    /// The open control files that have asked for that.
+    /// The number of open control files that have asked for `autoclear`.
     holders: u32,
 }
 
 impl Users {
-    fn have_left(&self) -> bool {
+    fn is_abandoned(&self) -> bool {
         self.autoclear && self.openers == 0 && self.holders == 0
     }
-}
-
-/// Why a device can't be marked as dying.
-pub(crate) enum SealError {
-    /// It is open this many times.
-    Open(u32),
-    /// Another task has already marked it.
-    Dying,
 }
 
 impl Device {
@@ -62,31 +54,31 @@ impl Device {
         Arc::pin_init(device, GFP_KERNEL)
     }
 
-    /// Refuses every later open. Without `force`, only a device that nobody has open is marked.
-    pub(crate) fn mark_dying(&self, force: bool) -> Result<(), SealError> {
+    /// Makes every later open fail. Without `force`, it refuses a device that is open.
+    pub(crate) fn mark_dying(&self, force: bool) -> Result<(), Failure> {
         let mut users = self.users.lock();
         if users.dying {
-            return Err(SealError::Dying);
+            return Err(ENOENT.into());
         }
         if users.openers > 0 && !force {
-            return Err(SealError::Open(users.openers));
+            return Err(Failure::new(EBUSY, CARD_CAUSE_DEVICE_OPEN).with_detail(users.openers));
         }
         users.dying = true;
         Ok(())
     }
 
-    /// Whether the device is on its way out.
+    /// Whether the removal of the device has begun.
     pub(crate) fn is_dying(&self) -> bool {
         self.users.lock().dying
     }
 
-    /// How many times the device is open, and whether it goes after the last close.
+    /// How many times the device is open, and whether it is removed after the last close.
     pub(crate) fn usage(&self) -> (u32, bool) {
         let users = self.users.lock();
         (users.openers, users.autoclear)
     }
 
-    /// Has the device go after its last close, but not before [`Device::unhold`].
+    /// Marks the device for removal after its last close, but not before [`Device::unhold`].
     pub(crate) fn hold(&self) -> Result {
         let mut users = self.users.lock();
         if users.dying {
@@ -97,36 +89,35 @@ impl Device {
         Ok(())
     }
 
-    /// Undoes one successful [`Device::hold`], but for its effect on the last close.
+    /// Ends one successful [`Device::hold`]. The device stays marked for removal.
     pub(crate) fn unhold(&self) {
         self.users.lock().holders -= 1;
     }
 
-    /// Has the device stay after its last close.
+    /// Cancels the removal after the last close.
     pub(crate) fn keep(&self) -> Result {
         let mut users = self.users.lock();
         users.autoclear = false;
         (!users.dying).then_some(()).ok_or(ENOENT)
     }
 
-    /// Whether the device is to go after its last close, and that has been.
+    /// Whether the device is marked for removal and its last opener and holder have closed it.
     pub(crate) fn is_abandoned(&self) -> bool {
-        self.users.lock().have_left()
+        self.users.lock().is_abandoned()
     }
 
     /// Marks the device as dying if it is still abandoned. Returns whether this call did so.
     pub(crate) fn mark_dying_if_abandoned(&self) -> bool {
         let mut users = self.users.lock();
-        users.have_left() && !core::mem::replace(&mut users.dying, true)
+        users.is_abandoned() && !core::mem::replace(&mut users.dying, true)
     }
 
-    /// Takes the write claim, if the device lacks it, until the last opener goes.
+    /// Takes the write claim, if the device lacks it. The last close releases it.
     fn claim(&self, _: &Users) -> Result {
         if self.lacks_claim.load(Relaxed) {
             self.disk.claim().map_err(|why| {
-                self.disk
-                    .host()
-                    .report(format_args!("can't be written here: {why}"));
+                let host = self.disk.host();
+                host.report(format_args!("can't be written here: {why}"));
                 EBUSY
             })?;
             self.lacks_claim.store(false, Relaxed);

@@ -1,134 +1,138 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The disk server: a thread that takes an export's disk operations to its backing device.
+//! The disk thread, which submits an export's disk operations to its backing device.
 //!
-//! The thread never waits for an operation. Each is finished from its bio's completion, so the
-//! reply to a read leaves from there, in the pages that the disk has filled.
+//! The thread never waits for an operation. The bio's completion finishes it, and sends the reply
+//! to a read in the pages that the disk has filled.
 //!
-//! The thread owns the backing device, and keeps it until every operation has ended. If the
-//! device is stuck the thread outlives its export, and nobody else can claim the device while an
-//! old write may still land.
+//! The thread owns the backing device, and keeps it until every operation has ended. If the device
+//! is stuck, the thread outlives its export, so that nobody else can claim the device while an old
+//! write may still reach it.
 
 use core::time::Duration;
 
 use coopcache::limits::{BLOCK_BYTES, BLOCK_SECTORS, SECTOR_BYTES};
 use coopcache::{DiskIo, Host as _, IoError, JobId, Op, PageUse, Pages};
 use kernel::prelude::*;
-use kernel::sync::atomic::{AtomicFlag, Relaxed};
+use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
 use kernel::sync::Arc;
 
-use crate::host::Disk;
 use crate::sys::bio::{plugged, BioSet, Completion, Transfer};
 use crate::sys::errno::EOPNOTSUPP;
 use crate::sys::page::{Gfp, Page};
-use crate::sys::{bdev::BlockDevice, clock, task::Thread, work::without_io};
-use crate::trim::{TrimBatch, Trimmer};
+use crate::sys::work::{without_io, OwnedQueue};
+use crate::sys::{bdev::BlockDevice, clock, task::Thread};
+use crate::{device::is_writable, host::Disk, log::log, trim::TrimBatch};
 
 /// The operations, and the sectors, after which a batch goes to the backing device.
 const BATCH: (u32, u64) = (32, 512);
 
-/// How long a failed allocation rests before the next try.
+/// How long the thread sleeps after a failed allocation.
 const RETRY_DELAY: Duration = Duration::from_millis(4);
 
 /// How long stopping waits for the backing device.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The handle of a disk server.
+/// The handle of a disk thread.
 pub(crate) struct DiskThread {
     thread: Thread,
-    orders: Arc<Orders>,
-    disk: Arc<Disk>,
+    shared: Arc<Shared>,
 }
 
-/// What the thread is told. The bell that follows makes it visible.
-struct Orders {
+/// What the thread shares with its handle and its trim workers.
+///
+/// A writer rings `Host::disk_bell` afterwards, which makes the change visible to the thread.
+struct Shared {
+    disk: Arc<Disk>,
     stop: AtomicFlag,
     check_size: AtomicFlag,
+    /// The trim batches that are under way.
+    trims: Atomic<isize>,
 }
 
 impl DiskThread {
-    /// Starts to serve `disk` from `backing`.
+    /// Starts the thread that carries out the disk operations of `disk` on `backing`.
     pub(crate) fn start(disk: &Arc<Disk>, backing: BlockDevice) -> Result<Self> {
-        let orders = Orders {
+        let shared = Shared {
+            disk: disk.clone(),
             stop: AtomicFlag::new(false),
             check_size: AtomicFlag::new(false),
+            trims: Atomic::new(0),
         };
-        let orders = Arc::new(orders, GFP_KERNEL)?;
+        let shared = Arc::new(shared, GFP_KERNEL)?;
         let backing = Arc::new(backing, GFP_KERNEL)?;
-        let worker = Worker {
-            trims: Trimmer::new(disk.clone(), backing.clone())?,
+        let submitter = Submitter {
+            trim_queue: OwnedQueue::threaded(c"card-trim")?,
             bios: KBox::pin_init(BioSet::new(backing.clone()), GFP_KERNEL)?,
             backing,
-            orders: orders.clone(),
-            disk: disk.clone(),
+            shared: shared.clone(),
         };
         let index = disk.host().label.index;
-        Ok(Self {
-            thread: Thread::spawn(c"card-disk", index, || without_io(|| worker.run()))?,
-            orders,
-            disk: disk.clone(),
-        })
+        let thread = Thread::spawn(c"card-disk", index, || without_io(|| submitter.run()))?;
+        Ok(Self { thread, shared })
     }
 
     /// Has the thread tell the disk how large the backing device is now.
     pub(crate) fn check_size(&self) {
-        self.orders.check_size.store(true, Relaxed);
-        self.disk.host().disk_bell.ring();
+        self.shared.check_size.store(true, Relaxed);
+        self.shared.disk.host().wake_disk_thread();
     }
 
-    /// Stops the thread, and gives it a few seconds to let the backing device go.
+    /// Stops the thread, and gives it a few seconds to close the backing device.
     pub(crate) fn stop(&self) {
-        self.orders.stop.store(true, Relaxed);
-        self.disk.host().disk_bell.ring();
+        let host = self.shared.disk.host();
+        self.shared.stop.store(true, Relaxed);
+        host.wake_disk_thread();
         if self.thread.join_within(STOP_TIMEOUT) == Ok(false) {
-            let label = self.disk.host().label;
-            pr_warn!("{label}: the backing device stays claimed until it has finished its I/O\n");
+            log!(
+                pr_warn,
+                "{}: the backing device stays claimed until it has finished its I/O",
+                host.label
+            );
         }
     }
 }
 
 /// The thread's state. Dropping its first two fields waits for the operations under way.
-struct Worker {
-    trims: Trimmer,
+struct Submitter {
+    trim_queue: OwnedQueue,
     bios: Pin<KBox<BioSet<BioCompletion>>>,
     backing: Arc<BlockDevice>,
-    orders: Arc<Orders>,
-    disk: Arc<Disk>,
+    shared: Arc<Shared>,
 }
 
-impl Worker {
+impl Submitter {
     fn run(self) {
+        let (shared, disk) = (&self.shared, &self.shared.disk);
         let mut pages = Pages::default();
         let mut trim: Option<TrimBatch> = None;
-        while !self.orders.stop.load(Relaxed) {
-            self.disk.host().disk_bell.wait_idle();
+        while !shared.stop.load(Relaxed) {
+            disk.host().disk_bell.wait_idle();
             while plugged(|| self.start_batch(&mut pages, &mut trim)) {}
-            if trim.is_some() && !self.trims.is_busy() {
-                self.trim(trim.take());
+            if trim.is_some() && shared.trims.load(Relaxed) <= 0 {
+                self.start_trim(trim.take());
             }
-            if self.orders.check_size.xchg(false, Relaxed) {
-                self.disk.resize(self.backing.geometry().sectors);
+            if shared.check_size.xchg(false, Relaxed) {
+                disk.resize(self.backing.geometry().sectors);
             }
         }
 
-        self.trim(trim);
-        drop((self.trims, self.bios));
+        self.start_trim(trim);
+        drop((self.trim_queue, self.bios));
         // Members that come back to a new export can't flush what this one has acknowledged.
-        if crate::device::is_writable(&self.disk.config().role) {
+        if is_writable(&disk.config().role) {
             if let Err(error) = self.backing.flush() {
-                pr_err!(
-                    "{}: the last flush failed: {error:?}\n",
-                    self.disk.host().label
-                );
+                let label = disk.host().label;
+                log!(pr_err, "{label}: the last flush failed: {error:?}");
             }
         }
     }
 
-    /// Starts what is ready, up to a batch. Returns whether more may be.
+    /// Starts the operations that are ready, up to one batch. Returns whether more may be ready.
     fn start_batch(&self, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) -> bool {
         let (mut operations, mut sectors) = (0, 0);
         while operations < BATCH.0 && sectors < BATCH.1 {
-            let Some(io) = self.disk.next_io(pages) else {
+            let Some(io) = self.shared.disk.next_io(pages) else {
                 return false;
             };
             self.start(&io, pages, trim);
@@ -138,42 +142,33 @@ impl Worker {
         true
     }
 
-    /// Starts `io`, or leaves it in `trim` for its neighbours to join.
+    /// Starts `io`. Discards and zeroing wait in `trim`, so that adjacent ones can be merged.
     fn start(&self, io: &DiskIo, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) {
+        let disk = &self.shared.disk;
         let transfer = match io.op {
-            Op::Read => self
-                .allocate(io.extent.sectors(), pages)
-                .map(|()| Transfer::Read),
-            Op::Write => Some(Transfer::Write { fua: io.fua }),
-            Op::Flush => Some(Transfer::Flush),
+            Op::Read if self.allocate(io.extent.sectors(), pages).is_none() => {
+                pages.clear();
+                return finish_io(disk, io.job, Err(ENOMEM), pages);
+            }
+            Op::Read => Transfer::Read,
+            Op::Write => Transfer::Write { fua: io.fua },
+            Op::Flush => Transfer::Flush,
             Op::Discard | Op::WriteZeroes { .. } => {
-                if !trim.as_mut().is_some_and(|trim| trim.join(io)) {
-                    self.trim(trim.replace(TrimBatch::new(*io)));
+                if !trim.as_mut().is_some_and(|trim| trim.merge(io)) {
+                    self.start_trim(trim.replace(TrimBatch::new(*io)));
                 }
                 return;
             }
         };
-        match transfer {
-            Some(transfer) => self.bios.submit(transfer, io.extent, pages, self.job(io)),
-            None => {
-                pages.clear();
-                self.job(io).complete(Err(ENOMEM), pages);
-            }
-        }
-    }
-
-    fn job(&self, io: &DiskIo) -> BioCompletion {
-        BioCompletion {
-            id: io.job,
-            disk: self.disk.clone(),
-        }
+        let completion = BioCompletion(disk.clone(), io.job);
+        self.bios.submit(transfer, io.extent, pages, completion);
     }
 
     /// Allocates the pages for a read, with zeros wherever the disk will put nothing.
     fn allocate(&self, sectors: u64, pages: &mut Pages<Page>) -> Option<()> {
         for start in (0..sectors).step_by(BLOCK_SECTORS as usize) {
-            let lent = || self.disk.host().new_page(PageUse::Io);
-            let mut page = self.retry(|| lent().or_else(|| Page::zeroed(Gfp::NoIo)))?;
+            let pooled = || self.shared.disk.host().new_page(PageUse::Io);
+            let mut page = self.retry(|| pooled().or_else(|| Page::zeroed(Gfp::NoIo)))?;
             let bytes = (sectors - start).min(BLOCK_SECTORS) as usize * SECTOR_BYTES;
             if bytes < BLOCK_BYTES {
                 page.zero_from(bytes);
@@ -183,18 +178,30 @@ impl Worker {
         Some(())
     }
 
-    fn trim(&self, trim: Option<TrimBatch>) {
+    /// Hands a batch of discards or zeroing to a worker, which may wait for the device.
+    fn start_trim(&self, trim: Option<TrimBatch>) {
         let Some(trim) = trim else { return };
-        if self.retry(|| self.trims.start(trim)).is_none() {
-            trim.finish(&self.disk, Err(ENOMEM));
+        let queued = self.retry(|| {
+            let (shared, backing) = (self.shared.clone(), self.backing.clone());
+            let work = move || {
+                trim.finish(&shared.disk, trim.carry_out(&backing));
+                shared.trims.add(-1, Relaxed);
+                shared.disk.host().wake_disk_thread();
+            };
+            let flags = GFP_KERNEL | __GFP_NOWARN;
+            self.trim_queue.try_spawn(flags, work).ok()
+        });
+        match queued {
+            Some(()) => self.shared.trims.add(1, Relaxed),
+            None => trim.finish(&self.shared.disk, Err(ENOMEM)),
         }
     }
 
-    /// RecentFaults an allocation until it succeeds or the server stops.
+    /// Repeats an allocation until it succeeds or the thread is told to stop.
     fn retry<T>(&self, mut allocate: impl FnMut() -> Option<T>) -> Option<T> {
         loop {
             let allocated = allocate();
-            if allocated.is_some() || self.orders.stop.load(Relaxed) {
+            if allocated.is_some() || self.shared.stop.load(Relaxed) {
                 return allocated;
             }
             clock::idle(RETRY_DELAY);
@@ -202,15 +209,12 @@ impl Worker {
     }
 }
 
-/// A disk operation that has been started.
-struct BioCompletion {
-    id: JobId,
-    disk: Arc<Disk>,
-}
+/// Reports the end of a bio to the disk, which sends the reply.
+struct BioCompletion(Arc<Disk>, JobId);
 
 impl Completion for BioCompletion {
     fn complete(self, result: Result, pages: &mut Pages<Page>) {
-        finish_io(&self.disk, self.id, result, pages);
+        finish_io(&self.0, self.1, result, pages);
     }
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The node's disks: which may come, when they may go, and what runs while there are any.
+//! Adds and removes the node's disks, and runs the network while there are any.
 
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
@@ -10,13 +10,13 @@ use coopcache::{Allowed, Config, ExportName, Role, Sizes, Terms};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
-use crate::device::SealError;
-use crate::host::{Disk, Host, Label};
+use crate::host::{Disk, Host};
+use crate::log::{log, Label};
 use crate::sys::crypto;
 use crate::sys::errno::EKEYREJECTED;
 use crate::sys::{bdev::BlockDevice, clock, module::ModulePin, shrinker::Shrinker};
 use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
-use crate::{disk_table::DiskTable, policies::Policies, volume::Volume, volume::JOIN_TIMEOUT};
+use crate::{disk_table::DiskTable, policies::Policies, volume::Volume};
 use crate::{failure::Failure, net::Network, node::Keys, node::Node};
 
 /// The requests that one device has in flight, over all its queues.
@@ -26,12 +26,12 @@ const MAX_QUEUES: usize = 4;
 /// The fewest blocks in a shard. Shards evict separately, so small ones keep the wrong blocks.
 const MIN_SHARD_BLOCKS: u64 = 2048;
 
-/// How long removing waits for a device to be closed: udev opens each one briefly.
+/// How long a removal waits for a device to be closed, since udev opens each one briefly.
 const CLOSE_GRACE: Duration = Duration::from_millis(500);
-/// How often it looks meanwhile.
+/// How often a task checks whether a device has been closed or removed.
 const CLOSE_POLL: Duration = Duration::from_millis(10);
 
-/// How long a new disk waits for one of its name that is on its way out.
+/// How long a new disk waits for a dying disk of the same name to be removed.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the operator asks of a new disk.
@@ -56,8 +56,6 @@ pub(crate) enum DiskSource<'a> {
         address: SocketAddr,
         /// Whether this node asks to write.
         write: bool,
-        /// How long to wait if it says nothing.
-        join_timeout: Duration,
     },
 }
 
@@ -72,9 +70,9 @@ pub(crate) struct Driver {
     pub(crate) network: Arc<Network>,
     /// Runs each volume's tick, which writeback may be waiting for.
     pub(crate) ticks: OwnedQueue,
-    /// Runs what the volumes' ticks must not wait for.
+    /// Runs the work that is too slow for a tick: loading policies and removing abandoned disks.
     pub(crate) slow_work: OwnedQueue,
-    /// The disks, including those that are still coming or already going.
+    /// The disks, including those that are being added or removed.
     #[pin]
     pub(crate) volumes: DiskTable<Volume>,
     /// The policy registry.
@@ -105,7 +103,7 @@ impl Driver {
         Arc::pin_init(driver, GFP_KERNEL)
     }
 
-    /// Sets where the node listens. With disks it can't move: other nodes know where it is.
+    /// Sets where the node listens. That can't change while it has disks, whose members know it.
     pub(crate) fn listen(&self, address: IpAddr, port: Option<u16>) -> Result<(), Failure> {
         let address = SocketAddr::new(address, port.unwrap_or(self.default_port));
         let running = self.running.lock();
@@ -117,40 +115,36 @@ impl Driver {
         Ok(())
     }
 
-    /// Adds a disk, and returns it once it has a block device. A failure leaves nothing.
+    /// Adds a disk, and returns it once it has a block device. A failure leaves nothing behind.
+    ///
+    /// `join_timeout` limits the wait for a disk node that does not answer.
     pub(crate) fn add(
-        this: &Arc<Self>,
+        self: &Arc<Self>,
         setup: Setup,
         source: DiskSource<'_>,
+        join_timeout: Duration,
     ) -> Result<Arc<Volume>, Failure> {
-        let (server, join_timeout) = match source {
-            DiskSource::Backing(..) => (None, JOIN_TIMEOUT),
-            DiskSource::Remote {
-                address,
-                join_timeout,
-                ..
-            } => (Some(address), join_timeout),
+        let server = match source {
+            DiskSource::Backing(..) => None,
+            DiskSource::Remote { address, .. } => Some(address),
         };
-        this.await_departure(setup.name, server);
-        let volume = Self::create_volume(this, setup, source)?;
-        if let Err(failure) = Volume::bring_up(&volume, join_timeout) {
+        self.await_departure(setup.name, server);
+        let volume = self.create_volume(setup, source)?;
+        if let Err(failure) = volume.bring_up(join_timeout) {
             if volume.device.mark_dying(true).is_ok() {
-                this.tear_down(&volume, true);
+                self.tear_down(&volume, true);
             }
             return Err(failure);
         }
         let label = volume.disk.host().label;
         match server {
-            None => pr_info!(
-                "{label}: exported on {}\n",
-                format_args!("{}", this.network.address())
-            ),
-            Some(server) => pr_info!("{label}: attached from {}\n", format_args!("{server}")),
+            None => log!(pr_info, "{label}: exported on {}", self.network.address()),
+            Some(server) => log!(pr_info, "{label}: attached from {server}"),
         }
         Ok(volume)
     }
 
-    /// Waits a while for a disk that has this name and is going, as it does just after an unmount.
+    /// Waits a while for a disk of this name that is being removed, as happens after an unmount.
     fn await_departure(&self, name: ExportName, server: Option<SocketAddr>) {
         let is_leaving = |volume: Arc<Volume>| {
             is_named(&volume.disk, name, server)
@@ -168,42 +162,36 @@ impl Driver {
         name: ExportName,
         server: Option<SocketAddr>,
     ) -> Result<(), Failure> {
-        match self
-            .node
-            .disks
-            .iter()
-            .find(|disk| is_named(disk, name, server))
-        {
-            Some(disk) => Err(Failure::new(EEXIST, uapi::CARD_CAUSE_NAME_IN_USE)
-                .with_detail(disk.host().label.index)),
-            None => Ok(()),
-        }
+        let mut disks = self.node.disks.iter();
+        let Some(disk) = disks.find(|disk| is_named(disk, name, server)) else {
+            return Ok(());
+        };
+        let index = disk.host().label.index;
+        Err(Failure::new(EEXIST, uapi::CARD_CAUSE_NAME_IN_USE).with_detail(index))
     }
 
     /// Puts a new volume into the tables, and starts it.
     fn create_volume(
-        this: &Arc<Self>,
+        self: &Arc<Self>,
         setup: Setup,
         source: DiskSource<'_>,
     ) -> Result<Arc<Volume>, Failure> {
-        let Setup { name, keys, .. } = setup;
-        let mut running = this.running.lock();
-        let listener = this.network.address();
+        let name = setup.name;
+        let mut running = self.running.lock();
+        let listener = self.network.address();
         let (role, server, backing, allowed) = match source {
-            DiskSource::Backing(backing, terms, allowed) => (
-                Role::Export(terms),
-                own_address(listener),
-                Some(backing),
-                allowed,
-            ),
-            DiskSource::Remote { address, write, .. } => {
+            DiskSource::Backing(backing, terms, allowed) => {
+                let server = own_address(listener);
+                (Role::Export(terms), server, Some(backing), allowed)
+            }
+            DiskSource::Remote { address, write } => {
                 (Role::Attach { write }, address, None, &Allowed::ANY)
             }
         };
-        this.check_name(name, remote_server(role, server))?;
-        let index = this.volumes.free_index();
+        self.check_name(name, remote_server(role, server))?;
+        let index = self.volumes.free_index();
         let index = index.ok_or(Failure::new(EMFILE, uapi::CARD_CAUSE_TOO_MANY_DISKS))?;
-        this.start(&mut running, keys)?;
+        self.start(&mut running, setup.keys)?;
 
         let queues = queues();
         let config = Config {
@@ -211,9 +199,7 @@ impl Driver {
             server,
             port: listener.port(),
             role,
-            seed: crypto::nonce()
-                .first_chunk()
-                .map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
+            seed: u64::from_ne_bytes(crypto::random()),
             cache_blocks: setup.cache_blocks,
             io_timeout: setup.io_timeout,
             sizes: Sizes {
@@ -223,38 +209,30 @@ impl Driver {
                 jobs: MAX_JOBS,
             },
         };
-        let volume = Host::new(Label { index, name }, role, server, this.network.clone())
-            .and_then(|host| {
-                Ok(Arc::new(
-                    Disk::new(host, config).ok_or(ENOMEM)?,
-                    GFP_KERNEL,
-                )?)
-            })
-            .and_then(|disk| Volume::new(this.clone(), disk, queues, backing))
-            .inspect_err(|_| this.stop_if_idle(&mut running))?;
+        let volume = Host::new(Label { index, name }, role, server, self.network.clone())
+            .and_then(|host| Volume::new(self.clone(), host, config, queues, backing))
+            .inspect_err(|_| self.stop_if_idle(&mut running))?;
 
         volume.disk.set_allowed(allowed);
         // From here on other nodes may join it.
-        this.node.disks.replace(index, Some(volume.disk.clone()));
-        this.policies.reselect();
-        Volume::start(&volume);
+        self.node.disks.replace(index, Some(volume.disk.clone()));
+        self.policies.reselect();
+        volume.schedule_tick(0);
         // From here on another task may remove it.
-        this.volumes.replace(index, Some(volume.clone()));
+        self.volumes.replace(index, Some(volume.clone()));
         Ok(volume)
     }
 
     /// Starts to listen under `keys`, or checks that the node already has the one to dial with.
     fn start(&self, running: &mut Option<ModulePin>, keys: Keys) -> Result<(), Failure> {
         if running.is_some() {
-            let known = self
-                .node
-                .with_keys(|ours| keys.dial == ours.dial || keys.dial == ours.also);
-            let same = (known == Some(true)).then_some(());
-            return same.ok_or(Failure::new(EKEYREJECTED, uapi::CARD_CAUSE_KEY_IN_USE));
+            let is_known = |ours: &mut Keys| keys.dial == ours.dial || keys.dial == ours.also;
+            let known = (self.node.with_keys(is_known) == Some(true)).then_some(());
+            return known.ok_or(Failure::new(EKEYREJECTED, uapi::CARD_CAUSE_KEY_IN_USE));
         }
         let pin = ModulePin::new().ok_or(ENODEV)?;
         self.node.set_keys(Some(keys));
-        Network::start(&self.network, self.node.clone()).map_err(|error| {
+        self.network.start(self.node.clone()).map_err(|error| {
             self.node.set_keys(None);
             let address = self.network.address();
             Failure::new(error, uapi::CARD_CAUSE_LISTEN)
@@ -281,11 +259,11 @@ impl Driver {
             .ok_or(ENOENT)
     }
 
-    /// Removes a disk. Without `force`, not one that is open or that other nodes have attached.
+    /// Removes a disk. Without `force`, it refuses one that is open or that has other members.
     pub(crate) fn remove(&self, index: u32, name: ExportName, force: bool) -> Result<(), Failure> {
         let volume = self.find(index, name)?;
 
-        // What is in the way may be about to go: udev's probe, or a member whose goodbye is near.
+        // The disk may be free in a moment: udev may be probing it, or a member may be leaving.
         let deadline = clock::now() + CLOSE_GRACE;
         while let Err(failure) = mark_dying(&volume, force) {
             if failure.error != EBUSY || clock::now() >= deadline {
@@ -295,27 +273,25 @@ impl Driver {
         }
         self.tear_down(&volume, force);
         let how = if force { " by force" } else { "" };
-        pr_info!("{}: removed{how}\n", volume.disk.host().label);
+        log!(pr_info, "{}: removed{how}", volume.disk.host().label);
         Ok(())
     }
 
-    /// Removes a disk that was to go after its last close, unless it has been opened again.
+    /// Removes a disk after its last close, unless it has been opened again.
     pub(crate) fn autoclear(&self, volume: &Arc<Volume>) {
         if volume.device.mark_dying_if_abandoned() {
             self.tear_down(volume, false);
-            pr_info!(
-                "{}: removed after its last close\n",
-                volume.disk.host().label
-            );
+            let label = volume.disk.host().label;
+            log!(pr_info, "{label}: removed after its last close");
         }
     }
 
     /// Closes a volume that the caller has marked as dying, and takes it out of the tables.
     fn tear_down(&self, volume: &Arc<Volume>, abrupt: bool) {
-        Volume::close(volume, abrupt);
+        volume.close(abrupt);
         let mut running = self.running.lock();
         self.policies.remove_disk(&volume.disk);
-        self.volumes.replace(volume.disk.host().label.index, None);
+        self.volumes.replace(volume.index(), None);
         self.stop_if_idle(&mut running);
     }
 }
@@ -328,15 +304,7 @@ fn mark_dying(volume: &Volume, force: bool) -> Result<(), Failure> {
             return Err(Failure::new(EBUSY, uapi::CARD_CAUSE_HAS_MEMBERS).with_detail(others));
         }
     }
-    volume
-        .device
-        .mark_dying(force)
-        .map_err(|error| match error {
-            SealError::Open(times) => {
-                Failure::new(EBUSY, uapi::CARD_CAUSE_DEVICE_OPEN).with_detail(times)
-            }
-            SealError::Dying => ENOENT.into(),
-        })
+    volume.device.mark_dying(force)
 }
 
 /// Whether `disk` is this node's export of `name`, or its attachment of that from `server`.
@@ -358,14 +326,14 @@ fn remote_server(role: Role, server: SocketAddr) -> Option<SocketAddr> {
     matches!(role, Role::Attach { .. }).then_some(server)
 }
 
-/// One queue for each CPU, up to a limit.
+/// Chooses one hardware queue for each CPU, up to a limit.
 fn queues() -> Queues {
     let count = online_cpus().clamp(1, MAX_QUEUES);
     let depth = SLOTS / count;
     Queues { count, depth }
 }
 
-/// Enough shards that CPUs seldom meet in one, as far as the cache's size allows.
+/// Chooses enough shards that CPUs seldom contend for one, as far as the cache's size allows.
 fn shards(cache_blocks: u64) -> usize {
     let wanted = (4 * online_cpus() - 3).min(MAX_SHARDS);
     (cache_blocks / MIN_SHARD_BLOCKS).clamp(1, wanted as u64) as usize

@@ -6,17 +6,18 @@ use core::fmt;
 use core::net::SocketAddr;
 
 use coopcache::limits::STRIPE_BLOCKS;
-use coopcache::{Counter, Dial, Event, ExportName, Instant, LockClass, PageUse, Role, Wait};
+use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Role, Wait};
 use coopcache::{Op, PolicyName, Trace};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Full, Relaxed};
 use kernel::sync::Arc;
 
+use crate::log::{log, Label, RateLimit};
 use crate::net::{Link, Network};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
-use crate::{log::RateLimit, pool::Pool, traffic::Traffic};
+use crate::{pool::Pool, traffic::Traffic};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -31,32 +32,17 @@ pub(crate) struct Host {
     pub(crate) traffic: Traffic,
     /// The policy that this attachment names, in place of the export's.
     pub(crate) own_policy: Pin<KBox<BhLock<Option<PolicyName>>>>,
-    /// Rings when the disk server has something to do.
+    /// Wakes the disk thread.
     pub(crate) disk_bell: Pin<KBox<Doorbell>>,
-    /// Rings when the disk node has answered a join, or has failed to, and after modprobe.
+    /// Wakes the task that adds the disk, when a join succeeds or fails and when modprobe ends.
     pub(crate) join_bell: Pin<KBox<Doorbell>>,
-    pool: Pin<KBox<Pool>>,
+    pool: Pool,
     network: Arc<Network>,
     server: SocketAddr,
-    /// Until the first join, the task that waits for it hears of failures, and the log does not.
+    /// Before the first join, a failure is reported to the waiting task, and is not logged.
     has_joined: AtomicFlag,
     terms_changed: AtomicFlag,
     messages: RateLimit,
-}
-
-/// Names a disk in the log.
-#[derive(Clone, Copy)]
-pub(crate) struct Label {
-    /// The N of `/dev/cardN`.
-    pub(crate) index: u32,
-    /// The export's name.
-    pub(crate) name: ExportName,
-}
-
-impl kernel::fmt::Display for Label {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "card{} ({})", self.index, self.name)
-    }
 }
 
 impl Host {
@@ -101,7 +87,7 @@ impl Host {
     /// Logs a line about the disk, unless there have been too many.
     pub(crate) fn report(&self, message: fmt::Arguments<'_>) {
         if self.messages.allows() {
-            pr_notice!("{}: {message}\n", self.label);
+            log!(pr_notice, "{}: {message}", self.label);
         }
     }
 }
@@ -160,7 +146,7 @@ impl coopcache::Host for Host {
     }
 
     fn dial(&self, address: SocketAddr, dial: Dial) -> Option<Link> {
-        Network::dial(&self.network, address, dial)
+        self.network.dial(address, dial)
     }
 
     #[inline]
@@ -190,7 +176,7 @@ impl coopcache::Host for Host {
     }
 
     fn notify(&self, event: Event) {
-        let server = self.server;
+        let (label, server) = (self.label, self.server);
         match event {
             Event::Joined => {
                 if self.has_joined.xchg(true, Relaxed) {
@@ -211,10 +197,9 @@ impl coopcache::Host for Host {
             Event::Resized(_) | Event::PolicyNamed(_) => {
                 self.terms_changed.xchg(true, Full);
             }
-            Event::WritesLost => pr_err!(
-                "{}: the disk node {} restarted before a flush, so writes may be lost\n",
-                self.label,
-                format_args!("{server}"),
+            Event::WritesLost => log!(
+                pr_err,
+                "{label}: the disk node {server} restarted before a flush, so writes may be lost"
             ),
             Event::MemberLost(member) => self.report(format_args!("lost the member {member}")),
             Event::MemberDropped(member) => self.report(format_args!(

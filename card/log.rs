@@ -1,33 +1,55 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Keeps other nodes from flooding the kernel's log.
+//! Names disks in the kernel's log, and keeps other nodes from flooding it.
 
-use core::net::IpAddr;
-use core::time::Duration;
+use core::{fmt, net::IpAddr, time::Duration};
 
-use coopcache::{Fault, Instant};
+use coopcache::{ExportName, Fault, Instant};
 use kernel::sync::atomic::{Atomic, Relaxed};
 
 use crate::sys::clock;
 
-/// The messages that may come at once.
+/// The most messages that are logged in one burst.
 const BURST: u64 = 10;
 /// The time between messages after that.
 const INTERVAL_NS: u64 = 2_000_000_000;
 
-/// How long a fault must stay away before it is news again.
+/// How long a node must not repeat a fault before that fault is logged again.
 const QUIET_SPAN: Duration = Duration::from_secs(60);
-/// The nodes whose faults are remembered.
+/// How many faults are remembered.
 const REMEMBERED: usize = 32;
+
+/// Names a disk in the log.
+#[derive(Clone, Copy)]
+pub(crate) struct Label {
+    /// The N of `/dev/cardN`.
+    pub(crate) index: u32,
+    /// The export's name.
+    pub(crate) name: ExportName,
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "card{} ({})", self.index, self.name)
+    }
+}
+
+/// Logs a line with `$print`, such as `pr_info`. Unlike that macro, it formats `core`'s types too.
+macro_rules! log {
+    ($print:ident, $($message:tt)+) => {
+        ::kernel::$print!("{}\n", format_args!($($message)+))
+    };
+}
+pub(crate) use log;
 
 /// A budget of messages, for use in any context.
 pub(crate) struct RateLimit {
-    /// When the budget will be whole again.
+    /// When the budget will be full again.
     restored_at: Atomic<u64>,
 }
 
 impl RateLimit {
-    /// Makes a whole budget.
+    /// Makes a full budget.
     pub(crate) const fn new() -> Self {
         Self {
             restored_at: Atomic::new(0),
@@ -51,7 +73,7 @@ impl RateLimit {
 pub(crate) struct RecentFaults([Option<(IpAddr, Fault, Instant)>; REMEMBERED]);
 
 impl RecentFaults {
-    /// Notes a fault, in place of the oldest if need be. Returns whether it is news.
+    /// Records a fault, replacing the oldest if need be. Returns whether to log it.
     pub(crate) fn is_new(&mut self, remote: IpAddr, fault: Fault) -> bool {
         let now = clock::now();
         let mut seen = self.0.iter_mut().flatten();

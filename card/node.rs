@@ -11,7 +11,7 @@ use kernel::sync::Arc;
 
 use crate::disk_table::DiskTable;
 use crate::host::{Disk, Host};
-use crate::log::{RateLimit, RecentFaults};
+use crate::log::{log, RateLimit, RecentFaults};
 use crate::sys::crypto::{self, Key};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::shrinker::Shrink;
@@ -33,7 +33,7 @@ pub(crate) struct Node {
     pub(crate) bad_frames: Atomic<u64>,
     /// The connections that were closed before their handshake, as too many or too slow.
     pub(crate) strangers_dropped: Atomic<u64>,
-    /// Present while there are disks.
+    /// The node has keys only while it has disks.
     #[pin]
     keys: BhLock<Option<Keys>>,
     #[pin]
@@ -72,7 +72,7 @@ impl Node {
         Option::as_mut(&mut self.keys.lock()).map(f)
     }
 
-    /// Counts a connection that is being closed for `fault`. Returns whether that is news.
+    /// Counts a connection that is being closed for `fault`. Returns whether to log it.
     fn count_fault(&self, remote: IpAddr, fault: Fault) -> bool {
         let count = match fault {
             Fault::WrongKey => &self.wrong_keys,
@@ -88,7 +88,7 @@ impl coopcache::Node<Host> for Node {
     type DiskRef = Arc<Disk>;
 
     fn nonce(&self) -> [u8; 32] {
-        crypto::nonce()
+        crypto::random()
     }
 
     fn sign(&self, transcript: &[u8]) -> [u8; 32] {
@@ -110,14 +110,11 @@ impl coopcache::Node<Host> for Node {
 
     fn report(&self, remote: IpAddr, fault: Fault) {
         if self.count_fault(remote, fault) && self.messages.allows() {
-            pr_notice!(
-                "closed a connection with {}\n",
-                format_args!("{remote}: {fault}")
-            );
+            log!(pr_notice, "closed a connection with {remote}: {fault}");
         }
     }
 
-    /// Until the first join, the task that waits for it hears of faults, and the log does not.
+    /// Before the first join, a fault is reported to the task that waits for it, and is not logged.
     fn report_on(&self, disk: &Disk, remote: IpAddr, fault: Fault) {
         if self.count_fault(remote, fault) && disk.host().has_joined() {
             disk.host()
@@ -131,7 +128,7 @@ impl Shrink for Node {
         self.disks.iter().map(|disk| disk.cached_blocks()).sum()
     }
 
-    /// Each disk gives in proportion to what it holds.
+    /// Each disk frees pages in proportion to the number that it caches.
     fn shrink(&self, pages: u64) -> u64 {
         let total = self.count().max(1);
         let share = |disk: &Disk| pages.saturating_mul(disk.cached_blocks()).div_ceil(total);

@@ -18,7 +18,7 @@ const NONE: &str = "none";
 /// whoever holds the lock can take a policy away from every disk that has it.
 #[pin_data]
 pub(crate) struct Policies {
-    /// Oldest first. It never grows past its first capacity, so nothing allocates under the lock.
+    /// The policies, oldest first. The vector never grows, so nothing allocates under the lock.
     #[pin]
     loaded: Mutex<KVec<Table>>,
     node: Arc<Node>,
@@ -60,12 +60,12 @@ impl Policies {
         self.choose_for_all(&loaded);
     }
 
-    /// Chooses again, after a disk has come or has learnt which policy is named for it.
+    /// Chooses each disk's policy again, after a disk was added or a policy was named for one.
     pub(crate) fn reselect(&self) {
         self.choose_for_all(&self.loaded.lock());
     }
 
-    /// Takes a disk out of the node's table, and its policy away.
+    /// Detaches a disk from its policy, and removes it from the node's table.
     pub(crate) fn remove_disk(&self, disk: &Disk) {
         let _loaded = self.loaded.lock();
         disk.set_policy(None);
@@ -79,11 +79,8 @@ impl Policies {
 
     /// Calls `f` with the name of each policy, oldest first.
     pub(crate) fn for_each_name(&self, f: impl FnMut(PolicyName)) {
-        self.loaded
-            .lock()
-            .iter()
-            .map(|table| table.name)
-            .for_each(f);
+        let loaded = self.loaded.lock();
+        loaded.iter().map(|table| table.name).for_each(f);
     }
 
     fn choose_for_all(&self, loaded: &[Table]) {
@@ -102,7 +99,7 @@ pub(crate) fn named_for(disk: &Disk) -> Option<PolicyName> {
     own.or_else(|| disk.status().terms?.policy)
 }
 
-/// The policy that is named if that is loaded, and else the one loaded last.
+/// Chooses the named policy if that is loaded, and otherwise the one loaded last.
 fn choose(loaded: &[Table], named: Option<PolicyName>) -> Option<&Table> {
     if named.is_some_and(|name| name.as_str() == NONE) {
         return None;

@@ -76,11 +76,8 @@ pub(crate) fn of_node(driver: &Driver) -> card_node {
 
 /// Describes one disk.
 pub(crate) fn of_volume(volume: &Volume) -> card_status {
-    let (host, config, status) = (
-        volume.disk.host(),
-        volume.disk.config(),
-        volume.disk.status(),
-    );
+    let disk = &volume.disk;
+    let (host, config, status) = (disk.host(), disk.config(), disk.status());
     let (openers, autoclear) = volume.device.usage();
     let own_policy = *host.own_policy.lock();
     let mut out = card_status {
@@ -125,7 +122,7 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         };
     }
 
-    volume.disk.with_allowed(|allowed| {
+    disk.with_allowed(|allowed| {
         for (place, prefix) in out.allowed.prefixes.iter_mut().zip(allowed.prefixes()) {
             *place = card_prefix {
                 address: encode_address(prefix.address()),
@@ -144,7 +141,7 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
     let lease = tenure.and_then(|tenure| tenure.lease);
     let microseconds = |span: Duration| span.as_micros().clamp(1, u32::MAX.into()) as u32;
     Some(card_member {
-        index: volume.disk.host().label.index,
+        index: volume.index(),
         id: member.id.0.into(),
         flags: union(&[
             (member.id == volume.disk.id(), uapi::CARD_MEMBER_SELF),
@@ -182,11 +179,8 @@ fn flags(role: &Role, status: &Status, autoclear: bool) -> u32 {
 
 /// The flags that are set.
 fn union(flags: &[(bool, u32)]) -> u32 {
-    flags
-        .iter()
-        .filter(|(set, _)| *set)
-        .map(|(_, flag)| flag)
-        .sum()
+    let set = flags.iter().filter(|(set, _)| *set);
+    set.map(|(_, flag)| flag).sum()
 }
 
 fn milliseconds(span: Duration) -> u32 {

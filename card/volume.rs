@@ -1,42 +1,42 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! One disk's life on this node: joining, getting a block device, ticking, and going away.
+//! Runs one disk on this node: its join, its block device, its tick and its removal.
 //!
 //! Only [`Volume::gendisk`]'s lock is ever held across I/O, for the scan of the partition table.
 //! Closing first fails all I/O and then takes that lock, so it does not wait on a dead disk node.
 //!
-//! Writeback may be waiting for the tick. So the tick leaves what takes long to two slow_work: loading
-//! a policy, and removing the disk after its last close. Closing waits for neither.
+//! Writeback may be waiting for the tick. So the tick leaves the slow work to another queue:
+//! loading a policy, and removing the disk after its last close. Closing waits for neither.
 
 use core::time::Duration;
 
 use coopcache::limits::{LEASE_RANGE, TICK};
-use coopcache::{PolicyName, Refusal};
+use coopcache::{Config, PolicyName, Refusal};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::{new_mutex, Arc, Mutex, SetOnce};
+use kernel::time::Jiffies;
 use kernel::workqueue::{impl_has_delayed_work, new_delayed_work, DelayedWork, WorkItem};
 use kernel::workqueue::{impl_has_work, new_work, Work};
 
 use crate::device::{is_writable, Device};
+use crate::host::{Disk, Host};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
 use crate::sys::work::{cancel_delayed, without_io};
 use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
-use crate::{
-    disk_thread::DiskThread, driver::Driver, failure::Failure, host::Disk, policies::named_for,
-};
+use crate::{disk_thread::DiskThread, driver::Driver, failure::Failure, policies::named_for};
 
-/// How long the first join waits for a disk node that says nothing, unless the caller says.
+/// How long the first join waits by default for a disk node that does not answer.
 pub(crate) const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a new disk waits for its policy to load, before it starts without.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
 
 const TICK_WORK: u64 = 0;
 const LOAD_WORK: u64 = 1;
-const AUTOCLEAR_WORK: u64 = 2;
+const CLEAR_WORK: u64 = 2;
 
 /// A disk, with all that the driver runs for it.
 #[pin_data]
@@ -45,12 +45,13 @@ pub(crate) struct Volume {
     pub(crate) disk: Arc<Disk>,
     /// The openers of the block device. The task that marks it as dying must close the volume.
     pub(crate) device: Arc<Device>,
-    /// The backing device of an export, and else zero.
+    /// The backing device of an export. It is zero for an attachment.
     pub(crate) backing: DeviceNumber,
     driver: Arc<Driver>,
     queues: Queues,
     disk_thread: SetOnce<DiskThread>,
-    /// Exists from the first join until the volume closes, or says why it does not.
+    /// The block device, from the first join until the volume closes, or the reason for its
+    /// absence.
     #[pin]
     gendisk: Mutex<Result<GenDisk<Device>>>,
     #[pin]
@@ -58,18 +59,19 @@ pub(crate) struct Volume {
     /// Lets one task at a time change the size of the cache.
     #[pin]
     resizing: Mutex<()>,
-    /// The policy that was last named for the disk. One that is unloaded later stays unloaded.
+    /// The policy that was last named for the disk. The driver loads a policy only when this
+    /// changes, so one that the operator unloads stays unloaded.
     ///
     /// The name is read under this lock, so that an older one can't overwrite a newer. The
     /// disk's own locks nest inside.
     #[pin]
-    named: BhLock<Option<PolicyName>>,
-    /// Whether `load` is yet to end.
+    named_policy: BhLock<Option<PolicyName>>,
+    /// Whether `load` is queued or running.
     loading: AtomicFlag,
     #[pin]
     load: Work<Volume, LOAD_WORK>,
     #[pin]
-    autoclear: Work<Volume, AUTOCLEAR_WORK>,
+    autoclear: Work<Volume, CLEAR_WORK>,
 }
 
 impl_has_delayed_work! {
@@ -78,17 +80,19 @@ impl_has_delayed_work! {
 
 impl_has_work! {
     impl HasWork<Self, LOAD_WORK> for Volume { self.load }
-    impl HasWork<Self, AUTOCLEAR_WORK> for Volume { self.autoclear }
+    impl HasWork<Self, CLEAR_WORK> for Volume { self.autoclear }
 }
 
 impl Volume {
-    /// Makes a volume and, for an export, starts its server. Once made, it must be closed.
+    /// Makes a volume and, for an export, starts its disk thread. The caller must close the volume.
     pub(crate) fn new(
         driver: Arc<Driver>,
-        disk: Arc<Disk>,
+        host: Host,
+        config: Config,
         queues: Queues,
         backing: Option<BlockDevice>,
     ) -> Result<Arc<Self>> {
+        let disk = Arc::new(Disk::new(host, config).ok_or(ENOMEM)?, GFP_KERNEL)?;
         let device = Device::new(disk.clone())?;
         let number = backing.as_ref().map(BlockDevice::number);
         let volume = pin_init!(Self {
@@ -101,51 +105,47 @@ impl Volume {
             gendisk <- new_mutex!(Err(ECANCELED), "card::Volume::gendisk"),
             tick <- new_delayed_work!("card::Volume::tick"),
             resizing <- new_mutex!((), "card::Volume::resizing"),
-            named <- new_bh_lock!(None, "card::Volume::named"),
+            named_policy <- new_bh_lock!(None, "card::Volume::named_policy"),
             loading: AtomicFlag::new(false),
             load <- new_work!("card::Volume::load"),
             autoclear <- new_work!("card::Volume::autoclear"),
         });
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
         if let Some(backing) = backing {
-            volume
-                .disk_thread
-                .populate(DiskThread::start(&volume.disk, backing)?);
+            let thread = DiskThread::start(&volume.disk, backing)?;
+            volume.disk_thread.populate(thread);
         }
         Ok(volume)
     }
 
-    /// Starts the protocol's timers, and with them the first join.
-    pub(crate) fn start(this: &Arc<Self>) {
-        let _ = this
-            .driver
-            .ticks
-            .enqueue_delayed::<_, TICK_WORK>(this.clone(), 0);
+    /// The N of `/dev/cardN`.
+    pub(crate) fn index(&self) -> u32 {
+        self.disk.host().label.index
+    }
+
+    /// Runs the tick after `delay`. The first tick starts the join, and each schedules the next.
+    pub(crate) fn schedule_tick(self: &Arc<Self>, delay: Jiffies) {
+        let ticks = &self.driver.ticks;
+        let _ = ticks.enqueue_delayed::<_, TICK_WORK>(self.clone(), delay);
     }
 
     /// Waits until the volume has joined its export and has a block device.
     ///
-    /// `join_timeout` is for a disk node that says nothing. A signal ends the wait for it.
-    pub(crate) fn bring_up(this: &Arc<Self>, join_timeout: Duration) -> Result<(), Failure> {
-        this.wait_for_join(join_timeout)?;
-        Self::follow_policy(this);
+    /// `join_timeout` limits the wait for a disk node that does not answer. A signal ends the wait.
+    pub(crate) fn bring_up(self: &Arc<Self>, join_timeout: Duration) -> Result<(), Failure> {
+        self.wait_for_join(join_timeout)?;
+        self.follow_policy();
         let deadline = clock::now() + LOAD_TIMEOUT;
-        while this.loading.load(Relaxed) && clock::now() < deadline {
-            this.disk.host().join_bell.wait_interruptible(TICK)?;
+        while self.loading.load(Relaxed) && clock::now() < deadline {
+            self.disk.host().join_bell.wait_interruptible(TICK)?;
         }
 
-        // A task that waits for the partition table can't be killed, so another one does that.
-        let volume = this.clone();
-        let index = this.disk.host().label.index;
-        let scan = Thread::spawn(c"card-scan", index, move || volume.add_gendisk())?;
+        // A task can't be killed while it waits for the partition table, so a thread reads it.
+        let volume = self.clone();
+        let scan = Thread::spawn(c"card-scan", self.index(), move || volume.add_gendisk())?;
         while !scan.join_within(JOIN_TIMEOUT)? {}
-        let added = this
-            .gendisk
-            .lock()
-            .as_ref()
-            .map(drop)
-            .map_err(|error| *error);
-        Ok(added?)
+        let gendisk = self.gendisk.lock();
+        gendisk.as_ref().map(drop).map_err(|&error| error.into())
     }
 
     fn wait_for_join(&self, join_timeout: Duration) -> Result<(), Failure> {
@@ -190,37 +190,36 @@ impl Volume {
         let mut gendisk = self.gendisk.lock();
         let terms = self.disk.status().terms;
         if let Some(terms) = terms.filter(|_| !self.device.is_dying()) {
-            let index = self.disk.host().label.index;
             let writable = is_writable(&self.disk.config().role);
             let device = self.device.clone();
-            *gendisk = GenDisk::add(index, &terms.geometry, writable, self.queues, device);
+            *gendisk = GenDisk::add(self.index(), &terms.geometry, writable, self.queues, device);
         }
     }
 
     /// Runs the policy that is named for the disk, and has it loaded if the name is new.
-    fn follow_policy(this: &Arc<Self>) {
-        let policies = &this.driver.policies;
+    fn follow_policy(self: &Arc<Self>) {
+        let policies = &self.driver.policies;
         policies.reselect();
-        let mut last = this.named.lock();
-        let named = named_for(&this.disk);
+        let mut last = self.named_policy.lock();
+        let named = named_for(&self.disk);
         let is_new = core::mem::replace(&mut *last, named) != named;
         drop(last);
         if is_new && named.is_some_and(|name| policies.is_missing(name)) {
-            this.loading.store(true, Relaxed);
-            // A chore that is already queued will see the new name.
-            let _ = this.driver.slow_work.enqueue::<_, LOAD_WORK>(this.clone());
+            self.loading.store(true, Relaxed);
+            // If the work is already queued, it will see the new name.
+            let _ = self.driver.slow_work.enqueue::<_, LOAD_WORK>(self.clone());
         }
     }
 
-    /// Names the policy: for all members of an export, and else for this node.
-    pub(crate) fn name_policy(this: &Arc<Self>, policy: Option<PolicyName>) {
-        if this.disk_thread.as_ref().is_some() {
-            this.disk.name_policy(policy);
+    /// Names the policy for all members of an export, or for this node's attachment alone.
+    pub(crate) fn name_policy(self: &Arc<Self>, policy: Option<PolicyName>) {
+        if self.disk_thread.as_ref().is_some() {
+            self.disk.name_policy(policy);
         } else {
-            *this.disk.host().own_policy.lock() = policy;
+            *self.disk.host().own_policy.lock() = policy;
         }
-        *this.named.lock() = None;
-        Self::follow_policy(this);
+        *self.named_policy.lock() = None;
+        self.follow_policy();
     }
 
     /// Sets the most blocks that the cache holds.
@@ -230,15 +229,15 @@ impl Volume {
     }
 
     /// Brings the size and the policy in line with the export's terms.
-    fn follow_terms(this: &Arc<Self>) {
-        // While the scan holds the lock, the news keeps until a later tick.
-        let Some(mut gendisk) = this.gendisk.try_lock() else {
+    fn follow_terms(self: &Arc<Self>) {
+        // While the partition scan holds the lock, the change waits for a later tick.
+        let Some(mut gendisk) = self.gendisk.try_lock() else {
             return;
         };
         let Ok(gendisk) = &mut *gendisk else { return };
-        if this.disk.host().take_terms_changed() {
-            Self::follow_policy(this);
-            if let Some(terms) = this.disk.status().terms {
+        if self.disk.host().take_terms_changed() {
+            self.follow_policy();
+            if let Some(terms) = self.disk.status().terms {
                 without_io(|| gendisk.resize(terms.geometry.sectors));
             }
         }
@@ -247,21 +246,21 @@ impl Volume {
     /// Fails all I/O, removes the block device and stops all work. The device must be dying.
     ///
     /// With `abrupt`, the device may be open, and what is mounted on it is shut down.
-    pub(crate) fn close(this: &Arc<Self>, abrupt: bool) {
-        this.disk.shutdown();
+    pub(crate) fn close(self: &Arc<Self>, abrupt: bool) {
+        self.disk.shutdown();
 
-        // A tick that missed the mark has armed its timer by the end of the first flush, and one
-        // that was too far along to cancel has run by the end of the second.
-        this.driver.ticks.flush();
-        cancel_delayed::<_, TICK_WORK>(this);
-        this.driver.ticks.flush();
+        // A tick that did not see the device dying has armed its timer by the end of the first
+        // flush. A tick that was too far along to cancel has run by the end of the second.
+        self.driver.ticks.flush();
+        cancel_delayed::<_, TICK_WORK>(self);
+        self.driver.ticks.flush();
 
-        let gendisk = core::mem::replace(&mut *this.gendisk.lock(), Err(ECANCELED));
+        let gendisk = core::mem::replace(&mut *self.gendisk.lock(), Err(ECANCELED));
         match gendisk {
             Ok(gendisk) if abrupt => gendisk.kill(),
             gendisk => drop(gendisk),
         }
-        if let Some(thread) = this.disk_thread.as_ref() {
+        if let Some(thread) = self.disk_thread.as_ref() {
             thread.stop();
         }
     }
@@ -275,20 +274,14 @@ impl WorkItem<TICK_WORK> for Volume {
             return;
         }
         this.disk.tick();
-        Self::follow_terms(&this);
+        this.follow_terms();
         if this.device.is_abandoned() {
-            let _ = this
-                .driver
-                .slow_work
-                .enqueue::<_, AUTOCLEAR_WORK>(this.clone());
+            let _ = this.driver.slow_work.enqueue::<_, CLEAR_WORK>(this.clone());
         }
         if let Some(thread) = this.disk_thread.as_ref() {
             thread.check_size();
         }
-        let _ = this
-            .driver
-            .ticks
-            .enqueue_delayed::<_, TICK_WORK>(this.clone(), clock::jiffies(TICK));
+        this.schedule_tick(clock::jiffies(TICK));
     }
 }
 
@@ -297,7 +290,7 @@ impl WorkItem<LOAD_WORK> for Volume {
 
     fn run(this: Arc<Self>) {
         let (host, policies) = (this.disk.host(), &this.driver.policies);
-        let named = *this.named.lock();
+        let named = *this.named_policy.lock();
         let wanted = named.filter(|&name| !this.device.is_dying() && policies.is_missing(name));
         // Without the pin, unloading the driver would wait for a modprobe that needs the driver.
         if let Some((name, _pin)) = wanted.and_then(|name| Some((name, ModulePin::new()?))) {
@@ -314,7 +307,7 @@ impl WorkItem<LOAD_WORK> for Volume {
     }
 }
 
-impl WorkItem<AUTOCLEAR_WORK> for Volume {
+impl WorkItem<CLEAR_WORK> for Volume {
     type Pointer = Arc<Self>;
 
     fn run(this: Arc<Self>) {

@@ -1,40 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The listener, and the bound on connections that have not yet proved the key.
+//! The listener, and the limit on strangers: connections that have not yet proved the key.
 //!
-//! With [`MAX_STRANGERS`] inside, newcomers wait in TCP's queue until one leaves or the oldest has
-//! had its [`GRACE`], and then take its place. So a crowd of honest nodes does not push its own
-//! members out, and idle strangers can't keep anyone waiting for a whole handshake timeout.
+//! While there are [`MAX_STRANGERS`], new connections wait in TCP's backlog until a stranger
+//! finishes or the oldest has had its [`GRACE`] and can be dropped. So many honest nodes that
+//! connect at once do not evict each other, and idle strangers can't delay them for a handshake
+//! timeout.
 
 use core::{net::SocketAddr, time::Duration};
 
 use coopcache::{limits::MAX_STRANGERS, Instant};
-use kernel::{
-    impl_has_delayed_work, impl_has_work, new_delayed_work, new_mutex, new_work,
-    prelude::*,
-    sync::{Arc, ArcBorrow, Mutex},
-    workqueue::{DelayedWork, Work, WorkItem},
-};
+use kernel::prelude::*;
+use kernel::sync::{Arc, ArcBorrow, Mutex};
+use kernel::workqueue::{DelayedWork, Work, WorkItem};
+use kernel::{impl_has_delayed_work, impl_has_work, new_delayed_work, new_mutex, new_work};
 
-use super::{
-    delay_until,
-    endpoint::SocketSource,
-    link::{Link, LinkInner},
-    network::Network,
-};
-use crate::{
-    node::Node,
-    sys::{
-        clock,
-        lock::{new_bh_lock, BhLock},
-        socket::{Socket, Watcher},
-        work,
-    },
-};
+use super::link::{Link, LinkInner};
+use super::{delay_until, endpoint::SocketSource, network::Network};
+use crate::node::Node;
+use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::sys::socket::{Socket, Watcher};
+use crate::sys::{clock, work};
 
 /// How long a stranger is safe from being replaced.
 const GRACE: Duration = Duration::from_millis(200);
-/// The connections that TCP queues for us. At worst they are all let in within 3.2 s.
+/// The length of TCP's backlog. At worst, accepting all of it takes 3.2 s.
 const BACKLOG: i32 = 1024;
 /// The pause after a failure to accept, for lack of memory.
 const RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -46,10 +36,11 @@ const TIMER: u64 = 1;
 #[pin_data]
 pub(super) struct Acceptor {
     network: Arc<Network>,
-    node: Arc<Node>,
+    pub(super) node: Arc<Node>,
     #[pin]
     listener: Mutex<Option<Socket<Acceptor>>>,
-    /// Oldest first, each with the end of its grace. There is room for [`MAX_STRANGERS`].
+    /// The strangers, oldest first, each with the end of its grace. The capacity is
+    /// [`MAX_STRANGERS`].
     #[pin]
     strangers: BhLock<KVec<(Link, Instant)>>,
     #[pin]
@@ -73,10 +64,6 @@ impl Acceptor {
         Arc::pin_init(acceptor, GFP_KERNEL)
     }
 
-    pub(super) fn node(&self) -> &Arc<Node> {
-        &self.node
-    }
-
     /// Listens on `address` until [`Acceptor::close`].
     pub(super) fn listen(self: &Arc<Self>, address: SocketAddr) -> Result {
         let listener = Socket::listen(address, BACKLOG, self.clone())?;
@@ -92,7 +79,7 @@ impl Acceptor {
         work::cancel_delayed::<_, TIMER>(self);
     }
 
-    /// Accepts a round of connections.
+    /// Accepts up to [`MAX_STRANGERS`] connections, and queues itself again if more may wait.
     fn accept(self: &Arc<Self>) {
         let mut listener = self.listener.lock();
         let Some(listener) = &mut *listener else {
@@ -103,7 +90,7 @@ impl Acceptor {
                 return self.resume_at(grace);
             }
             match listener.accept() {
-                // A connection that can't be let in is reset, and its node tries again.
+                // If the link can't be started, the connection is reset and its node tries again.
                 Ok(socket) => drop(self.start_link(socket)),
                 Err(error) if error == EAGAIN => return,
                 Err(_) => return self.resume_at(clock::now() + RETRY_DELAY),
@@ -112,7 +99,7 @@ impl Acceptor {
         Self::input(self.as_arc_borrow());
     }
 
-    /// When there will be a place for another stranger, unless there is one now.
+    /// When another stranger can be accepted, or `None` if one can be now.
     fn full_until(&self) -> Option<Instant> {
         let strangers = self.strangers.lock();
         let (_, grace) = strangers.first()?;
@@ -120,11 +107,9 @@ impl Acceptor {
     }
 
     fn resume_at(self: &Arc<Self>, time: Instant) {
-        // A timer that is already set fires no more than a grace from now, which is soon enough.
-        let _ = self
-            .network
-            .threads
-            .enqueue_delayed::<_, TIMER>(self.clone(), delay_until(time));
+        // If the timer is already set, it fires within [`GRACE`], which is soon enough.
+        let threads = &self.network.threads;
+        let _ = threads.enqueue_delayed::<_, TIMER>(self.clone(), delay_until(time));
     }
 
     fn start_link(self: &Arc<Self>, socket: Socket<LinkInner>) -> Result {
@@ -149,7 +134,7 @@ impl Acceptor {
     }
 }
 
-/// A stranger's place, given up when this is dropped.
+/// Counts a link as a stranger until it is dropped.
 pub(super) struct Permit {
     acceptor: Arc<Acceptor>,
     link: Link,

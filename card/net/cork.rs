@@ -1,41 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Gathers the frames of a task that submits requests one by one without waiting for them.
+//! Batches the frames of a task that submits requests one by one without waiting for them.
 //!
-//! A task's first frame leaves at once. Those that it adds before it has slept or the link has
-//! heard anything are held, since a packet costs far more than a frame. They leave with the link's
-//! next turn, when there is a batch of them, or when the cork's thread gets to run. That thread
-//! preempts nobody: it runs at once on an idle CPU, and else when the task sleeps or has used up
-//! its time slice.
+//! A task's first frame is sent at once. A packet costs far more than a frame, so the link holds
+//! the frames that the task adds before it sleeps or the link receives anything. They are sent in
+//! the link's next poll run, when they fill a batch, or when the cork's thread runs. That thread
+//! preempts no task: it runs at once on an idle CPU, and otherwise when the task sleeps or has used
+//! up its time slice.
 
 use coopcache::limits::BLOCK_BYTES;
-use kernel::{
-    prelude::*,
-    sync::{
-        atomic::{AtomicFlag, Relaxed},
-        Arc,
-    },
-};
+use kernel::prelude::*;
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
+use kernel::sync::Arc;
 
 use super::link::Link;
-use crate::sys::{
-    doorbell::Doorbell,
-    lock::{new_bh_lock, BhLock},
-    task::{set_sched_batch, CpuBurst, Thread},
-};
+use crate::sys::doorbell::Doorbell;
+use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::sys::task::{set_sched_batch, CpuBurst, Thread};
 
-/// The links that may wait for the thread. Others send at once.
+/// The most links that wait for the thread. Further links send at once.
 const MAX_LINKS: usize = 64;
 /// The frames in a batch. Larger ones would leave the other end idle.
 const BATCH_FRAMES: usize = 16;
 /// The payload in a batch: about what TCP puts into one buffer.
 const BATCH_BYTES: usize = 16 * BLOCK_BYTES;
 
-/// What one link knows of the task that is sending on it.
+/// The frames that a link holds back, and the CPU burst of the task that queued the last frame.
 #[derive(Default)]
 pub(super) struct HeldFrames {
-    sender: Option<CpuBurst>,
-    /// What is held.
+    burst: Option<CpuBurst>,
     frames: usize,
     bytes: usize,
 }
@@ -44,11 +37,11 @@ impl HeldFrames {
     /// Notes a frame with `bytes` of payload from the caller. Returns whether to hold it.
     #[inline]
     pub(super) fn should_hold(&mut self, bytes: usize) -> bool {
-        let sender = CpuBurst::current();
-        let goes_on = sender.is_some() && sender == self.sender;
-        self.sender = sender;
+        let burst = CpuBurst::current();
+        let same_burst = burst.is_some() && burst == self.burst;
+        self.burst = burst;
         let (frames, bytes) = (self.frames + 1, self.bytes + bytes);
-        let held = goes_on && frames < BATCH_FRAMES && bytes < BATCH_BYTES;
+        let held = same_burst && frames < BATCH_FRAMES && bytes < BATCH_BYTES;
         (self.frames, self.bytes) = if held { (frames, bytes) } else { (0, 0) };
         held
     }
@@ -57,12 +50,12 @@ impl HeldFrames {
 /// The links that hold frames back.
 #[pin_data]
 pub(super) struct Cork {
-    /// There is room for [`MAX_LINKS`].
+    /// The capacity is [`MAX_LINKS`].
     #[pin]
     links: BhLock<KVec<Link>>,
     #[pin]
     bell: Doorbell,
-    /// Tells the thread to end. The bell that follows makes it visible.
+    /// Tells the thread to end. Ringing the bell afterwards makes the change visible.
     stop: AtomicFlag,
 }
 
@@ -78,7 +71,7 @@ impl Cork {
         Arc::pin_init(cork, GFP_KERNEL)
     }
 
-    /// Starts the thread, which must go to [`Cork::stop`].
+    /// Starts the thread. The caller must pass it to [`Cork::stop`] later.
     pub(super) fn start(self: &Arc<Self>) -> Result<Thread> {
         self.stop.store(false, Relaxed);
         let cork = self.clone();
@@ -109,7 +102,7 @@ impl Cork {
     }
 
     fn uncork_all(&self) {
-        // The closure lets go of the list before the link is locked.
+        // The closure unlocks the list before the link is locked.
         core::iter::from_fn(|| self.links.lock().remove(0).ok()).for_each(|link| link.uncork());
     }
 }

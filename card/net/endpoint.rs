@@ -1,30 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! A link's socket and connection through their life: connecting, exchanging frames, closing.
+//! This node's end of a link: it connects the socket, exchanges frames on it and closes it.
 //!
-//! Exchanging works in either context. All else may sleep, and is left to a thread.
+//! Frames are exchanged in either context. The other steps may sleep, so a thread runs them.
 
 use core::{net::SocketAddr, time::Duration};
 
 use coopcache::{limits::HANDSHAKE_TIMEOUT, Dial, Instant};
 use kernel::{prelude::*, sync::Arc};
 
-use super::{
-    acceptor::Permit,
-    link::{Link, LinkInner},
-    poll_run::{Budget, Events, ExecContext, PollRun},
-    receiver,
-    sender::Sender,
-    traffic_of, Connection,
-};
-use crate::{
-    node::Node,
-    sys::{
-        clock,
-        locked_socket::{LockedSocket, TcpState},
-        socket::Socket,
-    },
-};
+use super::link::{Link, LinkInner};
+use super::poll_run::{Budget, Events, ExecContext, PollRun};
+use super::{acceptor::Permit, receiver, sender::Sender, traffic_of, Connection};
+use crate::node::Node;
+use crate::sys::locked_socket::{LockedSocket, TcpState};
+use crate::sys::{clock, socket::Socket};
 
 /// How long the other end has to acknowledge a closed link's last bytes before it is reset.
 const LINGER: Duration = Duration::from_secs(1);
@@ -37,19 +27,19 @@ pub(super) enum SocketSource {
     Accepted(Socket<LinkInner>, Permit),
 }
 
-/// The outcome of [`Endpoint::serve`].
+/// The outcome of [`Endpoint::process`].
 pub(super) enum Progress {
-    /// These events, if any, are left to a thread's next turn.
+    /// These events, if any, are left for the next poll run, in a thread.
     Pending(Events),
-    /// The endpoint is to be dropped. Only a thread is told so.
+    /// The caller must drop the endpoint. Only a run in a thread gets this result.
     Finished,
 }
 
-/// What only the one who serves a link may touch. Dropping it may sleep once it has a socket.
+/// The part of a link that only its poll run touches. Dropping it may sleep if it has a socket.
 pub(super) struct Endpoint {
     node: Arc<Node>,
     socket: Option<Socket<LinkInner>>,
-    /// Present from the first turn until the protocol has been told that the link is closed.
+    /// This exists from the first poll run until the protocol has been told of the link's end.
     connection: Option<Connection>,
     /// What the link is dialled for.
     dial: Option<Dial>,
@@ -64,7 +54,7 @@ pub(super) struct Endpoint {
 }
 
 impl Endpoint {
-    /// Leaves the connection to the first turn: it is large, and a dial may come on a deep stack.
+    /// The first poll run makes the connection, which is too large for a dialler's deep stack.
     pub(super) fn new(node: Arc<Node>, source: SocketSource) -> Self {
         let (dialling, dial, socket, permit) = match source {
             SocketSource::Dial(address, dial) => (Some(address), Some(dial), None, None),
@@ -84,11 +74,11 @@ impl Endpoint {
     }
 
     /// Does what `events` call for, as far as `run` allows.
-    pub(super) fn serve(&mut self, link: &Link, events: Events, run: &mut PollRun) -> Progress {
+    pub(super) fn process(&mut self, link: &Link, events: Events, run: &mut PollRun) -> Progress {
         self.sender.wake(events);
         let progress = match run.context {
             ExecContext::Softirq => Progress::Pending(self.exchange(link, events, run)),
-            ExecContext::Thread => self.serve_in_thread(link, events, run),
+            ExecContext::Thread => self.process_in_thread(link, events, run),
         };
         let timer_at = self.deadline.min(self.sender.deadline());
         if timer_at != self.timer_at || events.any(Events::TIMER) {
@@ -98,8 +88,13 @@ impl Endpoint {
         progress
     }
 
-    /// A thread's round.
-    fn serve_in_thread(&mut self, link: &Link, mut events: Events, run: &mut PollRun) -> Progress {
+    /// Processes one round of events in a thread, which may also open and close the socket.
+    fn process_in_thread(
+        &mut self,
+        link: &Link,
+        mut events: Events,
+        run: &mut PollRun,
+    ) -> Progress {
         if events.any(Events::START) {
             self.make_connection(link);
         }
@@ -124,7 +119,7 @@ impl Endpoint {
         if self.connection.is_none() {
             self.linger()
         } else if events.any(Events::CLOSE) {
-            self.close(link)
+            self.close(link, run)
         } else {
             Progress::Pending(self.exchange(link, events, run))
         }
@@ -154,24 +149,24 @@ impl Endpoint {
         }
     }
 
-    /// Receives, and then sends the replies with all else that is queued. Returns what is left.
+    /// Receives, and then sends the replies and all other queued frames. Returns the events left.
     fn exchange(&mut self, link: &Link, events: Events, run: &mut PollRun) -> Events {
         let (Some(socket), Some(connection)) = (&mut self.socket, &mut self.connection) else {
             return events;
         };
-        let stream = match run.context {
+        let locked = match run.context {
             ExecContext::Softirq => LockedSocket::lock_atomic(socket),
             ExecContext::Thread => Some(LockedSocket::lock(socket)),
         };
-        let Some(mut stream) = stream else {
+        let Some(mut locked) = locked else {
             return events;
         };
 
         if let Some(address) = self.dialling {
-            if stream.tcp_state() == TcpState::Connecting {
+            if locked.tcp_state() == TcpState::Connecting {
                 return Events::NONE;
             }
-            let result = stream.take_error();
+            let result = locked.take_error();
             link.0.network.note_connect(address, result);
             self.dialling = None;
             if result.is_err() {
@@ -183,9 +178,9 @@ impl Endpoint {
         let mut left = Events::NONE;
         if events.any(Events::INPUT) {
             // What arrived before the end of the stream, or before a reset, still counts.
-            match receiver::receive(&mut stream, connection, &self.node, &mut run.receiving) {
+            match receiver::receive(&mut locked, connection, &self.node, &mut run.receiving) {
                 Ok(false) => left |= Events::INPUT,
-                Ok(true) if stream.tcp_state() == TcpState::Open => {}
+                Ok(true) if locked.tcp_state() == TcpState::Open => {}
                 Ok(true) | Err(_) => return Events::CLOSE,
             }
             if self.deadline != Instant::NEVER && !connection.is_stranger() {
@@ -195,24 +190,18 @@ impl Endpoint {
         }
 
         let host = connection.disk().map(|disk| disk.host());
-        let flushed = self
-            .sender
-            .flush(&mut stream, &link.0, host, run.context, &mut run.sending);
-        let sent = self.sender.take_sent();
-        if let Some(traffic) = traffic_of(connection) {
-            traffic.count_sent(sent);
-        }
-        match flushed {
+        let (traffic, sender) = (traffic_of(connection), &mut self.sender);
+        match sender.flush(&mut locked, &link.0, host, traffic, run) {
             Ok(true) => left,
             Ok(false) => left | Events::OUTPUT,
             // The reset that failed the send may have brought a refusal, which is still unread.
-            Err(_) if stream.tcp_state() != TcpState::Open => Events::INPUT,
+            Err(_) if locked.tcp_state() != TcpState::Open => Events::INPUT,
             Err(_) => Events::ABORT,
         }
     }
 
     /// Sends what the socket has room for and ends the stream, so that a reset comes only after it.
-    fn close(&mut self, link: &Link) -> Progress {
+    fn close(&mut self, link: &Link, run: &mut PollRun) -> Progress {
         link.0.refuse_frames();
         let (Some(socket), Some(connection), None) =
             (&mut self.socket, &self.connection, self.dialling)
@@ -220,14 +209,10 @@ impl Endpoint {
             return self.abort(link);
         };
         let host = connection.disk().map(|disk| disk.host());
-        let mut budget = Budget::UNLIMITED;
-        let flushed = self.sender.flush(
-            &mut LockedSocket::lock(socket),
-            &link.0,
-            host,
-            ExecContext::Thread,
-            &mut budget,
-        );
+        run.sending = Budget::UNLIMITED;
+        let mut locked = LockedSocket::lock(socket);
+        let flushed = self.sender.flush(&mut locked, &link.0, host, None, run);
+        drop(locked);
         if flushed.and_then(|_| socket.finish_sending()).is_err() {
             return self.abort(link);
         }
@@ -238,11 +223,8 @@ impl Endpoint {
     }
 
     fn linger(&mut self) -> Progress {
-        match self
-            .socket
-            .as_mut()
-            .map(|socket| LockedSocket::lock(socket).tcp_state())
-        {
+        let socket = self.socket.as_mut();
+        match socket.map(|socket| LockedSocket::lock(socket).tcp_state()) {
             Some(TcpState::Closing) => Progress::Pending(Events::NONE),
             _ => Progress::Finished,
         }
@@ -254,7 +236,8 @@ impl Endpoint {
         Progress::Finished
     }
 
-    /// Tells the protocol, once, and drops the connection's references to the link and the disk.
+    /// Tells the protocol of the link's end, and drops the connection's references to link and
+    /// disk.
     fn disconnect(&mut self) {
         if let Some(connection) = &mut self.connection {
             connection.closed(&self.node);

@@ -1,44 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! A link as the protocol sees it, and the taking of turns at serving it.
+//! A link as the protocol sees it, and the scheduling of its poll runs.
 //!
-//! Senders, the socket's callbacks and the timer only note an event under the link's lock and, if
-//! the link is idle, queue one work item. That item takes the link's [`Endpoint`] out, serves it, and
-//! puts it back under the same lock once no event is left. So the endpoint has one user at a time, no
-//! event is lost, and a link that is being served queues no further work.
+//! Senders, the socket's callbacks and the timer only record an event under the link's lock and, if
+//! the link is idle, queue one work item. That item takes the link's [`Endpoint`] out, processes
+//! the events, and puts it back under the same lock once none is left. So the endpoint has one user
+//! at a time, no event is lost, and a link that is being polled queues no further work.
 
 use core::{iter, mem, net::IpAddr};
 
 use coopcache::{Instant, Pages, PayloadKind};
-use kernel::{
-    impl_has_delayed_work, impl_has_work, new_delayed_work, new_work,
-    prelude::*,
-    sync::{Arc, ArcBorrow},
-    workqueue::{DelayedWork, Work, WorkItem},
-};
+use kernel::prelude::*;
+use kernel::sync::{Arc, ArcBorrow};
+use kernel::workqueue::{DelayedWork, Work, WorkItem};
+use kernel::{impl_has_delayed_work, impl_has_work, new_delayed_work, new_work};
 
-use super::{
-    atomic,
-    cork::HeldFrames,
-    delay_until,
-    endpoint::{Endpoint, Progress},
-    network::Network,
-    poll_run::{Events, ExecContext, PollRun},
-    send_queue::{Batches, Priority, SendQueue},
-};
-use crate::sys::{
-    clock,
-    lock::{new_bh_lock, BhLock},
-    page::Page,
-    socket::Watcher,
-    switches, work,
-};
+use super::endpoint::{Endpoint, Progress};
+use super::poll_run::{Events, ExecContext, PollRun};
+use super::send_queue::{Batches, Priority, SendQueue};
+use super::{cork::HeldFrames, delay_until, gfp_atomic, network::Network};
+use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::sys::{clock, page::Page, socket::Watcher, switches, work};
 
 const SOFTIRQ: u64 = 0;
 const THREAD: u64 = 1;
 const TIMER: u64 = 2;
 
-/// A counted reference to a connection. Nothing about it sleeps, not even its last drop.
+/// A counted reference to a connection. None of its methods sleeps, and nor does its last drop.
 #[derive(Clone)]
 pub(crate) struct Link(pub(super) Arc<LinkInner>);
 
@@ -48,7 +36,7 @@ pub(super) struct LinkInner {
     pub(super) network: Arc<Network>,
     remote: IpAddr,
     #[pin]
-    inner: BhLock<LinkState>,
+    state: BhLock<LinkState>,
     #[pin]
     softirq: Work<LinkInner, SOFTIRQ>,
     #[pin]
@@ -58,26 +46,26 @@ pub(super) struct LinkInner {
 }
 
 struct LinkState {
-    /// Absent before the start, during a turn and after the end.
+    /// This is `None` before the link starts, during a poll run and after the link has ended.
     endpoint: Option<KBox<Endpoint>>,
-    /// Whether an event has to queue work: no turn is queued or running, and the link lives.
+    /// Whether an event must queue work: the link is alive, and no poll run is queued or running.
     idle: bool,
     events: Events,
     send_queue: SendQueue,
-    /// The sender waits for TCP, and will come for the send queue unasked.
+    /// Whether the sender is waiting for TCP. If so, it takes new frames without an event.
     stalled: bool,
-    /// No more frames are queued.
+    /// Whether the link drops new frames.
     closed: bool,
     heard_at: Instant,
     held: HeldFrames,
-    /// The link is on the cork's list.
+    /// Whether the link is on the cork's list.
     corked: bool,
 }
 
 impl Link {
     /// Makes a link that collects frames and events until [`Link::start`].
     pub(super) fn new(network: Arc<Network>, remote: IpAddr) -> Result<Self> {
-        let inner = LinkState {
+        let state = LinkState {
             endpoint: None,
             idle: false,
             events: Events::START,
@@ -91,17 +79,17 @@ impl Link {
         let link = pin_init!(LinkInner {
             network,
             remote,
-            inner <- new_bh_lock!(inner, "card::link"),
+            state <- new_bh_lock!(state, "card::link"),
             softirq <- new_work!("card::link::softirq"),
             thread <- new_work!("card::link::thread"),
             timer <- new_delayed_work!("card::link::timer"),
         });
-        Arc::pin_init(link, atomic()).map(Self)
+        Arc::pin_init(link, gfp_atomic()).map(Self)
     }
 
-    /// Gives the link its endpoint and its first turn.
+    /// Gives the link its endpoint, and schedules its first poll run.
     pub(super) fn start(&self, endpoint: KBox<Endpoint>) {
-        self.0.inner.lock().endpoint = Some(endpoint);
+        self.0.state.lock().endpoint = Some(endpoint);
         self.0.as_arc_borrow().schedule_poll(ExecContext::Thread);
     }
 
@@ -110,7 +98,7 @@ impl Link {
         self.end(Events::ABORT);
     }
 
-    /// Arranges for [`Events::TIMER`] at `deadline`, in place of any earlier arrangement.
+    /// Sets the timer to raise [`Events::TIMER`] at `deadline`, and cancels its earlier setting.
     pub(super) fn set_timer(&self, deadline: Instant) {
         work::cancel_delayed::<_, TIMER>(&self.0);
         if deadline != Instant::NEVER {
@@ -121,9 +109,9 @@ impl Link {
     }
 
     fn end(&self, how: Events) {
-        let mut inner = self.0.inner.lock();
-        inner.closed = true;
-        self.0.as_arc_borrow().raise(&mut inner, how);
+        let mut state = self.0.state.lock();
+        state.closed = true;
+        self.0.as_arc_borrow().raise(&mut state, how);
     }
 
     fn queue(
@@ -134,59 +122,57 @@ impl Link {
         len: usize,
         kind: PayloadKind,
     ) {
-        let mut inner = self.0.inner.lock();
-        if inner.closed {
+        let mut state = self.0.state.lock();
+        if state.closed {
             return;
         }
-        if inner
-            .send_queue
-            .push(priority, head, pages, len, kind)
-            .is_err()
-        {
-            inner.closed = true;
-            self.0.as_arc_borrow().raise(&mut inner, Events::ABORT);
-        } else if !(inner.held.should_hold(len) && inner.idle && self.cork(&mut inner)) {
-            self.0.as_arc_borrow().raise_output(&mut inner);
+        let pushed = state.send_queue.push(priority, head, pages, len, kind);
+        if pushed.is_err() {
+            state.closed = true;
+            self.0.as_arc_borrow().raise(&mut state, Events::ABORT);
+        } else if !(state.held.should_hold(len) && state.idle && self.cork(&mut state)) {
+            self.0.as_arc_borrow().raise_output(&mut state);
         }
     }
 
-    /// Arranges for [`Link::uncork`]. Returns whether that will follow.
-    fn cork(&self, inner: &mut LinkState) -> bool {
-        inner.corked = inner.corked || self.0.network.cork.add(self);
-        inner.corked
+    /// Asks the cork's thread to call [`Link::uncork`]. Returns whether it will.
+    fn cork(&self, state: &mut LinkState) -> bool {
+        state.corked = state.corked || self.0.network.cork.add(self);
+        state.corked
     }
 
     /// Sends the frames that were held, if they are still here.
     pub(super) fn uncork(&self) {
-        let mut inner = self.0.inner.lock();
-        inner.corked = false;
-        self.0.as_arc_borrow().raise_output(&mut inner);
+        let mut state = self.0.state.lock();
+        state.corked = false;
+        self.0.as_arc_borrow().raise_output(&mut state);
     }
 
-    /// Serves the link until it is idle or over, or leaves the rest to a thread.
+    /// Processes events until the link is idle or has ended, or leaves the rest to a thread.
     fn poll(&self, context: ExecContext) {
         let mut run = PollRun::new(context);
-        let mut inner = self.0.inner.lock();
-        let Some(mut endpoint) = inner.endpoint.take() else {
+        let mut state = self.0.state.lock();
+        let Some(mut endpoint) = state.endpoint.take() else {
             return;
         };
-        while inner.events != Events::NONE && run.start_round(inner.events) {
-            let events = mem::take(&mut inner.events);
-            drop(inner);
-            let Progress::Pending(left) = endpoint.serve(self, events, &mut run) else {
+        while state.events != Events::NONE && run.start_round(state.events) {
+            let events = mem::take(&mut state.events);
+            drop(state);
+            let Progress::Pending(left) = endpoint.process(self, events, &mut run) else {
                 return self.destroy(endpoint);
             };
-            inner = self.0.inner.lock();
-            inner.send_queue.recycle(endpoint.sender.take_done());
-            inner.stalled = endpoint.sender.is_stalled();
+            state = self.0.state.lock();
+            let done = mem::take(&mut endpoint.sender.done);
+            state.send_queue.recycle(done);
+            state.stalled = endpoint.sender.is_stalled();
             if left != Events::NONE {
-                inner.events |= left;
+                state.events |= left;
                 break;
             }
         }
-        inner.endpoint = Some(endpoint);
-        inner.idle = inner.events == Events::NONE;
-        if !inner.idle {
+        state.endpoint = Some(endpoint);
+        state.idle = state.events == Events::NONE;
+        if !state.idle {
             self.0.as_arc_borrow().schedule_poll(ExecContext::Thread);
         }
     }
@@ -195,7 +181,7 @@ impl Link {
     fn destroy(&self, endpoint: KBox<Endpoint>) {
         self.set_timer(Instant::NEVER);
         drop(endpoint);
-        let send_queue = mem::take(&mut self.0.inner.lock().send_queue);
+        let send_queue = mem::take(&mut self.0.state.lock().send_queue);
         drop(send_queue);
         self.0.network.unregister(self);
     }
@@ -204,33 +190,33 @@ impl Link {
 impl LinkInner {
     /// Takes the frames that may leave: see [`SendQueue::take`].
     pub(super) fn take_frames(&self) -> [Batches; 2] {
-        let mut inner = self.inner.lock();
-        inner.events = inner.events.without(Events::OUTPUT);
-        inner.stalled = false;
-        inner.send_queue.take()
+        let mut state = self.state.lock();
+        state.events = state.events.without(Events::OUTPUT);
+        state.stalled = false;
+        state.send_queue.take()
     }
 
     /// Refuses frames from now on.
     pub(super) fn refuse_frames(&self) {
-        self.inner.lock().closed = true;
+        self.state.lock().closed = true;
     }
 
-    /// Notes `event`. Softirq work that this queues runs as soon as the CPU's last lock is dropped.
-    fn raise(self: ArcBorrow<'_, Self>, inner: &mut LinkState, event: Events) {
-        inner.events |= event;
-        if mem::take(&mut inner.idle) {
+    /// Records `event`. Softirq work that this queues runs once the CPU has dropped its last lock.
+    fn raise(self: ArcBorrow<'_, Self>, state: &mut LinkState, event: Events) {
+        state.events |= event;
+        if mem::take(&mut state.idle) {
             self.schedule_poll(event.context());
         }
     }
 
-    fn raise_output(self: ArcBorrow<'_, Self>, inner: &mut LinkState) {
-        if !inner.stalled && inner.send_queue.is_ready() {
-            self.raise(inner, Events::OUTPUT);
+    fn raise_output(self: ArcBorrow<'_, Self>, state: &mut LinkState) {
+        if !state.stalled && state.send_queue.is_ready() {
+            self.raise(state, Events::OUTPUT);
         }
     }
 
     fn schedule_poll(self: ArcBorrow<'_, Self>, context: ExecContext) {
-        // A link has one turn at a time, so neither item is pending.
+        // A link has one poll run at a time, so neither item is pending.
         let _ = match context {
             ExecContext::Softirq if switches::softirq() => {
                 self.network.softirqs.enqueue::<_, SOFTIRQ>(Arc::from(self))
@@ -258,19 +244,14 @@ impl coopcache::Link<Page> for Link {
     }
 
     fn send_handshake(&self, head: &[u8]) {
-        self.queue(
-            Priority::Handshake,
-            head,
-            iter::empty(),
-            0,
-            PayloadKind::Other,
-        );
+        let priority = Priority::Handshake;
+        self.queue(priority, head, iter::empty(), 0, PayloadKind::Other);
     }
 
     fn open(&self) {
-        let mut inner = self.0.inner.lock();
-        inner.send_queue.open();
-        self.0.as_arc_borrow().raise_output(&mut inner);
+        let mut state = self.0.state.lock();
+        state.send_queue.open();
+        self.0.as_arc_borrow().raise_output(&mut state);
     }
 
     fn close(&self) {
@@ -278,11 +259,11 @@ impl coopcache::Link<Page> for Link {
     }
 
     fn backlog(&self) -> usize {
-        self.0.inner.lock().send_queue.backlog()
+        self.0.state.lock().send_queue.backlog()
     }
 
     fn heard_at(&self) -> Instant {
-        self.0.inner.lock().heard_at
+        self.0.state.lock().heard_at
     }
 
     fn remote(&self) -> IpAddr {
@@ -292,14 +273,14 @@ impl coopcache::Link<Page> for Link {
 
 impl Watcher for LinkInner {
     fn input(this: ArcBorrow<'_, Self>) {
-        let mut inner = this.inner.lock();
-        inner.heard_at = clock::now();
-        inner.held = HeldFrames::default();
-        this.raise(&mut inner, Events::INPUT);
+        let mut state = this.state.lock();
+        state.heard_at = clock::now();
+        state.held = HeldFrames::default();
+        this.raise(&mut state, Events::INPUT);
     }
 
     fn write_space(this: ArcBorrow<'_, Self>) {
-        this.raise(&mut this.inner.lock(), Events::WRITE_SPACE);
+        this.raise(&mut this.state.lock(), Events::WRITE_SPACE);
     }
 }
 
@@ -333,6 +314,6 @@ impl WorkItem<TIMER> for LinkInner {
 
     fn run(this: Arc<Self>) {
         this.as_arc_borrow()
-            .raise(&mut this.inner.lock(), Events::TIMER);
+            .raise(&mut this.state.lock(), Events::TIMER);
     }
 }

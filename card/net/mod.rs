@@ -2,10 +2,11 @@
 
 //! The transport: kernel TCP beneath [`coopcache::Connection`].
 //!
-//! [`network`] owns all links, and [`acceptor`] lets strangers in. A [`link`] queues frames in its
-//! [`send_queue`] and decides who serves it next: softirq work, or else a thread. That one holds the
-//! link's [`endpoint`], which feeds the socket's [`receiver`] to the protocol and then lets the
-//! [`sender`] hand the queued frames to TCP. The [`cork`] lets a burst of frames gather first.
+//! [`network`] owns all links, and [`acceptor`] makes links of incoming connections. A [`link`]
+//! keeps outgoing frames in its [`send_queue`], and schedules a [`poll_run`] in softirq context or
+//! in a thread. The run drives the link's [`endpoint`]: the [`receiver`] passes the socket's bytes
+//! to the protocol, and then the [`sender`] hands the queued frames to TCP. The [`cork`] holds back
+//! a burst of frames, so that they share packets.
 //!
 //! # Lock order
 //!
@@ -38,14 +39,14 @@ pub(crate) use network::Network;
 
 type Connection = coopcache::Connection<crate::host::Host, crate::node::Node>;
 
-/// Where the bytes of `connection` count: with its disk, unless they stay on this node.
+/// The counters for the bytes of `connection`. Loopback traffic is not counted.
 fn traffic_of(connection: &Connection) -> Option<&Traffic> {
     let disk = connection.disk().filter(|_| !connection.is_loopback())?;
     Some(&disk.host().traffic)
 }
 
-/// How the transport allocates under a spinlock. A failure costs a connection, not a warning.
-fn atomic() -> Flags {
+/// The flags for allocating under a spinlock. A failure closes a connection and logs no warning.
+fn gfp_atomic() -> Flags {
     GFP_ATOMIC | kernel::alloc::flags::__GFP_NOWARN
 }
 

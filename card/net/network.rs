@@ -5,32 +5,20 @@
 use core::net::SocketAddr;
 
 use coopcache::{Dial, Link as _};
-use kernel::{
-    prelude::*,
-    rbtree::{RBTree, RBTreeNode},
-    sync::Arc,
-    time::{delay::fsleep, Delta},
-};
+use kernel::prelude::*;
+use kernel::rbtree::{RBTree, RBTreeNode};
+use kernel::sync::Arc;
+use kernel::time::delay::fsleep;
+use kernel::time::Delta;
 
-use super::{
-    acceptor::Acceptor,
-    atomic,
-    cork::Cork,
-    endpoint::{Endpoint, SocketSource},
-    link::Link,
-};
+use super::endpoint::{Endpoint, SocketSource};
+use super::{acceptor::Acceptor, cork::Cork, gfp_atomic, link::Link};
+use crate::node::Node;
 use crate::sys::errno::ESHUTDOWN;
-use crate::{
-    node::Node,
-    sys::{
-        crypto,
-        lock::{new_bh_lock, BhLock},
-        task::Thread,
-        work::OwnedQueue,
-    },
-};
+use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::sys::{crypto, task::Thread, work::OwnedQueue};
 
-/// The addresses whose failed connects are remembered.
+/// How many failed connects are remembered.
 const FAILURES: usize = 32;
 /// How often [`Network::stop`] looks whether the links have ended.
 const STOP_POLL: Delta = Delta::from_millis(2);
@@ -46,13 +34,11 @@ pub(crate) struct Network {
 }
 
 struct NetworkInner {
-    /// Where the node listens, and so whence it dials.
+    /// Where the node listens. It also dials from this address.
     address: SocketAddr,
-    /// Present from start to stop. Without it no link is made.
-    acceptor: Option<Arc<Acceptor>>,
-    /// Present from start to stop.
-    cork_thread: Option<Thread>,
-    /// Every link that has a endpoint, by [`key`].
+    /// The acceptor and the cork's thread, from start to stop. Links are made only in that time.
+    running: Option<(Arc<Acceptor>, Thread)>,
+    /// Every link that has an endpoint, by [`key`].
     links: RBTree<usize, Link>,
     /// Addresses whose last connect failed, oldest first. There is room for [`FAILURES`].
     failures: KVec<(SocketAddr, Error)>,
@@ -63,8 +49,7 @@ impl Network {
     pub(crate) fn new(address: SocketAddr) -> Result<Arc<Self>> {
         let inner = NetworkInner {
             address,
-            acceptor: None,
-            cork_thread: None,
+            running: None,
             links: RBTree::new(),
             failures: KVec::with_capacity(FAILURES, GFP_KERNEL)?,
         };
@@ -87,16 +72,14 @@ impl Network {
         self.inner.lock().address = address;
     }
 
-    /// Listens, and lets links be made for `node`. Must not race with [`Network::stop`].
+    /// Listens, and lets links be made for `node`. The network must be stopped.
+    ///
+    /// The caller keeps this from racing with [`Network::stop`].
     pub(crate) fn start(self: &Arc<Self>, node: Arc<Node>) -> Result {
-        if self.inner.lock().acceptor.is_some() {
-            return Err(EBUSY);
-        }
         crypto::wait_for_entropy()?;
         let acceptor = Acceptor::new(self.clone(), node)?;
         let cork_thread = self.cork.start()?;
-        self.inner.lock().cork_thread = Some(cork_thread);
-        self.inner.lock().acceptor = Some(acceptor.clone());
+        self.inner.lock().running = Some((acceptor.clone(), cork_thread));
         acceptor.listen(self.address()).inspect_err(|_| self.stop())
     }
 
@@ -104,7 +87,7 @@ impl Network {
     ///
     /// That takes a second if the other end of a link does not answer.
     pub(crate) fn stop(&self) {
-        let Some(acceptor) = self.inner.lock().acceptor.take() else {
+        let Some((acceptor, cork_thread)) = self.inner.lock().running.take() else {
             return;
         };
         acceptor.close();
@@ -112,10 +95,7 @@ impl Network {
         while !self.inner.lock().links.is_empty() {
             fsleep(STOP_POLL);
         }
-        let cork_thread = self.inner.lock().cork_thread.take();
-        if let Some(thread) = cork_thread {
-            self.cork.stop(thread);
-        }
+        self.cork.stop(cork_thread);
         self.softirqs.flush();
         self.threads.flush();
         self.inner.lock().failures.clear();
@@ -131,11 +111,8 @@ impl Network {
     /// Why the last connect to `address` failed, if it did so recently.
     pub(crate) fn connect_error(&self, address: SocketAddr) -> Option<Error> {
         let inner = self.inner.lock();
-        let (_, error) = inner
-            .failures
-            .iter()
-            .find(|(failed, _)| *failed == address)?;
-        Some(*error)
+        let mut failures = inner.failures.iter();
+        failures.find_map(|&(failed, error)| (failed == address).then_some(error))
     }
 
     /// Records how a connect to `address` has ended.
@@ -151,16 +128,15 @@ impl Network {
         }
     }
 
-    /// Registers `link` and starts it. After a failure the protocol never hears of it.
+    /// Registers `link` and starts it. If that fails, the protocol gets no callback for the link.
     pub(super) fn launch(&self, link: &Link, source: SocketSource) -> Result {
-        let entry = RBTreeNode::new(key(link), link.clone(), atomic())?;
-        let endpoint = KBox::new_uninit(atomic())?;
-        let node = {
-            let mut inner = self.inner.lock();
-            let node = inner.acceptor.as_ref().ok_or(ESHUTDOWN)?.node().clone();
-            inner.links.insert(entry);
-            node
-        };
+        let entry = RBTreeNode::new(key(link), link.clone(), gfp_atomic())?;
+        let endpoint = KBox::new_uninit(gfp_atomic())?;
+        let mut inner = self.inner.lock();
+        let (acceptor, _) = inner.running.as_ref().ok_or(ESHUTDOWN)?;
+        let node = acceptor.node.clone();
+        inner.links.insert(entry);
+        drop(inner);
         link.start(KBox::write(endpoint, Endpoint::new(node, source)));
         Ok(())
     }

@@ -1,19 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! One turn at serving a link: where it runs, what it is about, and how much it may do.
+//! One run of a link's work item: its context, its events and its budget, as in a NAPI poll.
 
 use core::ops::{BitOr, BitOrAssign};
 
-/// Where a turn runs.
+/// Where a poll run executes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum ExecContext {
-    /// Straight after the interrupt or the unlock that gave cause for it. It can't sleep.
+    /// It runs right after the interrupt or the unlock that raised its event, and can't sleep.
     Softirq,
-    /// In a worker, which competes with the node's other tasks.
+    /// It runs in a worker, which competes with the node's other tasks.
     Thread,
 }
 
-/// What has happened to a link since it was last served.
+/// What has happened to a link since its last poll run.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Events(u8);
 
@@ -44,7 +44,7 @@ impl Events {
         Self(self.0 & !events.0)
     }
 
-    /// Where these events can be served.
+    /// The cheapest context that can process these events.
     pub(super) fn context(self) -> ExecContext {
         match self.without(Self::INPUT | Self::OUTPUT) {
             Self::NONE => ExecContext::Softirq,
@@ -67,11 +67,11 @@ impl BitOrAssign for Events {
     }
 }
 
-/// The work that a turn may still do in one direction, in bytes or steps of about as much work.
+/// The work that a run may still do in one direction, measured in bytes.
 pub(super) struct Budget(usize);
 
 impl Budget {
-    /// What a turn starts with: some hundred microseconds of copying.
+    /// The budget of a new run, which is a few hundred microseconds of copying.
     const BYTES: usize = 1 << 20;
     /// The cost of a step, however few bytes it moves, so that tiny frames are not free.
     const STEP_BYTES: usize = 1 << 10;
@@ -90,17 +90,17 @@ impl Budget {
     }
 }
 
-/// One run of a link's work item. What it can't afford is left to a thread's next turn.
+/// One run of a link's work item. Work beyond its budget is left for the next run, in a thread.
 pub(super) struct PollRun {
     pub(super) context: ExecContext,
     pub(super) receiving: Budget,
-    /// Apart from `receiving`, so that a flood of input does not hold back its own replies.
+    /// This is separate from `receiving`, so that a flood of input does not hold back its replies.
     pub(super) sending: Budget,
     rounds: u8,
 }
 
 impl PollRun {
-    /// How often a turn goes back for events that happened meanwhile.
+    /// How many rounds of events one run processes.
     const ROUNDS: u8 = 8;
 
     pub(super) fn new(context: ExecContext) -> Self {
@@ -112,7 +112,7 @@ impl PollRun {
         }
     }
 
-    /// Starts a round about `events`, if this turn can serve them.
+    /// Starts a round for `events`. Returns false if this run can't process them.
     pub(super) fn start_round(&mut self, events: Events) -> bool {
         let fits = self.context == ExecContext::Thread || events.context() == ExecContext::Softirq;
         if !fits || self.rounds == 0 {

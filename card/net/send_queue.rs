@@ -1,24 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The frames that wait for a link's next turn, laid out as TCP will take them.
+//! The frames that wait for a link's next poll run, laid out as TCP will take them.
 //!
-//! Heads are packed into a shared page and payloads stay in their own pages, so queueing a frame
-//! copies its head and, but for a page or a batch now and then, allocates nothing.
+//! Heads are packed into a shared page, and payloads stay in their own pages. So queueing a frame
+//! copies only its head, and allocates only when that page or the batch is full.
 
 use core::{mem, ops::Range};
 
-use coopcache::{
-    limits::{BLOCK_BYTES, MAX_BACKLOG_BYTES},
-    PayloadKind,
-};
+use coopcache::limits::{BLOCK_BYTES, MAX_BACKLOG_BYTES};
+use coopcache::PayloadKind;
 use kernel::prelude::*;
 
-use super::atomic;
+use super::gfp_atomic;
 use crate::sys::errno::ENOBUFS;
-use crate::sys::{
-    page::Page,
-    segment_list::{Scratch, SegmentList, SEGMENTS},
-};
+use crate::sys::page::Page;
+use crate::sys::segment_list::{Scratch, SegmentList, SEGMENTS};
 
 /// What one call hands to TCP. A frame may continue in the next batch.
 #[derive(Zeroable)]
@@ -36,10 +32,8 @@ pub(super) struct Batch {
 impl Batch {
     /// How many of `segments` are blocks of a read reply, and how many of those were cached.
     pub(super) fn reply_blocks(&self, segments: Range<usize>) -> (u32, u32) {
-        (
-            self.replies.count(segments.clone()),
-            self.cached.count(segments),
-        )
+        let replies = self.replies.count(segments.clone());
+        (replies, self.cached.count(segments))
     }
 }
 
@@ -85,7 +79,7 @@ impl Batches {
         self.0.insert(batch)
     }
 
-    /// Moves the batches onto `other`, top first, which turns their order round.
+    /// Moves the batches onto `other`, top first, which reverses their order.
     pub(super) fn reverse_onto(mut self, other: &mut Self) {
         while let Some(batch) = self.pop() {
             other.push(batch);
@@ -116,12 +110,12 @@ impl SentBatches {
     }
 }
 
-/// Which of the send queue's two queues a frame joins.
+/// Which of the send queue's two lists a frame joins.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Priority {
-    /// Leaves first, and at once.
+    /// The frame is sent at once, ahead of the others.
     Handshake,
-    /// Leaves once the send queue is open.
+    /// The frame is sent once the queue is open.
     Normal,
 }
 
@@ -135,7 +129,7 @@ pub(super) struct SendQueue {
     /// The cost of all batches, here or with the sender.
     backlog: usize,
     open: bool,
-    /// A frame was queued in part, so nothing more may leave.
+    /// Whether a frame was queued only in part. If so, nothing more may be sent.
     torn: bool,
 }
 
@@ -175,7 +169,7 @@ impl SendQueue {
             let (page, part) = (pages.next().ok_or(EINVAL)?, len.min(BLOCK_BYTES));
             let (batch, _) = self.make_room(priority, BLOCK_BYTES)?;
             let segment = batch.segments.pushed();
-            batch.segments.push_page(page, part)?;
+            batch.segments.push(page, 0, part)?;
             batch.replies.set(segment, kind != PayloadKind::Other);
             batch.cached.set(segment, kind == PayloadKind::CachedReply);
             len -= part;
@@ -193,13 +187,11 @@ impl SendQueue {
             Priority::Handshake => &mut self.handshake,
             Priority::Normal => &mut self.frames,
         };
-        if batches
-            .top()
-            .is_none_or(|(batch, _)| batch.segments.is_full())
-        {
+        let top = batches.top();
+        if top.is_none_or(|(batch, _)| batch.segments.is_full()) {
             batches.push(match self.spare.take() {
                 Some(spare) => spare,
-                None => KBox::init(pin_init::init_zeroed(), atomic())?,
+                None => KBox::init(pin_init::init_zeroed(), gfp_atomic())?,
             });
             cost += size_of::<Batch>();
         }
@@ -209,7 +201,7 @@ impl SendQueue {
         Ok((batch, &mut self.heads))
     }
 
-    /// Lets [`Priority::Normal`] leave.
+    /// Allows frames of [`Priority::Normal`] to be sent.
     pub(super) fn open(&mut self) {
         self.open = true;
     }
@@ -219,7 +211,7 @@ impl SendQueue {
         !self.torn && (!self.handshake.is_empty() || (self.open && !self.frames.is_empty()))
     }
 
-    /// Takes what may leave, priority by priority and the last priority first.
+    /// Takes the frames that may be sent: first the normal ones, and then those of the handshake.
     pub(super) fn take(&mut self) -> [Batches; 2] {
         let take_if = |wanted, batches: &mut Batches| match wanted && !self.torn {
             true => mem::take(batches),

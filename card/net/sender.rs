@@ -1,24 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Hands a link's frames to TCP, and counts how the blocks among them left.
+//! Hands a link's frames to TCP, and counts the bytes and blocks that it has sent.
 
 use core::{mem, time::Duration};
 
 use coopcache::{Counter, Host as _, Instant};
 use kernel::prelude::*;
 
-use super::{
-    link::LinkInner,
-    poll_run::{Budget, Events, ExecContext},
-    send_queue::{Batches, SentBatches},
-};
-use crate::{
-    host::Host,
-    sys::{
-        clock,
-        locked_socket::{LockedSocket, Taken},
-    },
-};
+use super::link::LinkInner;
+use super::poll_run::{Events, ExecContext, PollRun};
+use super::send_queue::{Batches, SentBatches};
+use crate::sys::{clock, locked_socket::LockedSocket};
+use crate::{host::Host, traffic::Traffic};
 
 /// The pause before another try when TCP is short of memory.
 const RETRY_DELAY: Duration = Duration::from_millis(10);
@@ -26,7 +19,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(10);
 /// Why TCP takes no more bytes.
 #[derive(Clone, Copy)]
 enum Stall {
-    /// The socket will say when it has room.
+    /// The send buffer is full. The socket reports when it has space again.
     Full,
     /// Memory is short. The next try is at this time.
     NoMemory(Instant),
@@ -36,23 +29,22 @@ enum Stall {
 #[derive(Default)]
 pub(super) struct Sender {
     batches: Batches,
-    done: SentBatches,
+    /// The link takes these back to its send queue after each round.
+    pub(super) done: SentBatches,
     stall: Option<Stall>,
-    /// The bytes that TCP has taken since [`Sender::take_sent`].
-    sent: usize,
 }
 
 impl Sender {
     /// Sends what is here and then what is in `link`'s send queue, until TCP takes no more.
     ///
-    /// Returns whether `budget` sufficed for that. `host` keeps the counters.
+    /// Returns whether the budget of `run` sufficed. `host` counts blocks, and `traffic` bytes.
     pub(super) fn flush(
         &mut self,
-        stream: &mut LockedSocket<'_>,
+        locked: &mut LockedSocket<'_>,
         link: &LinkInner,
         host: Option<&Host>,
-        context: ExecContext,
-        budget: &mut Budget,
+        traffic: Option<&Traffic>,
+        run: &mut PollRun,
     ) -> Result<bool> {
         let mut fetched = false;
         while self.stall.is_none() {
@@ -65,22 +57,20 @@ impl Sender {
                 }
                 continue;
             };
-            if budget.is_spent() {
+            if run.sending.is_spent() {
                 return Ok(false);
             }
             let (first, bytes) = (batch.segments.sent(), batch.segments.bytes());
-            match stream.send(&mut batch.segments, more) {
-                Ok(taken) => {
+            match locked.send(&mut batch.segments, more) {
+                Ok(copied) => {
                     let sent = bytes - batch.segments.bytes();
-                    budget.spend(1, sent);
-                    self.sent += sent;
+                    run.sending.spend(1, sent);
+                    if let Some(traffic) = traffic {
+                        traffic.count_sent(sent);
+                    }
                     if let Some(host) = host {
-                        count(
-                            host,
-                            context,
-                            taken,
-                            batch.reply_blocks(first..batch.segments.sent()),
-                        );
+                        let blocks = batch.reply_blocks(first..batch.segments.sent());
+                        count(host, run.context, copied, blocks);
                     }
                     if batch.segments.bytes() == 0 {
                         if let Some(batch) = self.batches.pop() {
@@ -89,7 +79,7 @@ impl Sender {
                     }
                 }
                 Err(error) if error != EAGAIN => return Err(error),
-                Err(_) if stream.has_room() => {
+                Err(_) if locked.has_room() => {
                     self.stall = Some(Stall::NoMemory(clock::now() + RETRY_DELAY));
                 }
                 Err(_) => self.stall = Some(Stall::Full),
@@ -123,26 +113,14 @@ impl Sender {
             _ => Instant::NEVER,
         }
     }
-
-    /// The bytes that TCP has taken since the last call.
-    pub(super) fn take_sent(&mut self) -> usize {
-        mem::take(&mut self.sent)
-    }
-
-    /// Takes the account of what was sent since the last call.
-    pub(super) fn take_done(&mut self) -> SentBatches {
-        mem::take(&mut self.done)
-    }
 }
 
-fn count(host: &Host, context: ExecContext, taken: Taken, (replies, cached): (u32, u32)) {
-    if cached > 0 {
-        match context {
-            ExecContext::Softirq => host.count(Counter::ServedInSoftirq, cached),
-            ExecContext::Thread => host.count(Counter::ServedInThread, cached),
-        }
+fn count(host: &Host, context: ExecContext, copied: bool, (replies, cached): (u32, u32)) {
+    match context {
+        ExecContext::Softirq => host.count(Counter::ServedInSoftirq, cached),
+        ExecContext::Thread => host.count(Counter::ServedInThread, cached),
     }
-    if taken == Taken::Copied {
+    if copied {
         host.count(Counter::SentCopied, replies);
     }
 }

@@ -9,7 +9,7 @@ use coopcache::{Extent, Geometry};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
-use super::bindings;
+use super::bindings::{self, BLKDEV_ZERO_NOUNMAP, GFP_NOIO};
 use super::errno::EOPNOTSUPP;
 
 /// The number of a block device.
@@ -72,10 +72,11 @@ impl BlockDevice {
         Ok(device)
     }
 
-    /// Writes back and drops the device's page cache, which bios pass by.
+    /// Writes back and drops the device's page cache, which bios bypass.
     ///
-    /// Closing does so only for the last opener. Without this, what another opener has written
-    /// would be missed and then land on newer data, and what it has read would stay stale.
+    /// The kernel does so only at the last close. Without this call, the export would miss another
+    /// opener's writes, which would later overwrite newer data, and that opener's reads would stay
+    /// stale.
     fn empty_page_cache(&self) -> Result {
         // SAFETY: The device is open, by the invariant.
         to_result(unsafe {
@@ -112,14 +113,15 @@ impl BlockDevice {
         self.limits().features & bindings::BLK_FEAT_ZONED != 0
     }
 
-    /// The device's present shape, in whole logical blocks. `write_back` says that it has a
+    /// The device's current geometry, in whole logical blocks. `write_back` says that it has a
     /// volatile cache.
     pub(crate) fn geometry(&self) -> Geometry {
         let limits = self.limits();
         // SAFETY: The device is open, by the invariant.
         let (sectors, read_ahead_pages) = unsafe {
             let pages = bindings::card_bdev_read_ahead_pages(self.as_ptr());
-            (bindings::card_bdev_sectors(self.as_ptr()), pages as u64)
+            let sectors = (&raw const (*self.as_ptr()).bd_nr_sectors).read_volatile();
+            (sectors, pages as u64)
         };
         let unit = (u64::from(limits.logical_block_size) / SECTOR_BYTES as u64).max(1);
         let read_ahead_sectors = read_ahead_pages.saturating_mul(BLOCK_SECTORS);
@@ -144,22 +146,16 @@ impl BlockDevice {
         }
         let (start, len) = (extent.start.0, extent.sectors());
         // SAFETY: The device is open, by the invariant.
-        to_result(unsafe {
-            bindings::blkdev_issue_discard(self.as_ptr(), start, len, bindings::GFP_NOIO)
-        })
+        to_result(unsafe { bindings::blkdev_issue_discard(self.as_ptr(), start, len, GFP_NOIO) })
     }
 
     /// Zeroes `extent`, with pages of zeros if the device has no better way, and waits for that.
     pub(crate) fn write_zeroes(&self, extent: Extent, unmap: bool) -> Result {
         let (start, len) = (extent.start.0, extent.sectors());
-        let flags = if unmap {
-            0
-        } else {
-            bindings::BLKDEV_ZERO_NOUNMAP
-        };
+        let flags = if unmap { 0 } else { BLKDEV_ZERO_NOUNMAP };
         // SAFETY: The device is open, by the invariant.
         to_result(unsafe {
-            bindings::blkdev_issue_zeroout(self.as_ptr(), start, len, bindings::GFP_NOIO, flags)
+            bindings::blkdev_issue_zeroout(self.as_ptr(), start, len, GFP_NOIO, flags)
         })
     }
 
@@ -172,7 +168,7 @@ impl BlockDevice {
 
 impl Drop for BlockDevice {
     fn drop(&mut self) {
-        // Pages that can't be written are another opener's, and it hears of that itself.
+        // Pages that can't be written belong to another opener, which gets the error itself.
         let _ = self.empty_page_cache();
         // SAFETY: We own the file's only reference, by the invariant. The close is synchronous,
         // so the device is free when we return, even in a kernel thread.

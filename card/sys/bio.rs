@@ -47,7 +47,7 @@ struct FrontPad<C> {
     completion: C,
 }
 
-/// What a set's bios need of it when they end.
+/// The part of a set that its bios use when they end.
 struct SetState {
     /// The bios that may still touch this.
     in_flight: Atomic<usize>,
@@ -57,7 +57,7 @@ struct SetState {
 
 /// The bios that have ended while they were being submitted, as a RAM disk's do.
 ///
-/// They are completed when the plug is pulled, so that their replies leave together.
+/// They are completed when the plug is flushed, so that their replies are sent together.
 #[repr(C)]
 struct PlugList {
     callback: bindings::blk_plug_cb,
@@ -196,7 +196,7 @@ impl<C: Completion> BioSet<C> {
     /// finished would not call back.
     unsafe fn leave_to_plug(bio: *mut bindings::bio) -> bool {
         let size = size_of::<PlugList>() as c_int;
-        // SAFETY: We are in a task. The result is null or an `PlugList`, zeroed if it is new, that
+        // SAFETY: We are in a task. The result is null or a `PlugList`, zeroed if it is new, that
         // only this task uses. The bios in it have ended, so their links are ours.
         unsafe {
             let ended = bindings::blk_check_plugged(Some(Self::unplug), null_mut(), size);
@@ -218,7 +218,7 @@ impl<C: Completion> BioSet<C> {
     ///
     /// Only the block layer calls this, for the callback of [`Self::leave_to_plug`].
     unsafe extern "C" fn unplug(callback: *mut bindings::blk_plug_cb, from_schedule: bool) {
-        // SAFETY: The callback heads an `PlugList` from `kzalloc`, which is now ours.
+        // SAFETY: The callback heads a `PlugList` from `kzalloc`, which is now ours.
         let mut next = unsafe { KBox::<PlugList>::from_raw(callback.cast()) }.first;
         let mut for_each = |f: &dyn Fn(*mut bindings::work_struct)| {
             while !next.is_null() {

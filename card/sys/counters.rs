@@ -50,6 +50,6 @@ impl<const N: usize> Counters<N> {
 impl<const N: usize> Drop for Counters<N> {
     fn drop(&mut self) {
         // SAFETY: We own the array, by the invariant.
-        unsafe { bindings::card_counters_free(self.0.as_ptr()) }
+        unsafe { bindings::free_percpu(self.0.as_ptr()) }
     }
 }

@@ -66,16 +66,16 @@ fn same(a: &[u8; 32], b: &[u8; 32]) -> bool {
     !unsafe { bindings::card_differ(a.as_ptr().cast(), b.as_ptr().cast(), a.len()) }
 }
 
-/// Sleeps until [`nonce`] can't be predicted, or a signal arrives.
+/// Sleeps until [`random`] can't be predicted, or a signal arrives.
 pub(crate) fn wait_for_entropy() -> Result {
     // SAFETY: No precondition.
     to_result(unsafe { bindings::wait_for_random_bytes() })
 }
 
 /// Returns random bytes without sleeping.
-pub(crate) fn nonce() -> [u8; 32] {
-    let mut nonce = [0; 32];
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
     // SAFETY: The range is that of the array.
-    unsafe { bindings::get_random_bytes(nonce.as_mut_ptr().cast(), nonce.len()) };
-    nonce
+    unsafe { bindings::get_random_bytes(bytes.as_mut_ptr().cast(), N) };
+    bytes
 }

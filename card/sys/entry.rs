@@ -18,7 +18,7 @@ kernel::sync::global_lock! {
 pub(crate) struct DriverRegistration(());
 
 impl DriverRegistration {
-    /// Publishes `driver`. The module does this once, before it registers the control device.
+    /// Registers `driver`. The module does this once, before it registers the control device.
     pub(crate) fn new(driver: Arc<Driver>) -> Self {
         // SAFETY: This runs once, and nothing can call into the module yet.
         unsafe { DRIVER.init() };
@@ -31,7 +31,7 @@ impl Drop for DriverRegistration {
     fn drop(&mut self) {
         let driver = DRIVER.lock().take();
         if let Some(driver) = driver {
-            // A chore may outlast its disk, and must not be the one to drop its own queue.
+            // Slow work may outlast its disk, and must not drop the last reference to its queue.
             driver.slow_work.flush();
         }
     }

@@ -2,13 +2,12 @@
 
 //! The tracepoints of `events.h`. Everything here works in any context.
 
-use core::net::IpAddr;
-
 use coopcache::{BlocksStep, ExportName, Extent, IoError, Op, RequestStep, Trace};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
 
 use super::bindings::{self, card_event, card_step};
+use crate::failure::encode_address;
 
 /// Whether any of the events is on.
 #[inline(always)]
@@ -64,16 +63,11 @@ fn describe(trace: Trace, raw: &mut card_step) -> card_event {
             peer,
         } => {
             (raw.requester, raw.tag) = (requester.0, tag.0);
-            // Bit 0 of the mask is the first block that is named, so `sector` matches the request's.
+            // Bit 0 of the mask is the first block named, so that `sector` matches the request's.
             raw.sector = blocks.iter().next().unwrap_or_default().sector().0;
-            raw.mask = blocks
-                .mask
-                .checked_shr(blocks.mask.trailing_zeros())
-                .unwrap_or(0);
-            raw.peer = match peer {
-                IpAddr::V4(peer) => peer.to_ipv6_mapped().octets(),
-                IpAddr::V6(peer) => peer.octets(),
-            };
+            let first = blocks.mask.trailing_zeros();
+            raw.mask = blocks.mask.checked_shr(first).unwrap_or(0);
+            raw.peer = encode_address(peer).octets;
             match step {
                 BlocksStep::Fetch => bindings::CARD_EVENT_FETCH,
                 BlocksStep::Forward => bindings::CARD_EVENT_FORWARD,

@@ -49,7 +49,7 @@ struct Private<T> {
 /// `tags`. The disk owns a `Private<T>`, which lasts until `free_disk`.
 pub(crate) struct GenDisk<T> {
     raw: NonNull<bindings::gendisk>,
-    tags: Pin<KBox<TagSet>>,
+    tags: TagSet,
     _operations: core::marker::PhantomData<Arc<T>>,
 }
 
@@ -80,7 +80,7 @@ impl<T: Operations> GenDisk<T> {
         queues: Queues,
         operations: Arc<T>,
     ) -> Result<Self> {
-        let tags = KBox::pin_init(TagSet::new(&Self::QUEUE_OPS, queues), GFP_KERNEL)?;
+        let tags = TagSet::new(&Self::QUEUE_OPS, queues)?;
         let private = Private {
             operations,
             depth: queues.depth,

@@ -14,19 +14,11 @@
 
 use core::marker::PhantomData;
 
-use kernel::{
-    error::to_result,
-    ffi::{c_int, c_uint},
-    prelude::*,
-};
+use kernel::{error::to_result, prelude::*};
 
-use super::{
-    bindings,
-    segment_list::SegmentList,
-    skb::SkbRange,
-    socket::{Socket, Watcher},
-    switches,
-};
+use super::bindings::{self, ITER_SOURCE, MSG_DONTWAIT, MSG_MORE, MSG_NOSIGNAL, MSG_SPLICE_PAGES};
+use super::socket::{Socket, Watcher};
+use super::{segment_list::SegmentList, skb::SkbRange, switches};
 
 /// How far a connection has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,15 +31,6 @@ pub(crate) enum TcpState {
     Closing,
     /// The other end has all of our bytes, or will get no more of them.
     Closed,
-}
-
-/// How TCP took bytes.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Taken {
-    /// By reference to their pages.
-    Spliced,
-    /// By copying them.
-    Copied,
 }
 
 /// A socket while it is locked.
@@ -125,21 +108,18 @@ impl<'a> LockedSocket<'a> {
 
     /// Hands TCP as much of `list` as it takes without waiting, and removes that much from it.
     ///
-    /// With `more`, the last packet waits for the next call. Fails with `EAGAIN` if TCP took
-    /// nothing: see [`LockedSocket::has_room`].
-    pub(crate) fn send(&mut self, list: &mut SegmentList, more: bool) -> Result<Taken> {
+    /// Returns whether TCP copied the bytes, rather than taking references to their pages. With
+    /// `more`, the last packet waits for the next call. Fails with `EAGAIN` if TCP took nothing:
+    /// see [`LockedSocket::has_room`].
+    pub(crate) fn send(&mut self, list: &mut SegmentList, more: bool) -> Result<bool> {
         // SAFETY: The socket is live and locked by the invariant.
         let route_gathers = unsafe { bindings::card_sock_can_splice(self.sk) };
         let splice = route_gathers && list.can_splice() && switches::single_copy();
         let mut message = bindings::msghdr {
-            msg_flags: bindings::MSG_DONTWAIT
-                | bindings::MSG_NOSIGNAL
-                | if splice {
-                    bindings::MSG_SPLICE_PAGES
-                } else {
-                    0
-                }
-                | if more { bindings::MSG_MORE } else { 0 },
+            msg_flags: MSG_DONTWAIT
+                | MSG_NOSIGNAL
+                | if splice { MSG_SPLICE_PAGES } else { 0 }
+                | if more { MSG_MORE } else { 0 },
             ..Default::default()
         };
         let (segments, bytes) = (list.segments(), list.bytes());
@@ -147,27 +127,17 @@ impl<'a> LockedSocket<'a> {
         // of live pages and outlast the call. TCP takes its own references to what it splices.
         let sent = unsafe {
             let iter = &raw mut message.msg_iter;
-            bindings::iov_iter_bvec(
-                iter,
-                bindings::ITER_SOURCE,
-                segments.as_ptr(),
-                segments.len(),
-                bytes,
-            );
+            bindings::iov_iter_bvec(iter, ITER_SOURCE, segments.as_ptr(), segments.len(), bytes);
             bindings::tcp_sendmsg_locked(self.sk, &mut message, bytes)
         };
         list.advance(usize::try_from(sent).map_err(|_| Error::from_errno(sent))?);
-        Ok(if splice {
-            Taken::Spliced
-        } else {
-            Taken::Copied
-        })
+        Ok(!splice)
     }
 
     /// Whether the send buffer has room.
     ///
-    /// If a send failed and it has none, [`Watcher::write_space`] will follow. If it has, memory was
-    /// short, and nothing tells when that is over.
+    /// If a send failed and the buffer is full, [`Watcher::write_space`] will follow. If it has
+    /// room, memory was short, and no callback tells when that is over.
     pub(crate) fn has_room(&self) -> bool {
         // SAFETY: The socket is live and locked by the invariant.
         unsafe { bindings::card_sock_has_room(self.sk) }
@@ -190,8 +160,8 @@ impl Drop for LockedSocket<'_> {
 ///
 /// # Safety
 ///
-/// `descriptor` is that of [`LockedSocket::receive`], for this `F`. `skb` stays live and unchanged for
-/// the call, and has `len` bytes from `offset`.
+/// `descriptor` is that of [`LockedSocket::receive`], for this `F`. `skb` stays live and unchanged
+/// for the call, and has `len` bytes from `offset`.
 unsafe extern "C" fn offer<F: FnMut(SkbRange<'_>) -> usize>(
     descriptor: *mut bindings::read_descriptor_t,
     skb: *mut bindings::sk_buff,

@@ -45,8 +45,8 @@ impl Drop for ModulePin {
     }
 }
 
-/// Dropping it waits for tasks that were preempted between dropping a [`ModulePin`] and leaving
-/// the module's code.
+/// Dropping it waits for tasks that were preempted after they dropped a [`ModulePin`] and before
+/// they left the module's code.
 pub(crate) struct UnloadBarrier;
 
 impl Drop for UnloadBarrier {

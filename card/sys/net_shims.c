@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-/* The socket layer's macros and inline functions, and the fields of struct sock, which Rust can't see. */
+/* The socket layer's macros and inline functions, and the fields of the opaque struct sock. */
 
 #include "net_shims.h"
 
@@ -16,7 +16,7 @@ static void card_sock_input(struct sock *sk)
 	read_lock_bh(&sk->sk_callback_lock);
 	watch = card_watch_of(sk);
 	if (watch)
-		watch->input(watch->watcher);
+		watch->on_input(watch->watcher);
 	read_unlock_bh(&sk->sk_callback_lock);
 }
 
@@ -30,7 +30,7 @@ static void card_sock_write_space(struct sock *sk)
 		/* TCP's own callback clears the flag once the room is worth a wake-up. */
 		watch->write_space(sk);
 		if (!test_bit(SOCK_NOSPACE, &sk->sk_socket->flags))
-			watch->room(watch->watcher);
+			watch->on_write_space(watch->watcher);
 	}
 	read_unlock_bh(&sk->sk_callback_lock);
 }
@@ -127,9 +127,4 @@ bool card_skb_frags_readable(const struct sk_buff *skb)
 bool card_sendpage_ok(struct page *page)
 {
 	return sendpage_ok(page);
-}
-
-struct net *card_init_net(void)
-{
-	return &init_net;
 }

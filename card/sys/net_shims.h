@@ -13,10 +13,10 @@ static const int CARD_CONST_TCP_ESTABLISHED = TCP_ESTABLISHED;
 static const int CARD_CONST_TCP_FIN_WAIT2 = TCP_FIN_WAIT2;
 static const int CARD_CONST_TCP_CLOSE = TCP_CLOSE;
 
-/* Who hears of a socket's events, and the callbacks that the socket had before. */
+/* The callbacks for a socket's events, and those that the socket had before. */
 struct card_watch {
-	void (*input)(const void *watcher);
-	void (*room)(const void *watcher);
+	void (*on_input)(const void *watcher);
+	void (*on_write_space)(const void *watcher);
 	const void *watcher;
 
 	void (*data_ready)(struct sock *sk);
@@ -37,6 +37,5 @@ bool card_sock_can_splice(const struct sock *sk);
 bool card_sock_has_room(const struct sock *sk);
 bool card_skb_frags_readable(const struct sk_buff *skb);
 bool card_sendpage_ok(struct page *page);
-struct net *card_init_net(void);
 
 #endif

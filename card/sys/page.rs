@@ -10,14 +10,14 @@ use coopcache::limits::BLOCK_BYTES;
 
 use super::bindings;
 
-/// How hard the allocator tries. It never warns.
+/// The allocation flags of a page. A failure never logs a warning.
 #[derive(Clone, Copy)]
 pub(crate) enum Gfp {
-    /// Takes only what is to spare. Does not sleep.
+    /// The allocator takes only free memory above the reserves, and does not sleep.
     NoWait,
-    /// May dip into the reserves. Does not sleep.
+    /// The allocator may use the reserves, and does not sleep.
     Atomic,
-    /// May sleep and reclaim, but starts no I/O.
+    /// The allocator may sleep and reclaim, but starts no I/O.
     NoIo,
 }
 
@@ -75,17 +75,9 @@ impl Page {
 
     /// Zeroes the bytes from `from` on.
     pub(crate) fn zero_from(&mut self, from: usize) {
-        self.fill(from, BLOCK_BYTES, |to, len| {
-            // SAFETY: `fill` passes a writable range.
-            unsafe { to.write_bytes(0, len) }
-        });
-    }
-
-    /// Calls `f` with the writable range of `len` bytes at `offset`, cut off at the page's end.
-    #[inline]
-    pub(super) fn fill(&mut self, offset: usize, len: usize, mut f: impl FnMut(*mut u8, usize)) {
-        let (start, len) = self.range(offset, len);
-        f(start, len);
+        let (start, len) = self.range(from, BLOCK_BYTES);
+        // SAFETY: The range lies within the page, which the caller lends for writing.
+        unsafe { start.write_bytes(0, len) }
     }
 
     /// The address and length of the `len` bytes at `offset`, cut off at the page's end.

@@ -7,10 +7,8 @@
 use coopcache::limits::BLOCK_BYTES;
 use kernel::prelude::*;
 
-use super::{
-    bindings,
-    page::{Gfp, Page},
-};
+use super::bindings;
+use super::page::{Gfp, Page};
 
 /// The segments in a [`SegmentList`]. With a few words beside them, they fill 2 KiB.
 pub(crate) const SEGMENTS: usize = 120;
@@ -54,11 +52,6 @@ impl SegmentList {
         self.end == SEGMENTS
     }
 
-    /// Appends the first `len` bytes of `page`.
-    pub(crate) fn push_page(&mut self, page: Page, len: usize) -> Result {
-        self.push(page, 0, len)
-    }
-
     /// Appends a copy of `bytes`, which it keeps in `scratch`. Consecutive copies share a segment.
     /// Does not sleep.
     pub(crate) fn push_copy(&mut self, scratch: &mut Scratch, bytes: &[u8]) -> Result {
@@ -77,8 +70,9 @@ impl SegmentList {
         }
     }
 
-    fn push(&mut self, page: Page, offset: usize, len: usize) -> Result {
-        if len == 0 || len > BLOCK_BYTES - offset {
+    /// Appends the `len` bytes at `offset` of `page`.
+    pub(crate) fn push(&mut self, page: Page, offset: usize, len: usize) -> Result {
+        if len == 0 || len > BLOCK_BYTES.saturating_sub(offset) {
             return Err(EINVAL);
         }
         let vec = self.vecs.get_mut(self.end).ok_or(ENOSPC)?;

@@ -106,11 +106,6 @@ void *card_counters_alloc(size_t count)
 	return (void *)(unsigned long)__alloc_percpu(count * sizeof(u64), sizeof(u64));
 }
 
-void card_counters_free(void *counters)
-{
-	free_percpu(per_cpu_array(counters));
-}
-
 void card_counters_add(void *counters, size_t index, u64 amount)
 {
 	u64 __percpu *counter = per_cpu_array(counters) + index;
@@ -140,14 +135,11 @@ struct task_struct *card_running_task(void)
 	return in_task() ? current : NULL;
 }
 
-unsigned long card_task_sleeps(const struct task_struct *task)
+/* Returns the running task if it is a user's, and writes how often it has slept. */
+struct task_struct *card_running_user_task(unsigned long *sleeps)
 {
-	return task->nvcsw;
-}
-
-bool card_task_is_kthread(const struct task_struct *task)
-{
-	return task->flags & PF_KTHREAD;
+	*sleeps = current->nvcsw;
+	return current->flags & PF_KTHREAD ? NULL : card_running_task();
 }
 
 void card_sched_batch(void)
@@ -178,11 +170,6 @@ void card_queue_bh_work(struct work_struct *work)
 	queue_work(system_bh_wq, work);
 	if (run_now)
 		local_bh_enable();
-}
-
-sector_t card_bdev_sectors(struct block_device *bdev)
-{
-	return bdev_nr_sectors(bdev);
 }
 
 bool card_bdev_read_only(struct block_device *bdev)

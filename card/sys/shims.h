@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* The module parameters, and the macros and inline functions that Rust needs, apart from sockets. */
+/* The module parameters, and the macros and inline functions outside the socket layer. */
 #ifndef CARD_SHIMS_H
 #define CARD_SHIMS_H
 
@@ -22,14 +22,12 @@ bool card_spin_trylock_bh(spinlock_t *lock);
 void card_spin_unlock_bh(spinlock_t *lock);
 
 void *card_counters_alloc(size_t count);
-void card_counters_free(void *counters);
 void card_counters_add(void *counters, size_t index, u64 amount);
 u64 card_counters_sum(void *counters, size_t index);
 
 unsigned int card_online_cpus(void);
 struct task_struct *card_running_task(void);
-unsigned long card_task_sleeps(const struct task_struct *task);
-bool card_task_is_kthread(const struct task_struct *task);
+struct task_struct *card_running_user_task(unsigned long *sleeps);
 void card_sched_batch(void);
 void card_synchronize_rcu_tasks(void);
 int card_request_policy(const char *name);
@@ -41,7 +39,6 @@ void card_noio_restore(unsigned int flags);
 void card_wipe(void *secret, size_t len);
 bool card_differ(const void *a, const void *b, size_t len);
 
-sector_t card_bdev_sectors(struct block_device *bdev);
 bool card_bdev_read_only(struct block_device *bdev);
 unsigned long card_bdev_read_ahead_pages(struct block_device *bdev);
 void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages);

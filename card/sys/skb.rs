@@ -4,11 +4,12 @@
 //!
 //! C header: `include/linux/skbuff.h`.
 
-use core::marker::PhantomData;
+use core::{cell::Cell, marker::PhantomData};
 
 use kernel::ffi::c_int;
 
 use super::{bindings, page::Page, request::Request};
+use crate::host::Host;
 
 /// A range of a socket buffer. A copy stops at the end of the range or of its destination.
 ///
@@ -19,6 +20,7 @@ pub(crate) struct SkbRange<'a> {
     skb: *const bindings::sk_buff,
     offset: usize,
     len: usize,
+    reads: Cell<usize>,
     lifetime: PhantomData<&'a bindings::sk_buff>,
 }
 
@@ -40,47 +42,19 @@ impl SkbRange<'_> {
             skb,
             offset,
             len,
+            reads: Cell::new(0),
             lifetime: PhantomData,
         })
     }
 
-    /// How many bytes there are.
-    pub(crate) fn size(&self) -> usize {
-        self.len
+    /// How often the protocol has read part of a frame's head, which measures the frames' work.
+    pub(crate) fn reads(&self) -> usize {
+        self.reads.get()
     }
 
     /// Shortens the range to at most `len` bytes.
     pub(crate) fn truncate(&mut self, len: usize) {
         self.len = self.len.min(len);
-    }
-
-    /// Fills `to` with the bytes that start at `from`.
-    pub(crate) fn read(&self, from: usize, to: &mut [u8]) {
-        // SAFETY: The range is that of the slice.
-        unsafe { self.copy(from, to.as_mut_ptr(), to.len()) };
-    }
-
-    /// Copies `len` bytes, starting at `from`, to byte `to` of `page`.
-    pub(crate) fn copy_to_page(&self, from: usize, page: &mut Page, to: usize, len: usize) {
-        page.fill(to, len, |range, len| {
-            // SAFETY: `fill` passes a writable range.
-            unsafe { self.copy(from, range, len) };
-        });
-    }
-
-    /// Copies `len` bytes, starting at `from`, to byte `to` of `request`.
-    pub(crate) fn copy_to_request(
-        &self,
-        mut from: usize,
-        request: &mut Request,
-        to: usize,
-        len: usize,
-    ) {
-        request.fill(to, len, |segment, len| {
-            // SAFETY: The segment is mapped and `len` bytes long.
-            unsafe { self.copy(from, segment, len) };
-            from = from.saturating_add(len);
-        });
     }
 
     /// # Safety
@@ -93,5 +67,31 @@ impl SkbRange<'_> {
             // vouches for the destination.
             unsafe { bindings::skb_copy_bits(self.skb, offset as c_int, to.cast(), len as c_int) };
         }
+    }
+}
+
+impl coopcache::Input<Host> for SkbRange<'_> {
+    fn size(&self) -> usize {
+        self.len
+    }
+
+    fn read(&self, from: usize, to: &mut [u8]) {
+        self.reads.set(self.reads.get() + 1);
+        // SAFETY: The range is that of the slice.
+        unsafe { self.copy(from, to.as_mut_ptr(), to.len()) };
+    }
+
+    fn copy_to_page(&self, from: usize, page: &mut Page, to: usize, len: usize) {
+        let (start, len) = page.range(to, len);
+        // SAFETY: The range lies within the page, which the caller lends for writing.
+        unsafe { self.copy(from, start, len) };
+    }
+
+    fn copy_to_request(&self, mut from: usize, request: &mut Request, to: usize, len: usize) {
+        request.fill(to, len, |segment, len| {
+            // SAFETY: The segment is mapped and `len` bytes long.
+            unsafe { self.copy(from, segment, len) };
+            from = from.saturating_add(len);
+        });
     }
 }

@@ -2,27 +2,23 @@
 
 //! Kernel TCP sockets in the initial network namespace: making, watching and ending them.
 //!
-//! Everything here may sleep, but nothing waits for the network. [`super::locked_socket`] moves the bytes.
+//! Everything here may sleep, but nothing waits for the network. [`super::locked_socket`] sends and
+//! receives the bytes.
 //!
 //! C header: `include/linux/net.h`.
 
-use core::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    ptr::{self, NonNull},
-};
+use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use core::ptr::{self, NonNull};
 
-use kernel::{
-    error::to_result,
-    ffi::{c_int, c_void},
-    prelude::*,
-    sync::{Arc, ArcBorrow},
-    types::Opaque,
-};
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::sync::{Arc, ArcBorrow};
+use kernel::types::Opaque;
 
-use super::bindings;
+use super::bindings::{self, sockaddr_in, sockaddr_in6, AF_INET, AF_INET6, O_NONBLOCK};
 use super::errno::{EAFNOSUPPORT, EINPROGRESS};
 
-/// Hears of a socket's events. It is called in atomic context, often with the socket locked.
+/// Receives a socket's callbacks. They run in atomic context, often with the socket locked.
 pub(crate) trait Watcher: Send + Sync + Sized {
     /// Bytes, a connection or an error have arrived, or the socket's state has changed.
     fn input(this: ArcBorrow<'_, Self>);
@@ -47,16 +43,12 @@ unsafe impl<W: Watcher> Send for Socket<W> {}
 
 impl<W: Watcher> Socket<W> {
     fn new(address: SocketAddr) -> Result<Self> {
-        let family = if address.is_ipv4() {
-            bindings::AF_INET
-        } else {
-            bindings::AF_INET6
-        };
+        let family = if address.is_ipv4() { AF_INET } else { AF_INET6 };
         let mut raw = ptr::null_mut();
         // SAFETY: The initial namespace never goes away, and `raw` can be written.
         to_result(unsafe {
             bindings::sock_create_kern(
-                bindings::card_init_net(),
+                &raw mut bindings::init_net,
                 family as c_int,
                 bindings::sock_type_SOCK_STREAM as c_int,
                 bindings::IPPROTO_TCP,
@@ -72,7 +64,7 @@ impl<W: Watcher> Socket<W> {
 
     /// Starts to connect to `address`, from `from` unless that is unspecified.
     ///
-    /// `watcher` hears of the outcome.
+    /// The socket reports the outcome to `watcher`.
     pub(crate) fn connect(address: SocketAddr, from: IpAddr, watcher: Arc<W>) -> Result<Self> {
         let mut socket = Self::new(address)?;
         if !from.is_unspecified() {
@@ -85,14 +77,7 @@ impl<W: Watcher> Socket<W> {
         socket.watch(watcher)?;
         let started = with_raw_address(address, |raw, len| {
             // SAFETY: The socket is live by the invariant, and `raw` has `len` bytes.
-            unsafe {
-                bindings::kernel_connect(
-                    socket.raw.as_ptr(),
-                    raw,
-                    len,
-                    bindings::O_NONBLOCK as c_int,
-                )
-            }
+            unsafe { bindings::kernel_connect(socket.raw.as_ptr(), raw, len, O_NONBLOCK as c_int) }
         });
         match started {
             Err(error) if error != EINPROGRESS => Err(error),
@@ -133,7 +118,7 @@ impl<W: Watcher> Socket<W> {
         let mut raw = ptr::null_mut();
         // SAFETY: The socket is live by the invariant, and `raw` can be written.
         to_result(unsafe {
-            bindings::kernel_accept(self.raw.as_ptr(), &mut raw, bindings::O_NONBLOCK as c_int)
+            bindings::kernel_accept(self.raw.as_ptr(), &mut raw, O_NONBLOCK as c_int)
         })?;
         // INVARIANT: Just accepted from a kernel TCP socket.
         let mut child = Socket {
@@ -155,13 +140,10 @@ impl<W: Watcher> Socket<W> {
             return Err(EBUSY);
         }
         let watch = bindings::card_watch {
-            input: Some(Self::on_input),
-            room: Some(Self::on_write_space),
+            on_input: Some(Self::on_input),
+            on_write_space: Some(Self::on_write_space),
             watcher: Arc::as_ptr(&watcher).cast(),
-            data_ready: None,
-            state_change: None,
-            error_report: None,
-            write_space: None,
+            ..Default::default()
         };
         let watch = KBox::new(Opaque::new(watch), GFP_KERNEL)?;
         // SAFETY: The socket is live by the invariant, and `drop` ends the watch before freeing it.
@@ -194,13 +176,8 @@ impl<W: Watcher> Socket<W> {
         // SAFETY: The socket is live by the invariant, and `storage` fits any address.
         to_result(unsafe { bindings::kernel_getpeername(self.raw.as_ptr(), raw.cast()) })?;
         // SAFETY: `storage` is initialised and fits both types, which are made of integers.
-        let (v4, v6) = unsafe {
-            (
-                &*raw.cast::<bindings::sockaddr_in>(),
-                &*raw.cast::<bindings::sockaddr_in6>(),
-            )
-        };
-        if u32::from(v4.sin_family) == bindings::AF_INET {
+        let (v4, v6) = unsafe { (&*raw.cast::<sockaddr_in>(), &*raw.cast::<sockaddr_in6>()) };
+        if u32::from(v4.sin_family) == AF_INET {
             return Ok(v4.sin_addr.s_addr.to_ne_bytes().into());
         }
         // SAFETY: Every member of the union is an array of integers.
@@ -224,7 +201,7 @@ impl<W: Watcher> Socket<W> {
         }
     }
 
-    /// The protocol's half of the socket, valid as long as `self` is.
+    /// The `struct sock` of the socket, which is valid as long as `self` is.
     pub(super) fn sk(&self) -> *mut bindings::sock {
         // SAFETY: The socket is live by the invariant, and only its release changes `sk`.
         unsafe { (*self.raw.as_ptr()).sk }
@@ -253,31 +230,25 @@ fn with_raw_address(
 ) -> Result {
     to_result(match address {
         SocketAddr::V4(address) => {
-            let mut raw = bindings::sockaddr_in {
-                sin_family: bindings::AF_INET as u16,
+            let mut raw = sockaddr_in {
+                sin_family: AF_INET as u16,
                 sin_port: address.port().to_be(),
                 sin_addr: bindings::in_addr {
                     s_addr: address.ip().to_bits().to_be(),
                 },
                 ..Default::default()
             };
-            f(
-                (&raw mut raw).cast(),
-                size_of::<bindings::sockaddr_in>() as c_int,
-            )
+            f((&raw mut raw).cast(), size_of_val(&raw) as c_int)
         }
         SocketAddr::V6(address) => {
-            let mut raw = bindings::sockaddr_in6 {
-                sin6_family: bindings::AF_INET6 as u16,
+            let mut raw = sockaddr_in6 {
+                sin6_family: AF_INET6 as u16,
                 sin6_port: address.port().to_be(),
                 sin6_scope_id: address.scope_id(),
                 ..Default::default()
             };
             raw.sin6_addr.in6_u.u6_addr8 = address.ip().octets();
-            f(
-                (&raw mut raw).cast(),
-                size_of::<bindings::sockaddr_in6>() as c_int,
-            )
+            f((&raw mut raw).cast(), size_of_val(&raw) as c_int)
         }
     })
 }

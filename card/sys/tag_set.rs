@@ -28,44 +28,34 @@ impl Queues {
 ///
 /// # Invariants
 ///
-/// `blk_mq_alloc_tag_set` has succeeded on `raw`.
-#[pin_data(PinnedDrop)]
-pub(super) struct TagSet {
-    #[pin]
-    raw: Opaque<bindings::blk_mq_tag_set>,
-}
+/// `blk_mq_alloc_tag_set` has succeeded on the contents of the box, which never leave it.
+pub(super) struct TagSet(KBox<Opaque<bindings::blk_mq_tag_set>>);
 
 impl TagSet {
     /// Allocates `queues`, whose requests go to `ops` without passing an I/O scheduler.
-    pub(super) fn new(
-        ops: &'static bindings::blk_mq_ops,
-        queues: Queues,
-    ) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            raw <- Opaque::try_ffi_init(|slot: *mut bindings::blk_mq_tag_set| {
-                // SAFETY: `slot` is writable and pinned, and a tag set starts out zeroed.
-                to_result(unsafe {
-                    slot.write_bytes(0, 1);
-                    (*slot).ops = ops;
-                    (*slot).nr_hw_queues = queues.count as c_uint;
-                    (*slot).queue_depth = queues.depth as c_uint;
-                    (*slot).numa_node = bindings::NUMA_NO_NODE;
-                    (*slot).flags = bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT;
-                    bindings::blk_mq_alloc_tag_set(slot)
-                })
-            }),
-        })
+    pub(super) fn new(ops: &'static bindings::blk_mq_ops, queues: Queues) -> Result<Self> {
+        let set = bindings::blk_mq_tag_set {
+            ops,
+            nr_hw_queues: queues.count as c_uint,
+            queue_depth: queues.depth as c_uint,
+            numa_node: bindings::NUMA_NO_NODE,
+            flags: bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
+            ..pin_init::zeroed()
+        };
+        let set = KBox::new(Opaque::new(set), GFP_KERNEL)?;
+        // SAFETY: The set is filled in, is zero elsewhere, and stays at this address.
+        to_result(unsafe { bindings::blk_mq_alloc_tag_set(set.get()) })?;
+        Ok(Self(set))
     }
 
     /// The tag set, which lives as long as `self`.
     pub(super) fn as_ptr(&self) -> *mut bindings::blk_mq_tag_set {
-        self.raw.get()
+        self.0.get()
     }
 }
 
-#[pinned_drop]
-impl PinnedDrop for TagSet {
-    fn drop(self: Pin<&mut Self>) {
+impl Drop for TagSet {
+    fn drop(&mut self) {
         // SAFETY: It is allocated, by the invariant. The `GenDisk` that owns it has gone first.
         unsafe { bindings::blk_mq_free_tag_set(self.as_ptr()) }
     }

@@ -23,7 +23,7 @@ pub(crate) fn online_cpus() -> usize {
     unsafe { bindings::card_online_cpus() as usize }
 }
 
-/// From now on, waking the calling thread preempts no other task.
+/// Gives the calling thread the policy `SCHED_BATCH`, so that waking it preempts no other task.
 pub(crate) fn set_sched_batch() {
     // SAFETY: Changes only the current task's scheduling policy.
     unsafe { bindings::card_sched_batch() }
@@ -37,17 +37,13 @@ pub(crate) struct CpuBurst {
 }
 
 impl CpuBurst {
-    /// The caller's, unless it is an interrupt, a softirq or a kernel thread.
+    /// Returns the caller's burst, or `None` in an interrupt, a softirq or a kernel thread.
     #[inline]
     pub(crate) fn current() -> Option<Self> {
-        // SAFETY: The task, if there is one, is the caller, so it is live.
-        unsafe {
-            let task = bindings::card_running_task();
-            (!task.is_null() && !bindings::card_task_is_kthread(task)).then(|| Self {
-                task: task.addr(),
-                sleeps: bindings::card_task_sleeps(task),
-            })
-        }
+        let mut sleeps = 0;
+        // SAFETY: The pointer comes from a reference.
+        let task = unsafe { bindings::card_running_user_task(&mut sleeps) }.addr();
+        (task != 0).then_some(Self { task, sleeps })
     }
 }
 

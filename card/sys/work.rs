@@ -6,13 +6,12 @@
 
 use core::{ops::Deref, ptr::NonNull};
 
-use kernel::{
-    prelude::*,
-    sync::Arc,
-    workqueue::{HasDelayedWork, Queue, Work, WorkItem},
-};
+use kernel::prelude::*;
+use kernel::sync::Arc;
+use kernel::workqueue::{HasDelayedWork, Queue, Work, WorkItem};
 
-use super::bindings;
+use super::bindings::{self, wq_flags_WQ_BH, wq_flags_WQ_MEM_RECLAIM};
+use super::bindings::{wq_flags_WQ_PERCPU, wq_flags_WQ_UNBOUND};
 
 /// A workqueue. Dropping it sleeps until it is empty, so its own work must not do that.
 ///
@@ -32,23 +31,17 @@ unsafe impl Sync for OwnedQueue {}
 impl OwnedQueue {
     /// Makes a queue whose work runs in threads, and goes on when memory is short.
     pub(crate) fn threaded(name: &CStr) -> Result<Self> {
-        Self::new(
-            name,
-            bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM,
-        )
+        Self::new(name, wq_flags_WQ_UNBOUND | wq_flags_WQ_MEM_RECLAIM)
     }
 
     /// Makes a queue for work that may take long, and that no I/O waits for.
     pub(crate) fn unbound(name: &CStr) -> Result<Self> {
-        Self::new(name, bindings::wq_flags_WQ_UNBOUND)
+        Self::new(name, wq_flags_WQ_UNBOUND)
     }
 
     /// Makes a queue whose work runs in softirq context, on the CPU that queued it.
     pub(crate) fn softirq(name: &CStr) -> Result<Self> {
-        Self::new(
-            name,
-            bindings::wq_flags_WQ_BH | bindings::wq_flags_WQ_PERCPU,
-        )
+        Self::new(name, wq_flags_WQ_BH | wq_flags_WQ_PERCPU)
     }
 
     fn new(name: &CStr, flags: bindings::wq_flags) -> Result<Self> {

@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The control calls that change something. Each checks its whole argument before it acts.
+
+use core::net::SocketAddr;
+
+use coopcache::limits::{BLOCK_BYTES, DEFAULT_LEASE, LEASE_RANGE};
+use coopcache::{Access, ClassMap, Geometry, Role, Terms};
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+use super::decode::{self, check_unused};
+use super::Control;
+use crate::driver::{DiskSource, Driver};
+use crate::failure::{decode_address, Failure};
+use crate::sys::bdev::{BlockDevice, DeviceNumber};
+use crate::sys::errno::{EBADMSG, ECANCELED, ENOKEY};
+use crate::sys::uapi::{self, card_attach, card_classes, card_export, card_listen};
+use crate::sys::uapi::{card_rekey, card_remove, card_tune};
+use crate::volume::JOIN_TIMEOUT;
+
+/// The flags of `CARD_IOC_TUNE` that apply to any disk.
+const COMMON: u32 = uapi::CARD_TUNE_POLICY | uapi::CARD_TUNE_CACHE | uapi::CARD_TUNE_DROP_CACHE;
+/// The flags of `CARD_IOC_TUNE` that say what follows the last close. They exclude each other.
+const LAST_CLOSE: u32 = uapi::CARD_TUNE_AUTOCLEAR | uapi::CARD_TUNE_KEEP;
+
+/// Exports a block device of this node.
+pub(super) fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<(), Failure> {
+    let setup = decode::take_setup(&mut arg.setup)?;
+    check_unused(arg.flags, uapi::CARD_EXPORT_WRITE_BACK, &arg.reserved)?;
+    let access = match arg.access {
+        uapi::CARD_ACCESS_READ_ONLY => Access::ReadOnly,
+        uapi::CARD_ACCESS_ONE_WRITER => Access::OneWriter,
+        uapi::CARD_ACCESS_SHARED_WRITE => Access::SharedWrite,
+        _ => return Err(EINVAL.into()),
+    };
+    let lease = decode::duration(arg.lease_ms, DEFAULT_LEASE);
+    let (policy, allowed) = (decode::policy(&arg.policy)?, decode::allowed(&arg.allowed)?);
+    if !LEASE_RANGE.contains(&lease) {
+        return Err(EINVAL.into());
+    }
+
+    // A repeated export finds its device busy too, but the name tells the operator more.
+    driver.check_name(setup.name, None)?;
+    let (major, minor, write) = (arg.major, arg.minor, access != Access::ReadOnly);
+    let (backing, mut geometry) = open_backing(DeviceNumber { major, minor }, write)?;
+    geometry.write_back &= write && arg.flags & uapi::CARD_EXPORT_WRITE_BACK != 0;
+    let terms = Terms {
+        identity: arg.identity,
+        access,
+        lease,
+        policy,
+        geometry,
+    };
+    let source = DiskSource::Backing(backing, terms, &allowed);
+    arg.setup.index = driver.add(setup, source, JOIN_TIMEOUT)?.index();
+    Ok(())
+}
+
+fn open_backing(number: DeviceNumber, write: bool) -> Result<(BlockDevice, Geometry), Failure> {
+    let read_only = || Failure::new(EROFS, uapi::CARD_CAUSE_BACKING_READ_ONLY);
+    let backing = BlockDevice::open(number, write).map_err(|error| match error {
+        EBUSY => Failure::new(EBUSY, uapi::CARD_CAUSE_BACKING_BUSY),
+        EROFS => read_only(),
+        error => error.into(),
+    })?;
+    if write && backing.is_read_only() {
+        return Err(read_only());
+    }
+    let geometry = backing.geometry();
+    let too_coarse = geometry.logical_block_bytes as usize > BLOCK_BYTES;
+    if geometry.sectors == 0 || too_coarse || backing.is_zoned() {
+        return Err(Failure::new(EINVAL, uapi::CARD_CAUSE_BACKING_SHAPE));
+    }
+    Ok((backing, geometry))
+}
+
+/// Attaches another node's export.
+pub(super) fn attach(control: &Control, arg: &mut card_attach) -> Result<(), Failure> {
+    let driver = &control.driver;
+    let setup = decode::take_setup(&mut arg.setup)?;
+    let known = uapi::CARD_ATTACH_WRITE | uapi::CARD_ATTACH_AUTOCLEAR;
+    check_unused(arg.flags, known, &arg.reserved)?;
+    let port = decode::port(arg.port)?.unwrap_or(driver.network.address().port());
+    let source = DiskSource::Remote {
+        address: SocketAddr::new(decode_address(arg.server), port),
+        write: arg.flags & uapi::CARD_ATTACH_WRITE != 0,
+    };
+    let volume = driver.add(setup, source, decode::duration(arg.wait_ms, JOIN_TIMEOUT))?;
+    if arg.flags & uapi::CARD_ATTACH_AUTOCLEAR != 0 {
+        // This fails only if another task is already removing the disk.
+        control.hold(&volume).map_err(|_| ECANCELED)?;
+    }
+    arg.setup.index = volume.index();
+    Ok(())
+}
+
+/// Removes an export or an attachment.
+pub(super) fn remove(driver: &Driver, arg: &card_remove) -> Result<(), Failure> {
+    check_unused(arg.flags, uapi::CARD_REMOVE_FORCE, &[])?;
+    let name = decode::name(&arg.name)?;
+    driver.remove(arg.index, name, arg.flags & uapi::CARD_REMOVE_FORCE != 0)
+}
+
+/// Sets the address and the port on which the node listens.
+pub(super) fn listen(driver: &Driver, arg: &card_listen) -> Result<(), Failure> {
+    check_unused(0, 0, &arg.reserved)?;
+    let address = decode_address(arg.address);
+    if address.is_multicast() {
+        return Err(EINVAL.into());
+    }
+    driver.listen(address, decode::port(arg.port)?)
+}
+
+/// Replaces the node's keys, or only compares them with the caller's.
+pub(super) fn rekey(driver: &Driver, arg: &mut card_rekey) -> Result {
+    let mut keys = decode::take_keys(&mut arg.keys)?;
+    check_unused(arg.flags, uapi::CARD_REKEY_COMPARE, &arg.reserved)?;
+    let same = driver.node.with_keys(|ours| {
+        if arg.flags & uapi::CARD_REKEY_COMPARE == 0 {
+            core::mem::swap(ours, &mut keys);
+        }
+        *ours == keys
+    });
+    arg.same = same.ok_or(ENOKEY)?.into();
+    Ok(())
+}
+
+/// Gives a disk the class map that `arg` points to. If that fails, the disk keeps its old map.
+pub(super) fn set_classes(driver: &Driver, arg: &mut card_classes) -> Result {
+    check_unused(arg.flags, 0, &arg.reserved)?;
+    let volume = driver.find(arg.index, decode::name(&arg.name)?)?;
+    if arg.count == 0 {
+        volume.disk.set_classes(None);
+        return Ok(());
+    }
+    let map = ClassMap::new(decode::class_runs(arg)?).map_err(|nth| {
+        arg.malformed = nth as u32;
+        EBADMSG
+    })?;
+    volume.disk.set_classes(Some(Arc::new(map, GFP_KERNEL)?));
+    Ok(())
+}
+
+/// Changes the settings of a disk that is in use.
+#[inline(never)]
+pub(super) fn tune(control: &Control, arg: &card_tune) -> Result {
+    let volume = control.driver.find(arg.index, decode::name(&arg.name)?)?;
+    let disk = &volume.disk;
+    let known = match disk.config().role {
+        Role::Export(_) => COMMON | uapi::CARD_TUNE_ALLOWED,
+        Role::Attach { .. } => COMMON | LAST_CLOSE,
+    };
+    check_unused(arg.flags, known, &arg.reserved)?;
+    let asks = |flags| arg.flags & flags == flags;
+    if asks(LAST_CLOSE) {
+        return Err(EINVAL);
+    }
+    let (policy, allowed) = (decode::policy(&arg.policy)?, decode::allowed(&arg.allowed)?);
+
+    // Resizing fails if memory runs out. The next two steps fail only if the disk is dying.
+    if asks(uapi::CARD_TUNE_CACHE) {
+        volume.resize_cache(decode::cache(arg.cache_bytes))?;
+    }
+    if asks(uapi::CARD_TUNE_AUTOCLEAR) {
+        control.hold(&volume)?;
+    }
+    if asks(uapi::CARD_TUNE_KEEP) {
+        volume.device.keep()?;
+    }
+    if arg.io_timeout_ms != 0 {
+        disk.set_io_timeout(decode::timeout(arg.io_timeout_ms));
+    }
+    if asks(uapi::CARD_TUNE_ALLOWED) {
+        disk.set_allowed(&allowed);
+    }
+    if asks(uapi::CARD_TUNE_POLICY) {
+        volume.name_policy(policy);
+    }
+    if asks(uapi::CARD_TUNE_DROP_CACHE) {
+        disk.drop_cache();
+    }
+    Ok(())
+}
