@@ -12,6 +12,7 @@ pub mod bindings;
 mod cause;
 mod control;
 mod extents;
+mod features;
 #[allow(unsafe_code)]
 pub mod ioctl;
 mod key;
@@ -25,6 +26,7 @@ mod traffic;
 pub use cause::{Cause, Error};
 pub use control::{Attach, Control, Export, IoTimeout, Setup, CONTROL_PATH};
 pub use extents::extents;
+pub use features::Features;
 pub use key::{Key, Keys};
 pub use member::Member;
 pub use name::{ExportName, Name, PolicyName};

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::bindings::{self as c, card_member};
-use crate::PolicyName;
+use crate::{Features, PolicyName};
 
 /// One member of a disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,10 +35,13 @@ pub struct Member {
     pub writer: bool,
     /// What is left of its lease. Only the disk node of a writable export knows.
     pub lease: Option<Duration>,
+    /// The features that it offers on the wire, if this node knows them.
+    pub wire_features: Option<Features>,
 }
 
 impl Member {
-    pub(crate) fn decode(raw: &card_member) -> Self {
+    /// Reads the driver's reply.
+    pub fn decode(raw: &card_member) -> Self {
         let has = |flag| raw.flags & flag != 0;
         Self {
             id: raw.id,
@@ -55,6 +58,8 @@ impl Member {
             writer: has(c::CARD_MEMBER_WRITER),
             lease: has(c::CARD_MEMBER_HAS_LEASE)
                 .then(|| Duration::from_millis(raw.lease_ms.into())),
+            wire_features: has(c::CARD_MEMBER_HAS_FEATURES)
+                .then(|| Features::wire(raw.wire_features)),
         }
     }
 }

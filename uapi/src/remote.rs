@@ -101,6 +101,7 @@ impl Link {
     }
 
     fn shake_hands(&mut self, key: &Key) -> Result<(), Error> {
+        // The whole nonce is random. It lacks the magic bytes, so this link offers no features.
         let mut ours = [0; 32];
         getrandom(&mut ours, GetRandomFlags::empty()).map_err(io::Error::from)?;
         self.send(Hello { nonce: ours })?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use coopcache::limits::SECTOR_BYTES;
 
 use crate::bindings::{self as c, card_node, card_status};
-use crate::{Cause, ExportName, IoTimeout, PolicyName, Prefix};
+use crate::{Cause, ExportName, Features, IoTimeout, PolicyName, Prefix};
 
 /// The names of a disk's counters, in the order of `enum card_counter`.
 pub const COUNTER_NAMES: [&str; 22] = [
@@ -55,7 +55,7 @@ pub enum State {
     Connected,
     /// It tries to join, and requests wait.
     Reconnecting,
-    /// It has been turned away, and requests fail.
+    /// The disk node has refused it, or the driver has failed the disk. Requests fail.
     Refused,
 }
 
@@ -91,10 +91,10 @@ impl Disk {
 
     /// How the node stands with the export.
     pub fn state(&self) -> State {
-        if self.has(c::CARD_DISK_JOINED) {
-            State::Connected
-        } else if self.has(c::CARD_DISK_REFUSED) {
+        if self.has(c::CARD_DISK_REFUSED) {
             State::Refused
+        } else if self.has(c::CARD_DISK_JOINED) {
+            State::Connected
         } else {
             State::Reconnecting
         }
@@ -170,6 +170,16 @@ impl Node {
     /// Where the node listens while it has disks. The address `::` stands for all.
     pub fn listener(&self) -> SocketAddr {
         SocketAddr::new(self.raw.address.into(), self.raw.port as u16)
+    }
+
+    /// The features of the driver's control interface.
+    pub fn features(&self) -> Features {
+        Features::control(self.raw.features)
+    }
+
+    /// The features that the node offers to other nodes.
+    pub fn wire_features(&self) -> Features {
+        Features::wire(self.raw.wire_features)
     }
 
     /// The policies that are loaded, oldest first.

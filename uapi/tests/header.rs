@@ -7,7 +7,7 @@ use std::mem::{align_of, offset_of, size_of};
 use std::process::Command;
 
 use card_uapi::bindings::*;
-use card_uapi::{ioctl, Cause, COUNTER_NAMES};
+use card_uapi::{ioctl, Cause, Features, COUNTER_NAMES};
 
 const HEADER_PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/include/card.h");
 const HEADER: &str = include_str!("../include/card.h");
@@ -102,6 +102,25 @@ fn every_counter_has_its_name() {
         .map(str::to_lowercase)
         .collect();
     assert_eq!(names, COUNTER_NAMES);
+}
+
+#[test]
+fn every_feature_has_its_name() {
+    for (prefix, set) in [
+        ("#define CARD_FEATURE_", Features::control as fn(u32) -> _),
+        ("#define CARD_WIRE_", Features::wire),
+    ] {
+        let mut all = 0;
+        for line in HEADER.lines().filter_map(|line| line.strip_prefix(prefix)) {
+            let (name, shift) = line.split_once("(1U << ").unwrap();
+            let bit = 1 << shift.split(')').next().unwrap().parse::<u32>().unwrap();
+            let name = name.trim().to_lowercase().replace('_', "-");
+            assert_eq!(set(bit).names(), [name]);
+            all |= bit;
+        }
+        assert_eq!(set(0).lacks_known(), Some(set(all)));
+        assert_eq!(set(1 << 31).names(), ["bit-31"]);
+    }
 }
 
 #[test]

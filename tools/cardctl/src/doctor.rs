@@ -4,6 +4,8 @@
 
 mod node;
 mod servers;
+#[cfg(test)]
+mod tests;
 
 use serde::Serialize;
 
@@ -117,6 +119,13 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     }
     node::port(&mut report, listener, &disks);
     node::disks(&mut report, &disks);
+    if let Some(driver) = &driver {
+        let own = driver.node()?;
+        node::driver_features(&mut report, &own);
+        for disk in &disks {
+            node::member_features(&mut report, &own, disk, &driver.members(disk)?);
+        }
+    }
 
     let named = args.servers.iter().map(|server| server.on_port(args.port));
     let servers = servers::gather(named, config.flatten().as_ref(), &disks, listener.port());

@@ -13,7 +13,7 @@ use crate::error::{Error, Kind, Result};
 use crate::explain::refusal;
 use crate::modules;
 
-pub const SAME_RELEASE: &str = "install cardctl and the modules from the same release";
+const SAME_RELEASE: &str = "install cardctl and the modules from the same release";
 
 /// The driver, known to speak our version of the control interface.
 pub struct Driver {

@@ -8,8 +8,9 @@ use std::net::{IpAddr, SocketAddr};
 use card_uapi::bindings::CARD_MAX_DISKS;
 use card_uapi::Cause;
 
-use crate::driver::{device_path, SAME_RELEASE};
+use crate::driver::device_path;
 use crate::error::{strerror, Error, Kind};
+use crate::features::this_node;
 
 /// Explains a failed call. `server` is the disk node, if that is another node.
 pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
@@ -199,7 +200,7 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
         Cause::Unknown(number) => Error::new(
             Kind::Software,
             format!("the driver gives cause {number}, which this cardctl does not know"),
-            SAME_RELEASE,
+            format!("see dmesg, or upgrade card-tools on {}", this_node()),
         ),
     }
 }

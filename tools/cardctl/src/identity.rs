@@ -256,4 +256,28 @@ mod tests {
         fs::copy(&moved, &first).unwrap();
         assert_ne!(identity(&first), original);
     }
+
+    #[test]
+    fn the_description_of_an_image_is_frozen() {
+        let file = tempfile::tempfile().unwrap();
+        let metadata = file.metadata().unwrap();
+        let born = metadata
+            .created()
+            .unwrap_or(UNIX_EPOCH)
+            .duration_since(UNIX_EPOCH);
+        let end = format!(
+            " inode {} born {}",
+            metadata.ino(),
+            born.unwrap().as_nanos()
+        );
+        let description = describe_file(&file).unwrap();
+        let file_system = description
+            .strip_prefix("file ")
+            .unwrap()
+            .strip_suffix(&end)
+            .unwrap();
+        assert!(file_system
+            .chars()
+            .all(|c| matches!(c, '0'..='9' | 'a'..='f')));
+    }
 }

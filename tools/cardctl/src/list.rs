@@ -88,3 +88,30 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     });
     output::print(output::table("NAME\tSIZE\tMODE\tPOLICY\tMEMBERS", rows))
 }
+
+#[cfg(test)]
+mod tests {
+    use card_uapi::{Access, PolicyName};
+
+    use super::*;
+    use crate::released;
+
+    #[test]
+    fn the_released_json_stays() {
+        let export = |(access, policy)| Listed {
+            name: card_uapi::ExportName::new("data").unwrap(),
+            bytes: 1 << 30,
+            access,
+            named_policy: PolicyName::new(policy),
+            policy: PolicyName::new(policy),
+            members: 3,
+        };
+        let modes = [
+            (Access::ReadOnly, ""),
+            (Access::OneWriter, "hdc"),
+            (Access::SharedWrite, "hscc"),
+        ];
+        let exports = modes.map(export).map(Row::from).into();
+        released::assert_json("list.json", &Report { exports });
+    }
+}

@@ -37,6 +37,7 @@ mod backing;
 mod driver;
 mod error;
 mod explain;
+mod features;
 mod files;
 mod identity;
 mod image;
@@ -45,6 +46,8 @@ mod mounts;
 mod notes;
 mod output;
 mod parallel;
+#[cfg(test)]
+mod released;
 mod remembered;
 mod remote;
 mod spec;

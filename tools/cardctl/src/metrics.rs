@@ -188,6 +188,7 @@ mod tests {
     use card_uapi::ExportName;
 
     use super::*;
+    use crate::released::{self, replies};
 
     #[test]
     fn series_are_unique_and_buckets_add_up() {
@@ -230,5 +231,12 @@ mod tests {
         ] {
             assert!(text.lines().any(|each| each == line), "{line}");
         }
+    }
+
+    #[test]
+    fn the_released_series_stay() {
+        let [disk, ..] = replies::disks();
+        let text = render(&replies::node(), &[(disk, replies::traffic())]);
+        released::assert_lines("metrics.txt", &text);
     }
 }

@@ -2,25 +2,34 @@
 
 //! `cardctl peers`.
 
+#[cfg(test)]
+mod tests;
+
 use std::net::{IpAddr, SocketAddr};
 
-use card_uapi::{Disk, Member, State};
+use card_uapi::bindings::{CARD_FEATURE_MEMBER_FEATURES, CARD_WIRE_MEMBER_FEATURES};
+use card_uapi::{Disk, Features, Member, Node, State};
 use serde::Serialize;
 
-use crate::driver::{device_path, Driver};
-use crate::error::Result;
+use crate::driver::{device_path, server_of, Driver};
+use crate::error::{Error, Kind, Result};
 use crate::values::{self, Target};
-use crate::{output, target};
+use crate::{features, output, target};
 
-/// Show the members of this node's disks, with their policy and health
+/// Show the members of this node's disks, with their policy, health and features
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl peers
-  cardctl peers data --json")]
+  cardctl peers data --json
+  cardctl peers --outdated")]
 pub struct Args {
     /// Only this disk
     #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
     disk: Option<Target>,
+
+    /// Show only the members that lack a feature which this node has
+    #[arg(long)]
+    outdated: bool,
 
     /// Print JSON
     #[arg(long)]
@@ -52,6 +61,7 @@ struct Peer {
     cache_blocks: u64,
     round_trip_us: Option<u64>,
     lease_ms: Option<u64>,
+    features: Option<Vec<String>>,
 }
 
 impl Peer {
@@ -80,10 +90,11 @@ impl Peer {
             round_trip_us: member.round_trip.map(|time| time.as_micros() as u64),
             lease_ms: member.lease.map(|time| time.as_millis() as u64),
             policy: output::policy(member.policy),
+            features: member.wire_features.map(Features::names),
         }
     }
 
-    fn row(&self, disk: &DiskReport) -> [String; 9] {
+    fn row(&self, disk: &DiskReport) -> [String; 10] {
         let roles = [
             (self.is_disk_node, "disk"),
             (self.is_self, "self"),
@@ -107,29 +118,78 @@ impl Peer {
             output::blocks(self.cache_blocks),
             self.round_trip_us.map_or("-".into(), output::latency),
             self.health.into(),
+            match self.features.as_deref() {
+                None => "-".into(),
+                Some([]) => "none".into(),
+                Some(names) => names.join(","),
+            },
         ]
+    }
+}
+
+impl DiskReport {
+    fn new(disk: &Disk, members: Vec<Member>) -> Self {
+        let peers = members.into_iter().map(|member| Peer::new(member, disk));
+        Self {
+            name: disk.name.to_string(),
+            device: device_path(disk.raw.index),
+            peers: peers.collect(),
+        }
+    }
+}
+
+impl Report {
+    fn table(&self) -> String {
+        let disks = self.disks.iter();
+        output::table(
+            "DEVICE\tNAME\tID\tADDRESS\tROLE\tPOLICY\tCACHE\tRTT\tHEALTH\tFEATURES",
+            disks.flat_map(|disk| disk.peers.iter().map(|peer| peer.row(disk))),
+        )
     }
 }
 
 pub fn run(args: &Args) -> Result<()> {
     let driver = Driver::open()?;
-    let mut disks = Vec::new();
+    let node = driver.node()?;
+    if args.outdated {
+        features::require(&node, CARD_FEATURE_MEMBER_FEATURES)
+            .map_err(|error| error.during("tell which members are outdated"))?;
+    }
+    let mut report = Report { disks: Vec::new() };
     for disk in target::one_or_all(&driver, args.disk.as_ref())? {
-        let members = driver.members(&disk)?.into_iter();
-        disks.push(DiskReport {
-            name: disk.name.to_string(),
-            device: device_path(disk.raw.index),
-            peers: members.map(|member| Peer::new(member, &disk)).collect(),
-        });
+        let mut members = driver.members(&disk)?;
+        if args.outdated {
+            members = outdated(&node, &disk, members)?;
+        }
+        report.disks.push(DiskReport::new(&disk, members));
     }
     if args.json {
-        return output::json(&Report { disks });
+        return output::json(&report);
     }
-    let rows = disks
-        .iter()
-        .flat_map(|disk| disk.peers.iter().map(|peer| peer.row(disk)));
-    output::print(output::table(
-        "DEVICE\tNAME\tID\tADDRESS\tROLE\tPOLICY\tCACHE\tRTT\tHEALTH",
-        rows,
-    ))
+    output::print(report.table())
+}
+
+/// Whether the member is known to lack a feature that `node` offers.
+pub fn is_outdated(member: &Member, node: &Node) -> bool {
+    let lacks_one = |offered: Features| offered.lacks(node.raw.wire_features).is_some();
+    member.wire_features.is_some_and(lacks_one)
+}
+
+/// Picks the outdated members. It fails rather than return a list that may leave one out.
+fn outdated(node: &Node, disk: &Disk, mut members: Vec<Member>) -> Result<Vec<Member>> {
+    let action = format!("tell which members of {} are outdated", disk.name);
+    let disk_node = members.iter().find(|member| member.is_disk_node);
+    let offered = disk_node.and_then(|member| member.wire_features);
+    if let Some(missing) = offered.and_then(|offered| offered.lacks(CARD_WIRE_MEMBER_FEATURES)) {
+        let host = format!("the disk node {}", server_of(disk).ip());
+        return Err(features::too_old(&host, missing).during(action));
+    }
+    let all_known = members.iter().all(|member| member.wire_features.is_some());
+    if disk.state() != State::Connected || !all_known {
+        let cause = "this node has no current list of them from the disk node";
+        let remedy = "see `cardctl status`, or run this on the disk node";
+        return Err(Error::new(Kind::Unreachable, cause, remedy).during(action));
+    }
+    members.retain(|member| is_outdated(member, node));
+    Ok(members)
 }

@@ -82,6 +82,8 @@ struct NodeReport {
     wrong_versions: u64,
     bad_frames: u64,
     strangers_dropped: u64,
+    features: Vec<String>,
+    wire_features: Vec<String>,
 }
 
 /// A JSON object that keeps the driver's order.
@@ -173,6 +175,8 @@ impl NodeReport {
             wrong_versions: raw.wrong_versions,
             bad_frames: raw.bad_frames,
             strangers_dropped: raw.strangers_dropped,
+            features: node.features().names(),
+            wire_features: node.wire_features().names(),
         }
     }
 }

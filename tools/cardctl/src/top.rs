@@ -210,6 +210,7 @@ impl Activity {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::released::{self, replies};
 
     #[test]
     fn percentiles_are_of_the_interval_alone() {
@@ -220,5 +221,31 @@ mod tests {
         (now.untimed, now.buckets[7], now.buckets[10]) = (50, 49, 1);
         let percentiles = [50, 51, 99, 100].map(|percent| percentile(percent, &now, &then));
         assert_eq!(percentiles, [1, 128, 128, 1024].map(Some));
+    }
+
+    #[test]
+    fn the_released_json_stays() {
+        let sample = |disk, traffic| Sample {
+            disk,
+            traffic,
+            sequence: None,
+        };
+        let before = replies::disks().map(|mut disk| {
+            disk.raw.counters.fill(0);
+            sample(disk, Traffic::default())
+        });
+        let [busy, idle, _] = replies::disks();
+        let after = [
+            sample(busy, replies::traffic()),
+            sample(idle, Traffic::default()),
+        ];
+        let disks = after.map(|sample| sample.since(&before).unwrap()).into();
+        released::assert_json(
+            "top.json",
+            &Report {
+                seconds: 1.5,
+                disks,
+            },
+        );
     }
 }

@@ -65,3 +65,19 @@ fn properties(disk: &Disk, partition: Option<u32>, has_name: bool) -> Vec<String
     }
     lines
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::released::{self, replies};
+
+    #[test]
+    fn the_released_properties_and_links_stay() {
+        let [export, attachment, _] = replies::disks();
+        let lines = [
+            properties(&export, None, true),
+            properties(&attachment, Some(2), true),
+        ];
+        released::assert_lines("udev.txt", &lines.concat().join("\n"));
+    }
+}

@@ -150,6 +150,7 @@ impl fmt::Display for Map {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::released;
 
     fn runs(map: &Map) -> Vec<(u64, u32, u32)> {
         let runs = map.0.iter();
@@ -213,5 +214,15 @@ mod tests {
             let error = parse(text).err().unwrap().to_string();
             assert!(error.contains(complaint), "{error}");
         }
+    }
+
+    /// The map has a run for each treatment but the default.
+    #[test]
+    fn a_released_map_gives_its_runs_and_is_written_alike() {
+        let text = std::fs::read_to_string(released::path("site.map")).unwrap();
+        let map = parse(&text).unwrap();
+        let expected = (1..16).map(|flags| (1 << (3 * flags), flags, flags));
+        assert_eq!(runs(&map), Vec::from_iter(expected));
+        assert_eq!(map.to_string(), text.trim_end());
     }
 }

@@ -168,6 +168,7 @@ pub fn parse(path: &Path, text: impl Read) -> Result<Vec<Class>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::released;
 
     fn classes(text: &str) -> Result<Vec<Class>> {
         parse(Path::new("f"), text.as_bytes())
@@ -244,5 +245,24 @@ mod tests {
             );
         }
         assert!(classes("# none").is_err());
+    }
+
+    #[test]
+    fn a_released_class_file_has_the_same_meaning() {
+        let classes = read(&released::path("site.classes")).unwrap();
+        let flags = Vec::from_iter(classes.iter().map(|class| class.treatment.0));
+        assert_eq!(flags, [0b1010, 0b0001, 0, 0, 0b0110, 0b0101]);
+        for (path, size, class) in [
+            ("/a/b.css", 1 << 30, Some("styles")),
+            ("/b.js", 0, Some("styles")),
+            ("/logs/a/b", 0, Some("logs")),
+            ("/old docs/a/b.pdf", 0, Some("papers")),
+            ("/video/a", 102_399, Some("small")),
+            ("/video/a", 102_400, Some("films")),
+            ("/a/video/a", 102_400, None),
+            ("/video/a", 1 << 30, Some("large")),
+        ] {
+            assert_eq!(class_of(&classes, path, size), class, "{path}");
+        }
     }
 }

@@ -43,9 +43,11 @@ fn every_key_is_read_printed_and_documented() {
     assert_eq!(reprint(EVERYTHING).unwrap(), EVERYTHING);
     let manual = include_str!("../../../../docs/configuration.md");
     for (kind, section) in KINDS.iter().zip(EVERYTHING.split("\n\n")) {
+        let start = format!("| `{}` |", kind.heading);
+        let row = manual.lines().find(|row| row.starts_with(&start)).unwrap();
         for name in kind.keys.iter().map(|key| key.name) {
             assert!(section.contains(&format!("\n{name} = ")), "{name}");
-            assert!(manual.contains(&format!("| `{name}` |")), "{name}");
+            assert!(row.contains(&format!("`{name}`")), "{name}");
         }
     }
 }

@@ -6,7 +6,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use card_uapi::{Disk, Keys, State};
+use card_uapi::{Disk, Keys, Member, Node, State};
 
 use super::Report;
 use crate::args::Global;
@@ -14,7 +14,7 @@ use crate::config::{Config, DEFAULT_PATH};
 use crate::driver::{counter, device_path, server_of, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::key::{self, fingerprint, KeyFile};
-use crate::{apply, explain, listen, modules, mount};
+use crate::{apply, explain, features, listen, modules, mount, peers};
 
 const OLDEST_KERNEL: (u32, u32) = (7, 2);
 
@@ -169,7 +169,7 @@ pub fn port(report: &mut Report, listener: SocketAddr, disks: &[Disk]) {
 
 pub fn disks(report: &mut Report, disks: &[Disk]) {
     for disk in disks {
-        let label = format!("{} ({})", disk.name, device_path(disk.raw.index));
+        let label = label(disk);
         let named = disk.own_policy().or(disk.named_policy());
         let missing =
             named.filter(|name| name.as_str() != "none" && disk.policy().as_ref() != Some(name));
@@ -212,6 +212,38 @@ pub fn disks(report: &mut Report, disks: &[Disk]) {
             report.ok("disk", format!("{label} is connected"));
         }
     }
+}
+
+/// Warns if the loaded driver is older than this cardctl, as it is after an upgrade of the packages.
+pub fn driver_features(report: &mut Report, node: &Node) {
+    let missing = node.features().lacks_known();
+    if let Some(missing) = missing.or(node.wire_features().lacks_known()) {
+        let error = features::too_old(&features::this_node(), missing);
+        report.warn("upgrade", error.cause, error.remedy);
+    }
+}
+
+/// Warns of the members that are known to lack a feature which this node has.
+pub fn member_features(report: &mut Report, node: &Node, disk: &Disk, members: &[Member]) {
+    let outdated = |member: &&Member| peers::is_outdated(member, node);
+    let mut outdated = members.iter().filter(outdated);
+    let Some(first) = outdated.next() else {
+        return;
+    };
+    let (name, address) = (&disk.name, first.address.ip());
+    let (who, place) = match outdated.count() {
+        0 => (format!("the member {address} runs"), address.to_string()),
+        more => (
+            format!("the member {address} and {more} more run"),
+            format!("the nodes that `cardctl peers {name} --outdated` lists"),
+        ),
+    };
+    let text = format!("{}: {who} an older driver than this node", label(disk));
+    report.warn("upgrade", text, features::upgrade(&place));
+}
+
+fn label(disk: &Disk) -> String {
+    format!("{} ({})", disk.name, device_path(disk.raw.index))
 }
 
 #[cfg(test)]

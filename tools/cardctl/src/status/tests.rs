@@ -4,14 +4,8 @@ use card_uapi::bindings::*;
 use serde_json::json;
 
 use super::*;
-
-fn padded<const N: usize>(text: &str) -> [u8; N] {
-    std::array::from_fn(|i| text.as_bytes().get(i).copied().unwrap_or(0))
-}
-
-fn address(text: &str) -> card_address {
-    text.parse::<IpAddr>().unwrap().into()
-}
+use crate::released::replies::{address, padded};
+use crate::released::{self, replies};
 
 /// A healthy export, and an attachment that has been refused.
 fn report() -> Report {
@@ -129,4 +123,48 @@ fn a_node_without_disks_says_so() {
     let mut report = report();
     report.disks.clear();
     assert!(table::render(&report).starts_with("No disks"));
+}
+
+#[test]
+fn the_released_json_stays() {
+    let report = |disk: Disk| DiskReport::new(&disk, disk.is_export().then(|| "/dev/vdb".into()));
+    let disks = replies::disks().map(report).into();
+    let node = NodeReport::new(&replies::node());
+    released::assert_json("status.json", &Report { disks, node });
+}
+
+#[test]
+fn a_bug_is_shown_with_its_remedy() {
+    let [mut disk, ..] = replies::disks();
+    disk.raw.flags |= CARD_DISK_REFUSED;
+    disk.raw.failure.cause = CARD_CAUSE_BUG;
+    let mut report = report();
+    report.disks = vec![DiskReport::new(&disk, None)];
+    assert_eq!(report.disks[0].state, "refused");
+    let text = table::render(&report);
+    assert!(
+        text.contains("/dev/card0: the driver has found a bug") && text.contains("add it again")
+    );
+}
+
+#[test]
+fn a_later_driver_may_add_flags_features_and_causes() {
+    let [_, mut disk, _] = replies::disks();
+    let json = |disk: &Disk| serde_json::to_value(DiskReport::new(disk, None)).unwrap();
+    let before = json(&disk);
+    disk.raw.flags |= 1 << 31;
+    disk.raw.reserved.fill(u32::MAX);
+    disk.raw.counters[CARD_COUNTER_SLOTS as usize - 1] = 1;
+    assert_eq!(json(&disk), before);
+
+    disk.raw.failure.cause = 999;
+    let reason = json(&disk)["reason"].to_string();
+    assert!(reason.contains("cause 999") && reason.contains("upgrade card-tools on"));
+
+    let mut node = replies::node();
+    node.raw.features = CARD_FEATURE_MEMBER_FEATURES | 1 << 31;
+    node.raw.wire_features = 1 << 30;
+    let node = serde_json::to_value(NodeReport::new(&node)).unwrap();
+    assert_eq!(node["features"], json!(["member-features", "bit-31"]));
+    assert_eq!(node["wire_features"], json!(["bit-30"]));
 }
