@@ -5,12 +5,12 @@
 //! The disk node is the server. It caches what it reads, and passes a request for anything else to
 //! a client that holds it. Its note on a block lists the last six clients to get it.
 
-use coopcache::policy::{Answer, Context, Lookup, NodeId, Queue, Source, Word};
+use coopcache::policy::{Answer, Context, Lookup, NodeId, Queue, Word};
 
-/// The holders, newest first, with zero for none.
+/// The fields of the server's note: the holders, newest first, with zero for none.
 const HOLDERS: [u32; 6] = [NodeId::BITS; 6];
 
-/// At the server: the clients that hold the block, from the one that got it last.
+/// At the server, returns the clients that hold the block, newest first.
 pub fn holders<'a>(cx: &'a Context<'_>) -> impl Iterator<Item = NodeId> + 'a {
     let ids = cx.note.unpack(HOLDERS).into_iter();
     ids.map(|id| NodeId(id as u16)).filter(|&id| cx.is_peer(id))
@@ -18,40 +18,30 @@ pub fn holders<'a>(cx: &'a Context<'_>) -> impl Iterator<Item = NodeId> + 'a {
 
 fn update(cx: &mut Context<'_>, client: NodeId, holds: bool) {
     let others = holders(cx).filter(|&id| id != client);
-    let mut ids = [0; HOLDERS.len()];
-    for (place, id) in ids
-        .iter_mut()
-        .zip(holds.then_some(client).into_iter().chain(others))
-    {
-        *place = id.0.into();
-    }
-    cx.note = Word::pack(HOLDERS, ids);
+    let mut ids = holds.then_some(client).into_iter().chain(others);
+    let fields = HOLDERS.map(move |_| ids.next().map_or(0, |id| id.0.into()));
+    cx.note = Word::pack(HOLDERS, fields);
 }
 
-/// At the server: `client` has got the block.
+/// At the server, records that `client` holds the block.
 pub fn add(cx: &mut Context<'_>, client: NodeId) {
     update(cx, client, true);
 }
 
-/// At the server: `client` lacks the block.
+/// At the server, records that `client` lacks the block.
 pub fn remove(cx: &mut Context<'_>, client: NodeId) {
     update(cx, client, false);
 }
 
-/// A client asks the server, and the server a holder.
+/// A client asks the server, and the server asks a holder.
 pub fn lookup(cx: &Context<'_>) -> Lookup {
-    let asked = match cx.me {
+    Lookup::inclusive(match cx.me {
         NodeId::ORIGIN => holders(cx).next(),
         _ => Some(NodeId::ORIGIN),
-    };
-    Lookup {
-        source: asked.map_or(Source::Disk, Source::Member),
-        exclusive: false,
-    }
+    })
 }
 
-/// At the server: answers a fetch from its own cache, else through a holder that gets `word`, else
-/// from the disk.
+/// The server answers a fetch from its cache, or forwards it to a holder with `word`, or declines.
 pub fn serve(cx: &mut Context<'_>, requester: NodeId, word: Word) -> Answer {
     remove(cx, requester);
     if cx.cached {

@@ -2,7 +2,7 @@
 
 //! The policies' logic as one crate, for the simulator and the tests.
 //!
-//! In the kernel each file is part of a module of its own, beside which it lies.
+//! For the kernel, Kbuild compiles the same files into one module for each folder.
 
 #![no_std]
 #![forbid(unsafe_code)]

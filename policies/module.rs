@@ -7,6 +7,8 @@ use coopcache::policy::Table;
 use kernel::error::to_result;
 use kernel::prelude::*;
 
+include!("layout.rs");
+
 extern "C" {
     fn card_register_policy(module_name: *const c_char, table: *const c_void) -> c_int;
     fn card_unregister_policy(table: *const c_void);
@@ -14,9 +16,9 @@ extern "C" {
 
 /// Declares a module that offers `policy` to `card.ko` for as long as it is loaded.
 ///
-/// `setting` is evaluated at load, and the hooks find it in their context. In place of both,
-/// `table` gives a whole [`Table`], or an error that fails the load. The other keys are those of
-/// [`module!`].
+/// The optional `setting` is evaluated at load, and the hooks find it in their context. In place of
+/// both keys, `table` gives a whole [`Table`], or an error that fails the load. The other keys are
+/// those of [`module!`].
 macro_rules! module_policy {
     (policy: $policy:ty, setting: $setting:expr, $($keys:tt)*) => {
         $crate::module::module_policy! {
@@ -25,6 +27,9 @@ macro_rules! module_policy {
             ),
             $($keys)*
         }
+    };
+    (policy: $policy:ty, $($keys:tt)*) => {
+        $crate::module::module_policy! { policy: $policy, setting: 0, $($keys)* }
     };
     (table: $table:expr, $($keys:tt)*) => {
         ::kernel::prelude::module! { type: PolicyModule, $($keys)* }
@@ -44,7 +49,7 @@ macro_rules! module_policy {
 }
 pub(crate) use module_policy;
 
-/// The value of a module parameter, which Linux 7.2 lends and 7.3 gives.
+/// The value of a module parameter, which Linux 7.2 returns by reference and 7.3 by value.
 #[allow(dead_code, reason = "not every policy has parameters")]
 pub(crate) fn parameter<T: Copy>(value: impl core::borrow::Borrow<T>) -> T {
     *value.borrow()

@@ -2,11 +2,11 @@
 
 //! CARD's own policy: the members' memory as one cache that holds each block once.
 //!
-//! Each block has a home (`homes.rs`). All reads of it go there, and the home alone reads it from
-//! the disk node, with later askers parked behind the first. The home keeps the *master* copy, and
-//! sees enough of its use to resist scans and loops (`replacement.rs`). A reader's own copy
-//! mostly takes just memory that no master needs, and serves to spread a block that many want at
-//! once (`relays.rs`). Where the members form groups, all of this holds for each group by itself.
+//! Each block has a home (`homes.rs`). All reads of the block go there, and only the home reads it
+//! from the disk node, parking later requests behind the first. The home keeps the *master* copy,
+//! and sees enough of its use to resist scans and loops (`replacement.rs`). A reader's own copy
+//! mostly takes memory that no master needs, and helps to spread a block that many nodes want at
+//! once (`relays.rs`). If the members form groups, each group does all of this by itself.
 
 #[path = "homes.rs"]
 mod homes;
@@ -17,9 +17,9 @@ mod replacement;
 #[path = "state.rs"]
 mod state;
 
-use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, Policy, Request, Source};
+use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, Policy, Word};
 use relays::Time;
-use state::{Errand, Note};
+use state::{Message, Note};
 
 /// The policy.
 pub struct Adaptive;
@@ -33,70 +33,57 @@ impl Policy for Adaptive {
     };
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        cx.word = Errand::Ask {
-            at: Time::of(cx.now),
+        cx.word = Message::Ask(Time::of(cx.now)).into();
+        let home = homes::home(cx);
+        match home {
+            Some(home) if home != cx.me => replacement::touch_copy(cx),
+            Some(_) => cx.note = Note::Master(replacement::touch(cx)).into(),
+            None => {}
         }
-        .into();
-        let source = match homes::home(cx) {
-            Some(home) if home != cx.me => {
-                replacement::touch_copy(cx);
-                Source::Member(home)
+        Lookup::exclusive(home.filter(|&home| home != cx.me))
+    }
+
+    fn on_fetch(cx: &mut Context<'_>, requester: NodeId, _: u8, word: Word) -> Answer {
+        match Message::from(word) {
+            Message::Ask(Time(sent_at)) => {
+                cx.set_tally(requester, sent_at);
+                at_home(cx, requester)
             }
-            Some(_) => {
-                cx.note = Note::Master(replacement::touch(cx)).into();
-                Source::Disk
+            Message::Relay { home, seen } if !relays::can_serve(cx, seen) => {
+                Answer::Forward(home, Message::Return.into())
             }
-            None => Source::Disk,
-        };
-        Lookup {
-            source,
-            exclusive: true,
+            Message::Relay { .. } | Message::Return => Answer::Park,
         }
     }
 
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        match request {
-            Request::Fetch {
-                requester, word, ..
-            } => match Errand::from(word) {
-                Errand::Ask { at } => {
-                    at.record(cx, requester);
-                    at_home(cx, requester)
-                }
-                Errand::Relay { home, seen } if !relays::can_serve(cx, seen) => {
-                    Answer::Forward(home, Errand::Return.into())
-                }
-                Errand::Relay { .. } | Errand::Return => Answer::Park,
-            },
-            Request::Hit => {
-                match cx.note.into() {
-                    Note::Master(_) => cx.note = Note::Master(replacement::touch(cx)).into(),
-                    _ => replacement::touch_copy(cx),
-                }
-                Answer::Accept
-            }
-            Request::Reply { .. } if cx.capacity > 0 => {
-                replacement::place(cx);
-                Answer::Accept
-            }
-            _ => Answer::Decline,
+    fn on_reply(cx: &mut Context<'_>, _: Option<NodeId>, _: Word) -> bool {
+        if cx.capacity > 0 {
+            replacement::place(cx);
+        }
+        cx.capacity > 0
+    }
+
+    fn on_hit(cx: &mut Context<'_>) {
+        match cx.note.into() {
+            Note::Master(_) => cx.note = Note::Master(replacement::touch(cx)).into(),
+            _ => replacement::touch_copy(cx),
         }
     }
 
-    /// Nothing is passed on: a master has had its chance, and no other copy is needed.
+    /// No block is passed on: the home has found a master too cold, and no other copy is needed.
     fn handle_eviction(cx: &mut Context<'_>) -> Answer {
         cx.note = replacement::remember(cx).into();
         Answer::Decline
     }
 }
 
-/// Whoever is asked first acts as the home, so members need not agree on who that is.
+/// The member that a reader asks acts as the home, so members need not agree on which that is.
 fn at_home(cx: &mut Context<'_>, requester: NodeId) -> Answer {
     let mut master = replacement::touch(cx);
-    let relay = master.crowd.admit(cx, requester);
+    let relay = master.burst.admit(cx, requester);
     cx.note = Note::Master(master).into();
     relay.map_or(Answer::Park, |relay| {
-        let (home, seen) = (cx.me, Time::seen_from(cx, relay));
-        Answer::Forward(relay, Errand::Relay { home, seen }.into())
+        let (home, seen) = (cx.me, Time(cx.tally_of(relay)));
+        Answer::Forward(relay, Message::Relay { home, seen }.into())
     })
 }

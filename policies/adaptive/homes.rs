@@ -1,67 +1,64 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Homes by weighted rendezvous hashing.
+//! Chooses homes by weighted rendezvous hashing.
 //!
-//! For each piece of the disk, every member draws a time from an exponential distribution whose
-//! rate is its cache's size, and the earliest is the home. So shares follow donated memory, and a
-//! member that joins, dies or lags moves no piece but its own.
+//! For each chunk of the disk, every member draws a time from an exponential distribution whose
+//! rate is its cache's size, and the earliest is the home. So shares follow the cache sizes, and
+//! when a member joins, dies or lags, only its own chunks change their home.
 //!
 //! A reader draws among its own group, so each group is one cache, and a hit crosses no slow link.
-//! It turns to the other groups only if its own has no cache that keeps up.
+//! It turns to the other groups only if its own has no member that has a cache and does not lag.
 
 use coopcache::policy::{Context, NodeId, STRIPE_BLOCKS};
 
-use super::state::Scratch;
+use super::state::LAST_HOME;
 
-/// A piece is a stripe, unless a cache would then hold too few for the shares to even out.
-const PIECES_IN_A_CACHE: u32 = 128;
-const SMALLEST_PIECE: u32 = 8;
+/// A chunk is a stripe, unless a cache would then hold too few chunks for the shares to even out.
+const CHUNKS_IN_A_CACHE: u32 = 128;
+const SMALLEST_CHUNK: u32 = 8;
 
-/// The bits after the point in a time.
+/// The number of bits after the binary point in a drawn time.
 const FRACTION: u32 = 26;
 
-/// The block's home, unless no member both has a cache and keeps up.
+/// The block's home, unless every member lags or has no cache.
 pub(super) fn home(cx: &mut Context<'_>) -> Option<NodeId> {
     // The blocks of one request come in a row and at one time, and share one draw.
     let (now, block) = (cx.now.0, cx.block.0);
-    let mut scratch = Scratch::of(cx);
-    if scratch.drawn_at != now || !(scratch.piece_start..scratch.piece_end).contains(&block) {
-        let len = piece_blocks(cx);
-        scratch.drawn_at = now;
-        scratch.piece_start = block & !(len - 1);
-        scratch.piece_end = scratch.piece_start.saturating_add(len);
-        let (piece, group) = (scratch.piece_start, cx.standing(cx.me).group);
-        scratch.home = draw(cx, piece, Some(group)).or_else(|| draw(cx, piece, None));
-        scratch.store(cx);
+    let [.., drawn_at, start, end, last] = *cx.scratch;
+    if drawn_at == now && (start..end).contains(&block) {
+        return last.checked_sub(1).map(|id| NodeId(id as u16));
     }
-    scratch.home
+    let len = chunk_blocks(cx);
+    let (start, group) = (block & !(len - 1), cx.standing(cx.me).group);
+    let home = draw(cx, start, Some(group)).or_else(|| draw(cx, start, None));
+    let last = home.map_or(0, |id| u64::from(id.0) + 1);
+    cx.scratch[LAST_HOME..].copy_from_slice(&[now, start, start.saturating_add(len), last]);
+    home
 }
 
-/// A power of two.
-fn piece_blocks(cx: &Context<'_>) -> u64 {
-    let sizes = cx
-        .members
-        .iter()
-        .map(|&member| cx.standing(member).cache_blocks);
-    let blocks = sizes.max().unwrap_or(0) / PIECES_IN_A_CACHE;
-    STRIPE_BLOCKS.min(1 << blocks.max(SMALLEST_PIECE).ilog2())
+/// The number of blocks in a chunk, which is a power of two.
+fn chunk_blocks(cx: &Context<'_>) -> u64 {
+    let sizes = cx.members.iter().map(|&id| cx.standing(id).cache_blocks);
+    let blocks = sizes.max().unwrap_or(0) / CHUNKS_IN_A_CACHE;
+    STRIPE_BLOCKS.min(1 << blocks.max(SMALLEST_CHUNK).ilog2())
 }
 
-fn draw(cx: &Context<'_>, piece: u64, group: Option<u16>) -> Option<NodeId> {
-    let piece = mix(piece);
-    let entrants = cx.members.iter().filter_map(|&member| {
+/// Returns the member, from `group` if one is given, that draws the earliest time for `chunk`.
+fn draw(cx: &Context<'_>, chunk: u64, group: Option<u16>) -> Option<NodeId> {
+    let chunk = mix(chunk);
+    let candidates = cx.members.iter().filter_map(|&member| {
         let standing = cx.standing(member);
-        let luck = (mix(piece ^ u64::from(member.0)) >> 32) as u32;
+        let hash = (mix(chunk ^ u64::from(member.0)) >> 32) as u32;
         let is_near = group.is_none_or(|group| group == standing.group);
         (is_near && standing.cache_blocks > 0 && !standing.lagging)
-            .then(|| (member, minus_log2(luck), u64::from(standing.cache_blocks)))
+            .then(|| (member, minus_log2(hash), u64::from(standing.cache_blocks)))
     });
     let earliest =
-        entrants.min_by(|(_, a, a_rate), (_, b, b_rate)| (a * b_rate).cmp(&(b * a_rate)));
+        candidates.min_by(|(_, a, a_rate), (_, b, b_rate)| (a * b_rate).cmp(&(b * a_rate)));
     earliest.map(|(member, ..)| member)
 }
 
-/// For `x` as a fraction of one, with straight lines between the powers of two. Below 2^32.
+/// Approximates -log2(x / 2^32) linearly between powers of two. The result is below 2^32.
 fn minus_log2(x: u32) -> u64 {
     let zeros = (x | 1).leading_zeros();
     let mantissa = ((x << zeros) << 1) >> (u32::BITS - FRACTION);

@@ -1,107 +1,102 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Which blocks a node keeps.
+//! Decides which blocks a node keeps.
 //!
-//! A new master is *on trial*. It is *proven* once it is used again sooner than the least recently
-//! used proven one has been: the test of LIRS (Jiang and Zhang, 2002), which neither a scan nor a
-//! loop larger than the cache can pass. The trial queue's share follows the workload as in ARC
-//! (Megiddo and Modha, 2003): a miss on a block that either queue has only just lost enlarges that
-//! queue. Where recency is all that counts, this ends near plain LRU.
+//! A new master is on *probation*. It becomes *protected* if its reuse distance is less than the
+//! age of the oldest protected block. This is the test of LIRS (Jiang and Zhang, 2002), which
+//! neither a scan nor a loop larger than the cache can pass. The probation queue's share follows
+//! the workload as in ARC (Megiddo and Modha, 2003): a miss on a block that either queue has only
+//! just lost enlarges that queue. Where only recency counts, the result is close to plain LRU.
 //!
 //! A copy of a block that has another home is spare, unless this node reads it again and again,
-//! which shows that no page cache holds it. Then it is a *favourite*, and may displace a master.
+//! which shows that no page cache holds it. Then the copy is *hot*, and may displace a master.
 
 use coopcache::policy::{Context, Queue};
 
-use super::state::{Master, Note, Scratch};
+use super::state::{Master, Note, EVICTIONS, PROBATION_EXTRA, USES};
 
-const TRIAL: Queue = Queue::PLAIN;
-const PROVEN: Queue = Queue(2);
-const FAVOURITES: Queue = Queue(3);
+const PROBATION: Queue = Queue::PLAIN;
+const PROTECTED: Queue = Queue(2);
+const HOT: Queue = Queue(3);
 pub(super) const QUEUES: u8 = 4;
 
-/// A clock moves on this much for each cacheful of what it counts.
-const CACHEFUL: u16 = 256;
-/// Two uses this close together are one: a block read in two parts, or by a crowd.
-const CORRELATED: u16 = CACHEFUL / 16;
+/// A clock advances by this much when it has counted as many events as the cache has blocks.
+const PER_CACHE: u16 = 256;
+/// Two uses this close together count as one: a block read in two parts, or in one burst.
+const CORRELATED: u16 = PER_CACHE / 16;
 /// A queue has only just lost a block if this much more room would have kept it.
-const NEAR: u16 = CACHEFUL / 4;
+const NEAR: u16 = PER_CACHE / 4;
 
 /// A miss is taken to cost as much as this many trips to a home, as it does with a fast disk.
 const TRIPS_IN_A_MISS: u16 = 4;
-/// Favourites take at most one part in this many of a full cache.
-const FAVOURITES_PART: u32 = 16;
+/// Hot copies take at most one part in this many of a full cache.
+const HOT_PART: u32 = 16;
 
-/// No queue's share falls below this, nor that of the spare copies.
+/// The fewest blocks that a queue, including that of the spare copies, is entitled to.
 fn least_share(cx: &Context<'_>) -> u32 {
     (cx.capacity / 32).max(1)
 }
 
 /// The blocks that the two queues of masters have between them.
 fn masters_share(cx: &Context<'_>) -> u32 {
-    cx.capacity
-        .saturating_sub(least_share(cx) + cx.state_of(FAVOURITES).len)
+    let reserved = least_share(cx) + cx.state_of(HOT).len;
+    cx.capacity.saturating_sub(reserved)
 }
 
-fn trial_share(cx: &Context<'_>, scratch: &Scratch) -> u32 {
-    least_share(cx).saturating_add(scratch.trial_extra)
+fn probation_share(cx: &Context<'_>) -> u32 {
+    least_share(cx).saturating_add(cx.scratch[PROBATION_EXTRA] as u32)
 }
 
 fn clock(cx: &Context<'_>, count: u64) -> u16 {
-    let ticks = count
-        .wrapping_mul(CACHEFUL.into())
-        .checked_div(cx.capacity.into());
-    ticks.unwrap_or(0) as u16
+    let scaled = count.wrapping_mul(PER_CACHE.into());
+    scaled.checked_div(cx.capacity.into()).unwrap_or(0) as u16
 }
 
 fn queue_of(note: Note) -> Queue {
     match note {
-        Note::Master(Master { proven: true, .. }) => PROVEN,
-        Note::Master(_) => TRIAL,
-        Note::Copy {
-            favourite: true, ..
-        } => FAVOURITES,
+        Note::Master(master) if master.protected => PROTECTED,
+        Note::Master(_) => PROBATION,
+        Note::Copy { hot: true, .. } => HOT,
         _ => Queue::SPARE,
     }
 }
 
-/// Records a use of a block whose home this is. Returns what the note is to say.
+/// Records a use of a block whose home is this node. The caller stores the result in the note.
 pub(super) fn touch(cx: &mut Context<'_>) -> Master {
-    let mut scratch = Scratch::of(cx);
-    scratch.uses = scratch.uses.wrapping_add(1);
-    let now = clock(cx, scratch.uses);
-    let (trial, proven) = (cx.state_of(TRIAL), cx.state_of(PROVEN));
-    let horizon = age_of_oldest(cx, PROVEN, now);
+    cx.scratch[USES] = cx.scratch[USES].wrapping_add(1);
+    let now = clock(cx, cx.scratch[USES]);
+    let (probation, protected) = (cx.state_of(PROBATION), cx.state_of(PROTECTED));
+    let horizon = age_of_oldest(cx, PROTECTED, now);
     let passes = |used_at| (CORRELATED..horizon).contains(&now.wrapping_sub(used_at));
 
     let mut master = Master::default();
     match cx.note.into() {
         Note::Master(known) => {
             master = known;
-            master.proven |= passes(known.used_at);
+            master.protected |= passes(known.used_at);
         }
         Note::Ghost {
-            proven,
+            protected,
             used_at,
             left_at,
         } => {
-            master.proven = passes(used_at);
-            let since = clock(cx, scratch.evictions[usize::from(proven)]).wrapping_sub(left_at);
-            if since < NEAR && proven {
-                scratch.trial_extra = scratch.trial_extra.saturating_sub(1);
+            master.protected = passes(used_at);
+            let evictions = cx.scratch[EVICTIONS + usize::from(protected)];
+            let since = clock(cx, evictions).wrapping_sub(left_at);
+            let extra = cx.scratch[PROBATION_EXTRA];
+            if since < NEAR && protected {
+                cx.scratch[PROBATION_EXTRA] = extra.saturating_sub(1);
             } else if since < NEAR && now.wrapping_sub(used_at) < horizon {
                 let most = masters_share(cx).saturating_sub(2 * least_share(cx));
-                scratch.trial_extra = scratch.trial_extra.saturating_add(1).min(most);
+                cx.scratch[PROBATION_EXTRA] = extra.saturating_add(1).min(most.into());
             }
         }
-        // While the cache fills there is nothing to prove.
+        // While the cache fills, new masters are protected at once.
         Note::None | Note::Copy { .. } => {
-            master.proven = trial.len < trial_share(cx, &scratch)
-                && trial.len + proven.len < masters_share(cx)
-                && proven.len.saturating_add(trial_share(cx, &scratch)) < masters_share(cx);
+            let (share, total) = (probation_share(cx), masters_share(cx));
+            master.protected = probation.len < share && protected.len.saturating_add(share) < total;
         }
     }
-    scratch.store(cx);
     master.used_at = now;
     cx.queue = Some(queue_of(Note::Master(master)));
     master
@@ -119,64 +114,51 @@ fn age_of_oldest(cx: &Context<'_>, queue: Queue, now: u16) -> u16 {
 /// Records a use of a block that has another home.
 ///
 /// A copy saves one trip for each read, however long, so the blocks of a long read must come back
-/// that much sooner to earn their room.
+/// that much sooner to be worth their memory.
 pub(super) fn touch_copy(cx: &mut Context<'_>) {
-    let now = clock(cx, Scratch::of(cx).uses);
-    let favourite = match cx.note.into() {
-        Note::Copy {
-            favourite: true, ..
-        } if cx.cached => true,
+    let now = clock(cx, cx.scratch[USES]);
+    let hot = match cx.note.into() {
+        Note::Copy { hot: true, .. } if cx.cached => true,
         Note::Copy { used_at, .. } => {
             let gap = now.wrapping_sub(used_at);
             let cost = gap.saturating_mul(cx.read_blocks.into());
             gap >= CORRELATED / TRIPS_IN_A_MISS
-                && cost < age_of_oldest(cx, PROVEN, now) / TRIPS_IN_A_MISS
+                && cost < age_of_oldest(cx, PROTECTED, now) / TRIPS_IN_A_MISS
         }
         _ => false,
     };
-    cx.note = Note::Copy {
-        favourite,
-        used_at: now,
-    }
-    .into();
-    cx.queue = Some(queue_of(cx.note.into()));
+    let note = Note::Copy { hot, used_at: now };
+    (cx.note, cx.queue) = (note.into(), Some(queue_of(note)));
 }
 
-/// Names the queue for a block that has come, and the one that makes way.
+/// Names the queue for a block that has arrived, and the queue to evict from.
 pub(super) fn place(cx: &mut Context<'_>) {
-    let scratch = Scratch::of(cx);
-    let (queue, now) = (queue_of(cx.note.into()), clock(cx, scratch.uses));
-    let [spares, on_trial, proven, favourites] =
-        [Queue::SPARE, TRIAL, PROVEN, FAVOURITES].map(|queue| cx.state_of(queue).len);
-    let has_cooled = || age_of_oldest(cx, FAVOURITES, now) > age_of_oldest(cx, PROVEN, now) / 2;
+    let (queue, now) = (queue_of(cx.note.into()), clock(cx, cx.scratch[USES]));
+    let [spares, probation, protected, hot] =
+        [Queue::SPARE, PROBATION, PROTECTED, HOT].map(|queue| cx.state_of(queue).len);
+    let has_cooled = || age_of_oldest(cx, HOT, now) > age_of_oldest(cx, PROTECTED, now) / 2;
     let victim = if spares + u32::from(queue == Queue::SPARE) > least_share(cx) {
         Queue::SPARE
-    } else if favourites > cx.capacity / FAVOURITES_PART || (favourites > 0 && has_cooled()) {
-        FAVOURITES
-    } else if on_trial >= trial_share(cx, &scratch) || proven == 0 {
-        TRIAL
+    } else if hot > cx.capacity / HOT_PART || (hot > 0 && has_cooled()) {
+        HOT
+    } else if probation >= probation_share(cx) || protected == 0 {
+        PROBATION
     } else {
-        PROVEN
+        PROTECTED
     };
     (cx.queue, cx.victim) = (Some(queue), Some(victim));
 }
 
-/// What is worth knowing about a block that has been evicted.
+/// Returns the note for a block that has been evicted. A master leaves a ghost entry, as in ARC.
 pub(super) fn remember(cx: &mut Context<'_>) -> Note {
-    let Note::Master(Master {
-        proven, used_at, ..
-    }) = cx.note.into()
-    else {
+    let Note::Master(master) = cx.note.into() else {
         return cx.note.into();
     };
-    let mut scratch = Scratch::of(cx);
-    let evictions = &mut scratch.evictions[usize::from(proven)];
-    *evictions = evictions.wrapping_add(1);
-    let left_at = clock(cx, *evictions);
-    scratch.store(cx);
+    let index = EVICTIONS + usize::from(master.protected);
+    cx.scratch[index] = cx.scratch[index].wrapping_add(1);
     Note::Ghost {
-        proven,
-        used_at,
-        left_at,
+        protected: master.protected,
+        used_at: master.used_at,
+        left_at: clock(cx, cx.scratch[index]),
     }
 }

@@ -12,9 +12,8 @@
 #[path = "words.rs"]
 mod words;
 
-use coopcache::policy::{
-    Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Source, Word, MAX_HOPS,
-};
+use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, OfferAnswer, Policy};
+use coopcache::policy::{Queue, Word, MAX_HOPS};
 use words::{Age, Message, Note, Time};
 
 /// The setting for the basic variant.
@@ -23,7 +22,7 @@ pub const BASIC: u64 = 1;
 const COPIES: Queue = Queue::PLAIN;
 const MASTERS: Queue = Queue(2);
 /// Masters that peers have evicted and nobody has used since. They keep their age.
-const GUESTS: Queue = Queue(3);
+const FORWARDED: Queue = Queue(3);
 
 /// The policy.
 pub struct Ccm;
@@ -32,100 +31,111 @@ impl Policy for Ccm {
     const NAME: &'static str = "ccm";
     const NEEDS: Needs = Needs {
         queues: 4,
-        // A node has hints as a home, as a reader and as an evictor.
+        // A node keeps hints for its home blocks, for what it reads and for what it evicts.
         extra_notes: 2,
         ..Needs::NONE
     };
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        let home = cx.home();
-        if home == cx.me {
+        if cx.home() == cx.me {
             cx.word = Message::PastHome.into();
         }
-        let asked = hint(cx).or((home != cx.me).then_some(home));
-        Lookup {
-            source: asked.map_or(Source::Disk, Source::Member),
-            exclusive: true,
-        }
+        Lookup::exclusive(hint(cx).or(cx.peer(cx.home())))
     }
 
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        let note = Note::from(cx.note);
-        match request {
-            Request::Fetch { .. } | Request::Hit if cx.cached && note.master => touch(cx, None),
-            Request::Hit => touch(cx, note.hint.or(Some(cx.me))),
-            Request::Fetch {
-                requester,
-                hops,
-                word,
-            } => return follow(cx, requester, hops, word),
-            Request::Reply { source, .. } => {
-                cx.victim = victim(cx);
-                match source {
-                    Source::Disk => touch(cx, None),
-                    Source::Member(member) => touch(cx, Some(member)),
-                }
-            }
-            Request::Offer { word, .. } => return offer(cx, word).unwrap_or(Answer::Decline),
-            Request::Query { .. } => return Answer::Decline,
-            Request::Notice { from, word } => match Message::parse(word) {
-                Some(Message::Oldest(age)) => learn(cx, from, age),
-                Some(Message::NewMaster(at)) if !note.master => point_to(cx, at),
-                _ => {}
-            },
+    fn on_fetch(cx: &mut Context<'_>, requester: NodeId, hops: u8, word: Word) -> Answer {
+        if !holds_master(cx) {
+            return follow(cx, requester, hops, word);
         }
+        touch(cx, None);
         Answer::Accept
+    }
+
+    fn on_reply(cx: &mut Context<'_>, supplier: Option<NodeId>, _: Word) -> bool {
+        cx.victim = victim(cx);
+        touch(cx, supplier);
+        true
+    }
+
+    fn on_hit(cx: &mut Context<'_>) {
+        let hint = Note::from(cx.note).hint.unwrap_or(cx.me);
+        touch(cx, (!holds_master(cx)).then_some(hint));
+    }
+
+    /// Takes an evicted master unless all blocks here are younger, and sends back an age hint.
+    fn on_offer(cx: &mut Context<'_>, _: u8, word: Word) -> OfferAnswer {
+        let Some(Message::Master { from, age, oldest }) = Message::parse(word) else {
+            return OfferAnswer::Decline;
+        };
+        learn(cx, from, oldest);
+        let ours = oldest_here(cx);
+        // One hint is enough for all the blocks that arrive together.
+        let exchange = [cx.now.0, from.0.into()];
+        if cx.is_peer(from) && cx.scratch[..2] != exchange {
+            cx.scratch[..2].copy_from_slice(&exchange);
+            cx.tell(from, Message::Oldest(ours));
+        }
+        if cx.cached {
+            hold(cx, MASTERS, None, Note::from(cx.note).used_at);
+        } else if ours > age {
+            hold(cx, FORWARDED, None, Time::now(cx).before(age));
+            cx.victim = victim(cx);
+        } else {
+            return OfferAnswer::Decline;
+        }
+        OfferAnswer::Accept
+    }
+
+    fn on_notice(cx: &mut Context<'_>, from: NodeId, word: Word) {
+        match Message::parse(word) {
+            Some(Message::Oldest(age)) => learn(cx, from, age),
+            Some(Message::NewMaster(at)) if !Note::from(cx.note).master => point_to(cx, Some(at)),
+            _ => {}
+        }
     }
 
     fn handle_eviction(cx: &mut Context<'_>) -> Answer {
         let note = Note::from(cx.note);
         let age = Time::now(cx).since(note.used_at);
-        let heir = (note.master && cx.may_offer)
-            .then(|| peer_with_oldest(cx, age))
-            .flatten();
-        let hint = heir.or(hint(cx));
-        cx.note = Note {
-            hint,
-            ..Note::default()
-        }
-        .into();
-        heir.map_or(Answer::Decline, |heir| {
-            let (evictor, oldest) = (cx.me, oldest_here(cx));
-            Answer::Forward(
-                heir,
-                Message::Master {
-                    evictor,
-                    age,
-                    oldest,
-                }
-                .into(),
-            )
+        let is_saved = note.master && cx.may_offer;
+        let target = is_saved.then(|| peer_with_oldest(cx, age)).flatten();
+        let hint = target.or(hint(cx));
+        cx.note = Word::EMPTY;
+        point_to(cx, hint);
+        target.map_or(Answer::Decline, |target| {
+            let (from, oldest) = (cx.me, oldest_here(cx));
+            Answer::Forward(target, Message::Master { from, age, oldest }.into())
         })
     }
 }
 
+fn holds_master(cx: &Context<'_>) -> bool {
+    cx.cached && Note::from(cx.note).master
+}
+
 fn hint(cx: &Context<'_>) -> Option<NodeId> {
-    Note::from(cx.note).hint.filter(|&node| cx.is_peer(node))
+    cx.peer(Note::from(cx.note).hint)
 }
 
-fn point_to(cx: &mut Context<'_>, node: NodeId) {
-    cx.note = Note {
-        hint: Some(node),
-        ..cx.note.into()
-    }
-    .into();
+fn point_to(cx: &mut Context<'_>, hint: Option<NodeId>) {
+    let note = Note::from(cx.note);
+    cx.note = Note { hint, ..note }.into();
 }
 
-/// Records a use of this node's copy, which is the master unless that is `elsewhere`.
-fn touch(cx: &mut Context<'_>, elsewhere: Option<NodeId>) {
-    let master = elsewhere.is_none();
-    cx.note = Note {
-        master,
-        hint: elsewhere,
-        used_at: Time::now(cx),
-    }
-    .into();
-    cx.queue = Some(if master { MASTERS } else { COPIES });
+/// Puts this node's copy in `queue`. The copy is the master unless `hint` says where that is.
+fn hold(cx: &mut Context<'_>, queue: Queue, hint: Option<NodeId>, used_at: Time) {
+    let note = Note {
+        master: hint.is_none(),
+        hint,
+        used_at,
+    };
+    (cx.note, cx.queue) = (note.into(), Some(queue));
+}
+
+/// Records a use of this node's copy, which is the master unless `hint` says where that is.
+fn touch(cx: &mut Context<'_>, hint: Option<NodeId>) {
+    let queue = if hint.is_none() { MASTERS } else { COPIES };
+    hold(cx, queue, hint, Time::now(cx));
 }
 
 /// Passes a fetch along the hints. At their end it goes to the home, and after that to the disk.
@@ -133,15 +143,13 @@ fn follow(cx: &mut Context<'_>, requester: NodeId, hops: u8, word: Word) -> Answ
     let home = cx.home();
     let past_home = home == cx.me || matches!(Message::parse(word), Some(Message::PastHome));
     let next = hint(cx).filter(|&next| next != requester && !(past_home && next == home));
-    match next
-        .or((!past_home).then_some(home))
-        .filter(|_| hops < MAX_HOPS)
-    {
+    let next = next.or((!past_home).then_some(home));
+    match next.filter(|_| hops < MAX_HOPS) {
         Some(next) if past_home => Answer::Forward(next, Message::PastHome.into()),
         Some(next) => Answer::Forward(next, Word::EMPTY),
         None => {
             if home == cx.me {
-                point_to(cx, requester);
+                point_to(cx, Some(requester));
             } else if home != requester {
                 cx.tell(home, Message::NewMaster(requester));
             }
@@ -150,93 +158,44 @@ fn follow(cx: &mut Context<'_>, requester: NodeId, hops: u8, word: Word) -> Answ
     }
 }
 
-/// The queue that has this node's oldest block, among `queues`, and that block's age.
-fn oldest_of(cx: &Context<'_>, queues: &[Queue]) -> Option<(Queue, Age)> {
-    let states = queues.iter().map(|&queue| (queue, cx.state_of(queue)));
+/// The queue that has this node's oldest block, and that block's age.
+fn oldest_queue(cx: &Context<'_>) -> Option<(Queue, Age)> {
+    let states = [COPIES, MASTERS, FORWARDED].map(|queue| (queue, cx.state_of(queue)));
     let ages = states
+        .into_iter()
         .filter(|(_, state)| state.len > 0)
         .map(|(queue, state)| (queue, Time::now(cx).since(Note::from(state.oldest).used_at)));
     ages.max_by_key(|&(_, age)| age)
 }
 
-/// The age of this node's oldest block. Free memory is older than any.
+/// The age of this node's oldest block. Free memory counts as older than any block.
 fn oldest_here(cx: &Context<'_>) -> Age {
-    let oldest = oldest_of(cx, &[COPIES, MASTERS, GUESTS]).map_or(Age::NONE, |(_, age)| age);
-    // The room that an eviction makes is taken already.
+    // During an eviction, the room that it makes is already taken.
     if cx.has_room && !cx.may_offer {
-        Age::FREE
-    } else {
-        oldest
+        return Age::FREE;
     }
+    oldest_queue(cx).map_or(Age::NONE, |(_, age)| age)
 }
 
 fn victim(cx: &Context<'_>) -> Option<Queue> {
     if cx.setting != BASIC && cx.state_of(COPIES).len > 0 {
         return Some(COPIES);
     }
-    oldest_of(cx, &[COPIES, MASTERS, GUESTS]).map(|(queue, _)| queue)
+    oldest_queue(cx).map(|(queue, _)| queue)
 }
 
 /// Records the age of a peer's oldest block.
 fn learn(cx: &mut Context<'_>, peer: NodeId, age: Age) {
-    let used_at = Time::now(cx).before(age);
-    if let Some(place) = cx.tally.get_mut(peer.index()) {
-        *place = used_at.0.max(1);
-    }
+    cx.set_tally(peer, Time::now(cx).before(age).0.max(1));
 }
 
-/// The peer whose oldest block is the oldest, and older than `than`. One without a hint comes first.
+/// The peer with the oldest block, if that is older than `than`. A peer without a hint comes first.
 fn peer_with_oldest(cx: &Context<'_>, than: Age) -> Option<NodeId> {
-    let peers = cx
-        .members
-        .iter()
-        .filter(|&&node| node != cx.me && cx.standing(node).cache_blocks > 0);
-    let ages = peers.map(|&peer| match cx.tally.get(peer.index()) {
-        None | Some(0) => (peer, Age::UNKNOWN),
-        Some(&used_at) => (peer, Time::now(cx).since(Time(used_at))),
-    });
-    ages.filter(|&(_, age)| age > than)
-        .max_by_key(|&(_, age)| age)
-        .map(|(peer, _)| peer)
-}
-
-/// Takes an evicted master, unless all blocks here are younger, and answers with an age hint.
-fn offer(cx: &mut Context<'_>, word: Word) -> Option<Answer> {
-    let Message::Master {
-        evictor,
-        age,
-        oldest,
-    } = Message::parse(word)?
-    else {
-        return None;
+    let age = |&peer: &NodeId| match cx.tally_of(peer) {
+        0 => Age::UNKNOWN,
+        used_at => Time::now(cx).since(Time(used_at)),
     };
-    learn(cx, evictor, oldest);
-    let ours = oldest_here(cx);
-    // One answer does for all blocks that come at once.
-    let exchange = [cx.now.0, evictor.0.into()];
-    if cx.is_peer(evictor) && cx.scratch[..2] != exchange {
-        cx.scratch[..2].copy_from_slice(&exchange);
-        cx.tell(evictor, Message::Oldest(ours));
-    }
-    if cx.cached {
-        cx.note = Note {
-            master: true,
-            hint: None,
-            ..cx.note.into()
-        }
-        .into();
-        cx.queue = Some(MASTERS);
-    } else if ours > age {
-        let used_at = Time::now(cx).before(age);
-        cx.note = Note {
-            master: true,
-            hint: None,
-            used_at,
-        }
-        .into();
-        (cx.queue, cx.victim) = (Some(GUESTS), victim(cx));
-    } else {
-        return None;
-    }
-    Some(Answer::Accept)
+    let has_cache = |&peer: &NodeId| cx.standing(peer).cache_blocks > 0;
+    let oldest = cx.peers().filter(has_cache).max_by_key(age);
+    oldest.filter(|peer| age(peer) > than)
 }

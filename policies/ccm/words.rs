@@ -4,8 +4,8 @@
 
 use coopcache::policy::{Context, NodeId, Word};
 
-/// A reading of this node's clock in units of 131 µs. It comes round in six days.
-#[derive(Clone, Copy, Default)]
+/// A reading of this node's clock in units of 131 µs. It wraps after six days.
+#[derive(Clone, Copy)]
 pub(super) struct Time(pub(super) u32);
 
 /// A span of such units. Unlike a time, it means the same on every node.
@@ -32,12 +32,12 @@ impl Age {
     pub(super) const NONE: Self = Self(0);
     /// The greatest age, some 73 minutes.
     pub(super) const FREE: Self = Self((1 << Self::BITS) - 1);
-    /// That of a peer which has never said.
+    /// The age assumed for a peer that has never reported one.
     pub(super) const UNKNOWN: Self = Self(u32::MAX);
 }
 
 /// What a node knows about a block.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Note {
     /// Whether it holds the master.
     pub(super) master: bool,
@@ -61,31 +61,21 @@ impl From<Word> for Note {
 }
 
 impl From<Note> for Word {
-    fn from(
-        Note {
-            master,
-            hint,
-            used_at,
-        }: Note,
-    ) -> Self {
-        let id = hint.map_or(0, |id| id.0.into());
-        Self::pack(NOTE, [master.into(), hint.is_some().into(), id, used_at.0])
+    fn from(note: Note) -> Self {
+        let (hinted, hint) = note.hint.map_or((0, 0), |id| (1, id.0.into()));
+        Self::pack(NOTE, [note.master.into(), hinted, hint, note.used_at.0])
     }
 }
 
 /// What one node says to another about a block.
 #[derive(Clone, Copy)]
 pub(super) enum Message {
-    /// With a fetch: the home has had its say.
+    /// With a fetch: the fetch has already passed the home.
     PastHome,
     /// To the home: this member is reading the block from the disk.
     NewMaster(NodeId),
-    /// With an offer: the master's age, and that of the evictor's oldest remaining block.
-    Master {
-        evictor: NodeId,
-        age: Age,
-        oldest: Age,
-    },
+    /// With an offer: the evictor, the master's age, and the age of the evictor's oldest block.
+    Master { from: NodeId, age: Age, oldest: Age },
     /// To an evictor: the age of the sender's oldest block.
     Oldest(Age),
 }
@@ -95,15 +85,11 @@ const MESSAGE: [u32; 4] = [3, NodeId::BITS, Age::BITS, Age::BITS];
 impl Message {
     pub(super) fn parse(word: Word) -> Option<Self> {
         let [kind, node, age, oldest] = word.unpack(MESSAGE);
-        let (node, age, oldest) = (NodeId(node as u16), Age(age), Age(oldest));
+        let (from, age, oldest) = (NodeId(node as u16), Age(age), Age(oldest));
         Some(match kind {
             1 => Self::PastHome,
-            2 => Self::NewMaster(node),
-            3 => Self::Master {
-                evictor: node,
-                age,
-                oldest,
-            },
+            2 => Self::NewMaster(from),
+            3 => Self::Master { from, age, oldest },
             4 => Self::Oldest(oldest),
             _ => return None,
         })
@@ -115,11 +101,7 @@ impl From<Message> for Word {
         let fields = match message {
             Message::PastHome => [1, 0, 0, 0],
             Message::NewMaster(node) => [2, node.0.into(), 0, 0],
-            Message::Master {
-                evictor,
-                age,
-                oldest,
-            } => [3, evictor.0.into(), age.0, oldest.0],
+            Message::Master { from, age, oldest } => [3, from.0.into(), age.0, oldest.0],
             Message::Oldest(oldest) => [4, 0, 0, oldest.0],
         };
         Self::pack(MESSAGE, fields)

@@ -10,7 +10,6 @@ mod module;
 
 module::module_policy! {
     policy: central::Central,
-    setting: 0,
     name: "card_central",
     description: "Centrally Coordinated Caching for CARD",
     license: "GPL",

@@ -8,9 +8,8 @@
 //! The paper's server keeps that order in one list. Here it stamps each global block as it sends or
 //! asks for it, and a client that evicts one reports the stamp of its next oldest.
 
-use coopcache::policy::{
-    Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Word, MAX_EXTRA_NOTES,
-};
+use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, OfferAnswer, Policy};
+use coopcache::policy::{Queue, Word, MAX_EXTRA_NOTES};
 
 use crate::directory;
 
@@ -20,7 +19,7 @@ const LOCAL_SHARE: u32 = 5;
 const LOCAL: Queue = Queue::PLAIN;
 const GLOBAL: Queue = Queue(2);
 
-/// A reading of the server's clock, in units of 66 µs. It is odd, and comes round in three days.
+/// A reading of the server's clock, in units of 66 µs. It is odd, and wraps after three days.
 ///
 /// A client's note on a global block is its stamp, and so is every message. Zero stands for none.
 const STAMP: [u32; 1] = [32];
@@ -31,60 +30,36 @@ fn stamp(cx: &Context<'_>) -> u32 {
 
 /// The client that has never had to evict a global block, or else the one with the oldest.
 fn holder_of_oldest(cx: &Context<'_>) -> Option<NodeId> {
-    let age = |client: &NodeId| match cx.tally.get(client.index()) {
-        None | Some(0) => u32::MAX,
-        Some(&oldest) => stamp(cx).wrapping_sub(oldest),
+    let age = |&client: &NodeId| match cx.tally_of(client) {
+        0 => u32::MAX,
+        oldest => stamp(cx).wrapping_sub(oldest),
     };
     let can_hold = |&client: &NodeId| {
         let standing = cx.standing(client);
-        client != cx.me && standing.cache_blocks > 0 && !standing.lagging
+        standing.cache_blocks > 0 && !standing.lagging
     };
-    cx.members.iter().copied().filter(can_hold).max_by_key(age)
+    cx.peers().filter(can_hold).max_by_key(age)
 }
 
-fn at_server(cx: &mut Context<'_>, request: Request) -> Answer {
-    match request {
-        Request::Fetch { requester, .. } => {
-            directory::serve(cx, requester, Word::pack(STAMP, [stamp(cx)]))
-        }
-        Request::Hit | Request::Reply { .. } => {
-            cx.queue = Some(LOCAL);
-            Answer::Accept
-        }
-        Request::Notice { from, word } => {
-            directory::remove(cx, from);
-            if let (Some(place), [oldest @ 1..=u32::MAX]) =
-                (cx.tally.get_mut(from.index()), word.unpack(STAMP))
-            {
-                *place = oldest;
-            }
-            Answer::Decline
-        }
-        _ => Answer::Decline,
-    }
+/// At a client, makes the block the newest global one, with the stamp that the server has sent.
+fn make_global(cx: &mut Context<'_>, stamp: Word) {
+    let is_over_share = cx.state_of(LOCAL).len > cx.capacity / LOCAL_SHARE;
+    (cx.note, cx.queue) = (stamp, Some(GLOBAL));
+    cx.victim = Some(if is_over_share { LOCAL } else { GLOBAL });
 }
 
-fn at_client(cx: &mut Context<'_>, request: Request) -> Answer {
-    let (local, share) = (cx.state_of(LOCAL).len, cx.capacity / LOCAL_SHARE);
-    let is_global = cx.cached && cx.note != Word::EMPTY;
-    match request {
-        Request::Fetch { .. } if !cx.cached => {
-            cx.tell(NodeId::ORIGIN, Word::EMPTY);
-            return Answer::Decline;
+/// Records this node's own use of the block, and returns whether the block counts as local.
+fn use_locally(cx: &mut Context<'_>) -> bool {
+    if cx.me != NodeId::ORIGIN {
+        // The server does not see this use of a global block, so the block keeps its place.
+        if cx.cached && cx.note != Word::EMPTY {
+            return false;
         }
-        Request::Fetch { word, .. } | Request::Offer { word, .. } => {
-            (cx.note, cx.queue) = (word, Some(GLOBAL));
-            cx.victim = Some(if local > share { LOCAL } else { GLOBAL });
-        }
-        // The server does not see this use, so the block keeps its place.
-        Request::Hit | Request::Reply { .. } if is_global => return Answer::Decline,
-        Request::Hit | Request::Reply { .. } => {
-            cx.queue = Some(LOCAL);
-            cx.victim = Some(if local >= share { LOCAL } else { GLOBAL });
-        }
-        _ => return Answer::Decline,
+        let has_share = cx.state_of(LOCAL).len >= cx.capacity / LOCAL_SHARE;
+        cx.victim = Some(if has_share { LOCAL } else { GLOBAL });
     }
-    Answer::Accept
+    cx.queue = Some(LOCAL);
+    true
 }
 
 /// The policy.
@@ -105,10 +80,39 @@ impl Policy for Central {
         directory::lookup(cx)
     }
 
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        match cx.me {
-            NodeId::ORIGIN => at_server(cx, request),
-            _ => at_client(cx, request),
+    fn on_fetch(cx: &mut Context<'_>, requester: NodeId, _: u8, word: Word) -> Answer {
+        if cx.me == NodeId::ORIGIN {
+            return directory::serve(cx, requester, Word::pack(STAMP, [stamp(cx)]));
+        }
+        match cx.cached {
+            true => make_global(cx, word),
+            false => cx.tell(NodeId::ORIGIN, Word::EMPTY),
+        }
+        Answer::accept_if(cx.cached)
+    }
+
+    fn on_reply(cx: &mut Context<'_>, _: Option<NodeId>, _: Word) -> bool {
+        use_locally(cx)
+    }
+
+    fn on_hit(cx: &mut Context<'_>) {
+        use_locally(cx);
+    }
+
+    fn on_offer(cx: &mut Context<'_>, _: u8, word: Word) -> OfferAnswer {
+        if cx.me == NodeId::ORIGIN {
+            return OfferAnswer::Decline;
+        }
+        make_global(cx, word);
+        OfferAnswer::Accept
+    }
+
+    fn on_notice(cx: &mut Context<'_>, from: NodeId, word: Word) {
+        if cx.me == NodeId::ORIGIN {
+            directory::remove(cx, from);
+            if let [oldest @ 1..=u32::MAX] = word.unpack(STAMP) {
+                cx.set_tally(from, oldest);
+            }
         }
     }
 
@@ -117,18 +121,16 @@ impl Policy for Central {
             let evicted = core::mem::take(&mut cx.note);
             if evicted != Word::EMPTY {
                 let rest = cx.state_of(GLOBAL);
-                cx.tell(
-                    NodeId::ORIGIN,
-                    if rest.len > 0 { rest.oldest } else { evicted },
-                );
+                let oldest = if rest.len > 0 { rest.oldest } else { evicted };
+                cx.tell(NodeId::ORIGIN, oldest);
             }
             return Answer::Decline;
         }
         let is_last_copy = cx.may_offer && directory::holders(cx).next().is_none();
-        let heir = holder_of_oldest(cx).filter(|_| is_last_copy);
-        heir.map_or(Answer::Decline, |heir| {
-            directory::add(cx, heir);
-            Answer::Forward(heir, Word::pack(STAMP, [stamp(cx)]))
+        let client = holder_of_oldest(cx).filter(|_| is_last_copy);
+        client.map_or(Answer::Decline, |client| {
+            directory::add(cx, client);
+            Answer::Forward(client, Word::pack(STAMP, [stamp(cx)]))
         })
     }
 }

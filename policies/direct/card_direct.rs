@@ -8,7 +8,6 @@ mod module;
 
 module::module_policy! {
     policy: direct::Direct,
-    setting: 0,
     name: "card_direct",
     description: "Direct Client Cooperation for CARD",
     license: "GPL",

@@ -2,7 +2,7 @@
 
 //! An example of a policy: each node lends its free memory to the member before it.
 
-use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Request, Source, Word};
+use coopcache::policy::{Answer, Context, Lookup, NodeId, OfferAnswer, Policy, Word};
 
 mod module {
     include!(concat!(env!("CARD"), "/policies/module.rs"));
@@ -10,7 +10,6 @@ mod module {
 
 module::module_policy! {
     policy: Buddy,
-    setting: 0,
     name: "card_buddy",
     description: "Evicts to the next member",
     license: "GPL",
@@ -19,11 +18,9 @@ module::module_policy! {
 /// The note on a block that has been sent to the buddy.
 const SENT: Word = Word([1, 0, 0, 0]);
 
-/// The next member, in a ring.
+/// The next member, counting round from the last to the first.
 fn buddy(cx: &Context<'_>) -> Option<NodeId> {
-    let later = cx.members.iter().filter(|&&member| member > cx.me);
-    let next = later.chain(cx.members).next().copied();
-    next.filter(|&member| cx.is_peer(member))
+    cx.peers().find(|&peer| peer > cx.me).or(cx.peers().next())
 }
 
 struct Buddy;
@@ -32,18 +29,13 @@ impl Policy for Buddy {
     const NAME: &'static str = "buddy";
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        let holder = buddy(cx).filter(|_| cx.note == SENT);
-        Lookup {
-            source: holder.map_or(Source::Disk, Source::Member),
-            exclusive: true,
-        }
+        Lookup::exclusive(buddy(cx).filter(|_| cx.note == SENT))
     }
 
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        match request {
-            Request::Fetch { .. } if !cx.cached => Answer::Decline,
-            Request::Offer { .. } if !cx.has_room => Answer::Decline,
-            _ => Answer::Accept,
+    fn on_offer(cx: &mut Context<'_>, _: u8, _: Word) -> OfferAnswer {
+        match cx.has_room {
+            true => OfferAnswer::Accept,
+            false => OfferAnswer::Decline,
         }
     }
 

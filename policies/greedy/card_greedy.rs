@@ -10,7 +10,6 @@ mod module;
 
 module::module_policy! {
     policy: greedy::Greedy,
-    setting: 0,
     name: "card_greedy",
     description: "Greedy Forwarding for CARD",
     license: "GPL",

@@ -8,7 +8,6 @@ mod module;
 
 module::module_policy! {
     policy: hdc::Hdc,
-    setting: 0,
     name: "card_hdc",
     description: "Hash-distributed caching for CARD",
     license: "GPL",

@@ -2,10 +2,11 @@
 
 //! Hash-Distributed Caching (Dahlin et al. 1994; Olaru 2004, §4.6).
 //!
-//! Each block has a home, which is the only place to look for it. Homes fill with what the disk
-//! node evicts.
+//! Each block has a home, which is the only place to look for it. The homes fill with what the
+//! disk node evicts. The other hooks keep their defaults: a node serves what it holds and caches
+//! what it reads, and a write leaves no index to update.
 
-use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Request, Source, Word};
+use coopcache::policy::{Answer, Context, Lookup, NodeId, OfferAnswer, Policy, Word};
 
 /// The policy.
 pub struct Hdc;
@@ -13,34 +14,21 @@ pub struct Hdc;
 impl Policy for Hdc {
     const NAME: &'static str = "hdc";
 
-    /// Every miss goes to the block's home. The disk node keeps what it reads.
+    /// Every miss goes to the block's home. The disk node caches what it reads.
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        let source = match cx.home() {
-            home if home == cx.me => Source::Disk,
-            home => Source::Member(home),
-        };
-        Lookup {
-            source,
-            exclusive: false,
-        }
+        Lookup::inclusive(cx.peer(cx.home()))
     }
 
-    /// A home serves what it has and leaves the rest to the disk node.
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        match request {
-            Request::Fetch { .. } if !cx.cached => Answer::Decline,
-            _ => Answer::Accept,
-        }
-    }
-
-    /// Only the disk node saves what it evicts, at the block's home.
+    /// The disk node sends what it evicts to the block's home. A client drops what it evicts.
     fn handle_eviction(cx: &mut Context<'_>) -> Answer {
-        if cx.me == NodeId::ORIGIN && cx.home() != cx.me {
-            Answer::Forward(cx.home(), Word::EMPTY)
-        } else {
-            Answer::Decline
+        match cx.peer(cx.home()) {
+            Some(home) if cx.me == NodeId::ORIGIN => Answer::Forward(home, Word::EMPTY),
+            _ => Answer::Decline,
         }
     }
 
-    // The driver drops every copy of a written block, and there is no index to tend.
+    /// The home caches what it is sent.
+    fn on_offer(_: &mut Context<'_>, _: u8, _: Word) -> OfferAnswer {
+        OfferAnswer::Accept
+    }
 }

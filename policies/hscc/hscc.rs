@@ -12,10 +12,10 @@
 #[path = "words.rs"]
 mod words;
 
-use coopcache::policy::{Answer, Context, Lookup, NodeId, Policy, Queue, Request, Source, Word};
+use coopcache::policy::{Answer, Context, Lookup, NodeId, OfferAnswer, Policy, Queue, Word};
 use words::{Entry, Message};
 
-/// The setting that mends a chain as soon as a copy leaves it, at the price of more messages.
+/// The setting that repairs a chain as soon as a copy leaves it, at the cost of more messages.
 pub const EAGER: u64 = 1;
 
 /// How many nodes an evicted block may visit.
@@ -28,51 +28,43 @@ impl Policy for Hscc {
     const NAME: &'static str = "hscc";
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        let home = Some(cx.home());
-        let source = peer(cx, Entry::from(cx.note).next).or(peer(cx, home));
-        Lookup {
-            source: source.map_or(Source::Disk, Source::Member),
-            exclusive: true,
-        }
+        let hint = cx.peer(Entry::from(cx.note).next);
+        Lookup::exclusive(hint.or(cx.peer(cx.home())))
     }
 
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        Node::with(cx, |node| match request {
-            Request::Fetch {
-                requester, hops, ..
-            } => node.fetch(requester, hops),
-            Request::Reply { source, .. } => node.reply(source),
-            Request::Hit => Answer::Accept,
-            Request::Query { .. } => Answer::Decline,
-            Request::Offer { hops, word } => node.offer(hops, word).unwrap_or(Answer::Decline),
-            Request::Notice { from, word } => {
-                node.notice(from, word);
-                Answer::Decline
-            }
-        })
+    fn on_fetch(cx: &mut Context<'_>, requester: NodeId, hops: u8, _: Word) -> Answer {
+        Node::with(cx, |node| node.fetch(requester, hops))
+    }
+
+    fn on_reply(cx: &mut Context<'_>, supplier: Option<NodeId>, _: Word) -> bool {
+        Node::with(cx, |node| node.reply(supplier));
+        true
+    }
+
+    fn on_offer(cx: &mut Context<'_>, hops: u8, word: Word) -> OfferAnswer {
+        Node::with(cx, |node| node.offer(hops, word))
+    }
+
+    fn on_notice(cx: &mut Context<'_>, from: NodeId, word: Word) {
+        if let Some(message) = Message::parse(word) {
+            Node::with(cx, |node| node.notice(from, message));
+        }
     }
 
     fn handle_eviction(cx: &mut Context<'_>) -> Answer {
         Node::with(cx, |node| node.evict().unwrap_or(Answer::Decline))
     }
 
-    /// The driver reaches every node that has an entry, so no invalidation need walk the chain.
+    /// The driver reaches every node that has an entry, so an invalidation need not walk the chain.
     fn keep_consistency(cx: &mut Context<'_>) {
-        Node::with(cx, |node| {
-            node.uncount();
-            node.entry = Entry::default();
-        });
+        Node::with(cx, |node| node.uncount());
+        cx.note = Word::EMPTY;
     }
 }
 
-/// Whether HSCC took this node's copy in. The disk node's copy of what it read for others is not.
+/// Whether this node's copy is in the chain. What the disk node has read for others is not.
 pub fn is_in_chain(cx: &Context<'_>) -> bool {
     Entry::from(cx.note).counted.is_some()
-}
-
-/// `node`, if it is another member that runs HSCC.
-fn peer(cx: &Context<'_>, node: Option<NodeId>) -> Option<NodeId> {
-    node.filter(|&node| cx.is_peer(node))
 }
 
 /// This node's view of one block.
@@ -103,13 +95,14 @@ impl<'b> Node<'_, 'b> {
     }
 
     fn tell(&mut self, node: Option<NodeId>, message: Message) {
-        if let Some(node) = peer(self.cx, node) {
+        if let Some(node) = self.cx.peer(node) {
             self.cx.tell(node, message);
         }
     }
 
+    /// A holder serves the block. The home forwards a first request to the most recent copy.
     fn fetch(&mut self, requester: NodeId, hops: u8) -> Answer {
-        let holder = peer(self.cx, self.entry.next).filter(|&holder| holder != requester);
+        let holder = self.cx.peer(self.entry.next);
         if self.cx.cached || self.is_home() {
             self.entry.next = Some(requester);
         }
@@ -118,37 +111,31 @@ impl<'b> Node<'_, 'b> {
                 self.cx.queue = Some(Queue::SPARE);
                 Answer::Accept
             }
-            Some(holder) if self.is_home() && hops == 1 => Answer::Forward(holder, Word::EMPTY),
+            Some(holder) if self.is_home() && hops == 1 && holder != requester => {
+                Answer::Forward(holder, Word::EMPTY)
+            }
             _ => Answer::Decline,
         }
     }
 
-    fn reply(&mut self, source: Source) -> Answer {
+    fn reply(&mut self, supplier: Option<NodeId>) {
         // A request that followed this node's own hint has not passed the home.
-        if let Some(hint) = peer(self.cx, self.entry.next).filter(|&hint| hint != self.home) {
-            let moved = Message::Moved {
-                evictor: hint,
-                holder: Some(self.cx.me),
-                forget: false,
-            };
-            self.tell(Some(self.home), moved);
+        let hint = self.cx.peer(self.entry.next);
+        if let Some(hint) = hint.filter(|&hint| hint != self.home) {
+            self.report_move(hint, Some(self.cx.me), false);
         }
-        self.entry.previous = match source {
-            Source::Disk => None,
-            Source::Member(member) => Some(member),
-        };
-        self.hold_most_recent()
+        self.entry.previous = supplier;
+        self.hold_most_recent();
     }
 
-    fn hold_most_recent(&mut self) -> Answer {
+    /// Makes this copy the end of the chain, and counts it towards its home in `tally`.
+    fn hold_most_recent(&mut self) {
         self.entry.next = None;
         if self.entry.counted.is_none() {
-            if let Some(tally) = self.cx.tally.get_mut(self.home.index()) {
-                *tally = tally.saturating_add(1);
-                self.entry.counted = Some(self.home);
-            }
+            let count = self.cx.tally_of(self.home).saturating_add(1);
+            self.cx.set_tally(self.home, count);
+            self.entry.counted = Some(self.home);
         }
-        Answer::Accept
     }
 
     fn uncount(&mut self) {
@@ -164,20 +151,15 @@ impl<'b> Node<'_, 'b> {
     fn least_loaded(&mut self) -> Option<NodeId> {
         let stripe = self.cx.block.stripe().0.wrapping_add(1);
         let [chosen_for, chosen, ..] = *self.cx.scratch;
-        let last = peer(self.cx, Some(NodeId(chosen as u16))).filter(|_| chosen_for == stripe);
-        let node = last.or_else(|| {
-            let peers = self
-                .cx
-                .members
-                .iter()
-                .copied()
-                .filter(|&node| node != self.cx.me);
-            peers.min_by_key(|node| self.cx.tally.get(node.index()))
-        })?;
+        let last = (chosen_for == stripe).then_some(NodeId(chosen as u16));
+        let load = |&node: &NodeId| self.cx.tally_of(node);
+        let search = || self.cx.peers().min_by_key(load);
+        let node = self.cx.peer(last).or_else(search)?;
         (self.cx.scratch[0], self.cx.scratch[1]) = (stripe, node.0.into());
         Some(node)
     }
 
+    /// Saves the end of a chain at the previous node, and a sole copy at the least loaded peer.
     fn evict(&mut self) -> Option<Answer> {
         self.uncount();
         let evictor = self.cx.me;
@@ -187,7 +169,7 @@ impl<'b> Node<'_, 'b> {
             }
             return None;
         }
-        let Some(previous) = peer(self.cx, self.entry.previous) else {
+        let Some(previous) = self.cx.peer(self.entry.previous) else {
             self.entry = Entry::default();
             let target = self.least_loaded()?;
             return Some(Answer::Forward(target, Message::Singlet { evictor }.into()));
@@ -195,106 +177,85 @@ impl<'b> Node<'_, 'b> {
         if self.is_eager() {
             // The chain is up to date, so the previous node has a copy.
             self.entry = Entry::default();
-            self.cx.tell(
-                previous,
-                Message::Forget {
-                    holder: Some(previous),
-                },
-            );
-            self.report_move(evictor, Some(previous), false);
+            let holder = Some(previous);
+            self.tell(holder, Message::Forget { holder });
+            self.report_move(evictor, holder, false);
             return None;
         }
-        Some(Answer::Forward(
-            previous,
-            Message::MostRecent { evictor }.into(),
-        ))
+        let message = Message::MostRecent { evictor };
+        Some(Answer::Forward(previous, message.into()))
     }
 
-    fn offer(&mut self, hops: u8, word: Word) -> Option<Answer> {
-        let (evictor, onward, in_chain) = match Message::parse(word)? {
-            Message::Singlet { evictor } => (evictor, Some(self.home), false),
-            Message::MostRecent { evictor } => (evictor, self.entry.previous, true),
-            _ => return None,
+    /// Takes an evicted block if there is room, and otherwise passes it on while it has hops left.
+    fn offer(&mut self, hops: u8, word: Word) -> OfferAnswer {
+        let (evictor, onward, in_chain) = match Message::parse(word) {
+            Some(Message::Singlet { evictor }) => (evictor, Some(self.home), false),
+            Some(Message::MostRecent { evictor }) => (evictor, self.entry.previous, true),
+            _ => return OfferAnswer::Decline,
         };
         if !self.cx.cached && !self.cx.has_room {
-            let onward = peer(self.cx, onward).filter(|&node| hops < DEPTH && node != evictor);
-            match onward {
-                Some(node) => return Some(Answer::Forward(node, word)),
-                None if in_chain => {}
-                None => {
+            match self.cx.peer(onward) {
+                Some(node) if hops < DEPTH && node != evictor => {
+                    return OfferAnswer::Forward(node, word)
+                }
+                _ if in_chain => {}
+                _ => {
                     self.report_move(evictor, None, false);
-                    return None;
+                    return OfferAnswer::Decline;
                 }
             }
         }
         // The home may know of a newer request than the evictor's.
-        let newer = self
-            .entry
-            .next
-            .filter(|&next| self.is_home() && next != evictor);
+        let next = self.entry.next;
         self.report_move(evictor, Some(self.cx.me), in_chain);
-        let answer = self.hold_most_recent();
-        self.entry.next = newer;
-        Some(answer)
+        self.hold_most_recent();
+        self.entry.next = next.filter(|&next| self.is_home() && next != evictor);
+        OfferAnswer::Accept
     }
 
-    fn report_move(&mut self, evictor: NodeId, holder: Option<NodeId>, forget: bool) {
-        if self.is_home() {
-            self.moved(evictor, holder, forget);
-        } else {
-            self.tell(
-                Some(self.home),
-                Message::Moved {
-                    evictor,
-                    holder,
-                    forget,
-                },
-            );
+    /// Tells the home, which may be this node, that the most recent copy has moved.
+    fn report_move(&mut self, from: NodeId, to: Option<NodeId>, forget: bool) {
+        let moved = Message::Moved { from, to, forget };
+        match self.is_home() {
+            true => self.notice(self.home, moved),
+            false => self.tell(Some(self.home), moved),
         }
     }
 
-    /// At the home: follows the most recent copy, unless there has been a newer request.
-    fn moved(&mut self, evictor: NodeId, holder: Option<NodeId>, forget: bool) {
-        if self.entry.next.is_none_or(|next| next == evictor) {
-            self.entry.next = peer(self.cx, holder);
-            if forget {
-                self.tell(Some(evictor), Message::Forget { holder });
-            }
-        }
-    }
-
-    fn notice(&mut self, from: NodeId, word: Word) {
+    fn notice(&mut self, sender: NodeId, message: Message) {
         let (me, cached) = (self.cx.me, self.cx.cached);
         let Entry { previous, next, .. } = self.entry;
-        match Message::parse(word) {
-            Some(Message::Moved {
-                evictor,
-                holder,
-                forget,
-            }) if self.is_home() => self.moved(evictor, holder, forget),
-            Some(Message::Forget { holder }) if holder == Some(me) => {
-                self.entry.next.take_if(|next| *next == from);
+        match message {
+            // The home follows the most recent copy, unless there has been a newer request.
+            Message::Moved { from, to, forget }
+                if self.is_home() && next.is_none_or(|next| next == from) =>
+            {
+                self.entry.next = self.cx.peer(to);
+                self.tell(forget.then_some(from), Message::Forget { holder: to });
             }
-            Some(forget @ Message::Forget { holder }) if !cached => {
-                self.tell(previous.filter(|_| previous != holder), forget);
+            Message::Forget { holder } if holder == Some(me) => {
+                self.entry.next.take_if(|next| *next == sender);
+            }
+            Message::Forget { holder } if !cached => {
+                self.tell(previous.filter(|_| previous != holder), message);
                 self.drop_entry();
             }
-            Some(Message::Evicted) if cached => {
-                self.entry.previous.take_if(|previous| *previous == from);
-                self.tell(Some(from), Message::NewNext { next: me });
+            Message::Evicted if cached => {
+                self.entry.previous.take_if(|previous| *previous == sender);
+                self.tell(Some(sender), Message::NewNext { next: me });
             }
-            Some(Message::Evicted) => self.tell(next, Message::Evicted),
-            Some(Message::NewNext { next }) if cached => {
+            Message::Evicted => self.tell(next, message),
+            Message::NewNext { next } if cached => {
                 if !self.is_home() {
                     self.entry.next = Some(next);
                 }
                 self.tell(Some(next), Message::NewPrevious);
             }
-            Some(new_next @ Message::NewNext { .. }) => {
-                self.tell(previous, new_next);
+            Message::NewNext { .. } => {
+                self.tell(previous, message);
                 self.drop_entry();
             }
-            Some(Message::NewPrevious) if cached => self.entry.previous = Some(from),
+            Message::NewPrevious if cached => self.entry.previous = Some(sender),
             _ => {}
         }
     }

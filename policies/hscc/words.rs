@@ -12,7 +12,7 @@ fn unpack(field: u16) -> Option<NodeId> {
     field.checked_sub(1).map(NodeId)
 }
 
-/// What a node knows about a block. Its size does not depend on the cluster's.
+/// A node's index entry for a block. Its size does not depend on the cluster's.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Entry {
     /// The member that this node's copy came from; none if it came from the disk.
@@ -35,12 +35,8 @@ impl From<Word> for Entry {
 
 impl From<Entry> for Word {
     fn from(entry: Entry) -> Self {
-        Self([
-            pack(entry.previous),
-            pack(entry.next),
-            pack(entry.counted),
-            0,
-        ])
+        let [previous, next, counted] = [entry.previous, entry.next, entry.counted].map(pack);
+        Self([previous, next, counted, 0])
     }
 }
 
@@ -51,11 +47,11 @@ pub(super) enum Message {
     Singlet { evictor: NodeId },
     /// With an offer: this is the most recent copy.
     MostRecent { evictor: NodeId },
-    /// To the home: `holder` has the most recent copy, in the place of `evictor`. With `forget`, the
-    /// evictor still has an entry, and waits to be told to drop it.
+    /// To the home: the most recent copy has moved. With `forget`, the node that it has left still
+    /// has an entry, and waits to be told to drop it.
     Moved {
-        evictor: NodeId,
-        holder: Option<NodeId>,
+        from: NodeId,
+        to: Option<NodeId>,
         forget: bool,
     },
     /// Lazy elimination, from the home down the chain: drop your entry, unless you are `holder`.
@@ -75,8 +71,8 @@ impl Message {
             1 => Self::Singlet { evictor: first? },
             2 => Self::MostRecent { evictor: first? },
             3 => Self::Moved {
-                evictor: first?,
-                holder: second,
+                from: first?,
+                to: second,
                 forget: flag != 0,
             },
             4 => Self::Forget { holder: first },
@@ -93,9 +89,7 @@ impl From<Message> for Word {
         let (kind, first, second) = match message {
             Message::Singlet { evictor } => (1, Some(evictor), None),
             Message::MostRecent { evictor } => (2, Some(evictor), None),
-            Message::Moved {
-                evictor, holder, ..
-            } => (3, Some(evictor), holder),
+            Message::Moved { from, to, .. } => (3, Some(from), to),
             Message::Forget { holder } => (4, holder, None),
             Message::Evicted => (5, None, None),
             Message::NewNext { next } => (6, Some(next), None),

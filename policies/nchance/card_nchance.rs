@@ -12,7 +12,6 @@ pub mod nchance;
 
 module::module_policy! {
     policy: nchance::NChance,
-    setting: 0,
     name: "card_nchance",
     description: "N-Chance Forwarding for CARD",
     license: "GPL",

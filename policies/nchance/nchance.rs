@@ -4,7 +4,7 @@
 //!
 //! The disk node is the paper's server: it caches what it reads, and knows which clients hold a
 //! block. A client that evicts a *singlet*, the only copy among clients, sends it to a random peer.
-//! It goes round like this at most n times without being used.
+//! A singlet is passed on like this at most n times without being used.
 //!
 //! The paper's client asks the server whether a block is a singlet when it evicts it. An eviction
 //! can't wait here, so the server says so when it sends the block and whenever that changes.
@@ -12,9 +12,8 @@
 #[path = "server.rs"]
 mod server;
 
-use coopcache::policy::{
-    Answer, Context, Lookup, Needs, NodeId, Policy, Queue, Request, Word, MAX_EXTRA_NOTES,
-};
+use coopcache::policy::{Answer, Context, Lookup, Needs, NodeId, OfferAnswer, Policy};
+use coopcache::policy::{Queue, Word, MAX_EXTRA_NOTES};
 use server::Message;
 
 use crate::directory;
@@ -22,7 +21,7 @@ use crate::directory;
 /// How often an unused singlet is passed on.
 const N: u8 = 2;
 
-/// What a client's copy is. Each kind has a queue, in the order in which they make way for an offer.
+/// The kinds of a client's copy. Each has a queue, and an offer evicts from them in this order.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
     /// The server has been told that it is gone.
@@ -46,7 +45,7 @@ impl Kind {
     }
 }
 
-/// A client's note: its copy's queue, and the count of uses at this one's last.
+/// A client's note: its copy's queue, and the shard's count of uses when the copy was last used.
 const NOTE: [u32; 2] = [8, 32];
 
 fn kind(cx: &Context<'_>) -> Kind {
@@ -58,7 +57,9 @@ fn kind(cx: &Context<'_>) -> Kind {
     }
 }
 
-fn set(cx: &mut Context<'_>, kind: Kind, used_at: u32) {
+/// Changes the copy's kind without counting a use.
+fn set(cx: &mut Context<'_>, kind: Kind) {
+    let [_, used_at] = cx.note.unpack(NOTE);
     cx.note = Word::pack(NOTE, [kind.queue().0.into(), used_at]);
     cx.queue = Some(kind.queue());
 }
@@ -66,34 +67,28 @@ fn set(cx: &mut Context<'_>, kind: Kind, used_at: u32) {
 /// Makes the copy the most recently used.
 fn touch(cx: &mut Context<'_>, kind: Kind) {
     cx.scratch[0] = cx.scratch[0].wrapping_add(1);
-    set(cx, kind, cx.scratch[0] as u32);
+    cx.note = Word::pack(NOTE, [0, cx.scratch[0] as u32]);
+    set(cx, kind);
 }
 
 /// The queue of a discarded block, or else of the least recently used.
 fn least_recently_used(cx: &Context<'_>) -> Option<Queue> {
-    let queues = (0..Kind::QUEUES)
-        .map(Queue)
-        .filter(|&queue| cx.state_of(queue).len > 0);
-    queues.max_by_key(|&queue| {
+    let queues = (0..Kind::QUEUES).map(Queue);
+    let filled = queues.filter(|&queue| cx.state_of(queue).len > 0);
+    filled.max_by_key(|&queue| {
         let [_, used_at] = cx.state_of(queue).oldest.unpack(NOTE);
-        (
-            queue == Kind::Discarded.queue(),
-            (cx.scratch[0] as u32).wrapping_sub(used_at),
-        )
+        let age = (cx.scratch[0] as u32).wrapping_sub(used_at);
+        (queue == Kind::Discarded.queue(), age)
     })
 }
 
 /// A client other than this one. The choice holds for a stripe, so that its blocks travel together.
 fn random_peer(cx: &Context<'_>, chances: u8) -> Option<NodeId> {
-    let mut peers = cx
-        .members
-        .iter()
-        .copied()
-        .filter(|&node| node != cx.me && node != NodeId::ORIGIN);
+    let mut peers = cx.peers().filter(|&node| node != NodeId::ORIGIN);
     let clients = cx.members.len() - usize::from(cx.is_peer(NodeId::ORIGIN));
     let seed = cx.block.stripe().0 ^ cx.now.0 ^ u64::from(chances);
-    let luck = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    peers.nth(((luck * clients.saturating_sub(1) as u64) >> 32) as usize)
+    let hash = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    peers.nth(((hash * clients.saturating_sub(1) as u64) >> 32) as usize)
 }
 
 /// The policy.
@@ -111,59 +106,60 @@ impl Policy for NChance {
         directory::lookup(cx)
     }
 
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        if cx.me == NodeId::ORIGIN {
-            return server::handle_request(cx, request);
-        }
-        let [_, used_at] = cx.note.unpack(NOTE);
-        match (request, kind(cx)) {
-            (Request::Fetch { .. }, _) if !cx.cached => {
-                cx.tell(NodeId::ORIGIN, Message::Dropped);
-                return Answer::Decline;
-            }
+    fn on_fetch(cx: &mut Context<'_>, requester: NodeId, _: u8, _: Word) -> Answer {
+        match kind(cx) {
+            _ if cx.me == NodeId::ORIGIN => return server::on_fetch(cx, requester),
+            _ if !cx.cached => cx.tell(NodeId::ORIGIN, Message::Dropped),
             // The server's own cache does not count, so its reads change nothing.
-            (
-                Request::Fetch {
-                    requester: NodeId::ORIGIN,
-                    ..
-                },
-                _,
-            ) => {}
-            (Request::Fetch { .. }, Kind::Recirculating(_)) => {
+            _ if requester == NodeId::ORIGIN => {}
+            Kind::Recirculating(_) => {
                 cx.tell(NodeId::ORIGIN, Message::Dropped);
-                set(cx, Kind::Discarded, used_at);
+                set(cx, Kind::Discarded);
             }
-            (Request::Fetch { .. }, _) => cx.word = Message::Duplicated.into(),
-            (Request::Hit, Kind::Recirculating(_)) => touch(cx, Kind::Singlet),
-            (Request::Hit, Kind::Discarded) => touch(cx, Kind::Duplicate),
-            (Request::Hit, kind) => touch(cx, kind),
-            (Request::Reply { word, .. }, _) => {
-                cx.victim = least_recently_used(cx);
-                match Message::parse(word) {
-                    Some(Message::Duplicated) => touch(cx, Kind::Duplicate),
-                    _ => touch(cx, Kind::Singlet),
-                }
-            }
-            (Request::Offer { word, .. }, _) => match Message::parse(word) {
-                Some(Message::Recirculate { .. }) if cx.cached => touch(cx, Kind::Singlet),
-                Some(Message::Recirculate {
-                    chances: chances @ 1..=N,
-                }) => {
-                    touch(cx, Kind::Recirculating(chances));
-                }
-                _ => return Answer::Decline,
-            },
-            (Request::Query { .. }, _) => return Answer::Decline,
-            (Request::Notice { word, .. }, kind) => match (Message::parse(word), kind) {
-                _ if !cx.cached => {}
-                (Some(Message::Sole), Kind::Duplicate) => set(cx, Kind::Singlet, used_at),
-                (Some(Message::Duplicated), Kind::Singlet | Kind::Recirculating(_)) => {
-                    set(cx, Kind::Duplicate, used_at);
-                }
-                _ => {}
-            },
+            _ => cx.word = Message::Duplicated.into(),
         }
-        Answer::Accept
+        Answer::accept_if(cx.cached)
+    }
+
+    fn on_reply(cx: &mut Context<'_>, _: Option<NodeId>, word: Word) -> bool {
+        if cx.me != NodeId::ORIGIN {
+            cx.victim = least_recently_used(cx);
+            match Message::parse(word) {
+                Some(Message::Duplicated) => touch(cx, Kind::Duplicate),
+                _ => touch(cx, Kind::Singlet),
+            }
+        }
+        true
+    }
+
+    fn on_hit(cx: &mut Context<'_>) {
+        match kind(cx) {
+            _ if cx.me == NodeId::ORIGIN => cx.queue = Some(Queue::PLAIN),
+            Kind::Recirculating(_) => touch(cx, Kind::Singlet),
+            Kind::Discarded => touch(cx, Kind::Duplicate),
+            kind => touch(cx, kind),
+        }
+    }
+
+    fn on_offer(cx: &mut Context<'_>, _: u8, word: Word) -> OfferAnswer {
+        match Message::parse(word).filter(|_| cx.me != NodeId::ORIGIN) {
+            Some(Message::Recirculate(_)) if cx.cached => touch(cx, Kind::Singlet),
+            Some(Message::Recirculate(chances @ 1..=N)) => touch(cx, Kind::Recirculating(chances)),
+            _ => return OfferAnswer::Decline,
+        }
+        OfferAnswer::Accept
+    }
+
+    fn on_notice(cx: &mut Context<'_>, from: NodeId, word: Word) {
+        match (Message::parse(word), kind(cx)) {
+            _ if cx.me == NodeId::ORIGIN => server::on_notice(cx, from, word),
+            _ if !cx.cached => {}
+            (Some(Message::Sole), Kind::Duplicate) => set(cx, Kind::Singlet),
+            (Some(Message::Duplicated), Kind::Singlet | Kind::Recirculating(_)) => {
+                set(cx, Kind::Duplicate);
+            }
+            _ => {}
+        }
     }
 
     fn handle_eviction(cx: &mut Context<'_>) -> Answer {
@@ -181,7 +177,7 @@ impl Policy for NChance {
         match random_peer(cx, chances).filter(|_| chances > 0 && cx.may_offer) {
             Some(peer) => {
                 cx.tell(NodeId::ORIGIN, Message::Moved { to: peer });
-                Answer::Forward(peer, Message::Recirculate { chances }.into())
+                Answer::Forward(peer, Message::Recirculate(chances).into())
             }
             None => {
                 cx.tell(NodeId::ORIGIN, Message::Dropped);

@@ -2,7 +2,7 @@
 
 //! The server's part, and the messages that keep its directory.
 
-use coopcache::policy::{Answer, Context, NodeId, Queue, Request, Word};
+use coopcache::policy::{Answer, Context, NodeId, Word};
 
 use crate::directory::{self, holders};
 
@@ -13,8 +13,8 @@ pub(super) enum Message {
     Duplicated,
     /// To a client: yours is the only copy now.
     Sole,
-    /// With an offer: this is a singlet.
-    Recirculate { chances: u8 },
+    /// With an offer: this is a singlet with so many chances left.
+    Recirculate(u8),
     /// To the server: the sender's copy is gone.
     Dropped,
     /// To the server: the sender's copy has gone to this client.
@@ -26,9 +26,7 @@ impl Message {
         Some(match kind {
             1 => Self::Duplicated,
             2 => Self::Sole,
-            3 => Self::Recirculate {
-                chances: value as u8,
-            },
+            3 => Self::Recirculate(value as u8),
             4 => Self::Dropped,
             5 => Self::Moved { to: NodeId(value) },
             _ => return None,
@@ -41,7 +39,7 @@ impl From<Message> for Word {
         let (kind, value) = match message {
             Message::Duplicated => (1, 0),
             Message::Sole => (2, 0),
-            Message::Recirculate { chances } => (3, chances.into()),
+            Message::Recirculate(chances) => (3, chances.into()),
             Message::Dropped => (4, 0),
             Message::Moved { to } => (5, to.0),
         };
@@ -54,40 +52,32 @@ fn sole_holder(cx: &Context<'_>) -> Option<NodeId> {
     holders(cx).next().filter(|_| holders(cx).count() == 1)
 }
 
-/// Serves a block, or hears of one, and tells its holder when it becomes or ceases to be a singlet.
-pub(super) fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-    match request {
-        Request::Fetch { requester, .. } => {
-            let answer = directory::serve(cx, requester, Word::EMPTY);
+/// Serves a fetch, and tells the holder of a singlet that its copy is no longer the only one.
+pub(super) fn on_fetch(cx: &mut Context<'_>, requester: NodeId) -> Answer {
+    let answer = directory::serve(cx, requester, Word::EMPTY);
+    if let Some(sole) = sole_holder(cx) {
+        cx.tell(sole, Message::Duplicated);
+    }
+    if holders(cx).next().is_some() {
+        cx.word = Message::Duplicated.into();
+    }
+    directory::add(cx, requester);
+    answer
+}
+
+/// Updates the directory, and tells a holder when its copy has become a singlet.
+pub(super) fn on_notice(cx: &mut Context<'_>, from: NodeId, word: Word) {
+    match Message::parse(word) {
+        Some(Message::Moved { to }) => {
+            directory::remove(cx, from);
+            directory::add(cx, to);
+        }
+        Some(Message::Dropped) => {
+            directory::remove(cx, from);
             if let Some(sole) = sole_holder(cx) {
-                cx.tell(sole, Message::Duplicated);
+                cx.tell(sole, Message::Sole);
             }
-            if holders(cx).next().is_some() {
-                cx.word = Message::Duplicated.into();
-            }
-            directory::add(cx, requester);
-            answer
         }
-        Request::Notice { from, word } => {
-            match Message::parse(word) {
-                Some(Message::Moved { to }) => {
-                    directory::remove(cx, from);
-                    directory::add(cx, to);
-                }
-                Some(Message::Dropped) => {
-                    directory::remove(cx, from);
-                    if let Some(sole) = sole_holder(cx) {
-                        cx.tell(sole, Message::Sole);
-                    }
-                }
-                _ => {}
-            }
-            Answer::Decline
-        }
-        Request::Offer { .. } | Request::Query { .. } => Answer::Decline,
-        Request::Hit | Request::Reply { .. } => {
-            cx.queue = Some(Queue::PLAIN);
-            Answer::Accept
-        }
+        _ => {}
     }
 }

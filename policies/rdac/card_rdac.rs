@@ -10,7 +10,6 @@ pub mod rdac;
 
 module::module_policy! {
     policy: rdac::Rdac,
-    setting: 0,
     name: "card_rdac",
     description: "Request-distribution-aware caching for CARD",
     license: "GPL",

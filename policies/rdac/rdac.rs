@@ -9,7 +9,7 @@ use coopcache::policy::{Answer, Class, Context, Lookup, Needs, Policy, Queue, Re
 
 use crate::hscc::{self, Hscc};
 
-/// Replicated blocks, which make way only when no others are left.
+/// The queue of replicated blocks, which are evicted only when no others are left.
 const REPLICAS: Queue = Queue(2);
 
 /// The policy.
@@ -38,18 +38,14 @@ impl Policy for Rdac {
             // No peer will ask for this copy, and the reader's page cache has one.
             Request::Reply { .. } if cx.class.has(Class::DIRECT) => {
                 cx.queue = Some(Queue::SPARE);
-                match replicated || cx.has_room {
-                    true => Answer::Accept,
-                    false => Answer::Decline,
-                }
+                Answer::accept_if(replicated || cx.has_room)
             }
             _ => Hscc::handle_request(cx, request),
         };
         match request {
             Request::Notice { .. } | Request::Query { .. } => {}
             _ if replicated => cx.queue = Some(REPLICAS),
-            Request::Hit => cx.queue = Some(Queue::PLAIN),
-            // HSCC would count it as superseded, but the discard cache goes by use alone.
+            // HSCC would make this copy spare, but the discard cache evicts in LRU order.
             Request::Fetch { .. } if !hscc::is_in_chain(cx) => cx.queue = Some(Queue::PLAIN),
             _ => {}
         }
@@ -58,7 +54,7 @@ impl Policy for Rdac {
 
     fn handle_eviction(cx: &mut Context<'_>) -> Answer {
         let saved = hscc::is_in_chain(cx) && !cx.class.has(Class::DROP);
-        // HSCC mends its index either way.
+        // HSCC updates its index whether or not the block is saved.
         match Hscc::handle_eviction(cx) {
             offer if saved => offer,
             _ => Answer::Decline,

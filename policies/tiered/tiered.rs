@@ -11,9 +11,7 @@
 //!
 //! The paper's master tells the reader where the block is. Here it passes the fetch on.
 
-use coopcache::policy::{
-    Answer, Audience, Context, Lookup, NodeId, Policy, Request, Source, Table, Word,
-};
+use coopcache::policy::{Answer, Audience, Context, Lookup, NodeId, Policy, Table, Word};
 
 /// Who gets summaries, and who gets queries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,19 +60,19 @@ impl Scheme {
     }
 }
 
-/// With a fetch to a master: ask the other masters.
+/// The word with which a fetch asks a master to query the other masters.
 const SEARCH: Word = Word([1, 0, 0, 0]);
 
-/// The first tier: a member whose summary lists the block. Each node starts with the one after it,
-/// which spreads the load.
+/// The first tier finds a member whose summary lists the block. To spread the load, each node
+/// starts with the member after itself.
 fn listed_holder(cx: &Context<'_>) -> Option<NodeId> {
     let later = cx.holders.iter().filter(|&&holder| holder > cx.me);
     let mut ring = later.chain(cx.holders).copied();
     ring.find(|&holder| !cx.standing(holder).lagging)
 }
 
-/// The second tier.
-fn search(cx: &mut Context<'_>) -> Source {
+/// The second tier starts a poll, or returns the master that is to start one.
+fn search(cx: &mut Context<'_>) -> Option<NodeId> {
     cx.poll = match Scheme::of(cx) {
         Scheme::Digests => None,
         Scheme::Queries => Some(Audience::Everyone),
@@ -83,24 +81,24 @@ fn search(cx: &mut Context<'_>) -> Source {
         _ if is_master(cx) => Some(Audience::Counterparts),
         _ => {
             cx.word = SEARCH;
-            return gateway(cx).map_or(Source::Disk, Source::Member);
+            return own_master(cx);
         }
     };
-    Source::Disk
+    None
 }
 
 fn is_master(cx: &Context<'_>) -> bool {
     cx.me != NodeId::ORIGIN && cx.standing(cx.me).rank == 0
 }
 
-/// This node's master, if it keeps up and there is another group to ask.
-fn gateway(cx: &Context<'_>) -> Option<NodeId> {
+/// This node's master, if it does not lag and there is another group to ask.
+fn own_master(cx: &Context<'_>) -> Option<NodeId> {
     cx.audience(Audience::Counterparts).next()?;
     let master = cx.audience(Audience::Group).next();
     master.filter(|&master| !cx.standing(master).lagging)
 }
 
-/// A master that is alone in its group has nobody to dedicate itself to.
+/// Whether this node is a master that caches nothing. One that is alone in its group does cache.
 fn is_dedicated(cx: &Context<'_>) -> bool {
     Scheme::of(cx) == Scheme::SummaryMasterQuery
         && is_master(cx)
@@ -113,33 +111,22 @@ impl Policy for Tiered {
     const NAME: &'static str = "tiered";
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        let source = match listed_holder(cx) {
-            Some(holder) => Source::Member(holder),
-            None if cx.me == NodeId::ORIGIN => Source::Disk,
-            None => search(cx),
-        };
-        Lookup {
-            source,
-            exclusive: false,
-        }
+        Lookup::inclusive(match listed_holder(cx) {
+            None if cx.me != NodeId::ORIGIN => search(cx),
+            holder => holder,
+        })
     }
 
-    fn handle_request(cx: &mut Context<'_>, request: Request) -> Answer {
-        match request {
-            Request::Fetch { .. } | Request::Query { .. } if cx.cached => Answer::Accept,
-            Request::Fetch { word: SEARCH, .. } => {
-                cx.poll = Some(Audience::Counterparts);
-                Answer::Decline
-            }
-            Request::Query { .. } => listed_holder(cx).map_or(Answer::Decline, |holder| {
-                Answer::Forward(holder, Word::EMPTY)
-            }),
-            Request::Reply { .. } if !is_dedicated(cx) => Answer::Accept,
-            _ => Answer::Decline,
-        }
+    fn on_fetch(cx: &mut Context<'_>, _: NodeId, _: u8, word: Word) -> Answer {
+        cx.poll = (!cx.cached && word == SEARCH).then_some(Audience::Counterparts);
+        Answer::accept_if(cx.cached)
     }
 
-    fn handle_eviction(_: &mut Context<'_>) -> Answer {
-        Answer::Decline
+    fn on_query(cx: &mut Context<'_>, _: NodeId, _: Word) -> Option<NodeId> {
+        cx.cached.then_some(cx.me).or_else(|| listed_holder(cx))
+    }
+
+    fn on_reply(cx: &mut Context<'_>, _: Option<NodeId>, _: Word) -> bool {
+        !is_dedicated(cx)
     }
 }

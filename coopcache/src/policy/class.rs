@@ -10,7 +10,7 @@
 pub struct Class(pub u32);
 
 impl Class {
-    /// That of a block which the map does not name.
+    /// The class of a block that the map does not name.
     pub const PLAIN: Self = Self(0);
     /// A miss goes straight to the disk node.
     pub const DIRECT: Self = Self(1 << 0);
@@ -23,7 +23,7 @@ impl Class {
     /// Every flag.
     pub const ALL: Self = Self((1 << 4) - 1);
 
-    /// Whether it has all the flags of `other`.
+    /// Whether this class has all the flags of `other`.
     #[inline]
     pub const fn has(self, other: Self) -> bool {
         self.0 & other.0 == other.0

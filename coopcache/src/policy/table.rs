@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! A policy as it crosses from its module to the driver.
+//! The table of hooks that a policy's module gives the driver.
 
 use super::{Answer, Context, Lookup, Needs, Policy, PolicyName, Request};
-use super::{ABI_VERSION, MAX_EXTRA_NOTES, MAX_QUEUES};
+use super::{MAX_EXTRA_NOTES, MAX_QUEUES};
+
+/// The version of [`Table`] and of every type that its hooks take or return.
+pub const ABI_VERSION: u32 = 1;
 
 /// A policy as its module registers it.
 #[derive(Clone, Copy)]
@@ -26,8 +29,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// The table of `P`. A malformed name, or needs past their limits, fail the build.
-    #[inline]
+    /// Makes the table of `P`. The build fails if its name is malformed or a need is out of range.
     pub const fn of<P: Policy>(setting: u64) -> Self {
         extern "C" fn lookup<P: Policy>(cx: &mut Context<'_>) -> Lookup {
             P::lookup(cx)
@@ -42,16 +44,9 @@ impl Table {
             P::keep_consistency(cx);
         }
         const {
-            let Needs {
-                queues,
-                extra_notes,
-                ..
-            } = P::NEEDS;
-            assert!(
-                queues >= 2 && queues as usize <= MAX_QUEUES,
-                "too few or too many queues"
-            );
-            assert!(extra_notes <= MAX_EXTRA_NOTES, "too many notes");
+            assert!(P::NEEDS.queues >= 2, "too few queues");
+            assert!(P::NEEDS.queues as usize <= MAX_QUEUES, "too many queues");
+            assert!(P::NEEDS.extra_notes <= MAX_EXTRA_NOTES, "too many notes");
         }
         Self {
             abi: ABI_VERSION,
@@ -67,19 +62,17 @@ impl Table {
     }
 
     /// The same table for a node in `group`.
-    #[inline]
     pub const fn in_group(self, group: u16) -> Self {
         Self { group, ..self }
     }
 
     /// Whether the name is well formed and is not `none`, which stands for no policy.
-    #[inline]
     pub fn validate(&self) -> bool {
         PolicyName::new(&self.name.padded()).is_some_and(|name| name.as_str() != "none")
     }
 }
 
-/// Stands for a policy's name on the wire.
+/// The number that stands for a policy's name on the wire.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PolicyId(pub u32);
 
@@ -88,7 +81,6 @@ impl PolicyId {
     pub const NONE: Self = Self(0);
 
     /// The 32-bit FNV-1a hash of the name, with its lowest bit set.
-    #[inline]
     pub fn of(name: PolicyName) -> Self {
         let step = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
         Self(name.as_str().bytes().fold(0x811c_9dc5, step) | 1)
