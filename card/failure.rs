@@ -67,6 +67,7 @@ impl Failure {
             }
             Refusal::Full => Self::new(EUSERS, uapi::CARD_CAUSE_FULL),
             Refusal::OtherDisk => Self::new(ESTALE, uapi::CARD_CAUSE_OTHER_DISK),
+            Refusal::Bug => Self::new(EIO, uapi::CARD_CAUSE_BUG),
             Refusal::NotAllowed(ours) => {
                 Self::new(EACCES, uapi::CARD_CAUSE_NOT_ALLOWED).with_address(ours)
             }

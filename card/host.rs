@@ -42,6 +42,7 @@ pub(crate) struct Host {
     /// Before the first join, a failure is reported to the waiting task, and is not logged.
     has_joined: AtomicFlag,
     terms_changed: AtomicFlag,
+    has_bug: AtomicFlag,
     messages: RateLimit,
 }
 
@@ -70,6 +71,7 @@ impl Host {
             server,
             has_joined: AtomicFlag::new(false),
             terms_changed: AtomicFlag::new(false),
+            has_bug: AtomicFlag::new(false),
             messages: RateLimit::new(),
         })
     }
@@ -159,6 +161,23 @@ impl coopcache::Host for Host {
         if amount != 0 {
             self.counters.add(counter as usize, amount.into());
         }
+    }
+
+    /// This is no `WARN`, which would take down a machine that has `panic_on_warn`.
+    #[cold]
+    fn bug(&self, what: &'static str) {
+        if !self.has_bug.xchg(true, Relaxed) {
+            let label = self.label;
+            log!(
+                pr_err,
+                "{label}: BUG: {what}, so I/O fails: remove the disk and add it again"
+            );
+        }
+    }
+
+    #[inline]
+    fn has_bug(&self) -> bool {
+        self.has_bug.load(Relaxed)
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use coopcache::{policy::Table, PolicyName};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
-use crate::sys::uapi::CARD_MAX_POLICIES;
+use crate::sys::{uapi::CARD_MAX_POLICIES, work::without_io};
 use crate::{host::Disk, node::Node};
 
 /// The name that stands for no policy.
@@ -18,7 +18,7 @@ const NONE: &str = "none";
 /// whoever holds the lock can take a policy away from every disk that has it.
 #[pin_data]
 pub(crate) struct Policies {
-    /// The policies, oldest first. The vector never grows, so nothing allocates under the lock.
+    /// The policies, oldest first. Ticks take this lock, so no allocation under it may start I/O.
     #[pin]
     loaded: Mutex<KVec<Table>>,
     node: Arc<Node>,
@@ -86,8 +86,10 @@ impl Policies {
     fn choose_for_all(&self, loaded: &[Table]) {
         for disk in self.node.disks.iter() {
             let chosen = choose(loaded, named_for(&disk));
-            if chosen.map(|table| table.name) != disk.status().policy {
-                disk.set_policy(chosen.copied());
+            let is_new = chosen.map(|table| table.name) != disk.status().policy;
+            if is_new && without_io(|| disk.set_policy(chosen.copied())).is_none() {
+                let message = format_args!("no memory for summaries: load the policy again");
+                disk.host().report(message);
             }
         }
     }

@@ -5,7 +5,7 @@
 use core::time::Duration;
 
 use coopcache::limits::PROTOCOL_VERSION;
-use coopcache::{Access, Counter, NodeId, Role, Status};
+use coopcache::{Access, Counter, Features, NodeId, Role, Status};
 use kernel::prelude::*;
 use kernel::sync::atomic::Relaxed;
 
@@ -47,6 +47,8 @@ assert_counters! {
     IoErrors = CARD_COUNTER_IO_ERRORS,
 }
 
+static_assert!(Features::MEMBER_FEATURES.0 == uapi::CARD_WIRE_MEMBER_FEATURES);
+
 /// Describes the node.
 pub(crate) fn of_node(driver: &Driver) -> card_node {
     let listener = driver.network.address();
@@ -55,6 +57,8 @@ pub(crate) fn of_node(driver: &Driver) -> card_node {
         .with_keys(|keys| 1 + u32::from(keys.dial != keys.also));
     let mut node = card_node {
         api_version: uapi::CARD_API_VERSION,
+        features: uapi::CARD_FEATURE_MEMBER_FEATURES,
+        wire_features: Features::ALL.0,
         protocol_version: PROTOCOL_VERSION.into(),
         address: encode_address(listener.ip()),
         port: listener.port().into(),
@@ -151,6 +155,7 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
             (tenure.is_some_and(|it| !it.linked), uapi::CARD_MEMBER_LOST),
             (tenure.is_some_and(|it| it.writer), uapi::CARD_MEMBER_WRITER),
             (lease.is_some(), uapi::CARD_MEMBER_HAS_LEASE),
+            (member.features.is_some(), uapi::CARD_MEMBER_HAS_FEATURES),
         ]),
         address: encode_address(member.address.ip()),
         port: member.address.port().into(),
@@ -158,6 +163,7 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
         cache_blocks: profile.cache_blocks.into(),
         round_trip_us: health.round_trip.map_or(0, microseconds),
         lease_ms: lease.map_or(0, milliseconds),
+        wire_features: member.features.unwrap_or_default().0,
         ..card_member::default()
     })
 }

@@ -11,7 +11,7 @@
 use core::time::Duration;
 
 use coopcache::limits::{LEASE_RANGE, TICK};
-use coopcache::{Config, PolicyName, Refusal};
+use coopcache::{Config, Host as _, PolicyName, Refusal};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::{new_mutex, Arc, Mutex, SetOnce};
@@ -25,6 +25,7 @@ use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
+use crate::sys::switches::take_injected_bug;
 use crate::sys::work::{cancel_delayed, without_io};
 use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
 use crate::{disk_thread::DiskThread, driver::Driver, failure::Failure, policies::named_for};
@@ -272,6 +273,9 @@ impl WorkItem<TICK_WORK> for Volume {
     fn run(this: Arc<Self>) {
         if this.device.is_dying() {
             return;
+        }
+        if take_injected_bug(this.index()) {
+            this.disk.host().bug("root has asked for a test");
         }
         this.disk.tick();
         this.follow_terms();

@@ -19,7 +19,6 @@ pub(super) fn single_copy() -> bool {
 }
 
 /// Returns true once after root has written `index` to the parameter `inject_bug`.
-#[expect(dead_code)]
 pub(crate) fn take_injected_bug(index: u32) -> bool {
     // SAFETY: No precondition.
     i32::try_from(index).is_ok_and(|index| unsafe { bindings::card_take_injected_bug(index) })

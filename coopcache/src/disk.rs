@@ -7,13 +7,12 @@
 
 use core::net::IpAddr;
 
-use crate::cache::{share_of, Shard, Summaries};
+use crate::cache::{share_of, LockedShard, Shard};
 use crate::limits::{MAX_CACHE_BLOCKS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
-use crate::member::{Peers, Session, Slot};
-use crate::origin::Origin;
-use crate::wire::Listed;
+use crate::member::{Peers, Session};
+use crate::{optional::Summaries, origin::Origin, request::Slot, wire::Listed};
 use crate::{
-    Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Sizes, Status, Stripe, Wait,
+    BlockNo, Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Sizes, Status, Stripe, Wait,
 };
 
 /// What a request asks of a disk.
@@ -36,13 +35,13 @@ pub enum Op {
 
 /// An exported or attached disk.
 ///
-/// Only [`Disk::new`] and [`Disk::set_cache_blocks`] may sleep. The other methods may be called at
-/// once from many threads and from softirq context, but not from hard interrupts.
+/// Only [`Disk::new`], [`Disk::set_policy`] and [`Disk::set_cache_blocks`] may sleep. The others may
+/// be called at once from many threads and from softirq context, but not from hard interrupts.
 pub struct Disk<H: Host> {
     pub(crate) session: H::Lock<Session<H>>,
     pub(crate) slots: H::Array<H::Lock<Slot<H>>>,
     pub(crate) shards: H::Array<H::Lock<Shard<H>>>,
-    pub(crate) origin: Option<H::Lock<Origin<H>>>,
+    origin: Option<H::Lock<Origin<H>>>,
     pub(crate) peers: H::Lock<Peers<H>>,
     pub(crate) config: Config,
     pub(crate) host: H,
@@ -67,15 +66,16 @@ impl<H: Host> Disk<H> {
         let shards = host.new_array(sizes.shards, Wait::Allowed, || {
             let nth = numbers.next()?;
             let share = share_of(config.cache_blocks, nth, sizes.shards)?;
-            let summaries = Summaries::new(&host, config.cache_blocks, sizes)?;
-            let shard = Shard::new(&host, nth, share, sizes.members, summaries)?;
-            H::new_lock(LockClass::Shard, shard)
+            H::new_lock(
+                LockClass::Shard,
+                Shard::new(&host, nth, share, sizes.members)?,
+            )
         })?;
         let origin = match config.role {
-            Role::Export(terms) => Some(H::new_lock(
-                LockClass::Origin,
-                Origin::new(&host, &config, terms)?,
-            )?),
+            Role::Export(terms) => {
+                let origin = Origin::new(&host, &config, terms)?;
+                Some(H::new_lock(LockClass::Origin, origin)?)
+            }
             Role::Attach { .. } => None,
         };
         Some(Self {
@@ -101,14 +101,15 @@ impl<H: Host> Disk<H> {
 
     /// Runs every timer. The host calls this each [`TICK`](crate::limits::TICK).
     pub fn tick(&self) {
+        if self.host.has_bug() {
+            return self.shutdown();
+        }
         self.with_origin(Origin::tick);
         self.tick_session();
         let peers_changed = self.with_peers(Peers::tick);
-        let now = self.host.now();
         self.each_shard(|shard| {
-            shard.advisor.outdated |= peers_changed;
-            shard.parking.expire(now);
-            self.tick_summary(shard);
+            shard.policy.outdated |= peers_changed;
+            shard.tick_optional(self);
         });
         self.tick_requests();
         self.sweep();
@@ -134,24 +135,37 @@ impl<H: Host> Disk<H> {
     /// Describes the disk.
     pub fn status(&self) -> Status {
         let mut status = self.session.with(|session| session.status());
-        let now = self.host.now();
-        self.each_shard(|shard| {
-            status.cached_blocks += u64::from(shard.index.cached());
-            status.cache_blocks += u64::from(shard.index.limit());
-            status.index_bytes += (shard.index.bytes() + shard.summaries.bytes()) as u64;
-            status.class_runs = shard.advisor.classes.runs() as u64;
-            self.list_members(shard);
-            status.cooperating = shard.advisor.members().len() as u32;
-            status.leased = shard.view.leased(&self.host, now);
-        });
-        (status.members, status.suspected) = self.with_peers(|peers, _| peers.census());
+        for shard in self.shards.iter() {
+            self.lock_shard(shard, |shard| {
+                let summary_bytes = shard.summaries.as_ref().map_or(0, Summaries::bytes);
+                status.cached_blocks += u64::from(shard.index.cached());
+                status.cache_blocks += u64::from(shard.index.limit());
+                status.index_bytes += (shard.index.bytes() + summary_bytes) as u64;
+                status.class_runs = shard.policy.classes.runs() as u64;
+                status.cooperating = shard.policy.members().len() as u32;
+                status.leased = shard.leased();
+            });
+        }
+        (status.members, status.suspected) = self.with_peers(|peers, _| peers.count());
         status.writer = self.with_origin(|origin, _| origin.writer());
         status
     }
 
+    /// The blocks in the cache.
+    pub fn cached_blocks(&self) -> u64 {
+        let mut blocks = 0;
+        self.each_shard(|shard| blocks += u64::from(shard.index.cached()));
+        blocks
+    }
+
+    /// Whether the cache holds `block`. Asking does not count as a use.
+    pub fn is_cached(&self, block: BlockNo) -> bool {
+        self.with_shard(block.stripe(), |shard| shard.index.page_of(block).is_some())
+    }
+
     /// This node's id, as of its last join.
     pub fn id(&self) -> NodeId {
-        self.with_shard(Stripe(0), |shard| shard.view.me)
+        self.with_shard(Stripe(0), |shard| shard.session.me)
     }
 
     /// Describes the first member whose id is `id` or more.
@@ -170,7 +184,7 @@ impl<H: Host> Disk<H> {
 
     /// Describes the export, if this is one that `asker` may attach.
     pub(crate) fn listed_for(&self, asker: IpAddr) -> Option<Listed> {
-        let (terms, members) = self.with_origin(|origin, _| origin.summary_for(asker))?;
+        let (terms, members) = self.with_origin(|origin, _| origin.describe_to(asker))?;
         Some(Listed {
             name: self.config.name,
             terms,
@@ -196,6 +210,33 @@ impl<H: Host> Disk<H> {
 
     pub(crate) fn each_shard(&self, mut f: impl FnMut(&mut Shard<H>)) {
         self.shards.iter().for_each(|shard| shard.with(&mut f));
+    }
+
+    /// Locks `shard` for `f`, which may call the policy.
+    pub(crate) fn lock_shard<R>(
+        &self,
+        shard: &H::Lock<Shard<H>>,
+        f: impl FnOnce(&mut LockedShard<'_, H>) -> R,
+    ) -> R {
+        shard.with(|shard| shard.run(self, self.host.now(), f))
+    }
+
+    /// Does so with the shard of `stripe`, for a message that has taken `hops` hops.
+    pub(crate) fn lock_stripe<R>(
+        &self,
+        stripe: Stripe,
+        hops: u8,
+        f: impl FnOnce(&mut LockedShard<'_, H>) -> R,
+    ) -> R {
+        self.lock_shard(&self.shards[self.shard_of(stripe)], |shard| {
+            shard.hops = hops;
+            f(shard)
+        })
+    }
+
+    /// Whether this is the disk node.
+    pub(crate) fn is_origin(&self) -> bool {
+        self.origin.is_some()
     }
 
     /// Runs `f` if this is the disk node.

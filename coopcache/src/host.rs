@@ -9,7 +9,8 @@
 use core::net::{IpAddr, SocketAddr};
 use core::ops::{Deref, DerefMut};
 
-use crate::{Counter, Dial, Disk, Event, Fault, Instant, IoError, Op, Pages, Rule, Sector, Trace};
+use crate::{Counter, Dial, Disk, Event, Fault, Features, Instant, IoError, Op, Pages, Rule};
+use crate::{Sector, Trace};
 
 /// The services behind one [`Disk`].
 pub trait Host: Sized {
@@ -59,6 +60,24 @@ pub trait Host: Sized {
     /// Reports a change that the operator or the block device should hear of.
     fn notify(&self, event: Event);
 
+    /// Reports a broken invariant. No input from a peer or a policy can cause this.
+    ///
+    /// The simulator panics. The kernel logs it, and from then on says that it [`Host::has_bug`].
+    fn bug(&self, what: &'static str);
+
+    /// Whether the disk is to fail. It stops using its cache and its backing disk at once, and
+    /// shuts down on its next tick, when it holds no lock.
+    fn has_bug(&self) -> bool;
+
+    /// Checks that an invariant `holds`. Returns whether the caller may go on.
+    #[inline(always)]
+    fn check(&self, holds: bool, otherwise: &'static str) -> bool {
+        if !holds {
+            self.bug(otherwise);
+        }
+        holds || !self.has_bug()
+    }
+
     /// A request has succeeded. `started` is absent if it did so within [`Disk::submit`].
     #[inline(always)]
     fn time(&self, _op: Op, _started: Option<Instant>) {}
@@ -82,7 +101,7 @@ pub trait Host: Sized {
 /// Whether an allocation may sleep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
-    /// The disk is being set up or its cache resized; the array may be large.
+    /// The disk is being set up, resized or given a policy; the array may be large.
     Allowed,
     /// This is the I/O path; the array is at most a page long, and failing is cheap.
     Never,
@@ -209,6 +228,11 @@ pub trait Node<H: Host> {
 
     /// Returns bytes that nobody can predict.
     fn nonce(&self) -> [u8; 32];
+
+    /// The features that the node offers. Only the simulator offers fewer, to play older releases.
+    fn features(&self) -> Features {
+        Features::ALL
+    }
 
     /// Computes the HMAC-SHA256 of `transcript` under the key that the node dials with.
     fn sign(&self, transcript: &[u8]) -> [u8; 32];

@@ -6,12 +6,16 @@
 //! [`Connection`], disk completions and the time go in; frames, disk operations and completed
 //! requests come out through the [`Host`]. The kernel and the simulator are two such hosts.
 //!
-//! One read takes these steps:
-//!
-//! 1. `member::read` copies what the cache holds and asks the [`policy`] where the rest is.
-//! 2. `member::serve`, on a peer, answers from its cache or passes the request on.
-//! 3. `origin`, on the disk node, reads from the disk whatever nobody had.
-//! 4. `member::read` checks each reply against `cache::fence`, copies it and perhaps keeps it.
+//! | Module | Job |
+//! |---|---|
+//! | `request`, `retry` | A block request's slot, its end and its timers |
+//! | `read` | A read, one step to a file. Start here |
+//! | `write` | The writer's side of a write, a flush, a discard or a request for zeros |
+//! | `origin` | The disk node: it orders disk I/O, and keeps the members, leases and write claim |
+//! | `member` | A node's session with the disk node, and its links to its peers |
+//! | `cache` | The shards: their blocks, the calls to the [`policy`], eviction and invalidation |
+//! | `optional` | Parking, polls and summaries, which only some policies use |
+//! | `connection` | From a link's bytes to the handlers of its frames, which [`wire`] defines |
 //!
 //! [`Rule`] lists what keeps all this coherent, and [`LockClass`] gives the lock order.
 
@@ -28,24 +32,29 @@ mod cache;
 mod config;
 mod connection;
 mod disk;
-mod handshake;
+mod features;
 mod host;
 mod member;
+mod optional;
 mod origin;
 mod pages;
-mod payload;
+mod read;
 mod report;
+mod request;
+mod retry;
 mod rules;
-mod steering;
 mod trace;
+mod tune;
 mod units;
+mod write;
 
 pub use allowed::{Allowed, IpPrefix};
 pub use cache::{ClassMap, ClassRun};
 pub use config::*;
+pub use connection::handshake::{Key, Keys};
 pub use connection::{Connection, Dial};
 pub use disk::{Disk, Op};
-pub use handshake::{Key, Keys};
+pub use features::Features;
 pub use host::*;
 pub use origin::{DiskIo, JobId};
 pub use pages::Pages;

@@ -52,7 +52,7 @@ pub const MAX_READ_BLOCKS: u32 = 8192;
 pub const MAX_HOPS: u8 = 6;
 /// The notes that a policy may ask room for, for each block of the cache.
 pub const MAX_EXTRA_NOTES: u8 = 14;
-/// The runs of blocks that one shard awaits, and the requests that wait for them, together.
+/// The fetches that one shard awaits and those parked behind them, together. Also its open polls.
 pub const MAX_PARKED: usize = 256;
 
 /// The bytes in a line of a summary: the unit in which it is sent, and all that one block touches.

@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use crate::limits::PROTOCOL_VERSION;
 use crate::wire::Profile;
-use crate::{Epoch, NodeId, PolicyName, Terms};
+use crate::{Epoch, Features, NodeId, PolicyName, Terms};
 
 /// Why a request failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +69,8 @@ pub enum Refusal {
     OtherDisk,
     /// The export does not allow this address, which is the member's as the disk node sees it.
     NotAllowed(IpAddr),
+    /// This node has found one of its own invariants broken, and has failed the disk.
+    Bug,
 }
 
 impl Refusal {
@@ -82,6 +84,7 @@ impl Refusal {
                 | Self::ClaimLost(_)
                 | Self::OtherDisk
                 | Self::NotAllowed(_)
+                | Self::Bug
         )
     }
 }
@@ -113,6 +116,7 @@ impl fmt::Display for Refusal {
             Self::Full => f.write_str("the export has no room for another member"),
             Self::OtherDisk => f.write_str("it exports another disk, mode or lease by this name"),
             Self::NotAllowed(address) => write!(f, "the export does not allow {address}"),
+            Self::Bug => f.write_str("the driver has found a bug in itself"),
         }
     }
 }
@@ -191,7 +195,7 @@ impl Counter {
 }
 
 /// A disk's state at one moment.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Status {
     /// Whether the node is a member now.
     pub joined: bool,
@@ -236,6 +240,8 @@ pub struct MemberStatus {
     pub address: SocketAddr,
     /// Its policy, its group and the size of its cache.
     pub profile: Profile,
+    /// The features that it offers, unless the disk node is too old to tell.
+    pub features: Option<Features>,
     /// How it has answered this node.
     pub health: Health,
     /// What only the disk node knows of it.

@@ -6,8 +6,7 @@
 
 use core::net::IpAddr;
 
-use crate::wire::{Data, Fetch, Head};
-use crate::{Blocks, Disk, Extent, Host, IoError, Link, NodeId, Op, Seq, Tag};
+use crate::{Blocks, Extent, Host, IoError, Link, NodeId, Op, Seq, Tag};
 
 /// One step of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,50 +83,40 @@ impl Trace {
             report(host, step);
         }
     }
-}
 
-impl<H: Host> Disk<H> {
-    /// Sends a fetch of this node's own, or passes one on.
+    /// Reports a step of the request that `describe` gives.
     #[inline(always)]
-    pub(crate) fn send_fetch(&self, link: &H::Link, fetch: Fetch) {
-        let step = match fetch.hops {
-            0 | 1 => BlocksStep::Fetch,
-            _ => BlocksStep::Forward,
-        };
-        self.trace_blocks(step, link, || fetch.requester, fetch.tag, fetch.blocks);
-        link.send(&Head::of(fetch));
+    pub(crate) fn request<H: Host>(
+        host: &H,
+        step: RequestStep,
+        error: Option<IoError>,
+        describe: impl FnOnce() -> Option<(NodeId, Tag, Op, Extent)>,
+    ) {
+        Self::emit(host, || {
+            let (requester, tag, op, extent) = describe()?;
+            Some(Self::Request {
+                step,
+                requester,
+                tag,
+                op,
+                extent,
+                error,
+            })
+        });
     }
 
-    /// `blocks` are about to go out in answer to `fetch`.
+    /// Reports a message on `link` about `blocks` of a request.
     #[inline(always)]
-    pub(crate) fn trace_served(&self, link: &H::Link, fetch: &Fetch, blocks: Blocks) {
-        self.trace_blocks(
-            BlocksStep::Serve,
-            link,
-            || fetch.requester,
-            fetch.tag,
-            blocks,
-        );
-    }
-
-    /// `data` has begun to arrive.
-    #[inline(always)]
-    pub(crate) fn trace_reply(&self, link: &H::Link, data: &Data) {
-        self.trace_blocks(BlocksStep::Reply, link, || self.id(), data.tag, data.blocks);
-    }
-
-    #[inline(always)]
-    fn trace_blocks(
-        &self,
+    pub(crate) fn blocks<H: Host>(
+        host: &H,
         step: BlocksStep,
         link: &H::Link,
-        requester: impl FnOnce() -> NodeId,
-        tag: Tag,
+        request: impl FnOnce() -> (NodeId, Tag),
         blocks: Blocks,
     ) {
-        Trace::emit(&self.host, || {
-            let (requester, peer) = (requester(), link.remote());
-            Some(Trace::Blocks {
+        Self::emit(host, || {
+            let ((requester, tag), peer) = (request(), link.remote());
+            Some(Self::Blocks {
                 step,
                 requester,
                 tag,

@@ -104,6 +104,7 @@ prop_compose! {
         let retry = z.then(|| Duration::from_millis(u64::from(a as u32)));
         let name = Name::new(name.as_bytes()).unwrap();
         let profile = Profile { policy: terms.policy, group: small[2], cache_blocks: a as u32 };
+        let member = MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), profile };
         vec![
             Hello { nonce: bytes }.into(),
             Proof { proof: bytes }.into(),
@@ -128,7 +129,8 @@ prop_compose! {
             Leave {}.into(),
             Renew { asked_at, profile }.into(),
             Lease { asked_at: x.then_some(asked_at) }.into(),
-            MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), profile }.into(),
+            member.into(),
+            MemberInfo { member, features: Features(a as u32) }.into(),
             MemberDown { epoch: Epoch(a), id }.into(),
             Resized { sectors: terms.geometry.sectors }.into(),
             Amended { policy: terms.policy, restricted: x }.into(),

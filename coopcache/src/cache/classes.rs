@@ -2,9 +2,6 @@
 
 //! The operator's map from blocks to their [`Class`].
 
-use core::ops::Range;
-
-use super::Turn;
 use crate::limits::{BLOCK_SECTORS, MAX_SECTORS};
 use crate::policy::Class;
 use crate::{BlockNo, Disk, Host, Lock};
@@ -77,27 +74,20 @@ impl<H: Host> Disk<H> {
         let mut old = Classes::NONE;
         self.session.with(|_| {
             self.each_shard(|shard| {
-                old = core::mem::replace(&mut shard.advisor.classes, Classes(map.clone()));
+                old = core::mem::replace(&mut shard.policy.classes, Classes(map.clone()));
             });
         });
         for shard in self.shards.iter() {
             let entries = shard.with(|shard| shard.index.allocated());
             for first in (0..entries).step_by(BATCH_ENTRIES as usize) {
                 let batch = first..first.saturating_add(BATCH_ENTRIES).min(entries);
-                shard.with(|shard| self.turn_on(shard, 0, |turn| turn.refile(&old, batch)));
-            }
-        }
-    }
-}
-
-impl<H: Host> Turn<'_, H> {
-    fn refile(&mut self, old: &Classes<H>, entries: Range<u32>) {
-        for nth in entries {
-            let Some(block) = self.shard.index.nth_block(nth) else {
-                continue;
-            };
-            if old.of(block) != self.shard.advisor.classes.of(block) {
-                self.hit(block);
+                self.lock_shard(shard, |shard| {
+                    for entry in batch {
+                        let block = shard.index.nth_block(entry);
+                        let has_changed = |&it: &_| old.of(it) != shard.policy.classes.of(it);
+                        block.filter(has_changed).and_then(|it| shard.touch(it));
+                    }
+                });
             }
         }
     }

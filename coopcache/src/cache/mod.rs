@@ -2,27 +2,31 @@
 
 //! The cache, in shards. A shard has all that the I/O path needs for its stripes under one lock.
 
-mod advisor;
-mod bloom;
 mod classes;
+mod evict;
 mod fence;
+mod hints;
+mod hooks;
 mod index;
-mod parking;
-mod size;
-mod summaries;
-mod turn;
+mod locked;
+mod policy_state;
 
 pub use classes::{ClassMap, ClassRun};
-pub(crate) use parking::{Parked, Reason};
-pub(crate) use size::share_of;
-pub(crate) use summaries::Summaries;
-pub(crate) use turn::{Displaced, Gather, Turn};
+pub(crate) use locked::{Batcher, LockedShard};
+pub(crate) use {evict::Displaced, hooks::HookOutput, index::Index};
 
-use crate::{Host, Instant, NodeId, Rule, Stamp, Stripe};
-use {advisor::Advisor, fence::Fence, index::Index, parking::Parking};
+use crate::optional::{Parking, Polls, Summaries};
+use crate::{Host, Instant, NodeId, Stamp};
+use {fence::Fence, policy_state::PolicyState};
+
+/// The part of a cache of `blocks` that falls to the `nth` of its shards.
+pub(crate) fn share_of(blocks: u64, nth: usize, shards: usize) -> Option<u32> {
+    let share = (blocks + nth as u64).checked_div(shards as u64)?;
+    share.try_into().ok()
+}
 
 /// A shard's copy of the session's state, so that the I/O path need not lock the session.
-pub(crate) struct View<H: Host> {
+pub(crate) struct SessionCopy<H: Host> {
     /// The link to the disk node, while this node is a member.
     pub(crate) link: Option<H::Link>,
     /// Which of the session's links that is.
@@ -37,37 +41,26 @@ pub(crate) struct View<H: Host> {
     pub(crate) writes_lost: bool,
 }
 
-impl<H: Host> View<H> {
-    pub(crate) fn leased(&self, host: &H, now: Instant) -> bool {
-        now < self.lease_until || !host.obeys(Rule::LeaseGuardsCache)
-    }
-}
-
 pub(crate) struct Shard<H: Host> {
     /// Its place among the disk's shards.
     pub(crate) nth: usize,
     /// Until then, the node counts as short of memory.
     pressed_until: Instant,
-    pub(crate) view: View<H>,
+    pub(crate) session: SessionCopy<H>,
     pub(crate) index: Index<H>,
     pub(crate) fence: Fence<H>,
-    pub(crate) advisor: Advisor<H>,
+    pub(crate) policy: PolicyState<H>,
     pub(crate) parking: Parking<H>,
-    pub(crate) summaries: Summaries<H>,
+    pub(crate) polls: Polls<H>,
+    pub(crate) summaries: Option<Summaries<H>>,
 }
 
 impl<H: Host> Shard<H> {
-    pub(crate) fn new(
-        host: &H,
-        nth: usize,
-        blocks: u32,
-        members: usize,
-        summaries: Summaries<H>,
-    ) -> Option<Self> {
+    pub(crate) fn new(host: &H, nth: usize, blocks: u32, members: usize) -> Option<Self> {
         Some(Self {
             nth,
             pressed_until: Instant(0),
-            view: View {
+            session: SessionCopy {
                 link: None,
                 attempt: 0,
                 me: NodeId::ORIGIN,
@@ -78,24 +71,17 @@ impl<H: Host> Shard<H> {
             },
             index: Index::new(host, blocks)?,
             fence: Fence::new(host)?,
-            advisor: Advisor::new(host, members)?,
-            parking: Parking::new(host)?,
-            summaries,
+            policy: PolicyState::new(host, members)?,
+            parking: Parking::EMPTY,
+            polls: Polls::EMPTY,
+            summaries: None,
         })
-    }
-
-    /// Whether, for all that this node has heard, a copy with `stamp` is what the disk holds.
-    fn is_fresh(&mut self, host: &H, stripe: Stripe, stamp: Stamp) -> bool {
-        let ours = self.view.stamp;
-        (stamp.incarnation == ours.incarnation || !host.obeys(Rule::StampNamesIncarnation))
-            && (self.fence.is_current(stripe, stamp.seq) || !host.obeys(Rule::StampBeatsFence))
-            && !self.fence.is_being_written(stripe)
     }
 
     /// Drops all pages and all that the policy knows.
     pub(crate) fn empty(&mut self) {
         self.index.clear();
-        self.advisor.forget();
-        self.summaries.own.is_wanted = true;
+        self.policy.forget();
+        self.outdate_summary();
     }
 }

@@ -1,15 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The half of a disk that every node has: its device, its session, and its part in the cache.
+//! What every node keeps about an export that it has joined: its session, and its peers.
 
 mod peers;
-mod poll;
-mod read;
-mod relay;
-mod request;
-mod serve;
 mod session;
-mod summary;
-mod write;
+mod updates;
 
-pub(crate) use {peers::Peers, request::Slot, session::Session};
+pub(crate) use {peers::Peers, session::Session};

@@ -16,11 +16,13 @@ use crate::limits::{KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELA
 use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES};
 use crate::policy::{PolicyId, Standing};
 use crate::wire::{Head, Meet, MemberUp, Ping};
-use crate::{Config, Dial, Health, Host, Incarnation, Instant, Link, MemberStatus, NodeId, Wait};
+use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
+use crate::{NodeId, Wait};
 
 struct Peer<H: Host> {
     /// What the disk node says of it, while it is a member.
     member: Option<MemberUp>,
+    features: Option<Features>,
     /// The link that we send on.
     link: Option<H::Link>,
     /// A second link, if both ends dialled at once.
@@ -39,6 +41,7 @@ struct Peer<H: Host> {
 impl<H: Host> Peer<H> {
     const UNKNOWN: Self = Self {
         member: None,
+        features: None,
         link: None,
         crossed: None,
         probed_at: None,
@@ -49,11 +52,9 @@ impl<H: Host> Peer<H> {
         lagging: false,
     };
 
-    fn hang_up(&mut self) {
-        [self.link.take(), self.crossed.take()]
-            .iter()
-            .flatten()
-            .for_each(Link::close);
+    fn disconnect(&mut self) {
+        let links = [self.link.take(), self.crossed.take()];
+        links.iter().flatten().for_each(Link::close);
         self.probed_at = None;
     }
 
@@ -98,7 +99,7 @@ impl<H: Host> Peers<H> {
 
     /// Forgets all peers, and goes on as `me` in `incarnation`.
     pub(crate) fn reset(&mut self, incarnation: Incarnation, me: NodeId) {
-        (0..self.end).for_each(|id| self.set(NodeId(id as u16), None));
+        (0..self.end).for_each(|id| self.remove(NodeId(id as u16)));
         (self.end, self.incarnation, self.me) = (0, incarnation, me);
     }
 
@@ -113,19 +114,20 @@ impl<H: Host> Peers<H> {
         }
     }
 
-    /// Records where a member listens and what it runs, or that it is none.
-    pub(crate) fn set(&mut self, id: NodeId, member: Option<MemberUp>) {
-        let Some(peer) = self.enlist(id) else {
-            return;
-        };
-        if member.is_none() {
-            peer.hang_up();
-            *peer = Peer::UNKNOWN;
+    /// Records where a member listens, what it runs, and its features if the disk node tells them.
+    pub(crate) fn add(&mut self, member: MemberUp, features: Option<Features>) {
+        if let Some(peer) = self.entry(member.id) {
+            (peer.member, peer.features) = (Some(member), features);
         }
-        peer.member = member;
     }
 
-    fn enlist(&mut self, id: NodeId) -> Option<&mut Peer<H>> {
+    pub(crate) fn remove(&mut self, id: NodeId) {
+        if let Some(peer) = self.peers.get_mut(id.index()) {
+            core::mem::replace(peer, Peer::UNKNOWN).disconnect();
+        }
+    }
+
+    fn entry(&mut self, id: NodeId) -> Option<&mut Peer<H>> {
         let peer = self.peers.get_mut(id.index())?;
         self.end = self.end.max(id.index() + 1);
         Some(peer)
@@ -146,17 +148,22 @@ impl<H: Host> Peers<H> {
         })
     }
 
-    /// Describes the first member from `first` on, but for its health.
+    /// Describes the first member from `first` on, except for its health.
     pub(crate) fn member_from(&self, first: NodeId) -> Option<MemberStatus> {
         let mut rest = self.peers.iter().take(self.end).skip(first.index());
-        rest.find_map(|peer| peer.member)
-            .map(|member| MemberStatus {
-                id: member.id,
-                address: member.address,
-                profile: member.profile,
-                health: Health::default(),
-                tenure: None,
-            })
+        let (member, features) = rest.find_map(|peer| Some((peer.member?, peer.features)))?;
+        Some(MemberStatus {
+            id: member.id,
+            address: member.address,
+            profile: member.profile,
+            features: features.or(match member.id {
+                // A disk node that does not tell them is of the first release.
+                NodeId::ORIGIN => Some(Features::NONE),
+                id => (id == self.me).then_some(Features::ALL),
+            }),
+            health: Health::default(),
+            tenure: None,
+        })
     }
 
     pub(crate) fn health(&self, id: NodeId) -> Health {
@@ -169,7 +176,7 @@ impl<H: Host> Peers<H> {
     }
 
     /// The disk node has taken this long to answer. A peak is remembered for a few answers.
-    pub(crate) fn pace(&mut self, round_trip: Duration) {
+    pub(crate) fn set_origin_round_trip(&mut self, round_trip: Duration) {
         self.round_trip = round_trip.min(PEER_TIMEOUT).max(self.round_trip / 2);
         if let Some(origin) = self.peers.get_mut(NodeId::ORIGIN.index()) {
             origin.round_trip = Some(round_trip);
@@ -177,12 +184,9 @@ impl<H: Host> Peers<H> {
     }
 
     /// How many members there are, and how many of them are suspected.
-    pub(crate) fn census(&self) -> (u32, u32) {
-        let members = self
-            .peers
-            .iter()
-            .take(self.end)
-            .filter(|peer| peer.member.is_some());
+    pub(crate) fn count(&self) -> (u32, u32) {
+        let known = self.peers.iter().take(self.end);
+        let members = known.filter(|peer| peer.member.is_some());
         members.fold((0, 0), |(all, suspected), peer| {
             (all + 1, suspected + u32::from(peer.suspected))
         })
@@ -191,13 +195,13 @@ impl<H: Host> Peers<H> {
     /// Takes on a link that a peer has dialled, if it is meant for this member.
     ///
     /// The news that the peer is a member may still be on its way.
-    pub(crate) fn accept(&mut self, link: &H::Link, meet: &Meet) -> bool {
+    pub(crate) fn on_meet(&mut self, link: &H::Link, meet: &Meet) -> bool {
         if meet.incarnation.0 == 0 || (meet.incarnation, meet.to) != (self.incarnation, self.me) {
             return false;
         }
         // The list lacks the disk node's outside address, and nothing is sent on its links.
         let is_checked = self.restricted && meet.from != NodeId::ORIGIN;
-        let peer = self.enlist(meet.from);
+        let peer = self.entry(meet.from);
         let Some(peer) = peer.filter(|peer| !is_checked || peer.is_at(link)) else {
             return false;
         };
@@ -240,8 +244,8 @@ impl<H: Host> Peers<H> {
         Some(link)
     }
 
-    /// The peer has answered a probe.
-    pub(crate) fn answered(&mut self, host: &H, id: NodeId) {
+    /// The peer has on_pong a probe.
+    pub(crate) fn on_pong(&mut self, host: &H, id: NodeId) {
         let Some(peer) = self.peers.get_mut(id.index()) else {
             return;
         };
@@ -250,18 +254,14 @@ impl<H: Host> Peers<H> {
             peer.round_trip = Some(now - probed_at);
             peer.suspected = now >= probed_at + PEER_TIMEOUT;
             let slow = now - probed_at > self.round_trip * SLOW_FACTOR + SLOW_MARGIN;
-            peer.slow_probes = if slow {
-                peer.slow_probes.saturating_add(1)
-            } else {
-                0
-            };
+            peer.slow_probes = peer.slow_probes.saturating_add(1) * u8::from(slow);
             let in_doubt = (1..SLOW_PROBES).contains(&peer.slow_probes);
             peer.next_probe = if in_doubt { now } else { now + PROBE_INTERVAL };
         }
     }
 
     /// A link to the peer has closed.
-    pub(crate) fn lose(&mut self, host: &H, id: NodeId, link: &H::Link) {
+    pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link) {
         let Some(peer) = self.peers.get_mut(id.index()) else {
             return;
         };
@@ -287,11 +287,10 @@ impl<H: Host> Peers<H> {
             let is_silent = |link: &H::Link| now >= link.heard_at() + KEEPALIVE_TIMEOUT;
             match peer.probed_at {
                 _ if peer.member.is_none() && peer.link.as_ref().is_none_or(is_silent) => {
-                    peer.hang_up();
-                    *peer = Peer::UNKNOWN;
+                    self.remove(NodeId(id as u16));
                 }
                 Some(probed_at) if now >= probed_at + KEEPALIVE_TIMEOUT => {
-                    peer.hang_up();
+                    peer.disconnect();
                     peer.suspect(now);
                 }
                 Some(probed_at) => peer.suspected |= now >= probed_at + PEER_TIMEOUT,

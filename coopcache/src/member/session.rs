@@ -1,42 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! A member's standing with the disk node: joining, the lease, invalidations, and the member list.
+//! A member's session with the disk node: joining, renewing the lease, and losing the link.
 //!
-//! All of this arrives on one link, in order. So a member that gets a lease has carried out every
-//! invalidation that was sent before it, and one that loses the link gives the lease up at once.
+//! A member that loses the link gives its lease up at once, since it would miss invalidations.
 
 use core::time::Duration;
 
 use crate::cache::Shard;
 use crate::connection::Remote;
-use crate::limits::{
-    DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MAX_SECTORS, REDIAL_DELAY,
-};
-
-use crate::wire::{
-    Amended, Head, Invalidate, Invalidated, Join, Lease, Leave, Meet, MemberUp, Profile, Renew,
-    Welcome,
-};
+use crate::limits::{DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, REDIAL_DELAY};
+use crate::optional::Parking;
+use crate::wire::{Head, Join, Leave, Profile, Renew, Welcome};
 use crate::{
     Access, Config, Counter, Dial, Disk, Epoch, Event, Fault, Host, Incarnation, Instant, Link,
-    Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms, Trace,
+    Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms,
 };
 
 pub(crate) struct Session<H: Host> {
-    link: Option<H::Link>,
+    pub(super) link: Option<H::Link>,
     /// How many links have been dialled.
     attempt: u64,
-    joined: bool,
+    pub(super) joined: bool,
     refusal: Option<Refusal>,
     /// Whether the member will never join again.
     ended: bool,
     /// When to dial, or once joined, to renew the lease.
     due: Instant,
-    terms: Option<Terms>,
+    pub(super) terms: Option<Terms>,
     id: NodeId,
-    epoch: Epoch,
+    pub(super) epoch: Epoch,
     /// The incarnation, and the last invalidation carried out.
-    stamp: Stamp,
+    pub(super) stamp: Stamp,
     lease_until: Instant,
     writes_lost: bool,
     pub(crate) profile: Profile,
@@ -74,17 +68,9 @@ impl<H: Host> Session<H> {
             terms: self.terms,
             id: self.id,
             epoch: self.epoch,
-            members: 0,
-            cooperating: 0,
-            suspected: 0,
-            leased: false,
             policy: self.profile.policy,
-            cached_blocks: 0,
-            cache_blocks: 0,
-            index_bytes: 0,
-            class_runs: 0,
             io_timeout: self.io_timeout,
-            writer: None,
+            ..Status::default()
         }
     }
 
@@ -100,20 +86,17 @@ impl<H: Host> Session<H> {
         }
     }
 
-    fn grant(&mut self, host: &H, asked_at: Instant) {
+    pub(super) fn grant(&mut self, host: &H, asked_at: Instant) {
         let Some(terms) = self.terms else {
             return;
         };
-        let now = host.now();
-        let start = if host.obeys(Rule::LeaseStartsAtRequest) {
-            asked_at.min(now)
-        } else {
-            now
+        let start = match host.obeys(Rule::LeaseStartsAtRequest) {
+            true => asked_at.min(host.now()),
+            false => host.now(),
         };
-        let margin = if host.obeys(Rule::DriftMargin) {
-            terms.lease / DRIFT_MARGIN
-        } else {
-            Duration::ZERO
+        let margin = match host.obeys(Rule::DriftMargin) {
+            true => terms.lease / DRIFT_MARGIN,
+            false => Duration::ZERO,
         };
         self.lease_until = match terms.access {
             Access::ReadOnly => Instant::NEVER,
@@ -132,44 +115,31 @@ impl<H: Host> Session<H> {
         }
     }
 
-    fn publish(&self, shard: &mut Shard<H>) {
-        let view = &mut shard.view;
-        view.link = self.link.clone().filter(|_| self.joined);
-        view.attempt = self.attempt;
-        view.me = self.id;
-        view.stamp = self.stamp;
-        view.lease_until = self.lease_until;
-        view.offline = self.is_offline();
-        view.writes_lost = self.writes_lost;
+    /// Copies the session's state into `shard`.
+    pub(super) fn publish(&self, host: &H, shard: &mut Shard<H>) {
+        let is_timed = ![Instant(0), Instant::NEVER].contains(&self.lease_until);
+        host.check(self.joined || !is_timed, "a lease outlived its session");
+        let is_same = shard.session.stamp.incarnation == self.stamp.incarnation;
+        let is_empty = shard.index.cached() == 0;
+        host.check(is_same || is_empty, "a cache outlived its incarnation");
+        let copy = &mut shard.session;
+        copy.link = self.link.clone().filter(|_| self.joined);
+        copy.attempt = self.attempt;
+        copy.me = self.id;
+        copy.stamp = self.stamp;
+        copy.lease_until = self.lease_until;
+        copy.offline = self.is_offline();
+        copy.writes_lost = self.writes_lost;
     }
 }
 
 impl<H: Host> Disk<H> {
-    /// Brings the shard's list of members up to date.
-    ///
-    /// This waits until the list is used, so that a thousand members joining cost one pass.
-    pub(crate) fn list_members(&self, shard: &mut Shard<H>) {
-        if core::mem::take(&mut shard.advisor.outdated) {
-            self.with_peers(|peers, _| shard.advisor.set_members(shard.view.me, peers.members()));
-            shard.summaries.own.is_wanted = true;
-        }
-    }
-
-    /// Runs `f` if `link` is the one on which this node is a member.
-    fn if_joined_on(&self, link: &H::Link, f: impl FnOnce(&mut Session<H>)) {
-        self.session.with(|session| {
-            if session.joined && session.link.as_ref() == Some(link) {
-                f(session);
-            }
-        });
-    }
-
     pub(crate) fn tick_session(&self) {
         self.session.with(|session| {
             let now = self.host.now();
             match &session.link {
                 Some(link) if now >= link.heard_at() + KEEPALIVE_TIMEOUT => {
-                    self.hang_up(session, Refusal::Unreachable);
+                    self.disconnect(session, Refusal::Unreachable);
                 }
                 _ if session.ended || now < session.due => {}
                 Some(_) => session.renew(now),
@@ -181,7 +151,7 @@ impl<H: Host> Disk<H> {
     fn dial(&self, session: &mut Session<H>, now: Instant) {
         let dial = Dial {
             instance: self.instance(),
-            remote: Remote::Server,
+            remote: Remote::Origin,
         };
         let Some(link) = self.host.dial(self.config.server, dial) else {
             return;
@@ -201,16 +171,13 @@ impl<H: Host> Disk<H> {
         session.link = Some(link);
     }
 
-    pub(crate) fn take_welcome(&self, link: &H::Link, welcome: &Welcome) -> Result<(), Fault> {
+    pub(crate) fn on_welcome(&self, link: &H::Link, welcome: &Welcome) -> Result<(), Fault> {
         self.session.with(|session| {
             if session.link.as_ref() != Some(link) {
                 return Ok(());
             }
-            if session.joined
-                || session
-                    .terms
-                    .is_some_and(|terms| !terms.same_disk(&welcome.terms))
-            {
+            let is_other_disk = |terms: Terms| !terms.same_disk(&welcome.terms);
+            if session.joined || session.terms.is_some_and(is_other_disk) {
                 return Err(Fault::BadFrame);
             }
             self.join(session, welcome);
@@ -222,9 +189,7 @@ impl<H: Host> Disk<H> {
 
     fn join(&self, session: &mut Session<H>, welcome: &Welcome) {
         let host = &self.host;
-        if session.terms.is_some() {
-            host.count(Counter::Reconnects, 1);
-        }
+        host.count(Counter::Reconnects, session.terms.is_some().into());
         let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
         if restarted
             && !session.writes_lost
@@ -252,8 +217,8 @@ impl<H: Host> Disk<H> {
                     shard.empty();
                 }
             }
-            session.publish(shard);
-            shard.advisor.outdated = true;
+            session.publish(&self.host, shard);
+            shard.policy.outdated = true;
         });
         // The profile may have changed since the join was sent.
         session.renew(host.now());
@@ -264,19 +229,18 @@ impl<H: Host> Disk<H> {
     pub(crate) fn lose_session(&self, link: &H::Link, reason: Refusal) {
         self.session.with(|session| {
             if session.link.as_ref() == Some(link) {
-                self.hang_up(session, reason);
+                self.disconnect(session, reason);
             }
         });
     }
 
-    fn hang_up(&self, session: &mut Session<H>, reason: Refusal) {
+    fn disconnect(&self, session: &mut Session<H>, reason: Refusal) {
         // Whoever comes back after another writer has a stale picture of the disk.
         let displaced = matches!(reason, Refusal::ClaimLost(_) | Refusal::WriterBusy(_));
         session.ended |= displaced && session.terms.is_some();
-        session.due = if session.joined {
-            Instant(0)
-        } else {
-            self.host.now() + REDIAL_DELAY
+        session.due = match session.joined {
+            true => Instant(0),
+            false => self.host.now() + REDIAL_DELAY,
         };
         if session.refusal.replace(reason) != Some(reason) {
             self.host.notify(Event::Refused(reason));
@@ -287,6 +251,11 @@ impl<H: Host> Disk<H> {
     pub(crate) fn end_session(&self) {
         self.session.with(|session| {
             session.ended = true;
+            session.refusal = self
+                .host
+                .has_bug()
+                .then_some(Refusal::Bug)
+                .or(session.refusal);
             self.drop_link(session, Some(Leave {}));
         });
     }
@@ -303,11 +272,12 @@ impl<H: Host> Disk<H> {
             self.with_peers(|peers, _| peers.reset(Incarnation::default(), session.id));
         }
         self.each_shard(|shard| {
-            session.publish(shard);
-            shard.parking.clear();
+            session.publish(&self.host, shard);
+            shard.parking = Parking::EMPTY;
+            shard.polls.expire(Instant::NEVER);
             if offline {
                 shard.empty();
-                shard.advisor.outdated = true;
+                shard.policy.outdated = true;
             }
         });
         if let Some(link) = link {
@@ -316,86 +286,5 @@ impl<H: Host> Disk<H> {
             }
             link.close();
         }
-    }
-
-    pub(crate) fn take_lease(&self, link: &H::Link, lease: &Lease) {
-        self.if_joined_on(link, |session| {
-            if let Some(asked_at) = lease.asked_at {
-                session.grant(&self.host, asked_at);
-                self.with_peers(|peers, host| peers.pace(host.now() - asked_at));
-            }
-            self.each_shard(|shard| session.publish(shard));
-        });
-    }
-
-    pub(crate) fn take_invalidation(
-        &self,
-        link: &H::Link,
-        &Invalidate { seq, extent }: &Invalidate,
-    ) {
-        self.if_joined_on(link, |session| {
-            session.stamp.seq = seq;
-            Trace::emit(&self.host, || Some(Trace::Invalidated { seq, extent }));
-            let invalidate = |shard: &mut Shard<H>| {
-                shard.fence.raise(extent, seq);
-                self.turn_on(shard, 0, |turn| turn.invalidate(extent));
-                shard.view.stamp.seq = seq;
-            };
-            match extent.within_stripe() {
-                Some(blocks) => self.with_shard(blocks.stripe, invalidate),
-                None => self.each_shard(invalidate),
-            }
-        });
-    }
-
-    pub(crate) fn acknowledge_invalidations(&self, link: &H::Link) {
-        self.if_joined_on(link, |session| {
-            link.send(&Head::of(Invalidated {
-                seq: session.stamp.seq,
-            }));
-        });
-    }
-
-    /// The member list has changed.
-    pub(crate) fn take_member(
-        &self,
-        link: &H::Link,
-        epoch: Epoch,
-        id: NodeId,
-        member: Option<MemberUp>,
-    ) {
-        self.if_joined_on(link, |session| {
-            session.epoch = epoch;
-            self.with_peers(|peers, _| peers.set(id, member));
-            self.each_shard(|shard| {
-                session.publish(shard);
-                shard.advisor.outdated = true;
-            });
-        });
-    }
-
-    pub(crate) fn take_size(&self, link: &H::Link, sectors: u64) -> Result<(), Fault> {
-        if sectors > MAX_SECTORS {
-            return Err(Fault::BadFrame);
-        }
-        self.if_joined_on(link, |session| {
-            if let Some(terms) = &mut session.terms {
-                terms.geometry.sectors = sectors;
-                self.host.notify(Event::Resized(sectors));
-            }
-        });
-        Ok(())
-    }
-
-    pub(crate) fn take_amendment(&self, link: &H::Link, amended: &Amended) {
-        self.if_joined_on(link, |session| {
-            session.name_policy(&self.host, amended.policy);
-            self.with_peers(|peers, _| peers.restrict(amended.restricted));
-        });
-    }
-
-    /// Takes on a link from a peer, if it is meant for this disk.
-    pub(crate) fn accept_peer(&self, link: &H::Link, meet: &Meet) -> bool {
-        self.with_peers(|peers, _| peers.accept(link, meet))
     }
 }

@@ -14,10 +14,6 @@ impl<H: Host> Origin<H> {
         self.announce_amendment();
     }
 
-    pub(crate) fn allowed(&self) -> &Allowed {
-        &self.allowed
-    }
-
     /// A member that is dropped may not hear of it, so writes still wait for its lease to end.
     pub(crate) fn allow(&mut self, host: &H, allowed: &Allowed) {
         self.allowed = *allowed;
@@ -27,7 +23,7 @@ impl<H: Host> Origin<H> {
                 let reason = Refusal::NotAllowed(link.remote());
                 link.send(&Head::of(Refused { reason }));
                 host.notify(Event::MemberDropped(link.remote()));
-                self.hang_up(id);
+                self.disconnect(id);
             }
         }
         self.announce_amendment();
@@ -41,7 +37,7 @@ impl<H: Host> Origin<H> {
     }
 
     /// The terms and the number of members, if `asker` may attach the export.
-    pub(crate) fn summary_for(&self, asker: IpAddr) -> Option<(Terms, u16)> {
+    pub(crate) fn describe_to(&self, asker: IpAddr) -> Option<(Terms, u16)> {
         let is_open = !self.closed && self.allowed.admits(asker);
         is_open.then(|| (self.terms, self.sessions().count() as u16))
     }

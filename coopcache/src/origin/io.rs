@@ -1,16 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Handing jobs to the backing disk, and answering when they are done.
+//! The calls of the host's disk thread: it takes jobs to the backing disk, and reports their end.
 
-use super::jobs::{Job, JobId, Task};
-use super::{pages_for, Origin};
-use crate::limits::{BLOCK_BYTES, MAX_READ_BLOCKS, STRIPE_BLOCKS};
-use crate::policy::Word;
-use crate::wire::{Data, Done, Head};
+use super::jobs::{JobId, JobKind};
+use super::{pages_for, read::DiskReply, Origin};
+use crate::limits::{MAX_READ_BLOCKS, MAX_SECTORS, STRIPE_BLOCKS};
+use crate::wire::{Done, Head};
 use crate::{
-    Counter, Disk, Extent, Host, IoError, Link, NodeId, Op, Pages, PayloadKind, Sector, Tag,
+    Counter, Disk, Extent, Host, IoError, Link, NodeId, Op, Pages, RequestStep, Tag, Trace,
 };
-use crate::{RequestStep, Trace};
 
 /// An operation for the backing disk.
 #[derive(Clone, Copy, Debug)]
@@ -25,42 +23,24 @@ pub struct DiskIo {
     pub fua: bool,
 }
 
-/// Blocks from the disk, to be sent once the lock is dropped.
-struct Loaded<H: Host> {
-    link: H::Link,
-    data: Data,
-    exclusive: bool,
-}
-
 impl<H: Host> Origin<H> {
     fn next_io(&mut self, host: &H, pages: &mut Pages<H::Page>) -> Option<DiskIo> {
         loop {
-            let job = self.ready.front().filter(|_| !self.closed)?;
-            let &Job {
-                task, mut extent, ..
-            } = self.jobs.get(job)?;
-            let size = Sector(self.terms.geometry.sectors);
-            let (op, fua) = match task {
-                Task::Change { op, fua } => (op, fua && op != Op::Flush),
-                _ => (Op::Read, false),
+            let job = self
+                .ready
+                .front()
+                .filter(|_| !self.closed && !host.has_bug())?;
+            let (kind, extent) = self.jobs.get(job).map(|job| (job.kind, job.extent))?;
+            let (op, extent, fua) = match kind {
+                JobKind::Change { op, fua } => (op, extent, fua && op != Op::Flush),
+                _ => (Op::Read, self.start_read(extent)?, false),
             };
-            if op == Op::Read {
-                if self.read_blocks + pages_for(extent) > MAX_READ_BLOCKS {
-                    return None;
-                }
-                self.read_blocks += pages_for(extent);
-                // The disk may end within the last block.
-                let clipped = Extent {
-                    end: extent.end.min(size),
-                    ..extent
-                };
-                if pages_for(clipped) == pages_for(extent) {
-                    extent = clipped;
-                }
-            }
-            self.ready.pop();
-            if extent.end <= size {
-                self.trace_job(host, RequestStep::DiskStarted, job, None);
+            let is_durable = fua || op == Op::Read || self.terms.geometry.write_back;
+            let is_sound = host.check(is_durable, "a write-through export wrote without FUA")
+                && host.check(self.jobs.runs_alone(job), "overlapping jobs ran at once");
+            is_sound.then(|| self.ready.pop())?;
+            if extent.end.0 <= self.terms.geometry.sectors {
+                Trace::request(host, RequestStep::DiskStarted, None, || self.describe(job));
                 pages.append(self.jobs.data(job)?);
                 return Some(DiskIo {
                     job,
@@ -69,101 +49,48 @@ impl<H: Host> Origin<H> {
                     fua,
                 });
             }
-            self.finish(host, job, Err(IoError::OutOfRange));
+            self.finish_io(host, job, Some(IoError::OutOfRange));
         }
     }
 
-    fn finish(&mut self, host: &H, id: JobId, result: Result<(), IoError>) -> Option<Loaded<H>> {
-        self.trace_job(host, RequestStep::DiskEnded, id, result.err());
-        let job = self.jobs.remove(id)?;
-        let throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
-        let (counter, amount) = match job.task {
-            Task::Read { .. } => {
-                self.read_blocks = self.read_blocks.saturating_sub(pages_for(job.extent));
-                (Counter::DiskReads, pages_for(job.extent))
-            }
-            Task::Change { op: Op::Write, .. } => {
-                self.write_blocks = self.write_blocks.saturating_sub(pages_for(job.extent));
-                (Counter::DiskWrites, pages_for(job.extent))
-            }
-            Task::Change { op: Op::Flush, .. } => (Counter::DiskFlushes, 1),
+    /// Ends a job. Returns the answer to a read that has succeeded, and sends any other.
+    fn finish_io(&mut self, host: &H, id: JobId, error: Option<IoError>) -> Option<DiskReply<H>> {
+        Trace::request(host, RequestStep::DiskEnded, error, || self.describe(id));
+        let job = self.jobs.remove(host, id)?;
+        let was_throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
+        let uncount = |total: &mut u32| {
+            let blocks = pages_for(job.extent);
+            host.check(*total >= blocks, "the count of blocks in flight is wrong");
+            *total = total.saturating_sub(blocks);
+            blocks
+        };
+        let (counter, amount) = match job.kind.op() {
+            Op::Read => (Counter::DiskReads, uncount(&mut self.read_blocks)),
+            Op::Write => (Counter::DiskWrites, uncount(&mut self.write_blocks)),
+            Op::Flush => (Counter::DiskFlushes, 1),
             _ => (Counter::DiskWrites, 0),
         };
-        if result.is_ok() {
-            host.count(counter, amount);
+        host.count(counter, if error.is_none() { amount } else { 0 });
+        // A read must be stamped and recorded before a write that waits for it can start.
+        let mut reply = None;
+        if let (JobKind::Read { keep, exclusive }, None) = (job.kind, error) {
+            reply = self.finish_read(job, keep, exclusive);
+        } else if let Some((link, tag)) = job.requester {
+            link.send(&Head::of(Done { tag, error }));
         }
-        // The stamp and the record of who may cache are made before a waiting write can start.
-        let loaded = self.answer(job, result);
         self.advance(host);
-        if throttled {
+        if was_throttled {
             host.wake_disk_thread();
         }
-        loaded
+        reply
     }
 
-    /// The job, and whose request it is.
-    fn traced(&self, id: JobId) -> Option<(&Job<H>, (NodeId, Tag))> {
+    /// Whose request a job is, and what it does, for a trace.
+    pub(super) fn describe(&self, id: JobId) -> Option<(NodeId, Tag, Op, Extent)> {
         let job = self.jobs.get(id)?;
         let (link, tag) = job.requester.as_ref()?;
-        Some((job, (self.id_on(link)?, *tag)))
-    }
-
-    fn trace_job(&self, host: &H, step: RequestStep, id: JobId, error: Option<IoError>) {
-        Trace::emit(host, || {
-            let (job, (requester, tag)) = self.traced(id)?;
-            let op = match job.task {
-                Task::Change { op, .. } => op,
-                _ => Op::Read,
-            };
-            Some(Trace::Request {
-                step,
-                requester,
-                tag,
-                op,
-                extent: job.extent,
-                error,
-            })
-        });
-    }
-
-    pub(super) fn trace_invalidation(&self, host: &H, id: JobId) {
-        Trace::emit(host, || {
-            let (job, (requester, tag)) = self.traced(id)?;
-            Some(Trace::Invalidate {
-                requester,
-                tag,
-                seq: job.seq,
-                extent: job.extent,
-            })
-        });
-    }
-
-    fn answer(&mut self, job: Job<H>, result: Result<(), IoError>) -> Option<Loaded<H>> {
-        let (link, tag) = job.requester?;
-        let (Task::Read { keep, exclusive }, Ok(())) = (job.task, result) else {
-            link.send(&Head::of(Done {
-                tag,
-                error: result.err(),
-            }));
-            return None;
-        };
-        let blocks = job.extent.within_stripe()?;
-        if keep || !exclusive {
-            self.sharing.hand_out(blocks);
-        }
-        let data = Data {
-            tag,
-            blocks,
-            stamp: self.stamp,
-            cached: false,
-            keep,
-            word: Word::EMPTY,
-        };
-        Some(Loaded {
-            link,
-            data,
-            exclusive,
-        })
+        let (requester, _) = self.sessions().find(|&(_, session)| session == link)?;
+        Some((requester, *tag, job.kind.op(), job.extent))
     }
 }
 
@@ -175,22 +102,17 @@ impl<H: Host> Disk<H> {
 
     /// Ends an operation, and queues the answer.
     ///
-    /// For a read, `pages` are those that the disk has filled, with zeros past its end. The very
-    /// same pages go to the link and, without the exclusive flag, into the cache.
+    /// For a read, `pages` are those that the disk has filled, with zeros past its end.
     pub fn finish_io(&self, job: JobId, result: Result<(), IoError>, pages: &mut Pages<H::Page>) {
-        let loaded = self.with_origin(|origin, host| origin.finish(host, job, result));
-        if let Some(Loaded {
-            link,
-            data,
-            exclusive,
-        }) = loaded
-        {
-            if !exclusive {
-                self.keep_loaded(&data, pages);
-            }
-            let len = data.blocks.len() as usize * BLOCK_BYTES;
-            link.send_with(&Head::of(data), pages, len, PayloadKind::DiskReply);
+        let reply = self.with_origin(|origin, host| origin.finish_io(host, job, result.err()));
+        if let Some(reply) = reply {
+            reply.send(self, pages);
         }
         pages.clear();
+    }
+
+    /// Tells the disk node the size of the backing disk, which may be the same as before.
+    pub fn resize(&self, sectors: u64) {
+        self.with_origin(|origin, host| origin.resize(host, sectors.min(MAX_SECTORS)));
     }
 }

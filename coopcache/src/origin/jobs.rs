@@ -13,14 +13,24 @@ pub struct JobId(u16);
 
 /// What a job is to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Task {
+pub(super) enum JobKind {
     Read { keep: bool, exclusive: bool },
     Change { op: Op, fua: bool },
     Resize { sectors: u64 },
 }
 
+impl JobKind {
+    /// The operation on the backing disk. A change of size never gets there.
+    pub(super) fn op(self) -> Op {
+        match self {
+            Self::Change { op, .. } => op,
+            _ => Op::Read,
+        }
+    }
+}
+
 pub(super) struct Job<H: Host> {
-    pub(super) task: Task,
+    pub(super) kind: JobKind,
     pub(super) extent: Extent,
     /// Where the answer goes.
     pub(super) requester: Option<(H::Link, Tag)>,
@@ -35,7 +45,7 @@ pub(super) struct Job<H: Host> {
 
 impl<H: Host> Job<H> {
     fn reads(&self) -> bool {
-        matches!(self.task, Task::Read { .. })
+        matches!(self.kind, JobKind::Read { .. })
     }
 
     fn conflicts_with(&self, other: &Self) -> bool {
@@ -44,13 +54,13 @@ impl<H: Host> Job<H> {
 }
 
 /// A queue of jobs. It is as long as the table, and no job is in it twice, so it is never full.
-pub(super) struct Line<H: Host> {
+pub(super) struct JobQueue<H: Host> {
     ids: H::Array<JobId>,
     front: usize,
     len: usize,
 }
 
-impl<H: Host> Line<H> {
+impl<H: Host> JobQueue<H> {
     pub(super) fn new(host: &H, jobs: usize) -> Option<Self> {
         let ids = host.new_array(jobs, Wait::Allowed, || Some(JobId(0)))?;
         Some(Self {
@@ -66,10 +76,13 @@ impl<H: Host> Line<H> {
         place.checked_sub(self.ids.len()).unwrap_or(place)
     }
 
-    pub(super) fn push(&mut self, id: JobId) {
+    pub(super) fn push(&mut self, host: &H, id: JobId) {
+        if self.len == self.ids.len() {
+            return host.bug("a queue of jobs overflowed");
+        }
         let back = self.place(self.len);
         self.ids[back] = id;
-        self.len = self.ids.len().min(self.len + 1);
+        self.len += 1;
     }
 
     pub(super) fn front(&self) -> Option<JobId> {
@@ -85,7 +98,7 @@ impl<H: Host> Line<H> {
 
 /// How many jobs there are on the stripes that share a counter.
 #[derive(Clone, Copy, Default)]
-struct Load {
+struct Counts {
     reads: u16,
     changes: u16,
 }
@@ -99,11 +112,11 @@ pub(super) struct Jobs<H: Host> {
     order: H::Array<JobId>,
     live: usize,
     /// Lets most jobs skip the search for conflicts. The last is for jobs on many stripes.
-    loads: H::Array<Load>,
+    counts: H::Array<Counts>,
     /// How many jobs wait for others.
     blocked: usize,
     /// The jobs that wait for no other any more, and have not been started.
-    pub(super) unblocked: Line<H>,
+    pub(super) unblocked: JobQueue<H>,
     tickets: u64,
 }
 
@@ -115,9 +128,9 @@ impl<H: Host> Jobs<H> {
             data: host.new_array(len, Wait::Allowed, || Some(Pages::default()))?,
             order: host.new_array(len, Wait::Allowed, || ids.next())?,
             live: 0,
-            loads: host.new_array(4 * len + 1, Wait::Allowed, || Some(Load::default()))?,
+            counts: host.new_array(4 * len + 1, Wait::Allowed, || Some(Counts::default()))?,
             blocked: 0,
-            unblocked: Line::new(host, len)?,
+            unblocked: JobQueue::new(host, len)?,
             tickets: 0,
         })
     }
@@ -136,10 +149,8 @@ impl<H: Host> Jobs<H> {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Job<H>> {
-        self.order
-            .iter()
-            .take(self.live)
-            .filter_map(|&id| self.get(id))
+        let ids = self.order.iter().take(self.live);
+        ids.filter_map(|&id| self.get(id))
     }
 
     /// How many jobs there are, and how many fit.
@@ -147,44 +158,51 @@ impl<H: Host> Jobs<H> {
         (self.live as u32, self.order.len() as u32)
     }
 
-    fn load_of(&self, extent: Extent) -> usize {
-        let wide = self.loads.len() - 1;
+    fn counts_of(&self, extent: Extent) -> usize {
+        let wide = self.counts.len() - 1;
         extent.within_stripe().map_or(wide, |blocks| {
             ((u64::from(blocks.stripe.hash()) * wide as u64) >> 32) as usize
         })
     }
 
-    fn load_counter(&mut self, job: &Job<H>) -> &mut u16 {
-        let nth = self.load_of(job.extent);
-        let load = &mut self.loads[nth];
+    fn counter(&mut self, job: &Job<H>) -> &mut u16 {
+        let nth = self.counts_of(job.extent);
+        let counts = &mut self.counts[nth];
         if job.reads() {
-            &mut load.reads
+            &mut counts.reads
         } else {
-            &mut load.changes
+            &mut counts.changes
         }
     }
 
-    fn may_conflict(&self, job: &Job<H>) -> bool {
-        let (nth, wide) = (self.load_of(job.extent), self.loads.len() - 1);
-        let load = self.loads[nth];
-        nth == wide
-            || self.loads[wide].changes > 0
-            || load.changes > 0
-            || (load.reads > 0 && !job.reads())
+    /// The other jobs that conflict with `job`, which has been counted.
+    fn conflicts<'a>(&'a self, job: &'a Job<H>) -> impl Iterator<Item = &'a Job<H>> {
+        let (nth, wide) = (self.counts_of(job.extent), self.counts.len() - 1);
+        let Counts { reads, changes } = self.counts[nth];
+        let is_possible =
+            nth == wide || self.counts[wide].changes > 0 || (changes > 0 && reads + changes > 1);
+        let others = self.iter().take_while(move |_| is_possible);
+        others.filter(|other| other.ticket != job.ticket && job.conflicts_with(other))
+    }
+
+    /// Whether every job that conflicts with job `id` is still waiting for its turn.
+    pub(super) fn runs_alone(&self, id: JobId) -> bool {
+        let job = self.get(id);
+        job.is_some_and(|job| self.conflicts(job).all(|other| other.blockers > 0))
     }
 
     /// Adds a job behind all others. `None` if the table is full.
     pub(super) fn add(
         &mut self,
         host: &H,
-        task: Task,
+        kind: JobKind,
         extent: Extent,
         requester: Option<(H::Link, Tag)>,
     ) -> Option<JobId> {
         let id = *self.order.get(self.live)?;
         self.tickets = self.tickets.saturating_add(1);
         let mut job = Job {
-            task,
+            kind,
             extent,
             requester,
             seq: Seq(0),
@@ -192,28 +210,27 @@ impl<H: Host> Jobs<H> {
             ticket: self.tickets,
             place: self.live,
         };
-        if self.may_conflict(&job) && host.obeys(Rule::OverlapsTakeTurns) {
-            job.blockers = self
-                .iter()
-                .filter(|other| job.conflicts_with(other))
-                .count() as u16;
+        *self.counter(&job) += 1;
+        if host.obeys(Rule::OverlapsTakeTurns) {
+            job.blockers = self.conflicts(&job).count() as u16;
         }
         if job.blockers == 0 {
-            self.unblocked.push(id);
+            self.unblocked.push(host, id);
         } else {
             self.blocked += 1;
         }
-        *self.load_counter(&job) += 1;
         *self.jobs.get_mut(usize::from(id.0))? = Some(job);
         self.live += 1;
         Some(id)
     }
 
-    /// Removes a job that is in no line, and unblocks those that waited for it alone.
-    pub(super) fn remove(&mut self, id: JobId) -> Option<Job<H>> {
-        let job = self.jobs.get_mut(usize::from(id.0))?.take()?;
+    /// Removes a job that is in no queue, and unblocks those that waited for it alone.
+    pub(super) fn remove(&mut self, host: &H, id: JobId) -> Option<Job<H>> {
+        let job = self.jobs.get_mut(usize::from(id.0)).and_then(Option::take);
+        host.check(job.is_some(), "a job ended twice");
+        let job = job?;
         self.data(id)?.clear();
-        *self.load_counter(&job) -= 1;
+        *self.counter(&job) -= 1;
         self.live -= 1;
         self.order.swap(job.place, self.live);
         if let Some(moved) = self.get_mut(self.order[job.place]) {
@@ -229,7 +246,7 @@ impl<H: Host> Jobs<H> {
                 waiter.blockers -= 1;
                 if waiter.blockers == 0 {
                     self.blocked -= 1;
-                    self.unblocked.push(id);
+                    self.unblocked.push(host, id);
                 }
             }
         }
@@ -238,10 +255,8 @@ impl<H: Host> Jobs<H> {
 
     /// Drops every job's link and data. The jobs stay, for those at the disk to be removed.
     pub(super) fn abandon(&mut self) {
-        self.jobs
-            .iter_mut()
-            .flatten()
-            .for_each(|job| job.requester = None);
+        let jobs = self.jobs.iter_mut().flatten();
+        jobs.for_each(|job| job.requester = None);
         self.data.iter_mut().for_each(Pages::clear);
     }
 }

@@ -74,7 +74,7 @@ impl Head {
         head
     }
 
-    /// Appends `bytes`. The codec's tests show that every message fits.
+    /// Appends `bytes`. The build fails unless every message fits.
     #[inline]
     pub(super) fn push(&mut self, bytes: &[u8]) {
         if let Some(room) = self.bytes.get_mut(self.len..self.len + bytes.len()) {
@@ -113,6 +113,8 @@ macro_rules! messages {
             $(#[$doc])*
             #[derive(Clone, Copy, Debug, PartialEq, Eq)]
             pub struct $name { $($(#[$field_doc])* pub $field: $type,)* }
+
+            const _: () = assert!(HEADER_BYTES $(+ <$type as field::Field>::MAX_BYTES)* <= MAX_HEAD_BYTES);
 
             impl From<$name> for Message {
                 #[inline]

@@ -8,12 +8,12 @@
 use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use super::{Head, Profile};
+use super::{Head, MemberUp, Profile};
 use crate::limits::{LEASE_RANGE, MAX_MEMBERS, MAX_SECTORS, STRIPE_SECTORS};
 use crate::policy::{PolicyId, Word};
 use crate::{
-    Access, Blocks, Epoch, Extent, Geometry, Incarnation, Instant, IoError, Name, NodeId, Op,
-    Refusal, Sector, Seq, Stamp, Stripe, Tag, Terms,
+    Access, Blocks, Epoch, ExportName, Extent, Features, Geometry, Incarnation, Instant, IoError,
+    NodeId, Op, PolicyName, Refusal, Sector, Seq, Stamp, Stripe, Tag, Terms,
 };
 
 /// The bytes that are left to decode.
@@ -27,11 +27,16 @@ impl Reader<'_> {
 }
 
 pub(super) trait Field: Sized {
+    /// No encoding is longer.
+    const MAX_BYTES: usize;
+
     fn put(&self, head: &mut Head);
     fn get(reader: &mut Reader<'_>) -> Option<Self>;
 }
 
 impl<const N: usize> Field for [u8; N] {
+    const MAX_BYTES: usize = N;
+
     #[inline]
     fn put(&self, head: &mut Head) {
         head.push(self);
@@ -48,6 +53,8 @@ impl<const N: usize> Field for [u8; N] {
 macro_rules! encode_as {
     ($($type:ty as $wire:ty: $there:expr, $back:expr;)*) => {$(
         impl Field for $type {
+            const MAX_BYTES: usize = <$wire>::MAX_BYTES;
+
             #[inline]
             fn put(&self, head: &mut Head) {
                 let there: fn($type) -> $wire = $there;
@@ -74,12 +81,15 @@ encode_as! {
     Instant as u64: |instant| instant.0, |n| Some(Instant(n));
     Incarnation as u64: |incarnation| incarnation.0, |n| Some(Incarnation(n));
     PolicyId as u32: |policy| policy.0, |n| Some(PolicyId(n));
+    Features as u32: |features| features.0, |n| Some(Features(n));
     NodeId as u16: |id| id.0, |n| (usize::from(n) < MAX_MEMBERS).then_some(NodeId(n));
     Sector as u64: |sector| sector.0, |n| (n <= MAX_SECTORS).then_some(Sector(n));
     Stripe as u64: |stripe| stripe.0, |n| (n <= MAX_SECTORS / STRIPE_SECTORS).then_some(Stripe(n));
     Duration as u32: |span| span.as_millis() as u32, |ms| Some(Duration::from_millis(ms.into()));
     IpAddr as [u8; 16]: |ip| mapped(ip).octets(), |bytes| Some(Ipv6Addr::from(bytes).to_canonical());
     SocketAddr as (IpAddr, u16): |to| (to.ip(), to.port()), |pair| Some(pair.into());
+    ExportName as [u8; 64]: |name| name.padded(), |bytes| ExportName::new(&bytes);
+    PolicyName as [u8; 16]: |name| name.padded(), |bytes| PolicyName::new(&bytes);
     Word as ((u16, u16), (u16, u16)):
         |Word([a, b, c, d])| ((a, b), (c, d)), |((a, b), (c, d))| Some(Word([a, b, c, d]));
 }
@@ -91,10 +101,16 @@ fn mapped(ip: IpAddr) -> Ipv6Addr {
     }
 }
 
+const fn max_bytes<S, T: Field>(_field: fn(&S) -> &T) -> usize {
+    T::MAX_BYTES
+}
+
 /// Encodes each struct as its fields, and decodes only one that is `valid`.
 macro_rules! encode_fields {
     ($($type:ident { $($field:ident),* } if $valid:expr;)*) => {$(
         impl Field for $type {
+            const MAX_BYTES: usize = 0 $(+ max_bytes(|it: &Self| &it.$field))*;
+
             #[inline]
             fn put(&self, head: &mut Head) {
                 $(self.$field.put(head);)*
@@ -112,6 +128,7 @@ encode_fields! {
     Stamp { incarnation, seq } if |stamp| stamp.incarnation.0 != 0;
     Blocks { stripe, mask } if |blocks| !blocks.is_empty();
     Profile { policy, group, cache_blocks } if |_| true;
+    MemberUp { epoch, id, address, profile } if |_| true;
     Extent { start, end } if |extent| extent.start <= extent.end;
     Terms { identity, access, lease, policy, geometry }
         if |terms| LEASE_RANGE.contains(&terms.lease);
@@ -131,6 +148,9 @@ macro_rules! encode_variants {
         $(except $local:pat => $stand_in:ident)?;
     )*) => {$(
         impl Field for $type {
+            // The values are flags and addresses, which are no longer on the wire than in memory.
+            const MAX_BYTES: usize = 1 + size_of::<Self>();
+
             #[inline]
             fn put(&self, head: &mut Head) {
                 match self {
@@ -172,10 +192,12 @@ encode_variants! {
         6 => Full,
         7 => OtherDisk,
         8 => NotAllowed(address),
-    } except Self::Unreachable | Self::Fault(_) => UnknownExport;
+    } except Self::Unreachable | Self::Fault(_) | Self::Bug => UnknownExport;
 }
 
 impl<A: Field, B: Field> Field for (A, B) {
+    const MAX_BYTES: usize = A::MAX_BYTES + B::MAX_BYTES;
+
     #[inline]
     fn put(&self, head: &mut Head) {
         self.0.put(head);
@@ -188,6 +210,8 @@ impl<A: Field, B: Field> Field for (A, B) {
 }
 
 impl<T: Field> Field for Option<T> {
+    const MAX_BYTES: usize = 1 + T::MAX_BYTES;
+
     #[inline]
     fn put(&self, head: &mut Head) {
         self.is_some().put(head);
@@ -202,16 +226,5 @@ impl<T: Field> Field for Option<T> {
         } else {
             Some(None)
         }
-    }
-}
-
-impl<const N: usize> Field for Name<N> {
-    #[inline]
-    fn put(&self, head: &mut Head) {
-        self.padded().put(head);
-    }
-
-    fn get(reader: &mut Reader<'_>) -> Option<Self> {
-        Self::new(&reader.get::<[u8; N]>()?)
     }
 }

@@ -13,14 +13,14 @@ use core::time::Duration;
 
 pub use codec::{FrameHeader, Head, HEADER_BYTES, MAGIC};
 
-pub use crate::handshake::transcript;
+pub use crate::connection::handshake::transcript;
 
-use crate::limits::{BLOCK_BYTES, MAX_PAYLOAD_BYTES, SECTOR_BYTES};
+use crate::limits::{BLOCK_BYTES, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, SECTOR_BYTES};
 use crate::limits::{MAX_SUMMARY_LINES, SUMMARY_LINE_BYTES};
 use crate::policy::{PolicyId, Word};
 use crate::{
-    Blocks, Epoch, ExportName, Extent, Incarnation, Instant, IoError, NodeId, Op, PolicyName,
-    Refusal, Seq, Stamp, Tag, Terms,
+    Blocks, Epoch, ExportName, Extent, Features, Incarnation, Instant, IoError, NodeId, Op,
+    PolicyName, Refusal, Seq, Stamp, Tag, Terms,
 };
 
 /// What a member tells the others about its cache.
@@ -37,7 +37,7 @@ pub struct Profile {
 codec::messages! {
     /// Opens the handshake, from each end.
     1 => Hello {
-        /// The challenge for the other end.
+        /// The challenge for the other end, which also lists the sender's [`Features`].
         nonce: [u8; 32],
     }
     /// Proves the key, first from the end that dialled.
@@ -161,6 +161,14 @@ codec::messages! {
     21 => Ping {}
     /// Answers [`Ping`].
     22 => Pong {}
+
+    /// Takes the place of [`MemberUp`] on a session that has [`Features::MEMBER_FEATURES`].
+    23 => MemberInfo {
+        /// What that would have said.
+        member: MemberUp,
+        /// The features that the member offers.
+        features: Features,
+    }
 
     /// Asks for blocks. Whoever has some of them sends those straight to the requester.
     30 => Fetch {
@@ -304,6 +312,15 @@ codec::messages! {
 }
 
 impl Message {
+    /// The feature that a link must have to carry the message.
+    #[inline(always)]
+    pub fn feature(&self) -> Features {
+        match self {
+            Self::MemberInfo(_) => Features::MEMBER_FEATURES,
+            _ => Features::NONE,
+        }
+    }
+
     /// The length of the payload that follows, or `None` if the message makes no sense.
     #[inline(always)]
     pub fn payload_bytes(&self) -> Option<usize> {
@@ -312,13 +329,9 @@ impl Message {
                 Some(blocks.len() as usize * BLOCK_BYTES)
             }
             Self::Change(Change { op: Op::Read, .. }) => None,
-            Self::Change(Change {
-                op: Op::Write,
-                extent,
-                ..
-            }) => {
-                extent.within_stripe()?;
-                Some(extent.sectors() as usize * SECTOR_BYTES)
+            Self::Change(it) if it.op == Op::Write => {
+                it.extent.within_stripe()?;
+                Some(it.extent.sectors() as usize * SECTOR_BYTES)
             }
             Self::Summary(it) => {
                 (it.part < it.parts && it.line < it.lines && it.lines <= MAX_SUMMARY_LINES)

@@ -8,8 +8,8 @@ use card_sim::{blocks, join_message, terms, NodeNo, EXPORT};
 use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::*;
 use coopcache::{
-    Access, BlockNo, Blocks, Epoch, Incarnation, Instant, IoError, NodeId, Op, PolicyName, Refusal,
-    Seq, Stamp, Tag,
+    Access, BlockNo, Blocks, Epoch, Features, Incarnation, Instant, IoError, NodeId, Op,
+    PolicyName, Refusal, Seq, Stamp, Tag,
 };
 
 use crate::pick;
@@ -110,6 +110,7 @@ impl Forger {
             Renew { asked_at, profile }.into(),
             Lease { asked_at: Some(asked_at) }.into(),
             MemberUp { epoch, id, address, profile }.into(),
+            MemberInfo { member: MemberUp { epoch, id, address, profile }, features: Features(number.into()) }.into(),
             MemberDown { epoch, id }.into(),
             Resized { sectors: number.into() }.into(),
             Amended { policy: named, restricted: flag }.into(),

@@ -11,7 +11,7 @@ use core::mem::size_of;
 
 use crate::limits::{BLOCK_BYTES, MAX_EXTRA_NOTES};
 use crate::policy::{Queue, QueueState, Word, MAX_QUEUES};
-use crate::{BlockNo, Host, Wait};
+use crate::{BlockNo, Blocks, Host, Wait};
 
 /// The number of an entry.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -160,10 +160,12 @@ impl<H: Host> Index<H> {
         self.find(block).filter(|&id| self.page(id).is_some())
     }
 
+    pub(crate) fn holds_any(&self, blocks: Blocks) -> bool {
+        self.cached > 0 && blocks.iter().any(|block| self.page_of(block).is_some())
+    }
+
     pub(crate) fn note(&self, id: EntryId) -> Word {
-        let entry = self
-            .entry(id)
-            .filter(|entry| entry.generation == self.generation);
+        let entry = self.entry(id).filter(|it| it.generation == self.generation);
         entry.map_or(Word::EMPTY, |entry| entry.note)
     }
 
@@ -197,12 +199,8 @@ impl<H: Host> Index<H> {
         let Some(id) = self.find(block).or_else(|| self.add(host, block)) else {
             return false;
         };
-        if self
-            .entry_mut(id)
-            .is_some_and(|entry| entry.page.replace(page).is_none())
-        {
-            self.cached += 1;
-        }
+        let replaced = self.entry_mut(id).map(|entry| entry.page.replace(page));
+        self.cached += u32::from(matches!(replaced, Some(None)));
         self.move_page(id, queue);
         true
     }
@@ -229,14 +227,8 @@ impl<H: Host> Index<H> {
     /// Makes an entry with a page the newest of `queue`, or of the plain one if there is no such queue.
     pub(crate) fn move_page(&mut self, id: EntryId, queue: Queue) {
         if self.page(id).is_some() {
-            self.requeue(
-                id,
-                if queue.0 < NOTES.0 {
-                    queue
-                } else {
-                    Queue::PLAIN
-                },
-            );
+            let exists = queue.0 < NOTES.0;
+            self.requeue(id, if exists { queue } else { Queue::PLAIN });
         }
     }
 
@@ -284,11 +276,8 @@ impl<H: Host> Index<H> {
     }
 
     fn entry_mut(&mut self, id: EntryId) -> Option<&mut Entry<H::Page>> {
-        let chunk = self
-            .chunks
-            .get_mut(id.0 as usize / Self::CHUNK_LEN)?
-            .as_mut()?;
-        chunk.get_mut(id.0 as usize % Self::CHUNK_LEN)
+        let chunk = self.chunks.get_mut(id.0 as usize / Self::CHUNK_LEN)?;
+        chunk.as_mut()?.get_mut(id.0 as usize % Self::CHUNK_LEN)
     }
 
     /// Neighbouring blocks get neighbouring buckets. The multiplier is not the one that picks the
@@ -368,12 +357,7 @@ impl<H: Host> Index<H> {
 
     #[inline(always)]
     fn dequeue(&mut self, id: EntryId) -> Option<()> {
-        let &Entry {
-            queue,
-            older,
-            newer,
-            ..
-        } = self.entry(id)?;
+        let (queue, older, newer) = self.entry(id).map(|it| (it.queue, it.older, it.newer))?;
         self.list(queue)?.len -= 1;
         match self.entry_mut(older) {
             Some(entry) => entry.newer = newer,

@@ -20,7 +20,7 @@ use fastrand::Rng;
 
 use crate::checkers::{bounds, progress, verify, Checker, Verdict, Violation};
 use crate::history::History;
-use crate::{Cluster, Io, NodeNo};
+use crate::{Cluster, Io, NodeNo, OnBug};
 use faults::Faults;
 use plan::{Plan, SERVER};
 use workload::Workload;
@@ -32,6 +32,8 @@ pub struct Overrides {
     pub policy: Option<Policy>,
     /// A safety rule that no node keeps.
     pub waived: Option<Rule>,
+    /// What follows a broken invariant.
+    pub on_bug: OnBug,
     /// Whether to print all that happens.
     pub trace: bool,
 }

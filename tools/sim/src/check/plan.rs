@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, DRIFT_MARGIN, SECTOR_BYTES, STRIPE_SECTORS};
-use coopcache::{Access, Sizes, Terms};
+use coopcache::{Access, Features, Sizes, Terms};
 use fastrand::Rng;
 
 use super::dice::Dice;
@@ -113,13 +113,15 @@ impl Plan {
     /// Makes the cluster, and starts the export and the attachments.
     pub(super) fn build(&self, rng: &mut Rng, overrides: &Overrides) -> Cluster {
         let micros = Duration::from_micros;
+        let seed = rng.u64(..);
         let cluster = Cluster::new(Settings {
-            seed: rng.u64(..),
+            seed,
             latency: micros(20)..=micros(rng.pick(&[50, 200, 1000, 4000])),
             disk_latency: micros(20)..=micros(rng.pick(&[100, 2000, 20_000])),
             slicing: rng.pick(&[0.0, 0.1, 0.4]),
             preemption: rng.pick(&[0.0, 0.01, 0.1]),
             waived: overrides.waived,
+            on_bug: overrides.on_bug,
             trace: overrides.trace,
             ..Settings::default()
         });
@@ -141,6 +143,10 @@ impl Plan {
                 policy: policy.map(|it| if is_impostor { impostor_of(it) } else { it }),
             };
             cluster.configure(node, |it| *it = options);
+            // A quarter of the nodes offer no features, as the first release does.
+            if seed.rotate_right(2 * node.0 as u32) % 4 == 0 {
+                cluster.set_features(node, Features::NONE);
+            }
             cluster.set_clock_rate(node, rng.pick(&[SLOWEST, TRUE_RATE, FASTEST]));
             match node {
                 SERVER => cluster.export(SERVER, self.terms),

@@ -13,7 +13,7 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Duration;
 
-use coopcache::{Fault, Instant, Keys};
+use coopcache::{Fault, Features, Instant, Keys};
 use fastrand::Rng;
 
 use super::host::Key;
@@ -48,6 +48,7 @@ pub(super) struct Machine {
     pub(super) clock_set: Cell<(Duration, Instant)>,
     pub(super) clock_rate: Cell<u32>,
     pub(super) keys: Cell<Keys<Key>>,
+    pub(super) features: Cell<Features>,
     /// The chance that an allocation on the I/O path fails.
     pub(super) allocation_failures: Cell<f32>,
     /// Each page holds a reference.
@@ -67,6 +68,7 @@ impl Machine {
             clock_set: Cell::default(),
             clock_rate: TRUE_RATE.into(),
             keys: Cell::default(),
+            features: Features::ALL.into(),
             allocation_failures: 0.0.into(),
             pages: Rc::default(),
             peak_pages: 0.into(),

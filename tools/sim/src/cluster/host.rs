@@ -13,8 +13,9 @@ use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Rule, Trace, 
 use super::data::Page;
 use super::device::{Queue, Request};
 use super::env::{Env, Machine, Task};
-use super::lock::Lock;
+use super::lock::{assert_unlocked, Lock};
 use super::net::Link;
+use super::OnBug;
 
 /// A disk of the simulator's.
 pub type Disk = coopcache::Disk<Host>;
@@ -27,8 +28,11 @@ pub struct Host {
     pub(super) counters: [Cell<u64>; Counter::COUNT],
     /// The bytes in the arrays that the disk was set up with.
     pub(super) table_bytes: Cell<usize>,
+    /// The bytes in the arrays that it has allocated on the I/O path.
+    pub(super) lazy_bytes: Cell<usize>,
     /// The most extra notes that any of the disk's policies has asked room for.
     pub(super) extra_notes: Cell<u8>,
+    has_bug: Cell<bool>,
     pub(super) events: RefCell<Vec<Event>>,
     /// The steps of requests, while they are being followed.
     pub(super) steps: RefCell<Option<Vec<Trace>>>,
@@ -42,7 +46,9 @@ impl Host {
             queue: Rc::new(Queue::new(slots).into()),
             counters: [const { Cell::new(0) }; Counter::COUNT],
             table_bytes: Cell::new(0),
+            lazy_bytes: Cell::new(0),
             extra_notes: Cell::new(0),
+            has_bug: Cell::new(false),
             events: RefCell::default(),
             steps: RefCell::default(),
         }
@@ -84,7 +90,9 @@ impl coopcache::Host for Host {
         if wait == Wait::Never {
             assert!(bytes <= BLOCK_BYTES, "an array is too long");
             self.has_memory().then_some(())?;
+            self.lazy_bytes.set(self.lazy_bytes.get() + bytes);
         } else {
+            assert_unlocked("an allocation could sleep");
             self.table_bytes.set(self.table_bytes.get() + bytes);
         }
         let mut items = Vec::with_capacity(len);
@@ -125,6 +133,20 @@ impl coopcache::Host for Host {
         self.env
             .trace(self.machine.no, format_args!("reports {event:?}"));
         self.events.borrow_mut().push(event);
+    }
+
+    fn bug(&self, what: &'static str) {
+        let (node, settings) = (self.machine.no, &self.env.settings);
+        self.env.trace(node, format_args!("finds that {what}"));
+        match settings.on_bug {
+            OnBug::PanicUnlessWaived if settings.waived.is_some() => {}
+            OnBug::PanicUnlessWaived | OnBug::Panic => panic!("{node:?} has a bug: {what}"),
+            OnBug::FailDisk => self.has_bug.set(true),
+        }
+    }
+
+    fn has_bug(&self) -> bool {
+        self.has_bug.get()
     }
 
     fn is_traced(&self) -> bool {

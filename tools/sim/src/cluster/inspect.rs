@@ -119,6 +119,11 @@ impl Cluster {
         self.disk(node).host().table_bytes.get()
     }
 
+    /// The bytes in the arrays that the node's disk has allocated on the I/O path, freed or not.
+    pub fn lazy_bytes(&self, node: NodeNo) -> usize {
+        self.disk(node).host().lazy_bytes.get()
+    }
+
     /// The most extra notes that any policy of the node's disk has asked room for.
     pub fn most_extra_notes(&self, node: NodeNo) -> u8 {
         self.disk(node).host().extra_notes.get()

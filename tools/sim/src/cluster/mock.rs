@@ -16,14 +16,13 @@ use super::net::{Arrival, Link};
 use super::{Cluster, Io, NodeNo, Pattern, EXPORT, PORT};
 use crate::history::Request;
 
-const NONCE: [u8; 32] = [0x6d; 32];
-
 struct State {
     link: Link,
     node: NodeNo,
     dialled: bool,
     /// Whether the link is yet to do the handshake by itself.
     greeting: Cell<bool>,
+    nonce: [u8; 32],
     their_nonce: Cell<[u8; 32]>,
     polite: Cell<bool>,
     /// The profile that it joined with, and when it next renews its lease.
@@ -43,11 +42,13 @@ impl MockLink {
         if !greeting {
             link.open();
         }
+        let nonce = link.env.machine(node).features.get().put_in([0x6d; 32]);
         Self(Rc::new(State {
             link,
             node,
             dialled,
             greeting: greeting.into(),
+            nonce,
             their_nonce: Cell::default(),
             polite: true.into(),
             session: Cell::default(),
@@ -188,13 +189,15 @@ impl MockLink {
     }
 
     fn greet(&self) {
-        let hello = Hello { nonce: NONCE };
+        let hello = Hello {
+            nonce: self.0.nonce,
+        };
         self.0.link.send_handshake(&Head::of(hello));
     }
 
     fn prove(&self) {
         let state = &*self.0;
-        let mut nonces = [NONCE, state.their_nonce.get()];
+        let mut nonces = [state.nonce, state.their_nonce.get()];
         if !state.dialled {
             nonces.reverse();
         }

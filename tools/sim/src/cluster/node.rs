@@ -11,7 +11,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_STRANGERS, SECTOR_BYTES, TICK};
-use coopcache::{Connection, DiskIo, Fault, IoError, Key, Op, Pages, Role};
+use coopcache::{Connection, DiskIo, Fault, Features, IoError, Key, Op, Pages, Role};
 
 use super::backing::Backing;
 use super::data::{contents, Content};
@@ -273,6 +273,10 @@ impl coopcache::Node<Host> for Node {
         let mut nonce = [0; 32];
         self.env.rng.borrow_mut().fill(&mut nonce);
         nonce
+    }
+
+    fn features(&self) -> Features {
+        self.machine.features.get()
     }
 
     fn sign(&self, transcript: &[u8]) -> [u8; 32] {

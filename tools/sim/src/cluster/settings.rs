@@ -47,6 +47,18 @@ impl fmt::Debug for NodeNo {
     }
 }
 
+/// What a node does when it finds one of its invariants broken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnBug {
+    /// It panics. If a rule is waived it goes on, so that the checkers must find the harm.
+    #[default]
+    PanicUnlessWaived,
+    /// It panics.
+    Panic,
+    /// It fails its disk, as the kernel does.
+    FailDisk,
+}
+
 /// The laws of a simulated world.
 #[derive(Clone)]
 pub struct Settings {
@@ -62,6 +74,8 @@ pub struct Settings {
     pub preemption: f32,
     /// A safety rule that no node keeps.
     pub waived: Option<Rule>,
+    /// What follows a broken invariant.
+    pub on_bug: OnBug,
     /// The options that a new node starts with.
     pub options: Options,
     /// Whether the history keeps every message.
@@ -79,6 +93,7 @@ impl Default for Settings {
             slicing: 0.2,
             preemption: 0.0,
             waived: None,
+            on_bug: OnBug::default(),
             options: Options::default(),
             log_messages: true,
             trace: false,

@@ -2,12 +2,17 @@
 
 //! What an operator changes on a node that runs.
 
-use coopcache::{Allowed, IpPrefix, Keys, PolicyName};
+use coopcache::{Allowed, Features, IpPrefix, Keys, PolicyName};
 
 use super::host::Key;
 use super::{Cluster, Disk, NodeNo};
 
 impl Cluster {
+    /// Has the node offer `features` on its later connections, as another release would.
+    pub fn set_features(&self, node: NodeNo, features: Features) {
+        self.env.machine(node).features.set(features);
+    }
+
     /// Gives the node one cluster key. All nodes start with the key 0.
     pub fn set_key(&self, node: NodeNo, key: u64) {
         self.set_keys(node, key, key);

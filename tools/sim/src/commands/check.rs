@@ -132,6 +132,7 @@ impl Check {
             policy: self.policy,
             waived: self.waive,
             trace: self.verbose,
+            ..Overrides::default()
         };
         let tally = || tally.lock().expect("no thread has panicked");
         let next_seed = || {

@@ -4,7 +4,10 @@
 
 mod admission;
 mod checkers;
+mod features;
 mod geometry;
+mod invariants;
+mod optional;
 mod outages;
 mod overload;
 mod parking;

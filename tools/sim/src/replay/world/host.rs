@@ -100,6 +100,14 @@ impl coopcache::Host for Host {
     }
 
     fn notify(&self, _: Event) {}
+
+    fn bug(&self, what: &'static str) {
+        panic!("node {} has a bug: {what}", self.node);
+    }
+
+    fn has_bug(&self) -> bool {
+        false
+    }
 }
 
 pub(super) struct Lock<T>(RefCell<T>);

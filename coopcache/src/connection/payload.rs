@@ -7,55 +7,66 @@
 //! to where they are wanted. Only a block that straddles two inputs is put together in a page.
 
 use crate::limits::BLOCK_BYTES;
-use crate::{BlockRequest, Host, Input, PageUse, Pages};
+use crate::{BlockNo, BlockRequest, Blocks, Host, Input, PageUse, Pages};
 
-/// Whole blocks, numbered from zero.
-pub(crate) enum Payload<'a, H: Host, I> {
-    /// They lie in the input, from this byte on.
-    Wire(&'a I, usize),
-    /// There is one, and it is in this page.
+/// Whole blocks that have arrived.
+pub(crate) struct Payload<'a, H: Host, I> {
+    pub(crate) blocks: Blocks,
+    place: Place<'a, H, I>,
+}
+
+enum Place<'a, H: Host, I> {
+    /// The blocks lie in the input, in ascending order from this byte on.
+    Input(&'a I, usize),
+    /// There is one block, and it is in this page.
     Page(&'a H::Page),
 }
 
 impl<H: Host, I: Input<H>> Payload<'_, H, I> {
-    /// Copies `len` bytes, from byte `from` of block `nth`, to byte `to` of `request`.
+    /// Copies `len` bytes, from byte `from` of `block`, to byte `to` of `request`.
     pub(crate) fn copy(
         &self,
-        nth: usize,
+        block: BlockNo,
         from: usize,
         request: &mut H::Request,
         to: usize,
         len: usize,
     ) {
-        match *self {
-            Self::Wire(input, at) => {
-                input.copy_to_request(at + nth * BLOCK_BYTES + from, request, to, len);
+        match self.place {
+            Place::Input(input, at) => {
+                input.copy_to_request(at + self.offset_of(block) + from, request, to, len);
             }
-            Self::Page(page) => request.copy_from_page(to, page, from, len),
+            Place::Page(page) => request.copy_from_page(to, page, from, len),
         }
     }
 
-    /// Returns block `nth` in a page that can be cached or sent on.
-    pub(crate) fn page(&self, nth: usize, host: &H) -> Option<H::Page> {
-        match *self {
-            Self::Wire(input, at) => {
+    /// Returns `block` in a page that can be cached or sent on.
+    pub(crate) fn page(&self, block: BlockNo, host: &H) -> Option<H::Page> {
+        match self.place {
+            Place::Input(input, at) => {
                 let mut page = host.new_page(PageUse::Cache)?;
-                input.copy_to_page(at + nth * BLOCK_BYTES, &mut page, 0, BLOCK_BYTES);
+                input.copy_to_page(at + self.offset_of(block), &mut page, 0, BLOCK_BYTES);
                 Some(page)
             }
-            Self::Page(page) => Some(page.clone()),
+            Place::Page(page) => Some(page.clone()),
         }
+    }
+
+    /// Where `block`, which is one of the payload's, starts.
+    fn offset_of(&self, block: BlockNo) -> usize {
+        let earlier = self.blocks.mask & (Blocks::of(block).mask - 1);
+        earlier.count_ones() as usize * BLOCK_BYTES
     }
 }
 
 /// Collects bytes into pages, over as many inputs as it takes.
-pub(crate) struct Collector<H: Host> {
+pub(crate) struct Reassembler<H: Host> {
     pages: Pages<H::Page>,
     bytes: usize,
     out_of_memory: bool,
 }
 
-impl<H: Host> Collector<H> {
+impl<H: Host> Reassembler<H> {
     pub(crate) fn new() -> Self {
         Self {
             pages: Pages::default(),
@@ -64,8 +75,27 @@ impl<H: Host> Collector<H> {
         }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.bytes == 0
+    /// Takes the next of the blocks in `rest` from `input`, and passes them to `take` if they are
+    /// whole. It gets `None` for a block that was lost for lack of memory.
+    pub(super) fn next_blocks<I: Input<H>>(
+        &mut self,
+        host: &H,
+        (input, at): (&I, &mut usize),
+        rest: &mut Blocks,
+        take: impl FnOnce(Option<Payload<'_, H, I>>),
+    ) {
+        let whole = (input.size() - *at) / BLOCK_BYTES;
+        if self.bytes == 0 && whole > 0 {
+            let (blocks, place) = (rest.take_lowest(whole), Place::Input(input, *at));
+            take(Some(Payload { blocks, place }));
+            *at += blocks.len() as usize * BLOCK_BYTES;
+        } else if self.collect(host, input, at, BLOCK_BYTES) {
+            let blocks = rest.take_lowest(1);
+            self.finish(|pages| {
+                let place = pages.iter().next().map(Place::Page);
+                take(place.map(|place| Payload { blocks, place }));
+            });
+        }
     }
 
     /// Takes bytes from `input`, advancing `at`. Returns whether it now has `total` of them.

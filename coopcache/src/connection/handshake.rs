@@ -7,7 +7,7 @@
 
 use crate::limits::PROTOCOL_VERSION;
 use crate::wire::{Denied, Head, Hello, Message, Proof};
-use crate::{Fault, Host, Link, Node};
+use crate::{Fault, Features, Host, Link, Node};
 
 /// A cluster key.
 pub trait Key {
@@ -54,18 +54,18 @@ impl Handshake {
     /// Sends this end's challenge, unless it has gone already.
     pub(crate) fn greet<H: Host>(&mut self, node: &impl Node<H>, link: &H::Link) {
         if self.ours.is_none() {
-            let nonce = *self.ours.insert(node.nonce());
+            let nonce = *self.ours.insert(node.features().put_in(node.nonce()));
             link.send_handshake(&Head::of(Hello { nonce }));
         }
     }
 
-    /// Takes the other end's next message. Returns whether it has now proved the key.
+    /// Takes the other end's next message. Once it has proved the key, returns its features.
     pub(crate) fn receive<H: Host>(
         &mut self,
         node: &impl Node<H>,
         link: &H::Link,
         message: &Message,
-    ) -> Result<bool, Fault> {
+    ) -> Result<Option<Features>, Fault> {
         match (message, self.theirs) {
             (Message::Hello(hello), None) => {
                 self.theirs = Some(hello.nonce);
@@ -74,9 +74,9 @@ impl Handshake {
                     let proof = node.sign(&self.transcript(true));
                     link.send_handshake(&Head::of(Proof { proof }));
                 }
-                Ok(false)
+                Ok(None)
             }
-            (Message::Proof(Proof { proof }), Some(_)) => {
+            (Message::Proof(Proof { proof }), Some(nonce)) => {
                 let theirs = self.transcript(!self.dialled);
                 let proved = if self.dialled {
                     node.verify(&theirs, proof)
@@ -89,7 +89,7 @@ impl Handshake {
                     link.send_handshake(&Head::of(Denied {}));
                     return Err(Fault::WrongKey);
                 }
-                Ok(true)
+                Ok(Some(Features::listed_in(&nonce)))
             }
             (Message::Denied(_), Some(_)) => Err(Fault::WrongKey),
             _ => Err(Fault::BadFrame),
@@ -97,13 +97,14 @@ impl Handshake {
     }
 
     fn transcript(&self, by_dialler: bool) -> [u8; 70] {
-        let (dialler, listener) = if self.dialled {
-            (self.ours, self.theirs)
-        } else {
-            (self.theirs, self.ours)
-        };
-        let (dialler, listener) = (dialler.unwrap_or_default(), listener.unwrap_or_default());
-        transcript(by_dialler, &dialler, &listener)
+        let (ours, theirs) = (
+            self.ours.unwrap_or_default(),
+            self.theirs.unwrap_or_default(),
+        );
+        match self.dialled {
+            true => transcript(by_dialler, &ours, &theirs),
+            false => transcript(by_dialler, &theirs, &ours),
+        }
     }
 }
 

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A shard while its lock is held: whether its blocks may be used, and how it reaches other members.
+
+use core::ops::{Deref, DerefMut};
+
+use super::{hints::Hints, hooks::HookInput, index::EntryId, Shard};
+use crate::limits::MAX_HOPS;
+use crate::policy::{Queue, Request as PolicyEvent};
+use crate::{BlockNo, Blocks, Counter, Disk, Host, Instant, NodeId, Rule, Stamp, Stripe};
+
+/// A locked shard, and the policy's messages that will be sent before the lock is dropped.
+pub(crate) struct LockedShard<'a, H: Host> {
+    pub(crate) disk: &'a Disk<H>,
+    shard: &'a mut Shard<H>,
+    pub(crate) now: Instant,
+    /// The length of the chain of messages that led here.
+    pub(crate) hops: u8,
+    pub(crate) input: HookInput,
+    /// The blocks that have been put in the cache.
+    pub(super) kept: u32,
+    pub(super) hints: Hints<H>,
+}
+
+impl<H: Host> Shard<H> {
+    /// Runs `f`, which may call the policy, and then sends the policy's messages.
+    pub(crate) fn run<R>(
+        &mut self,
+        disk: &Disk<H>,
+        now: Instant,
+        f: impl FnOnce(&mut LockedShard<'_, H>) -> R,
+    ) -> R {
+        // The list waits until it is used, so that a thousand members joining cost one pass.
+        if core::mem::take(&mut self.policy.outdated) {
+            disk.with_peers(|peers, _| self.policy.set_members(self.session.me, peers.members()));
+            self.outdate_summary();
+        }
+        let mut shard = LockedShard {
+            disk,
+            shard: self,
+            now,
+            hops: 0,
+            input: HookInput::default(),
+            kept: 0,
+            hints: Hints::new(),
+        };
+        let result = f(&mut shard);
+        shard.send_hints();
+        if shard.kept > 0 && shard.summaries.is_some() {
+            shard.advance_summary(shard.kept);
+        }
+        result
+    }
+}
+
+impl<'a, H: Host> LockedShard<'a, H> {
+    pub(crate) fn host(&self) -> &'a H {
+        &self.disk.host
+    }
+
+    /// Whether the cache may be used.
+    pub(crate) fn leased(&self) -> bool {
+        let (host, until) = (self.host(), self.session.lease_until);
+        (self.now < until || !host.obeys(Rule::LeaseGuardsCache)) && !host.has_bug()
+    }
+
+    /// Checks that the caller, which is about to use the cache, has made sure of the lease.
+    pub(crate) fn check_lease(&self) -> bool {
+        let is_leased = self.now < self.session.lease_until;
+        self.host()
+            .check(is_leased, "the cache was used without a lease")
+    }
+
+    /// Whether a copy with `stamp` is what the disk holds, so that it may be cached and passed on.
+    pub(crate) fn is_fresh(&self, stripe: Stripe, stamp: Stamp) -> bool {
+        let (host, ours) = (self.host(), self.session.stamp);
+        self.leased()
+            && (stamp.incarnation == ours.incarnation || !host.obeys(Rule::StampNamesIncarnation))
+            && (self.fence.is_current(stripe, stamp.seq) || !host.obeys(Rule::StampBeatsFence))
+            && !self.fence.is_being_written(stripe)
+    }
+
+    /// Returns the block's page, and counts that as a use.
+    pub(crate) fn hit(&mut self, block: BlockNo) -> Option<&H::Page> {
+        let id = self.touch(block).filter(|_| self.check_lease())?;
+        self.index.page(id)
+    }
+
+    /// Counts a use of the block, if it is cached.
+    pub(super) fn touch(&mut self, block: BlockNo) -> Option<EntryId> {
+        let id = self.index.find_cached(block)?;
+        if self.policy.needs().ranks() {
+            self.hook_request(block, PolicyEvent::Hit);
+        } else {
+            self.index.move_page(id, Queue::PLAIN);
+        }
+        Some(id)
+    }
+
+    /// The link to a member that the policy has named, or the counter that says why there is none.
+    pub(crate) fn checked_link_to(&self, peer: NodeId) -> Result<H::Link, Counter> {
+        if self.hops >= MAX_HOPS || peer == self.session.me || !self.policy.is_run_by(peer) {
+            return Err(Counter::FallbackPolicy);
+        }
+        self.link_to(peer).ok_or(Counter::FallbackPeer)
+    }
+
+    /// The link to any member that is not suspected.
+    pub(crate) fn link_to(&self, peer: NodeId) -> Option<H::Link> {
+        match peer {
+            NodeId::ORIGIN => self.session.link.clone(),
+            _ => self
+                .disk
+                .with_peers(|peers, host| peers.link_to(host, peer, self.now)),
+        }
+    }
+}
+
+impl<H: Host> Deref for LockedShard<'_, H> {
+    type Target = Shard<H>;
+
+    fn deref(&self) -> &Shard<H> {
+        self.shard
+    }
+}
+
+impl<H: Host> DerefMut for LockedShard<'_, H> {
+    fn deref_mut(&mut self) -> &mut Shard<H> {
+        self.shard
+    }
+}
+
+/// Collects ascending blocks of one stripe that have the same `K`, for one message.
+pub(crate) struct Batcher<K>(Option<(K, Blocks)>);
+
+impl<K: PartialEq> Batcher<K> {
+    pub(crate) const fn new() -> Self {
+        Self(None)
+    }
+
+    /// Adds `block`. If it has to start a new batch, returns the one before.
+    pub(crate) fn add(&mut self, key: K, block: BlockNo) -> Option<(K, Blocks)> {
+        let new = Blocks::of(block);
+        match &mut self.0 {
+            Some((ours, blocks))
+                if *ours == key && blocks.stripe == new.stripe && blocks.mask < new.mask =>
+            {
+                blocks.insert(block);
+                None
+            }
+            batch => batch.replace((key, new)),
+        }
+    }
+
+    /// Returns the last batch.
+    pub(crate) fn take(&mut self) -> Option<(K, Blocks)> {
+        self.0.take()
+    }
+}

@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The start of a connection: once the other end has proved the key, the link gets bound to a disk.
+
+use super::{Connection, Remote};
+use crate::wire::{Head, Join, ListEnd, Message, Refused};
+use crate::{Fault, Features, Host, Link, Node, Refusal};
+
+impl<H: Host, N: Node<H>> Connection<H, N> {
+    /// Takes a frame on a link that serves no disk yet.
+    pub(super) fn on_stranger(&mut self, node: &N, message: &Message) -> Result<(), Fault> {
+        if let Some(handshake) = &mut self.handshake {
+            let Some(offered) = handshake.receive(node, &self.link, message)? else {
+                return Ok(());
+            };
+            (self.handshake, self.offered) = (None, offered);
+            self.agreed = Features(offered.0 & node.features().0);
+            self.link.open();
+            if self.dial.is_none() {
+                return Ok(());
+            }
+            self.bound = self.dialler(node);
+        } else {
+            self.bound = match message {
+                Message::Join(join) => self
+                    .on_join(node, join)
+                    .inspect_err(|&reason| self.link.send(&Head::of(Refused { reason })))
+                    .ok(),
+                Message::Meet(meet) => node
+                    .find_disk(|disk| disk.with_peers(|peers, _| peers.on_meet(&self.link, meet)))
+                    .map(|disk| (disk, Remote::Peer(meet.from))),
+                Message::List(_) => {
+                    self.on_list(node);
+                    return Ok(());
+                }
+                _ => return Err(Fault::BadFrame),
+            };
+        }
+        if self.bound.is_none() {
+            self.end(Refusal::Unreachable);
+        }
+        Ok(())
+    }
+
+    /// The disk that dialled this link, if it is still there.
+    pub(super) fn dialler(&self, node: &N) -> Option<(N::DiskRef, Remote)> {
+        let dial = self.dial?;
+        let disk = node.find_disk(|disk| disk.instance() == dial.instance)?;
+        Some((disk, dial.remote))
+    }
+
+    /// Describes the exports, and ignores the rest of the stream.
+    ///
+    /// Closing could cut the list short, so that is left to the asker or the timer for strangers.
+    #[inline(never)]
+    fn on_list(&mut self, node: &N) {
+        node.find_disk(|disk| {
+            if let Some(listed) = disk.listed_for(self.link.remote()) {
+                self.link.send(&Head::of(listed));
+            }
+            false
+        });
+        self.link.send(&Head::of(ListEnd {}));
+        self.ended = Some(Refusal::Unreachable);
+    }
+
+    fn on_join(&self, node: &N, join: &Join) -> Result<(N::DiskRef, Remote), Refusal> {
+        let disk = node
+            .find_disk(|disk| disk.is_origin() && disk.config().name == join.name)
+            .ok_or(Refusal::UnknownExport)?;
+        let local = node.find_disk(|disk| disk.instance() == join.instance);
+        if local.is_some() && disk.instance() != join.instance {
+            return Err(Refusal::OwnExport);
+        }
+        let features = (self.offered, self.agreed);
+        let id =
+            disk.with_origin(|origin, host| Some(origin.on_join(host, &self.link, join, features)));
+        Ok((
+            disk,
+            Remote::Member(id.unwrap_or(Err(Refusal::UnknownExport))?),
+        ))
+    }
+}

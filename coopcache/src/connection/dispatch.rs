@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Which handler gets each frame, and who may send it.
+
+use super::{Arriving, Connection, Remote};
+use crate::wire::{Head, Message, Pong};
+use crate::{BlocksStep, Disk, Fault, Host, Link, Node, Trace};
+
+impl<H: Host, N: Node<H>> Connection<H, N> {
+    /// Calls the message's handler, or prepares for its payload.
+    pub(super) fn dispatch(
+        &mut self,
+        message: &Message,
+        payload_bytes: usize,
+    ) -> Result<(), Fault> {
+        use {Message as M, Remote::*};
+
+        let (disk, remote) = self.bound.as_ref().ok_or(Fault::BadFrame)?;
+        let (disk, link): (&Disk<H>, _) = (disk, &self.link);
+        match (*remote, message) {
+            _ if !self.agreed.has(message.feature()) => return Err(Fault::BadFrame),
+            (_, M::Data(data)) => {
+                let request = || (disk.id(), data.tag);
+                Trace::blocks(disk.host(), BlocksStep::Reply, link, request, data.blocks);
+                self.arriving = Some(Arriving::Data(*data));
+            }
+
+            (Member(_) | Peer(_), M::Fetch(fetch)) => disk.on_fetch(link, *remote, fetch),
+            (Member(_) | Peer(_), M::Offer(offer)) => self.arriving = Some(Arriving::Offer(*offer)),
+            (Member(id) | Peer(id), M::Notice(it)) => {
+                disk.lock_stripe(it.blocks.stripe, it.hops, |shard| shard.on_notice(id, it));
+            }
+
+            (Peer(id), M::Query(it)) => {
+                disk.lock_stripe(it.blocks.stripe, it.hops, |shard| {
+                    shard.on_query(link, id, it)
+                });
+            }
+            (Peer(_), M::Verdict(it)) => {
+                disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_verdict(it));
+            }
+            (Peer(id), M::Summary(summary)) => disk.on_summary(id, summary),
+            (Peer(_), M::Ping(_)) => link.send(&Head::of(Pong {})),
+            (Peer(id), M::Pong(_)) => disk.with_peers(|peers, host| peers.on_pong(host, id)),
+
+            (Member(_), M::Change(change)) if payload_bytes > 0 => {
+                self.arriving = Some(Arriving::Write(*change, payload_bytes));
+            }
+            (Member(id), M::Change(change)) => self.reassembler.finish(|none| {
+                disk.with_origin(|origin, host| origin.on_change(host, id, link, change, none));
+            }),
+            (Member(id), M::Invalidated(done)) => {
+                disk.with_origin(|origin, host| origin.on_invalidated(host, id, link, done.seq));
+            }
+            (Member(id), M::Renew(renew)) => {
+                disk.with_origin(|origin, host| origin.on_renew(host, id, link, renew));
+            }
+            (Member(id), M::Leave(_)) => {
+                disk.with_origin(|origin, host| origin.on_leave(host, id, link));
+            }
+
+            (Origin, M::Done(done)) => disk.on_done(link, done),
+            (Origin, M::Busy(busy)) => disk.defer(busy.tag),
+            (Origin, M::Invalidate(invalidate)) => {
+                disk.on_invalidate(link, invalidate);
+                self.invalidated = true;
+            }
+            (Origin, M::Welcome(welcome)) => disk.on_welcome(link, welcome)?,
+            (Origin, M::Refused(refused)) => disk.lose_session(link, refused.reason),
+            (Origin, M::Lease(lease)) => disk.on_lease(link, lease),
+            (Origin, M::MemberUp(up)) => disk.on_member_up(link, up, None),
+            (Origin, M::MemberInfo(it)) => disk.on_member_up(link, &it.member, Some(it.features)),
+            (Origin, M::MemberDown(down)) => disk.on_member_down(link, down),
+            (Origin, M::Resized(resized)) => disk.on_resized(link, resized.sectors)?,
+            (Origin, M::Amended(amended)) => disk.on_amended(link, amended),
+
+            _ => return Err(Fault::BadFrame),
+        }
+        Ok(())
+    }
+}

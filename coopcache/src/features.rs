@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The optional parts of the wire protocol, and how two nodes agree on them.
+//!
+//! Each end lists its features in the nonce of its `Hello`. The first release never looks inside a
+//! nonce, so it offers none. Every release signs both nonces, so nobody can alter the lists.
+
+/// A set of features. A link carries a feature's frames only if both its ends offer the feature.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features(pub u32);
+
+/// Opens a nonce that lists features. A random nonce does so by a chance of one in 2^64.
+const MAGIC: [u8; 8] = *b"CARDfeat";
+
+impl Features {
+    /// What the first release offers.
+    pub const NONE: Self = Self(0);
+    /// The disk node tells each member which features the others offer.
+    pub const MEMBER_FEATURES: Self = Self(1 << 0);
+    /// What this release offers.
+    pub const ALL: Self = Self::MEMBER_FEATURES;
+
+    /// Whether the set includes all of `other`.
+    pub const fn has(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+
+    /// Writes the set into a random `nonce`, of which 20 bytes stay random.
+    pub fn put_in(self, mut nonce: [u8; 32]) -> [u8; 32] {
+        if self != Self::NONE {
+            nonce[..8].copy_from_slice(&MAGIC);
+            nonce[8..12].copy_from_slice(&self.0.to_le_bytes());
+        }
+        nonce
+    }
+
+    /// The features that `nonce` lists.
+    pub fn listed_in(nonce: &[u8; 32]) -> Self {
+        let bits = nonce.strip_prefix(&MAGIC).and_then(<[u8]>::first_chunk);
+        bits.map_or(Self::NONE, |&bits| Self(u32::from_le_bytes(bits)))
+    }
+}

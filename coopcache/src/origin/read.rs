@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Step 4 of a read: the disk node reads from its disk the blocks that no cache had.
+
+use super::jobs::{Job, JobKind};
+use super::{pages_for, Origin};
+use crate::cache::{Displaced, HookOutput};
+use crate::limits::{
+    BLOCK_BYTES, LEAN_BACKLOG_BYTES, MAX_READ_BLOCKS, PARKING_TIMEOUT, PEER_TIMEOUT,
+};
+use crate::wire::{Busy, Data, Fetch, Head};
+use crate::{policy::Word, Blocks, Disk, Extent, Host, Link, Pages, PayloadKind, Sector};
+
+/// The answer to a read, which is sent once the origin's lock is dropped.
+pub(super) struct DiskReply<H: Host> {
+    link: H::Link,
+    data: Data,
+    /// Whether the disk node is to keep no copy.
+    exclusive: bool,
+}
+
+impl<H: Host> Origin<H> {
+    /// Adds a job for each run of `blocks`, or answers `Busy`. Replies go to `link`.
+    pub(crate) fn queue_read(
+        &mut self,
+        host: &H,
+        link: &H::Link,
+        fetch: &Fetch,
+        mut blocks: Blocks,
+    ) {
+        if self.closed {
+            return;
+        }
+        // A retry skips the blocks that the disk is reading for it already.
+        let mut is_being_loaded = false;
+        for job in self.jobs.iter().take_while(|_| fetch.retry.is_some()) {
+            let overlap = blocks.and(job.extent.blocks_in(blocks.stripe));
+            match &job.requester {
+                Some((to, tag)) if to == link && *tag == fetch.tag => {
+                    blocks = blocks.without(overlap)
+                }
+                Some((_, tag)) => is_being_loaded |= tag.load().is_some() && !overlap.is_empty(),
+                None => {}
+            }
+        }
+        // A member that is loading the blocks may well have this very request parked, unless that is
+        // too young to have given up on its peers, or too old to be remembered.
+        let may_be_parked = |age| (PEER_TIMEOUT..PARKING_TIMEOUT).contains(&age);
+        // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
+        let backlog = link.backlog();
+        let is_busy = (is_being_loaded && fetch.retry.is_some_and(may_be_parked))
+            || (fetch.late && backlog > 0)
+            || (self.congested && backlog > LEAN_BACKLOG_BYTES);
+        let (keep, exclusive) = (fetch.keep, fetch.exclusive);
+        while let Some(run) = blocks.take_run() {
+            if is_busy || !self.has_room(0, fetch.retry) {
+                link.send(&Head::of(Busy { tag: fetch.tag }));
+                break;
+            }
+            let (kind, requester) = (JobKind::Read { keep, exclusive }, (link.clone(), fetch.tag));
+            self.jobs.add(host, kind, run, Some(requester));
+        }
+        self.advance(host);
+    }
+
+    /// Returns the sectors to read for `extent`, unless too many reads are at the disk.
+    pub(super) fn start_read(&mut self, extent: Extent) -> Option<Extent> {
+        let blocks = self.read_blocks + pages_for(extent);
+        self.read_blocks = Some(blocks).filter(|&blocks| blocks <= MAX_READ_BLOCKS)?;
+        // The disk may end within the last block.
+        let end = extent.end.min(Sector(self.terms.geometry.sectors));
+        let clipped = Some(Extent { end, ..extent });
+        clipped
+            .filter(|&it| pages_for(it) == pages_for(extent))
+            .or(Some(extent))
+    }
+
+    /// Stamps the blocks that `job` has read, and records that they may be cached from now on.
+    pub(super) fn finish_read(
+        &mut self,
+        job: Job<H>,
+        keep: bool,
+        exclusive: bool,
+    ) -> Option<DiskReply<H>> {
+        let ((link, tag), blocks) = (job.requester?, job.extent.within_stripe()?);
+        if keep || !exclusive {
+            self.sharing.hand_out(blocks);
+        }
+        let data = Data {
+            tag,
+            blocks,
+            stamp: self.stamp,
+            cached: false,
+            keep,
+            word: Word::EMPTY,
+        };
+        Some(DiskReply {
+            link,
+            data,
+            exclusive,
+        })
+    }
+}
+
+impl<H: Host> DiskReply<H> {
+    /// Sends the pages that the disk has filled. Without the exclusive flag, caches the same pages.
+    pub(super) fn send(self, disk: &Disk<H>, pages: &mut Pages<H::Page>) {
+        let Data { blocks, stamp, .. } = self.data;
+        if !self.exclusive {
+            disk.lock_stripe(blocks.stripe, 0, |shard| {
+                let is_fresh = shard.is_fresh(blocks.stripe, stamp);
+                for (block, page) in blocks.iter().zip(pages.iter()).take_while(|_| is_fresh) {
+                    let (plain, page) = (HookOutput::default(), || Some(page.clone()));
+                    shard.keep(block, stamp, plain, Displaced::MayBeOffered, page);
+                }
+            });
+        }
+        let (head, len) = (Head::of(self.data), blocks.len() as usize * BLOCK_BYTES);
+        self.link
+            .send_with(&head, pages, len, PayloadKind::DiskReply);
+    }
+}

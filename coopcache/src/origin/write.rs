@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The disk node's side of a change: it invalidates every copy, and only then lets the disk have it.
+//!
+//! So no cache is ever older than the disk. Reads of the same blocks wait until the change is done.
+
+use super::jobs::{Job, JobId, JobKind};
+use super::{pages_for, Origin};
+use crate::limits::{MAX_SECTORS, MAX_TRIM_SECTORS, SECTOR_BYTES};
+use crate::wire::{Busy, Change, Done, Head, Invalidate, Resized};
+use crate::{Extent, Host, IoError, Link, NodeId, Op, Pages, Rule, Sector, Seq, Trace};
+
+impl<H: Host> Origin<H> {
+    /// Takes a change from member `by`. A write without its `pages` is one that ran out of memory.
+    pub(crate) fn on_change(
+        &mut self,
+        host: &H,
+        by: NodeId,
+        link: &H::Link,
+        change: &Change,
+        pages: &mut Pages<H::Page>,
+    ) {
+        if !self.is_session(by, link) && host.obeys(Rule::OldLinkIsFenced) {
+            return;
+        }
+        let (tag, op, extent) = (change.tag, change.op, change.extent);
+        let write_back = self.terms.geometry.write_back;
+        let error = self.validate(host, by, change).err();
+        if error.is_some() || (op == Op::Flush && !write_back) {
+            return link.send(&Head::of(Done { tag, error }));
+        }
+
+        let blocks = if op == Op::Write {
+            pages_for(extent)
+        } else {
+            0
+        };
+        let fua = change.fua || (!write_back && host.obeys(Rule::WritesAreDurable));
+        let (kind, requester) = (JobKind::Change { op, fua }, (link.clone(), tag));
+        let fits = pages.len() == blocks as usize && self.has_room(blocks, change.retry);
+        let id = fits.then(|| self.jobs.add(host, kind, extent, Some(requester)));
+        let Some(data) = id.flatten().and_then(|id| self.jobs.data(id)) else {
+            return link.send(&Head::of(Busy { tag }));
+        };
+        data.append(pages);
+        self.write_blocks += blocks;
+        self.advance(host);
+    }
+
+    fn validate(&self, host: &H, by: NodeId, change: &Change) -> Result<(), IoError> {
+        let Extent { start, end } = change.extent;
+        let unit = u64::from(self.terms.geometry.logical_block_bytes) / SECTOR_BYTES as u64;
+        let is_aligned = |sector: Sector| sector.0.checked_rem(unit) == Some(0);
+        let fits = (1..=MAX_TRIM_SECTORS.into()).contains(&change.extent.sectors());
+        match change.op {
+            Op::Flush if end.0 == 0 => Ok(()),
+            Op::Flush => Err(IoError::OutOfRange),
+            _ if !self.may_write(host, by) => Err(IoError::NotWriter),
+            _ if is_aligned(start) && is_aligned(end) && fits => Ok(()),
+            _ => Err(IoError::OutOfRange),
+        }
+    }
+
+    /// Orders a change of size like a write to all blocks from the smaller end on.
+    pub(super) fn resize(&mut self, host: &H, sectors: u64) {
+        let (start, end) = (
+            Sector(sectors.min(self.coming_sectors)),
+            Sector(MAX_SECTORS),
+        );
+        let (kind, extent) = (JobKind::Resize { sectors }, Extent { start, end });
+        let is_new = sectors != self.coming_sectors && !self.closed;
+        if is_new && self.jobs.add(host, kind, extent, None).is_some() {
+            self.coming_sectors = sectors;
+            self.advance(host);
+        }
+    }
+
+    /// Starts a job that waits for no other any more: invalidates what it will change.
+    pub(super) fn start(&mut self, host: &H, id: JobId) {
+        let Some(job) = self.jobs.get_mut(id) else {
+            return host.bug("a job was queued after its end");
+        };
+        let extent = job.extent;
+        let shared = match job.kind {
+            JobKind::Read { .. } => return self.ready.push(host, id),
+            JobKind::Change { .. } => self.sharing.recall(extent),
+            JobKind::Resize { .. } => host.obeys(Rule::ResizeInvalidates),
+        };
+        if shared {
+            let seq = Seq(self.stamp.seq.0.saturating_add(1));
+            (self.stamp.seq, job.seq) = (seq, seq);
+            self.broadcast(&Head::of(Invalidate { seq, extent }));
+            Trace::emit(host, || {
+                let (requester, tag, ..) = self.describe(id)?;
+                Some(Trace::Invalidate {
+                    requester,
+                    tag,
+                    seq,
+                    extent,
+                })
+            });
+        }
+        if shared || self.in_grace(host) {
+            self.invalidating.push(host, id);
+        } else {
+            self.release(host, id);
+        }
+    }
+
+    /// Takes out the first job in `invalidating`, if no cache can hold its blocks any more.
+    pub(super) fn next_invalidated(&mut self, host: &H) -> Option<JobId> {
+        let id = self.invalidating.front()?;
+        let is_clear =
+            self.is_invalidated(host, self.jobs.get(id)?) || !host.obeys(Rule::WriteAwaitsMembers);
+        (is_clear && !self.in_grace(host)).then(|| self.invalidating.pop())?
+    }
+
+    fn is_invalidated(&self, host: &H, job: &Job<H>) -> bool {
+        // A writer does not cache its blocks until the answer, which follows the invalidation.
+        let is_write = matches!(job.kind, JobKind::Change { op: Op::Write, .. });
+        let writer = job.requester.as_ref().filter(|_| is_write);
+        job.seq == Seq(0) || self.all_are_past(job.seq, writer.map(|it| &it.0), host.now())
+    }
+
+    /// Lets a change go to the disk. A change of size just takes effect.
+    pub(super) fn release(&mut self, host: &H, id: JobId) {
+        let in_grace = self.in_grace(host);
+        let job = self.jobs.get(id);
+        let is_safe = !in_grace && job.is_some_and(|job| self.is_invalidated(host, job));
+        host.check(is_safe, "a change went ahead of its invalidation");
+        if let Some(JobKind::Resize { sectors }) = job.map(|job| job.kind) {
+            self.terms.geometry.sectors = sectors;
+            self.broadcast(&Head::of(Resized { sectors }));
+            self.jobs.remove(host, id);
+        } else {
+            self.ready.push(host, id);
+        }
+    }
+}

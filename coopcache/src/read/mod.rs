@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! A read, one step to a file.
+//!
+//! 1. [`lookup`], on the reader, copies the cached blocks and asks the policy where the rest are.
+//! 2. [`fetch`] sends a `Fetch` frame to a peer or to the disk node.
+//! 3. [`serve`], on that node, sends the blocks that it has cached and passes the rest on.
+//! 4. `origin::read`, on the disk node, reads from the disk what no cache had.
+//! 5. [`reply`], on the reader, checks each `Data` frame, copies it and perhaps caches it.
+
+mod fetch;
+mod lookup;
+mod reply;
+mod serve;
+
+pub(crate) use reply::Reply;

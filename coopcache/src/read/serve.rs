@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Step 3 of a read: a peer or the disk node sends the blocks that it has, and passes the rest on.
+
+use crate::cache::{Batcher, LockedShard};
+use crate::connection::Remote;
+use crate::limits::BLOCK_BYTES;
+use crate::policy::{Answer, Audience, PolicyId, Request as PolicyEvent, Word};
+use crate::wire::{Data, Fetch, Head};
+use crate::{
+    BlockNo, Blocks, BlocksStep, Counter, Disk, Host, Link, NodeId, Pages, PayloadKind, Trace,
+};
+
+/// What a node does about a block that it is asked for, other than leave it to the disk.
+#[derive(Clone, Copy, PartialEq)]
+enum Action {
+    Send(Word),
+    Forward(NodeId, Word),
+    Poll(Audience, Word),
+    Park,
+}
+
+impl<H: Host> Disk<H> {
+    /// Answers what the cache holds. The rest goes where the policy says, or to the disk.
+    pub(crate) fn on_fetch(&self, link: &H::Link, from: Remote, fetch: &Fetch) {
+        // The disk node answers on the requester's session, so that the requester trusts it.
+        let reply_link = match from {
+            Remote::Member(id) if id == fetch.requester => Some(link.clone()),
+            _ if self.is_origin() => self.with_origin(|origin, _| origin.link_of(fetch.requester)),
+            _ => {
+                (from.id() == fetch.requester && from.id() != NodeId::ORIGIN).then(|| link.clone())
+            }
+        };
+        let rest = self.lock_stripe(fetch.blocks.stripe, fetch.hops, |shard| {
+            let mut rest = fetch.blocks;
+            if shard.leased() && (shard.index.cached() > 0 || fetch.policy != PolicyId::NONE) {
+                rest = shard.dispatch_fetch(fetch, reply_link.as_ref());
+            }
+            if !self.is_origin() {
+                shard.ask_origin(fetch.part(rest, Word::EMPTY));
+            }
+            rest
+        });
+        if let (false, Some(link)) = (rest.is_empty(), &reply_link) {
+            self.with_origin(|origin, host| origin.queue_read(host, link, fetch, rest));
+        }
+    }
+}
+
+impl<H: Host> LockedShard<'_, H> {
+    /// Chooses an action for each block, and acts in batches. Returns the blocks that are left.
+    fn dispatch_fetch(&mut self, fetch: &Fetch, link: Option<&H::Link>) -> Blocks {
+        if self.policy.needs().parking {
+            (self.input.coming, self.input.asked_at) = self.parking.coming(fetch.blocks);
+        }
+        let mut rest = fetch.blocks;
+        let [mut sends, mut forwards, mut polls, mut parks] = [const { Batcher::new() }; 4];
+        for block in fetch.blocks.iter() {
+            let full = match self.choose_action(fetch, block) {
+                Some(action @ Action::Send(_)) => sends.add(action, block),
+                Some(action @ Action::Forward(..)) => forwards.add(action, block),
+                Some(action @ Action::Poll(..)) => polls.add(action, block),
+                Some(action @ Action::Park) => parks.add(action, block),
+                None => None,
+            };
+            if let Some((action, blocks)) = full {
+                rest = rest.without(self.act(action, fetch, blocks, link));
+            }
+        }
+        for batcher in [&mut sends, &mut forwards, &mut polls, &mut parks] {
+            if let Some((action, blocks)) = batcher.take() {
+                rest = rest.without(self.act(action, fetch, blocks, link));
+            }
+        }
+        rest
+    }
+
+    /// Asks the policy, if the requester runs the same one, and checks its answer.
+    fn choose_action(&mut self, fetch: &Fetch, block: BlockNo) -> Option<Action> {
+        let (cooperates, needs) = (self.policy.is(fetch.policy), self.policy.needs());
+        let cached = match cooperates && needs.ranks() {
+            true => self.index.find_cached(block).is_some(),
+            false => self.hit(block).is_some(),
+        };
+        if !cooperates {
+            return cached.then_some(Action::Send(Word::EMPTY));
+        }
+        let event = PolicyEvent::Fetch {
+            requester: fetch.requester,
+            hops: fetch.hops,
+            word: fetch.word,
+        };
+        let (answer, output) = self.hook_request(block, event)?;
+        match answer {
+            Answer::Accept | Answer::Park if cached => Some(Action::Send(output.word)),
+            Answer::Forward(peer, word) => Some(Action::Forward(peer, word)),
+            Answer::Decline => Some(Action::Poll(output.poll?, output.word)),
+            Answer::Park if needs.parking => Some(Action::Park),
+            Answer::Accept | Answer::Park => {
+                self.host().count(Counter::FallbackPolicy, 1);
+                None
+            }
+        }
+    }
+
+    /// Carries `action` out for `blocks`. Returns those for which that succeeded.
+    fn act(
+        &mut self,
+        action: Action,
+        fetch: &Fetch,
+        blocks: Blocks,
+        link: Option<&H::Link>,
+    ) -> Blocks {
+        let all_if = |done: bool| if done { blocks } else { blocks.none() };
+        match action {
+            Action::Send(word) => {
+                let page_of = |block| self.index.page_of(block).cloned();
+                self.send_blocks(link, &fetch.part(blocks, word), true, page_of)
+            }
+            Action::Forward(peer, word) => all_if(self.ask_peer(peer, fetch.part(blocks, word))),
+            Action::Poll(to, word) => all_if(self.start_poll(to, fetch.part(blocks, word))),
+            Action::Park => self.park(fetch, blocks),
+        }
+    }
+
+    /// Answers `fetch` with those of its blocks that have a page, and returns them.
+    ///
+    /// The answer carries the word of `fetch`, and takes `link` if the caller knows one. The pages
+    /// may be the cache's own. They never change, so they may outlive their entries.
+    #[inline(never)]
+    pub(crate) fn send_blocks(
+        &self,
+        link: Option<&H::Link>,
+        fetch: &Fetch,
+        cached: bool,
+        page_of: impl Fn(BlockNo) -> Option<H::Page>,
+    ) -> Blocks {
+        let (mut pages, mut blocks) = (Pages::default(), fetch.blocks.none());
+        let link = link.cloned().or_else(|| match self.disk.is_origin() {
+            true => self
+                .disk
+                .with_origin(|origin, _| origin.link_of(fetch.requester)),
+            false => self.link_to(fetch.requester),
+        });
+        let Some(link) = link.filter(|_| self.check_lease()) else {
+            return blocks;
+        };
+        for block in fetch.blocks.iter() {
+            if let Some(page) = page_of(block) {
+                pages.push(page);
+                blocks.insert(block);
+            }
+        }
+        if !blocks.is_empty() {
+            let request = || (fetch.requester, fetch.tag);
+            Trace::blocks(self.host(), BlocksStep::Serve, &link, request, blocks);
+            let head = Head::of(Data {
+                tag: fetch.tag,
+                blocks,
+                stamp: self.session.stamp,
+                cached,
+                keep: true,
+                word: fetch.word,
+            });
+            let kind = match cached {
+                true => PayloadKind::CachedReply,
+                false => PayloadKind::DiskReply,
+            };
+            link.send_with(&head, &mut pages, blocks.len() as usize * BLOCK_BYTES, kind);
+        }
+        blocks
+    }
+}

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What the operator, or the kernel's reclaim, may change while a disk is in use.
+
+use core::time::Duration;
+
+use crate::cache::{share_of, Index};
+use crate::limits::MAX_CACHE_BLOCKS;
+use crate::optional::Summaries;
+use crate::{policy::Table, Allowed, Disk, Host, Lock, PolicyName, Stripe, Wait};
+
+impl<H: Host> Disk<H> {
+    /// Swaps the policy. The cached blocks stay. Once this returns, no old hook runs.
+    ///
+    /// This may sleep if the policy needs summaries. If memory for those runs out, it returns
+    /// `None`, and the policy runs without them.
+    pub fn set_policy(&self, policy: Option<Table>) -> Option<()> {
+        let needs_summaries = policy.is_some_and(|table| table.needs.summaries.is_some());
+        let mut summaries = None;
+        if needs_summaries {
+            let blocks = self.session.with(|session| session.profile.cache_blocks);
+            summaries = Summaries::for_shards(self, blocks.into());
+        }
+        self.session.with(|session| {
+            session.profile.policy = policy.map(|table| table.name);
+            session.profile.group = policy.map_or(0, |table| table.group);
+            self.each_shard(|shard| {
+                shard.policy.install(policy);
+                shard.summaries = summaries.as_mut().and_then(|all| all[shard.nth].take());
+                shard.index.start_over(shard.policy.needs().extra_notes);
+            });
+            session.renew(self.host.now());
+        });
+        (needs_summaries == summaries.is_some()).then_some(())
+    }
+
+    /// Sets the fail-I/O timer, also for the requests in flight.
+    pub fn set_io_timeout(&self, timeout: Option<Duration>) {
+        self.session.with(|session| session.io_timeout = timeout);
+    }
+
+    /// Sets the most blocks that the cache holds, and evicts the rest through the policy.
+    ///
+    /// This may sleep, and the host makes one such call at a time. It returns `None`, with nothing
+    /// changed, if memory runs out.
+    pub fn set_cache_blocks(&self, blocks: u64) -> Option<()> {
+        let (blocks, shards) = (blocks.min(MAX_CACHE_BLOCKS), self.shards.len());
+        if self.session.with(|session| session.profile.cache_blocks) == blocks as u32 {
+            return Some(());
+        }
+        let mut numbers = 0..shards;
+        let mut spares = self.host.new_array(shards, Wait::Allowed, || {
+            Index::new(&self.host, share_of(blocks, numbers.next()?, shards)?)
+        })?;
+        let mut summaries = match self.with_shard(Stripe(0), |shard| shard.summaries.is_some()) {
+            true => Some(Summaries::for_shards(self, blocks)?),
+            false => None,
+        };
+        for (shard, spare) in self.shards.iter().zip(spares.iter_mut()) {
+            while !self.lock_shard(shard, |shard| shard.resize_towards(spare)) {}
+        }
+        self.session.with(|session| {
+            // The policy may have changed meanwhile. Peers resend their summaries on hearing the size.
+            self.each_shard(|shard| match &mut summaries {
+                Some(all) if shard.summaries.is_some() => {
+                    core::mem::swap(&mut shard.summaries, &mut all[shard.nth])
+                }
+                _ => {}
+            });
+            session.profile.cache_blocks = blocks as u32;
+            session.renew(self.host.now());
+        });
+        Some(())
+    }
+
+    /// Evicts up to `blocks` blocks, each time from the fullest shard. Returns how many.
+    pub fn shrink(&self, blocks: u64) -> u64 {
+        let mut evicted = 0;
+        while evicted < blocks {
+            let shards = self.shards.iter();
+            let fullest = shards.max_by_key(|shard| shard.with(|shard| shard.index.cached()));
+            match fullest.map(|it| self.lock_shard(it, |shard| shard.reclaim(blocks - evicted))) {
+                None | Some(0) => break,
+                Some(count) => evicted += count,
+            }
+        }
+        evicted
+    }
+
+    /// Drops every cached block, and all that the policy knows.
+    pub fn drop_cache(&self) {
+        self.each_shard(|shard| shard.empty());
+        while self.sweep() {}
+    }
+
+    /// Has the export name `policy`, and tells all members. Does nothing on an attachment.
+    pub fn name_policy(&self, policy: Option<PolicyName>) {
+        if self.is_origin() {
+            self.session.with(|session| {
+                self.with_origin(|origin, _| origin.name_policy(policy));
+                session.name_policy(&self.host, policy);
+            });
+        }
+    }
+
+    /// Sets where the export may be attached from, and drops the members that are elsewhere.
+    pub fn set_allowed(&self, allowed: &Allowed) {
+        self.with_origin(|origin, host| origin.allow(host, allowed));
+    }
+
+    /// Calls `f` with the addresses that the export allows, if this is one.
+    pub fn with_allowed(&self, f: impl FnOnce(&Allowed)) {
+        self.with_origin(|origin, _| f(&origin.allowed));
+    }
+}
