@@ -7,7 +7,7 @@
 use super::{Batcher, Displaced, LockedShard};
 use crate::connection::Payload;
 use crate::limits::{BLOCK_BYTES, HINT_BACKLOG_BYTES, LEAN_BACKLOG_BYTES};
-use crate::policy::{Answer, Audience, Request as PolicyEvent, Word, MAX_NOTICES};
+use crate::policy::{Answer, Audience, PolicyEvent, Word, MAX_NOTICES};
 use crate::wire::{Head, Notice, Offer};
 use crate::{BlockNo, Blocks, Counter, Host, Input, Link, NodeId, Pages, PayloadKind};
 

@@ -4,7 +4,7 @@
 
 use super::{LockedShard, Shard};
 use crate::policy::{
-    Answer, Audience, Context, Lookup, Queue, Request as PolicyEvent, Table, Word,
+    Answer, Audience, Context, Lookup, Queue, PolicyEvent, Table, Word,
 };
 use crate::{policy::MAX_NOTICES, BlockNo, Blocks, Host, Instant};
 

@@ -6,7 +6,7 @@ use core::ops::{Deref, DerefMut};
 
 use super::{hints::Hints, hooks::HookInput, index::EntryId, Shard};
 use crate::limits::MAX_HOPS;
-use crate::policy::{Queue, Request as PolicyEvent};
+use crate::policy::{Queue, PolicyEvent};
 use crate::{BlockNo, Blocks, Counter, Disk, Host, Instant, NodeId, Rule, Stamp, Stripe};
 
 /// A locked shard, and the policy's messages that will be sent before the lock is dropped.

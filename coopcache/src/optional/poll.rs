@@ -8,7 +8,7 @@
 use super::pending::Pending;
 use crate::cache::{Batcher, LockedShard};
 use crate::limits::MAX_PARKED;
-use crate::policy::{Answer, Audience, Request as PolicyEvent, Word};
+use crate::policy::{Answer, Audience, PolicyEvent, Word};
 use crate::wire::{Fetch, Head, Query, Verdict};
 use crate::{Blocks, Host, Instant, Link, NodeId};
 

@@ -4,7 +4,7 @@
 
 use crate::cache::{Displaced, LockedShard};
 use crate::connection::{Payload, Remote};
-use crate::policy::{Answer, Request as PolicyEvent, Source};
+use crate::policy::{Answer, PolicyEvent, Source};
 use crate::request::{Inflight, Outcome, RequestState};
 use crate::wire::Data;
 use crate::{Blocks, Counter, Disk, Host, Input};
