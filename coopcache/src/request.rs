@@ -162,7 +162,11 @@ impl<H: Host> Disk<H> {
         }
         match io.op {
             Op::Write => self.end_write(&io),
-            Op::Read if result.is_err() => self.release_waiters(io.stripe(), io.tag),
+            Op::Read if result.is_err() => {
+                self.lock_stripe(io.stripe(), 0, |shard| {
+                    shard.release_waiters(io.stripe(), io.tag)
+                });
+            }
             _ => {}
         }
         match io.op {

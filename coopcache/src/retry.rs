@@ -21,7 +21,7 @@ impl<H: Host> Disk<H> {
     /// Leaves a request for the next tick to send again, because memory or room was short.
     pub(crate) fn defer(&self, tag: Tag) {
         if let Some(stripe) = tag.load() {
-            return self.release_waiters(stripe, tag);
+            return self.lock_stripe(stripe, 0, |shard| shard.release_waiters(stripe, tag));
         }
         self.with_request(tag, |io| {
             self.host.count(Counter::Deferred, 1);

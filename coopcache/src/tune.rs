@@ -4,10 +4,13 @@
 
 use core::time::Duration;
 
-use crate::cache::{share_of, Index};
+use crate::cache::{share_of, ClassMap, Classes, Index};
 use crate::limits::MAX_CACHE_BLOCKS;
 use crate::optional::Summaries;
 use crate::{policy::Table, Allowed, Disk, Host, Lock, PolicyName, Stripe, Wait};
+
+/// The entries that one hold of a shard's lock compares with a new map of classes.
+const BATCH_ENTRIES: u32 = 512;
 
 impl<H: Host> Disk<H> {
     /// Swaps the policy. The cached blocks stay. Once this returns, no old hook runs.
@@ -91,6 +94,31 @@ impl<H: Host> Disk<H> {
     pub fn drop_cache(&self) {
         self.each_shard(|shard| shard.empty());
         while self.sweep() {}
+    }
+
+    /// Replaces the map of classes. Of two calls at once, either may win.
+    ///
+    /// A cached block whose class changes counts as used, so that the policy files it anew.
+    pub fn set_classes(&self, map: Option<H::Shared<ClassMap<H>>>) {
+        let mut old = Classes::NONE;
+        self.session.with(|_| {
+            self.each_shard(|shard| {
+                old = core::mem::replace(&mut shard.policy.classes, Classes(map.clone()));
+            });
+        });
+        for shard in self.shards.iter() {
+            let entries = shard.with(|shard| shard.index.allocated());
+            for first in (0..entries).step_by(BATCH_ENTRIES as usize) {
+                let batch = first..first.saturating_add(BATCH_ENTRIES).min(entries);
+                self.lock_shard(shard, |shard| {
+                    for entry in batch {
+                        let block = shard.index.nth_block(entry);
+                        let has_changed = |&it: &_| old.of(it) != shard.policy.classes.of(it);
+                        block.filter(has_changed).and_then(|it| shard.touch(it));
+                    }
+                });
+            }
+        }
     }
 
     /// Has the export name `policy`, and tells all members. Does nothing on an attachment.

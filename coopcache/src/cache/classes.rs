@@ -4,10 +4,7 @@
 
 use crate::limits::{BLOCK_SECTORS, MAX_SECTORS};
 use crate::policy::Class;
-use crate::{BlockNo, Disk, Host, Lock};
-
-/// The entries that one hold of a shard's lock compares with a new map.
-const BATCH_ENTRIES: u32 = 512;
+use crate::{BlockNo, Host};
 
 /// Neighbouring blocks of one class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +48,7 @@ impl<H: Host> ClassMap<H> {
 }
 
 /// The map that all shards of a disk share, if it has one.
-pub(crate) struct Classes<H: Host>(Option<H::Shared<ClassMap<H>>>);
+pub(crate) struct Classes<H: Host>(pub(crate) Option<H::Shared<ClassMap<H>>>);
 
 impl<H: Host> Classes<H> {
     pub(crate) const NONE: Self = Self(None);
@@ -63,32 +60,5 @@ impl<H: Host> Classes<H> {
 
     pub(crate) fn runs(&self) -> usize {
         self.0.as_ref().map_or(0, |map| map.0.len())
-    }
-}
-
-impl<H: Host> Disk<H> {
-    /// Replaces the map of classes. Of two calls at once, either may win.
-    ///
-    /// A cached block whose class changes counts as used, so that the policy files it anew.
-    pub fn set_classes(&self, map: Option<H::Shared<ClassMap<H>>>) {
-        let mut old = Classes::NONE;
-        self.session.with(|_| {
-            self.each_shard(|shard| {
-                old = core::mem::replace(&mut shard.policy.classes, Classes(map.clone()));
-            });
-        });
-        for shard in self.shards.iter() {
-            let entries = shard.with(|shard| shard.index.allocated());
-            for first in (0..entries).step_by(BATCH_ENTRIES as usize) {
-                let batch = first..first.saturating_add(BATCH_ENTRIES).min(entries);
-                self.lock_shard(shard, |shard| {
-                    for entry in batch {
-                        let block = shard.index.nth_block(entry);
-                        let has_changed = |&it: &_| old.of(it) != shard.policy.classes.of(it);
-                        block.filter(has_changed).and_then(|it| shard.touch(it));
-                    }
-                });
-            }
-        }
     }
 }

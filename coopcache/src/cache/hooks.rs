@@ -3,9 +3,7 @@
 //! Calling the policy's four hooks. Without a policy, each call returns `None`.
 
 use super::{LockedShard, Shard};
-use crate::policy::{
-    Answer, Audience, Context, Lookup, Queue, PolicyEvent, Table, Word,
-};
+use crate::policy::{Answer, Audience, Context, Lookup, PolicyEvent, Queue, Table, Word};
 use crate::{policy::MAX_NOTICES, BlockNo, Blocks, Host, Instant};
 
 /// The part of a hook's [`Context`] that only the request in hand knows.

@@ -6,7 +6,7 @@ use core::ops::{Deref, DerefMut};
 
 use super::{hints::Hints, hooks::HookInput, index::EntryId, Shard};
 use crate::limits::MAX_HOPS;
-use crate::policy::{Queue, PolicyEvent};
+use crate::policy::{PolicyEvent, Queue};
 use crate::{BlockNo, Blocks, Counter, Disk, Host, Instant, NodeId, Rule, Stamp, Stripe};
 
 /// A locked shard, and the policy's messages that will be sent before the lock is dropped.
@@ -87,7 +87,7 @@ impl<'a, H: Host> LockedShard<'a, H> {
     }
 
     /// Counts a use of the block, if it is cached.
-    pub(super) fn touch(&mut self, block: BlockNo) -> Option<EntryId> {
+    pub(crate) fn touch(&mut self, block: BlockNo) -> Option<EntryId> {
         let id = self.index.find_cached(block)?;
         if self.policy.needs().ranks() {
             self.hook_request(block, PolicyEvent::Hit);

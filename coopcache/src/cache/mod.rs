@@ -13,7 +13,7 @@ mod policy_state;
 
 pub use classes::{ClassMap, ClassRun};
 pub(crate) use locked::{Batcher, LockedShard};
-pub(crate) use {evict::Displaced, hooks::HookOutput, index::Index};
+pub(crate) use {classes::Classes, evict::Displaced, hooks::HookOutput, index::Index};
 
 use crate::optional::{Parking, Polls, Summaries};
 use crate::{Host, Instant, NodeId, Stamp};

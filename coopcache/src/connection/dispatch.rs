@@ -3,6 +3,7 @@
 //! Which handler gets each frame, and who may send it.
 
 use super::{Arriving, Connection, Remote};
+use crate::optional::Summaries;
 use crate::wire::{Head, Message, Pong};
 use crate::{BlocksStep, Disk, Fault, Host, Link, Node, Trace};
 
@@ -39,7 +40,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             (Peer(_), M::Verdict(it)) => {
                 disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_verdict(it));
             }
-            (Peer(id), M::Summary(summary)) => disk.on_summary(id, summary),
+            (Peer(id), M::Summary(summary)) => Summaries::on_summary(disk, id, summary),
             (Peer(_), M::Ping(_)) => link.send(&Head::of(Pong {})),
             (Peer(id), M::Pong(_)) => disk.with_peers(|peers, host| peers.on_pong(host, id)),
 

@@ -118,6 +118,13 @@ impl<H: Host> LockedShard<'_, H> {
         self.parking.room() > 0 && self.parking.sent.add(host, blocks, now, tag).is_some()
     }
 
+    /// The fetch with this tag will not be answered, so those who wait for it go to the disk node.
+    pub(crate) fn release_waiters(&mut self, stripe: Stripe, tag: Tag) {
+        let mask = u64::MAX;
+        let lost = self.parking.take_sent(tag, Blocks { stripe, mask });
+        self.release(lost);
+    }
+
     /// Sends all who wait for `blocks` to the disk node.
     fn release(&mut self, blocks: Blocks) {
         while let Some((waiter, blocks)) = self.parking.waiters.take(blocks, |_| true) {
@@ -151,26 +158,26 @@ impl<H: Host> LockedShard<'_, H> {
     }
 }
 
-impl<H: Host> Disk<H> {
-    /// Gives the blocks of `reply` to all who wait for them, and caches those of a load.
+impl<H: Host, I: Input<H>> Reply<'_, H, I> {
+    /// Gives the blocks of the reply to all who wait for them, and caches those of a load.
     #[inline(never)]
-    pub(crate) fn wake_waiters<I: Input<H>>(&self, reply: &Reply<'_, H, I>) {
-        let (data, stripe) = (&reply.data, reply.data.blocks.stripe);
-        let (arrived, has_more) = self.lock_stripe(stripe, 0, |shard| {
+    pub(crate) fn wake_waiters(&self, disk: &Disk<H>) {
+        let (data, stripe) = (&self.data, self.data.blocks.stripe);
+        let (arrived, has_more) = disk.lock_stripe(stripe, 0, |shard| {
             let arrived = shard.parking.take_sent(data.tag, data.blocks);
             if shard.release_if_stale(data, arrived) {
                 return (arrived, false);
             }
             if data.tag.load().is_some() {
-                shard.keep_reply(reply, arrived);
+                shard.keep_reply(self, arrived);
             }
-            shard.answer_waiters(reply, arrived);
+            shard.answer_waiters(self, arrived);
             (arrived, shard.parking.waiters.len > 0)
         });
 
         // A request's lock comes before its shard's, so this node's own reads wake one at a time.
         for _ in (0..MAX_PARKED).take_while(|_| has_more) {
-            let next = self.lock_stripe(stripe, 0, |shard| {
+            let next = disk.lock_stripe(stripe, 0, |shard| {
                 shard.release_if_stale(data, arrived);
                 let me = shard.session.me;
                 shard
@@ -181,18 +188,9 @@ impl<H: Host> Disk<H> {
             let Some((waiter, blocks)) = next else {
                 break;
             };
-            self.with_request(waiter.fetch.tag, |read| {
-                reply.fill(&self.host, read, read.lacks(blocks)?)
+            disk.with_request(waiter.fetch.tag, |read| {
+                self.fill(&disk.host, read, read.lacks(blocks)?)
             });
         }
-    }
-
-    /// The fetch with this tag will not be answered, so those who wait for it go to the disk node.
-    pub(crate) fn release_waiters(&self, stripe: Stripe, tag: Tag) {
-        self.lock_stripe(stripe, 0, |shard| {
-            let mask = u64::MAX;
-            let lost = shard.parking.take_sent(tag, Blocks { stripe, mask });
-            shard.release(lost);
-        });
     }
 }

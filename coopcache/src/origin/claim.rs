@@ -5,7 +5,7 @@
 use core::net::IpAddr;
 
 use super::Origin;
-use crate::{wire::Join, Access, Disk, Host, NodeId, Refusal};
+use crate::{wire::Join, Access, Host, NodeId, Refusal};
 
 /// The last member to have been the one writer.
 #[derive(Clone, Copy)]
@@ -33,7 +33,7 @@ impl<H: Host> Origin<H> {
         }
     }
 
-    fn take_claim(
+    pub(super) fn take_claim(
         &mut self,
         host: &H,
         id: NodeId,
@@ -89,19 +89,5 @@ impl<H: Host> Origin<H> {
                 ),
             _ => false,
         }
-    }
-}
-
-impl<H: Host> Disk<H> {
-    /// Lets the disk node's own device write, until [`Disk::release_claim`].
-    pub fn claim(&self) -> Result<(), Refusal> {
-        let (me, instance, address) = (NodeId::ORIGIN, self.instance(), self.config.server.ip());
-        self.with_origin(|origin, host| Some(origin.take_claim(host, me, instance, address)))
-            .unwrap_or(Ok(()))
-    }
-
-    /// Lets another member be the one writer again.
-    pub fn release_claim(&self) {
-        self.with_origin(|origin, _| origin.release_claim(NodeId::ORIGIN));
     }
 }

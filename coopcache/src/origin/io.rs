@@ -4,16 +4,14 @@
 
 use super::jobs::{JobId, JobKind};
 use super::{pages_for, read::DiskReply, Origin};
-use crate::limits::{MAX_READ_BLOCKS, MAX_SECTORS, STRIPE_BLOCKS};
+use crate::limits::{MAX_READ_BLOCKS, STRIPE_BLOCKS};
 use crate::wire::{Done, Head};
-use crate::{
-    Counter, Disk, Extent, Host, IoError, Link, NodeId, Op, Pages, RequestStep, Tag, Trace,
-};
+use crate::{Counter, Extent, Host, IoError, Link, NodeId, Op, Pages, RequestStep, Tag, Trace};
 
 /// An operation for the backing disk.
 #[derive(Clone, Copy, Debug)]
 pub struct DiskIo {
-    /// What to pass to [`Disk::finish_io`].
+    /// What to pass to [`Disk::finish_io`](crate::Disk::finish_io).
     pub job: JobId,
     /// What to do.
     pub op: Op,
@@ -24,7 +22,7 @@ pub struct DiskIo {
 }
 
 impl<H: Host> Origin<H> {
-    fn next_io(&mut self, host: &H, pages: &mut Pages<H::Page>) -> Option<DiskIo> {
+    pub(super) fn next_io(&mut self, host: &H, pages: &mut Pages<H::Page>) -> Option<DiskIo> {
         loop {
             let job = self
                 .ready
@@ -54,7 +52,12 @@ impl<H: Host> Origin<H> {
     }
 
     /// Ends a job. Returns the answer to a read that has succeeded, and sends any other.
-    fn finish_io(&mut self, host: &H, id: JobId, error: Option<IoError>) -> Option<DiskReply<H>> {
+    pub(super) fn finish_io(
+        &mut self,
+        host: &H,
+        id: JobId,
+        error: Option<IoError>,
+    ) -> Option<DiskReply<H>> {
         Trace::request(host, RequestStep::DiskEnded, error, || self.describe(id));
         let job = self.jobs.remove(host, id)?;
         let was_throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
@@ -91,28 +94,5 @@ impl<H: Host> Origin<H> {
         let (link, tag) = job.requester.as_ref()?;
         let (requester, _) = self.sessions().find(|&(_, session)| session == link)?;
         Some((requester, *tag, job.kind.op(), job.extent))
-    }
-}
-
-impl<H: Host> Disk<H> {
-    /// Returns the next operation for the backing disk. A write's data goes into `pages`.
-    pub fn next_io(&self, pages: &mut Pages<H::Page>) -> Option<DiskIo> {
-        self.with_origin(|origin, host| origin.next_io(host, pages))
-    }
-
-    /// Ends an operation, and queues the answer.
-    ///
-    /// For a read, `pages` are those that the disk has filled, with zeros past its end.
-    pub fn finish_io(&self, job: JobId, result: Result<(), IoError>, pages: &mut Pages<H::Page>) {
-        let reply = self.with_origin(|origin, host| origin.finish_io(host, job, result.err()));
-        if let Some(reply) = reply {
-            reply.send(self, pages);
-        }
-        pages.clear();
-    }
-
-    /// Tells the disk node the size of the backing disk, which may be the same as before.
-    pub fn resize(&self, sectors: u64) {
-        self.with_origin(|origin, host| origin.resize(host, sectors.min(MAX_SECTORS)));
     }
 }

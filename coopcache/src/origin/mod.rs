@@ -20,10 +20,12 @@ pub use {io::DiskIo, jobs::JobId};
 use core::net::IpAddr;
 use core::time::Duration;
 
-use crate::limits::{BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, MAX_WRITE_BLOCKS, RETRY_RESERVE};
+use crate::limits::{
+    BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, MAX_SECTORS, MAX_WRITE_BLOCKS, RETRY_RESERVE,
+};
 use crate::{
-    Access, Allowed, Config, Epoch, Extent, Host, Incarnation, Instant, Link, Rule, Seq, Stamp,
-    Terms, Wait,
+    Access, Allowed, Config, Disk, Epoch, Extent, Host, Incarnation, Instant, IoError, Link,
+    NodeId, Pages, Refusal, Rule, Seq, Stamp, Terms, Wait,
 };
 use jobs::{JobQueue, Jobs};
 use {claim::Claim, members::Member, sharing::Sharing};
@@ -148,5 +150,40 @@ impl<H: Host> Origin<H> {
         if was_idle && self.ready.front().is_some() {
             host.wake_disk_thread();
         }
+    }
+}
+
+impl<H: Host> Disk<H> {
+    /// Returns the next operation for the backing disk. A write's data goes into `pages`.
+    pub fn next_io(&self, pages: &mut Pages<H::Page>) -> Option<DiskIo> {
+        self.with_origin(|origin, host| origin.next_io(host, pages))
+    }
+
+    /// Ends an operation, and queues the answer.
+    ///
+    /// For a read, `pages` are those that the disk has filled, with zeros past its end.
+    pub fn finish_io(&self, job: JobId, result: Result<(), IoError>, pages: &mut Pages<H::Page>) {
+        let reply = self.with_origin(|origin, host| origin.finish_io(host, job, result.err()));
+        if let Some(reply) = reply {
+            reply.send(self, pages);
+        }
+        pages.clear();
+    }
+
+    /// Tells the disk node the size of the backing disk, which may be the same as before.
+    pub fn resize(&self, sectors: u64) {
+        self.with_origin(|origin, host| origin.resize(host, sectors.min(MAX_SECTORS)));
+    }
+
+    /// Lets the disk node's own device write, until [`Disk::release_claim`].
+    pub fn claim(&self) -> Result<(), Refusal> {
+        let (me, instance, address) = (NodeId::ORIGIN, self.instance(), self.config.server.ip());
+        self.with_origin(|origin, host| Some(origin.take_claim(host, me, instance, address)))
+            .unwrap_or(Ok(()))
+    }
+
+    /// Lets another member be the one writer again.
+    pub fn release_claim(&self) {
+        self.with_origin(|origin, _| origin.release_claim(NodeId::ORIGIN));
     }
 }

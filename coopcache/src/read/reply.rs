@@ -31,7 +31,7 @@ impl<H: Host> Disk<H> {
     pub(crate) fn on_data<I: Input<H>>(&self, reply: &Reply<'_, H, I>) {
         let Reply { from, data, .. } = reply;
         if data.tag.load().is_some() && *from == Remote::Origin {
-            return self.wake_waiters(reply);
+            return reply.wake_waiters(self);
         }
         let (mut wanted, mut is_awaited) = (data.blocks.none(), false);
         self.with_request(data.tag, |read| {
@@ -53,7 +53,7 @@ impl<H: Host> Disk<H> {
             (freshness != Freshness::Stale).then(|| reply.fill(&self.host, read, wanted))?
         });
         if is_awaited {
-            self.wake_waiters(reply);
+            reply.wake_waiters(self);
         }
         self.host
             .count(Counter::Unwanted, data.blocks.without(wanted).len());

@@ -5,7 +5,7 @@
 use crate::cache::{Batcher, LockedShard};
 use crate::connection::Remote;
 use crate::limits::BLOCK_BYTES;
-use crate::policy::{Answer, Audience, PolicyId, PolicyEvent, Word};
+use crate::policy::{Answer, Audience, PolicyEvent, PolicyId, Word};
 use crate::wire::{Data, Fetch, Head};
 use crate::{
     BlockNo, Blocks, BlocksStep, Counter, Disk, Host, Link, NodeId, Pages, PayloadKind, Trace,

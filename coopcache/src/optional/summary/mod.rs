@@ -40,6 +40,23 @@ impl<H: Host> Summaries<H> {
         })
     }
 
+    /// Stores a line of a peer's summary in each shard that has stripes in the line's part.
+    pub(crate) fn on_summary(disk: &Disk<H>, from: NodeId, summary: &Summary) {
+        let (part, shards) = (u64::from(summary.part), disk.shards.len() as u64);
+        let shard_at = |point: u64| point.checked_div(summary.parts.into()).unwrap_or(0) as usize;
+        let (first, last) = (shard_at(part * shards), shard_at((part + 1) * shards - 1));
+        let now = disk.host.now();
+        for shard in disk.shards.iter().take(last + 1).skip(first) {
+            shard.with(|shard| {
+                let ours = shard
+                    .summaries
+                    .as_mut()
+                    .filter(|_| shard.policy.is(summary.policy))?;
+                ours.copies.store(&disk.host, from, summary, now)
+            });
+        }
+    }
+
     /// The bytes that the filters take.
     pub(crate) fn bytes(&self) -> usize {
         self.own.bytes + self.copies.bytes
@@ -81,24 +98,5 @@ impl<H: Host> LockedShard<'_, H> {
             work = work.saturating_sub(FRAME_WORK * u32::from(sent.max(1)));
         }
         Some(())
-    }
-}
-
-impl<H: Host> Disk<H> {
-    /// Stores a line of a peer's summary in each shard that has stripes in the line's part.
-    pub(crate) fn on_summary(&self, from: NodeId, summary: &Summary) {
-        let (part, shards) = (u64::from(summary.part), self.shards.len() as u64);
-        let shard_at = |point: u64| point.checked_div(summary.parts.into()).unwrap_or(0) as usize;
-        let (first, last) = (shard_at(part * shards), shard_at((part + 1) * shards - 1));
-        let now = self.host.now();
-        for shard in self.shards.iter().take(last + 1).skip(first) {
-            shard.with(|shard| {
-                let ours = shard
-                    .summaries
-                    .as_mut()
-                    .filter(|_| shard.policy.is(summary.policy))?;
-                ours.copies.store(&self.host, from, summary, now)
-            });
-        }
     }
 }
