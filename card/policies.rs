@@ -18,7 +18,7 @@ const NONE: &str = "none";
 /// whoever holds the lock can take a policy away from every disk that has it.
 #[pin_data]
 pub(crate) struct Policies {
-    /// The policies, oldest first. Ticks take this lock, so no allocation under it may start I/O.
+    /// The policies, oldest first. A detach takes this lock, so allocations under it start no I/O.
     #[pin]
     loaded: Mutex<KVec<Table>>,
     node: Arc<Node>,

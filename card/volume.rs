@@ -6,7 +6,8 @@
 //! Closing first fails all I/O and then takes that lock, so it does not wait on a dead disk node.
 //!
 //! Writeback may be waiting for the tick. So the tick leaves the slow work to another queue:
-//! loading a policy, and removing the disk after its last close. Closing waits for neither.
+//! swapping or loading a policy, and removing the disk after its last close. Closing does not wait
+//! for that work.
 
 use core::time::Duration;
 
@@ -38,6 +39,7 @@ const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
 const TICK_WORK: u64 = 0;
 const LOAD_WORK: u64 = 1;
 const CLEAR_WORK: u64 = 2;
+const SWAP_WORK: u64 = 3;
 
 /// A disk, with all that the driver runs for it.
 #[pin_data]
@@ -73,6 +75,8 @@ pub(crate) struct Volume {
     load: Work<Volume, LOAD_WORK>,
     #[pin]
     autoclear: Work<Volume, CLEAR_WORK>,
+    #[pin]
+    swap: Work<Volume, SWAP_WORK>,
 }
 
 impl_has_delayed_work! {
@@ -82,6 +86,7 @@ impl_has_delayed_work! {
 impl_has_work! {
     impl HasWork<Self, LOAD_WORK> for Volume { self.load }
     impl HasWork<Self, CLEAR_WORK> for Volume { self.autoclear }
+    impl HasWork<Self, SWAP_WORK> for Volume { self.swap }
 }
 
 impl Volume {
@@ -110,6 +115,7 @@ impl Volume {
             loading: AtomicFlag::new(false),
             load <- new_work!("card::Volume::load"),
             autoclear <- new_work!("card::Volume::autoclear"),
+            swap <- new_work!("card::Volume::swap"),
         });
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
         if let Some(backing) = backing {
@@ -237,7 +243,7 @@ impl Volume {
         };
         let Ok(gendisk) = &mut *gendisk else { return };
         if self.disk.host().take_terms_changed() {
-            self.follow_policy();
+            let _ = self.driver.slow_work.enqueue::<_, SWAP_WORK>(self.clone());
             if let Some(terms) = self.disk.status().terms {
                 without_io(|| gendisk.resize(terms.geometry.sectors));
             }
@@ -286,6 +292,14 @@ impl WorkItem<TICK_WORK> for Volume {
             thread.check_size();
         }
         this.schedule_tick(clock::jiffies(TICK));
+    }
+}
+
+impl WorkItem<SWAP_WORK> for Volume {
+    type Pointer = Arc<Self>;
+
+    fn run(this: Arc<Self>) {
+        this.follow_policy();
     }
 }
 

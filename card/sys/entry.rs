@@ -32,6 +32,8 @@ impl Drop for DriverRegistration {
         let driver = DRIVER.lock().take();
         if let Some(driver) = driver {
             // Slow work may outlast its disk, and must not drop the last reference to its queue.
+            // A swap that the first flush waits for may queue a load.
+            driver.slow_work.flush();
             driver.slow_work.flush();
         }
     }

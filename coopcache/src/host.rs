@@ -65,8 +65,8 @@ pub trait Host: Sized {
     /// The simulator panics. The kernel logs it, and from then on says that it [`Host::has_bug`].
     fn bug(&self, what: &'static str);
 
-    /// Whether the disk is to fail. It stops using its cache and its backing disk at once, and
-    /// shuts down on its next tick, when it holds no lock.
+    /// Whether the disk is to fail. From then on it neither uses its cache nor starts disk
+    /// operations. It shuts down on its next tick, when it holds no lock.
     fn has_bug(&self) -> bool;
 
     /// Checks that an invariant `holds`. Returns whether the caller may go on.

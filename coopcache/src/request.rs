@@ -164,7 +164,7 @@ impl<H: Host> Disk<H> {
             Op::Write => self.end_write(&io),
             Op::Read if result.is_err() => {
                 self.lock_stripe(io.stripe(), 0, |shard| {
-                    shard.release_waiters(io.stripe(), io.tag)
+                    shard.cancel_fetch(io.stripe(), io.tag)
                 });
             }
             _ => {}

@@ -21,7 +21,7 @@ impl<H: Host> Disk<H> {
     /// Leaves a request for the next tick to send again, because memory or room was short.
     pub(crate) fn defer(&self, tag: Tag) {
         if let Some(stripe) = tag.load() {
-            return self.lock_stripe(stripe, 0, |shard| shard.release_waiters(stripe, tag));
+            return self.lock_stripe(stripe, 0, |shard| shard.cancel_fetch(stripe, tag));
         }
         self.with_request(tag, |io| {
             self.host.count(Counter::Deferred, 1);
@@ -58,6 +58,7 @@ impl<H: Host> Disk<H> {
         }
     }
 
+    #[inline(never)]
     fn tick_request(&self, io: &mut Inflight<H>, pass: &mut Pass<H>) -> Outcome {
         // The link is the one on which the disk node has the request, if that is still up.
         let (offline, link) = self.with_shard(io.stripe(), |shard| {

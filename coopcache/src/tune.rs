@@ -2,11 +2,11 @@
 
 //! What the operator, or the kernel's reclaim, may change while a disk is in use.
 
-use core::time::Duration;
+use core::{mem::swap, time::Duration};
 
 use crate::cache::{share_of, ClassMap, Classes, Index};
 use crate::limits::MAX_CACHE_BLOCKS;
-use crate::optional::Summaries;
+use crate::{member::Session, optional::Summaries};
 use crate::{policy::Table, Allowed, Disk, Host, Lock, PolicyName, Stripe, Wait};
 
 /// The entries that one hold of a shard's lock compares with a new map of classes.
@@ -15,26 +15,38 @@ const BATCH_ENTRIES: u32 = 512;
 impl<H: Host> Disk<H> {
     /// Swaps the policy. The cached blocks stay. Once this returns, no old hook runs.
     ///
-    /// This may sleep if the policy needs summaries. If memory for those runs out, it returns
-    /// `None`, and the policy runs without them.
+    /// This may sleep. If it gets no memory for the policy's summaries, it returns `None`, and the
+    /// policy runs without them.
     pub fn set_policy(&self, policy: Option<Table>) -> Option<()> {
-        let needs_summaries = policy.is_some_and(|table| table.needs.summaries.is_some());
-        let mut summaries = None;
-        if needs_summaries {
-            let blocks = self.session.with(|session| session.profile.cache_blocks);
-            summaries = Summaries::for_shards(self, blocks.into());
-        }
         self.session.with(|session| {
             session.profile.policy = policy.map(|table| table.name);
             session.profile.group = policy.map_or(0, |table| table.group);
             self.each_shard(|shard| {
                 shard.policy.install(policy);
-                shard.summaries = summaries.as_mut().and_then(|all| all[shard.nth].take());
+                shard.summaries = None;
                 shard.index.start_over(shard.policy.needs().extra_notes);
             });
+        });
+        self.apply_profile()
+    }
+
+    /// Gives the shards the summary tables that the policy and the cache's size call for, if any.
+    /// Then tells the other members of both, whereupon they send their summaries anew.
+    fn apply_profile(&self) -> Option<()> {
+        let blocks_to_summarize = |session: &mut Session<H>| {
+            let needs = self.with_shard(Stripe(0), |shard| shard.policy.needs());
+            needs.summaries.and(Some(session.profile.cache_blocks))
+        };
+        let wanted = self.session.with(blocks_to_summarize);
+        let mut tables = wanted.and_then(|blocks| Summaries::for_shards(self, blocks.into()));
+        self.session.with(|session| {
+            // If another task has changed either meanwhile, that task makes the tables.
+            if let (true, Some(all)) = (blocks_to_summarize(session) == wanted, &mut tables) {
+                self.each_shard(|shard| swap(&mut shard.summaries, &mut all[shard.nth]));
+            }
             session.renew(self.host.now());
         });
-        (needs_summaries == summaries.is_some()).then_some(())
+        (wanted.is_some() == tables.is_some()).then_some(())
     }
 
     /// Sets the fail-I/O timer, also for the requests in flight.
@@ -55,24 +67,13 @@ impl<H: Host> Disk<H> {
         let mut spares = self.host.new_array(shards, Wait::Allowed, || {
             Index::new(&self.host, share_of(blocks, numbers.next()?, shards)?)
         })?;
-        let mut summaries = match self.with_shard(Stripe(0), |shard| shard.summaries.is_some()) {
-            true => Some(Summaries::for_shards(self, blocks)?),
-            false => None,
-        };
         for (shard, spare) in self.shards.iter().zip(spares.iter_mut()) {
             while !self.lock_shard(shard, |shard| shard.resize_towards(spare)) {}
         }
-        self.session.with(|session| {
-            // The policy may have changed meanwhile. Peers resend their summaries on hearing the size.
-            self.each_shard(|shard| match &mut summaries {
-                Some(all) if shard.summaries.is_some() => {
-                    core::mem::swap(&mut shard.summaries, &mut all[shard.nth])
-                }
-                _ => {}
-            });
-            session.profile.cache_blocks = blocks as u32;
-            session.renew(self.host.now());
-        });
+        self.session
+            .with(|it| it.profile.cache_blocks = blocks as u32);
+        // If this fails, the summaries go on with the tables of the old size.
+        self.apply_profile();
         Some(())
     }
 

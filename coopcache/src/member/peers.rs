@@ -244,7 +244,7 @@ impl<H: Host> Peers<H> {
         Some(link)
     }
 
-    /// The peer has on_pong a probe.
+    /// The peer has answered a probe.
     pub(crate) fn on_pong(&mut self, host: &H, id: NodeId) {
         let Some(peer) = self.peers.get_mut(id.index()) else {
             return;

@@ -18,7 +18,7 @@ use crate::{Blocks, Disk, Host, Input, Instant, Rule, Stripe, Tag};
 struct Waiter {
     fetch: Fetch,
     /// Whether its blocks were coming anyway, rather than being loaded for its sake.
-    joined: bool,
+    was_coming: bool,
 }
 
 /// One shard's parked fetches. The two lists hold at most [`MAX_PARKED`] entries together.
@@ -102,13 +102,13 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     /// Returns the blocks of `fetch`, or none if there is no room for it.
-    fn add_waiter(&mut self, fetch: Fetch, joined: bool) -> Blocks {
+    fn add_waiter(&mut self, fetch: Fetch, was_coming: bool) -> Blocks {
         let (host, now, blocks) = (self.host(), self.now, fetch.blocks);
         let fits = self.parking.room() > 0;
         let added = fits.then(|| {
             self.parking
                 .waiters
-                .add(host, blocks, now, Waiter { fetch, joined })
+                .add(host, blocks, now, Waiter { fetch, was_coming })
         });
         added.flatten().map_or(blocks.none(), |()| blocks)
     }
@@ -119,25 +119,25 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     /// The fetch with this tag will not be answered, so those who wait for it go to the disk node.
-    pub(crate) fn release_waiters(&mut self, stripe: Stripe, tag: Tag) {
+    pub(crate) fn cancel_fetch(&mut self, stripe: Stripe, tag: Tag) {
         let mask = u64::MAX;
         let lost = self.parking.take_sent(tag, Blocks { stripe, mask });
-        self.release(lost);
+        self.redirect(lost);
     }
 
     /// Sends all who wait for `blocks` to the disk node.
-    fn release(&mut self, blocks: Blocks) {
+    fn redirect(&mut self, blocks: Blocks) {
         while let Some((waiter, blocks)) = self.parking.waiters.take(blocks, |_| true) {
             self.ask_origin(waiter.fetch.part(blocks, Word::EMPTY));
         }
     }
 
     /// Whether waiters may have the `blocks` of `data`. If not, they go to the disk node.
-    fn release_if_stale(&mut self, data: &Data, blocks: Blocks) -> bool {
+    fn redirect_if_stale(&mut self, data: &Data, blocks: Blocks) -> bool {
         let is_fresh = data.keep && self.is_fresh(blocks.stripe, data.stamp);
         let is_stale = !is_fresh && self.host().obeys(Rule::WaitersGetFreshBlocks);
         if is_stale {
-            self.release(blocks);
+            self.redirect(blocks);
         }
         is_stale
     }
@@ -148,11 +148,15 @@ impl<H: Host> LockedShard<'_, H> {
         let is_remote = |waiter: &Waiter| waiter.fetch.requester != me;
         while let Some((waiter, blocks)) = self.parking.waiters.take(arrived, is_remote) {
             let fetch = waiter.fetch.part(blocks, Word::EMPTY);
-            let sent =
-                self.send_blocks(None, &fetch, reply.data.cached || waiter.joined, |block| {
+            let sent = self.send_blocks(
+                None,
+                &fetch,
+                reply.data.cached || waiter.was_coming,
+                |block| {
                     let kept = self.index.page_of(block).cloned();
                     kept.or_else(|| reply.payload.page(block, self.host()))
-                });
+                },
+            );
             self.ask_origin(fetch.part(blocks.without(sent), Word::EMPTY));
         }
     }
@@ -165,7 +169,7 @@ impl<H: Host, I: Input<H>> Reply<'_, H, I> {
         let (data, stripe) = (&self.data, self.data.blocks.stripe);
         let (arrived, has_more) = disk.lock_stripe(stripe, 0, |shard| {
             let arrived = shard.parking.take_sent(data.tag, data.blocks);
-            if shard.release_if_stale(data, arrived) {
+            if shard.redirect_if_stale(data, arrived) {
                 return (arrived, false);
             }
             if data.tag.load().is_some() {
@@ -178,7 +182,7 @@ impl<H: Host, I: Input<H>> Reply<'_, H, I> {
         // A request's lock comes before its shard's, so this node's own reads wake one at a time.
         for _ in (0..MAX_PARKED).take_while(|_| has_more) {
             let next = disk.lock_stripe(stripe, 0, |shard| {
-                shard.release_if_stale(data, arrived);
+                shard.redirect_if_stale(data, arrived);
                 let me = shard.session.me;
                 shard
                     .parking

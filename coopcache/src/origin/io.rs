@@ -31,7 +31,7 @@ impl<H: Host> Origin<H> {
             let (kind, extent) = self.jobs.get(job).map(|job| (job.kind, job.extent))?;
             let (op, extent, fua) = match kind {
                 JobKind::Change { op, fua } => (op, extent, fua && op != Op::Flush),
-                _ => (Op::Read, self.start_read(extent)?, false),
+                _ => (Op::Read, self.admit_read(extent)?, false),
             };
             let is_durable = fua || op == Op::Read || self.terms.geometry.write_back;
             let is_sound = host.check(is_durable, "a write-through export wrote without FUA")
@@ -77,7 +77,7 @@ impl<H: Host> Origin<H> {
         // A read must be stamped and recorded before a write that waits for it can start.
         let mut reply = None;
         if let (JobKind::Read { keep, exclusive }, None) = (job.kind, error) {
-            reply = self.finish_read(job, keep, exclusive);
+            reply = self.finish_read(host, job, keep, exclusive);
         } else if let Some((link, tag)) = job.requester {
             link.send(&Head::of(Done { tag, error }));
         }

@@ -64,7 +64,7 @@ impl<H: Host> Origin<H> {
                     member.keepalive_at = now + KEEPALIVE_INTERVAL;
                     link.send(&Head::of(Lease { asked_at: None }));
                 }
-                None if now >= member.lease_until => self.forget(id),
+                None if now >= member.lease_until => self.forget(host, id, false),
                 _ => {}
             }
         }

@@ -128,10 +128,6 @@ impl<H: Host> Origin<H> {
             return Err(Refusal::NotAllowed(link.remote()));
         }
         let id = self.id_for(host, join)?;
-        let is_free = self
-            .member(id)
-            .is_none_or(|it| it.instance == join.instance);
-        host.check(is_free, "a member's id was given away during its lease");
         if join.write {
             self.admit_writer(host, id, join, link.remote())?;
         }
@@ -199,7 +195,7 @@ impl<H: Host> Origin<H> {
     pub(crate) fn on_leave(&mut self, host: &H, id: NodeId, link: &H::Link) {
         if self.is_session(id, link) {
             self.disconnect(id);
-            self.forget(id);
+            self.forget(host, id, true);
             self.advance(host);
         }
     }
@@ -220,8 +216,12 @@ impl<H: Host> Origin<H> {
         }
     }
 
-    pub(super) fn forget(&mut self, id: NodeId) {
-        self.members.get_mut(id.index()).and_then(Option::take);
+    /// Frees the id of a member that has left, or whose lease has ended. Writes stop waiting for it.
+    pub(super) fn forget(&mut self, host: &H, id: NodeId, has_left: bool) {
+        let member = self.members.get_mut(id.index()).and_then(Option::take);
+        let is_gone =
+            |it: Member<H>| it.link.is_none() && (has_left || host.now() >= it.lease_until);
+        host.check(member.is_some_and(is_gone), "a live member was forgotten");
         // The disk node's own claim lasts as long as its device is open.
         if id != NodeId::ORIGIN {
             self.release_claim(id);

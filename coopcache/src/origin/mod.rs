@@ -142,7 +142,7 @@ impl<H: Host> Origin<H> {
             if let Some(id) = self.jobs.unblocked.pop() {
                 self.start(host, id);
             } else if let Some(id) = self.next_invalidated(host) {
-                self.release(host, id);
+                self.proceed(host, id);
             } else {
                 break;
             }

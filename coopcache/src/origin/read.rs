@@ -43,8 +43,8 @@ impl<H: Host> Origin<H> {
                 None => {}
             }
         }
-        // A member that is loading the blocks may well have this very request parked, unless that is
-        // too young to have given up on its peers, or too old to be remembered.
+        // If a member is loading the blocks, it has probably parked this very request, and will
+        // answer it. That holds only between the peer timeout and the end of parking.
         let may_be_parked = |age| (PEER_TIMEOUT..PARKING_TIMEOUT).contains(&age);
         // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
         let backlog = link.backlog();
@@ -64,7 +64,7 @@ impl<H: Host> Origin<H> {
     }
 
     /// Returns the sectors to read for `extent`, unless too many reads are at the disk.
-    pub(super) fn start_read(&mut self, extent: Extent) -> Option<Extent> {
+    pub(super) fn admit_read(&mut self, extent: Extent) -> Option<Extent> {
         let blocks = self.read_blocks + pages_for(extent);
         self.read_blocks = Some(blocks).filter(|&blocks| blocks <= MAX_READ_BLOCKS)?;
         // The disk may end within the last block.
@@ -78,6 +78,7 @@ impl<H: Host> Origin<H> {
     /// Stamps the blocks that `job` has read, and records that they may be cached from now on.
     pub(super) fn finish_read(
         &mut self,
+        host: &H,
         job: Job<H>,
         keep: bool,
         exclusive: bool,
@@ -86,6 +87,8 @@ impl<H: Host> Origin<H> {
         if keep || !exclusive {
             self.sharing.hand_out(blocks);
         }
+        let is_recorded = !keep || self.sharing.has(blocks);
+        host.check(is_recorded, "blocks were handed out off the record");
         let data = Data {
             tag,
             blocks,

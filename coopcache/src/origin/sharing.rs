@@ -56,6 +56,12 @@ impl<H: Host> Sharing<H> {
         };
     }
 
+    /// Whether a write to any of `blocks` would invalidate them.
+    pub(super) fn has(&mut self, blocks: Blocks) -> bool {
+        let row = *self.row(blocks.stripe.0);
+        row == CROWDED || blocks.without(row).is_empty()
+    }
+
     /// Returns whether any block of `extent` may be cached. The caller then invalidates them all.
     pub(super) fn recall(&mut self, extent: Extent) -> bool {
         let mut shared = false;

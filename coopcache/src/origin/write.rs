@@ -103,7 +103,7 @@ impl<H: Host> Origin<H> {
         if shared || self.in_grace(host) {
             self.invalidating.push(host, id);
         } else {
-            self.release(host, id);
+            self.proceed(host, id);
         }
     }
 
@@ -123,7 +123,7 @@ impl<H: Host> Origin<H> {
     }
 
     /// Lets a change go to the disk. A change of size just takes effect.
-    pub(super) fn release(&mut self, host: &H, id: JobId) {
+    pub(super) fn proceed(&mut self, host: &H, id: JobId) {
         let in_grace = self.in_grace(host);
         let job = self.jobs.get(id);
         let is_safe = !in_grace && job.is_some_and(|job| self.is_invalidated(host, job));

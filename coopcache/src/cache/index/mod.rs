@@ -298,7 +298,7 @@ impl<H: Host> Index<H> {
     /// Gives `block` an entry: a free one, a new one, or that of the oldest note.
     fn add(&mut self, host: &H, block: BlockNo) -> Option<EntryId> {
         if self.oldest(FREE).is_none() && self.grow(host).is_none() {
-            self.release(self.oldest(NOTES)?);
+            self.free(self.oldest(NOTES)?);
         }
         let id = self.oldest(FREE)?;
         let bucket = self.bucket(block);
@@ -331,13 +331,13 @@ impl<H: Host> Index<H> {
     /// Files an entry without a page among the notes, or frees it if it has no note either.
     fn retire(&mut self, id: EntryId) {
         if self.note(id) == Word::EMPTY {
-            self.release(id);
+            self.free(id);
         } else {
             self.requeue(id, NOTES);
         }
     }
 
-    fn release(&mut self, id: EntryId) -> Option<()> {
+    fn free(&mut self, id: EntryId) -> Option<()> {
         let entry = self.entry(id)?;
         let (bucket, rest) = (self.bucket(entry.block), entry.same_bucket);
         let mut link = self.buckets.get_mut(bucket)?;

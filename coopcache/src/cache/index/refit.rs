@@ -37,7 +37,7 @@ impl<H: Host> Index<H> {
     /// The buckets are of no use afterwards.
     fn compact(&mut self, end: u32) -> Option<()> {
         while self.allocated - self.list(FREE)?.len > end {
-            self.release(self.oldest(NOTES)?)?;
+            self.free(self.oldest(NOTES)?)?;
         }
         let surplus = (end..self.allocated).map(EntryId);
         for id in surplus.clone() {
