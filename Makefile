@@ -4,7 +4,8 @@
 #   make KDIR=stock      the same for Debian's kernel, with a toolchain that is fetched on first use
 #   make install         both, once built; takes the same KDIR, and DESTDIR and PREFIX
 #   make demo [IMAGE=F]  boot a cluster in QEMU and scan a shared disk
-#   make test            every test
+#   make test            unit tests, the simulator and the QEMU scenarios
+#   make test-all        those and the long tests, for hours; PARTS="A B" picks some, PARTS=--list lists them
 #   make clean           what was built from the checkout; the set-up cache stays
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
@@ -19,7 +20,7 @@ unexport IMAGE
 # These reach recipes through the environment, so that any character may be in them.
 export KDIR PREFIX DESTDIR
 
-.PHONY: all modules tools install modules_install tools_install demo test clean
+.PHONY: all modules tools install modules_install tools_install demo test test-all clean
 
 all: modules tools
 install: modules_install tools_install
@@ -64,6 +65,9 @@ test:
 	$(CARGO) test --workspace
 	$(CARGO) run --release --bin card-sim -- check --seeds 0..2000
 	$(CARGO) xtask scenarios
+
+test-all:
+	@$(CARGO) xtask test-all $(PARTS)
 
 clean:
 	[ ! -d $(CARGO_TARGET_DIR)/cluster ] || $(CARGO) xtask cluster down

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 
 pub use cache::{remove_tree, write_atomically, Cache, Step};
 pub use kernel::{Flavor, Kernel};
-pub use process::{cargo, lock, try_lock, CommandExt};
+pub use process::{cargo, in_checkout, lock, try_lock, CommandExt};
 pub use root::Root;
 
 /// The top of the source tree.

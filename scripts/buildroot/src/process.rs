@@ -2,6 +2,7 @@
 
 //! Running programs, and keeping concurrent runs apart.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -53,17 +54,22 @@ pub(crate) fn program(command: &Command) -> String {
 
 /// The host's `cargo`, run at the top of the checkout.
 pub fn cargo() -> Command {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
-    cargo.current_dir(crate::checkout());
+    in_checkout(std::env::var_os("CARGO").unwrap_or("cargo".into()))
+}
+
+/// One of the host's programs, run at the top of the checkout.
+pub fn in_checkout(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    command.current_dir(crate::checkout());
     // `cargo run` describes our package in the environment. Build scripts watch these variables,
     // so passing them on would rebuild what a plain `cargo build` has just built.
     for (name, _) in std::env::vars_os() {
         let text = name.to_string_lossy();
         if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
-            cargo.env_remove(&name);
+            command.env_remove(&name);
         }
     }
-    cargo
+    command
 }
 
 /// Opens `path` for appending and locks it, unless someone else holds the lock.

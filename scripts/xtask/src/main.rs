@@ -6,6 +6,7 @@ mod cluster;
 mod fuzz;
 mod lint;
 mod package;
+mod test_all;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -78,6 +79,9 @@ enum Task {
         #[arg(long, default_value_t = 300)]
         seconds: u32,
     },
+
+    /// Run `make test` and the tests that are too long for it, and sum up their results
+    TestAll(test_all::Options),
 
     /// Check formatting, and run clippy and shellcheck with warnings denied
     Lint,
@@ -171,6 +175,7 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Soak(task) => task.run("soak")?,
         Task::Bench(task) => task.pass_to("card-bench", &[])?,
         Task::Fuzz { seconds } => fuzz::run(seconds)?,
+        Task::TestAll(options) => return test_all::run(&options),
         Task::Lint => lint::lint()?,
         Task::Fmt => lint::format()?,
     }
