@@ -39,6 +39,10 @@ impl Cluster {
     /// Boots a cluster with its logs and sockets in `dir`, and returns when all nodes answer.
     pub fn up(guest: &Guest, config: &Config, dir: &Path) -> Result<Self> {
         config.check()?;
+        let mut builds = Vec::new();
+        for (nodes, release) in &config.releases {
+            builds.push((nodes, release.build(&guest.kernel)?));
+        }
         let root = guest.root.clone();
         let rack = Rack::start(guest, dir)?;
         rack.sh(&network::build(config.nodes))
@@ -64,6 +68,11 @@ impl Cluster {
             key: key.map(|byte| format!("{byte:02x}")).concat(),
         };
         let cluster = Self { root, rack, record };
+        for (nodes, build) in builds {
+            for &node in nodes {
+                cluster.node(node).install(&build)?;
+            }
+        }
         cluster.each(|node| {
             let disks = config
                 .disks
@@ -152,8 +161,11 @@ impl Cluster {
     pub(crate) fn console_excerpt(&self, node: Node<'_>) -> String {
         let console = node.console();
         let lines: Vec<_> = console.lines().collect();
-        let report = crate::console::first_report(&console);
-        let first = match lines.iter().position(|line| Some(*line) == report) {
+        let report = node.first_report();
+        let first = match lines
+            .iter()
+            .position(|line| Some(*line) == report.as_deref())
+        {
             Some(report) => report.saturating_sub(CONSOLE_LINES / 3),
             None => lines.len().saturating_sub(CONSOLE_LINES),
         };

@@ -2,10 +2,11 @@
 
 //! The shape of a cluster.
 
-use anyhow::{ensure, Result};
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
-use crate::{Disk, Flavor};
+use anyhow::{ensure, Result};
+
+use crate::{Disk, Flavor, Release};
 
 const MAX_NODES: usize = 64;
 /// The debug kernel's `NR_CPUS`.
@@ -13,7 +14,7 @@ const MAX_CPUS: u32 = 8;
 const MIN_MEMORY_MIB: u32 = 160;
 
 /// How many guests to boot, and with what.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) nodes: usize,
     pub(crate) memory_mib: u32,
@@ -21,6 +22,8 @@ pub struct Config {
     pub(crate) kernel_arguments: String,
     /// Each disk with its node. A node sees its own as `/dev/vda`, `/dev/vdb`, ... in this order.
     pub(crate) disks: Vec<(usize, Disk)>,
+    /// The nodes that run a release instead of the checkout.
+    pub(crate) releases: Vec<(Vec<usize>, Release)>,
 }
 
 impl Config {
@@ -32,6 +35,7 @@ impl Config {
             cpus: 1,
             kernel_arguments: String::new(),
             disks: Vec::new(),
+            releases: Vec::new(),
         }
     }
 
@@ -62,6 +66,12 @@ impl Config {
         self
     }
 
+    /// Has `nodes` run the modules and the cardctl of `release`.
+    pub fn release(mut self, release: Release, nodes: &[usize]) -> Self {
+        self.releases.push((nodes.to_vec(), release));
+        self
+    }
+
     /// Refuses what could not boot.
     pub fn check(&self) -> Result<()> {
         let Self {
@@ -82,6 +92,20 @@ impl Config {
             *memory_mib >= MIN_MEMORY_MIB,
             "a guest needs at least {MIN_MEMORY_MIB} MiB, not {memory_mib}"
         );
+        let mut named = BTreeSet::new();
+        for (owners, release) in &self.releases {
+            for node in owners {
+                ensure!(
+                    node < nodes,
+                    "there is no node{node} to run {release}: this cluster has node0 to node{}",
+                    nodes - 1
+                );
+                ensure!(
+                    named.insert(node),
+                    "node{node} is given a release twice: name each node once"
+                );
+            }
+        }
         self.disks.iter().try_for_each(|(node, disk)| {
             ensure!(node < nodes, "there is no node{node} to give a disk to");
             disk.check()

@@ -20,7 +20,9 @@ const PHRASES: &[&str] = &[
 const HARMLESS: &[&str] = &["INFO: NMI handler"];
 
 /// The first line of `console` that belongs to a warning, a crash, a hang or a checker's report.
-pub(crate) fn first_report(console: &str) -> Option<&str> {
+///
+/// It passes over the lines in `excused`, whose timestamps tell them from later ones.
+pub(crate) fn first_report<'a>(console: &'a str, excused: &str) -> Option<&'a str> {
     console.lines().find(|line| {
         let message = line
             .split_once("] ")
@@ -28,6 +30,7 @@ pub(crate) fn first_report(console: &str) -> Option<&str> {
         let opens = |opening: &&str| message.trim_start().starts_with(opening);
         (OPENINGS.iter().any(opens) || PHRASES.iter().any(|phrase| line.contains(phrase)))
             && !HARMLESS.iter().any(opens)
+            && !excused.lines().any(|known| known == *line)
     })
 }
 
@@ -55,13 +58,14 @@ mod tests {
                        [    5.0] card: loading out-of-tree module taints kernel.\n\
                        [    5.1] XFS (vda): DEBUG build\n\
                        [    6.0] I/O error, dev card0, sector 8 op 0x0:(READ)\n";
-        assert_eq!(first_report(chatter), None);
+        assert_eq!(first_report(chatter, ""), None);
         for report in [
             "WARNING: possible circular locking dependency detected",
             "BUG: KASAN: slab-use-after-free in f+0x1/0x2",
             "BUG kmalloc-64 (Not tainted): Poison overwritten",
             "watchdog: BUG: soft lockup - CPU#0 stuck for 61s!",
             "kernel BUG at rust/helpers/bug.c:7!",
+            "card: card0 (data): BUG: a write ended twice",
             "INFO: task fio:99 blocked for more than 120 seconds.",
             "INFO: trying to register non-static key.",
             "rcu: INFO: rcu_preempt detected stalls on CPUs/tasks:",
@@ -70,9 +74,17 @@ mod tests {
         ] {
             let line = format!("[    9.0] {report}");
             assert_eq!(
-                first_report(&format!("{chatter}{line}\n")),
+                first_report(&format!("{chatter}{line}\n"), ""),
                 Some(line.as_str())
             );
         }
+    }
+
+    #[test]
+    fn an_excuse_covers_one_line() {
+        let [first, second] = [1, 2].map(|time| format!("[ {time}.0] card: card0 (data): BUG: x"));
+        assert_eq!(first_report(&first, &first), None);
+        let both = format!("{first}\n{second}\n");
+        assert_eq!(first_report(&both, &first), Some(second.as_str()));
     }
 }

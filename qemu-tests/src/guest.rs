@@ -6,12 +6,11 @@ use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{ensure, Context, Result};
-use buildroot::{cargo, target_dir, CommandExt, Flavor, Kernel, Root};
+use anyhow::{Context, Result};
+use buildroot::{target_dir, CommandExt, Flavor, Kernel, Root};
 
 use crate::accelerator::Accelerator;
-
-const TARGET: &str = "x86_64-unknown-linux-gnu";
+use crate::build::{build_static, find_modules, Build};
 
 /// Makes the system disk: the build root less its compilers, plus the kernel's modules.
 const SYSTEM_DISK: &str = r#"
@@ -25,23 +24,20 @@ const SYSTEM_DISK: &str = r#"
         "$1/system.erofs" .
 "#;
 
-/// Makes the initramfs from `init`, `payload` and the modules in `ours`.
+/// Makes the initramfs from `init`, `payload` and the archive of a [`Build`].
 const INITRAMFS: &str = r#"
     kernel=$1 release=$2
     modules=payload/usr/lib/modules/$release
-    mkdir -p bin changes dev drivers proc root sys system "$modules" payload/usr/lib/busybox
+    mkdir -p bin changes dev drivers proc root sys system payload/usr/lib/busybox
     cp /usr/bin/busybox bin/
     chmod +x init
     /usr/bin/busybox --install -s payload/usr/lib/busybox
+    tar --extract --file=build.tar --directory=payload
+    rm build.tar
     ln -s ../bin/cardctl payload/usr/sbin/mount.card
     ln -s ../bin/cardctl payload/usr/sbin/umount.card
 
-    # Index our modules together with the kernel's, which stay on the system disk.
-    mv ours "$modules/updates"
-    find "$modules" -name '*.ko' -exec strip --strip-debug {} +
-    cp "$kernel/lib/modules/$release"/modules.{order,builtin,builtin.modinfo} "$modules"
     ln -s "$kernel/lib/modules/$release/kernel" "$modules"
-    depmod --basedir payload/usr "$release"
     modprobe --dirname payload/usr --set-version "$release" --show-depends --all \
         virtio_blk virtio_net virtio_rng erofs overlay |
         while read -r action path _; do
@@ -78,7 +74,8 @@ pub struct Guest {
     pub(crate) system_disk: Option<PathBuf>,
     pub(crate) agent: PathBuf,
     pub(crate) initramfs: Vec<u8>,
-    pub(crate) modules: Vec<PathBuf>,
+    /// What the initramfs installs. An installation has its packages instead.
+    pub(crate) build: Option<Build>,
 }
 
 impl Guest {
@@ -99,6 +96,7 @@ impl Guest {
             Some(cardctl) if cardctl.is_file() => cardctl,
             _ => build_static("cardctl")?,
         };
+        let build = Build::pack(&kernel, modules, cardctl)?;
         let agent = build_static("qemu-agent")?;
         let mock = build_static("card-mock")?;
 
@@ -111,11 +109,7 @@ impl Guest {
             Ok(())
         };
         fs::write(stage.path().join("init"), include_str!("init.sh"))?;
-        fs::create_dir(stage.path().join("ours"))?;
-        modules
-            .iter()
-            .try_for_each(|module| place(module, "ours"))?;
-        place(&cardctl, "payload/usr/bin")?;
+        fs::write(stage.path().join("build.tar"), &build.archive)?;
         place(&mock, "payload/usr/bin")?;
         place(&agent, "payload/usr/sbin")?;
         let mut pack = root.shell(stage.path(), INITRAMFS)?;
@@ -130,7 +124,7 @@ impl Guest {
             system_disk,
             agent,
             initramfs,
-            modules,
+            build: Some(build),
         })
     }
 
@@ -139,15 +133,10 @@ impl Guest {
         &self.kernel
     }
 
-    /// The `Module.symvers` of the guests' modules, to build another against them.
-    pub fn symbols(&self) -> Result<PathBuf> {
-        let mut beside = self
-            .modules
-            .iter()
-            .map(|module| module.with_file_name("Module.symvers"));
-        beside
-            .find(|file| file.is_file())
-            .context("no Module.symvers lies beside the modules")
+    /// The checkout's modules and cardctl, which a node has unless it is given others.
+    pub fn build(&self) -> Result<&Build> {
+        let build = self.build.as_ref();
+        build.context("these guests get CARD from its packages")
     }
 
     /// Whether QEMU emulates their CPUs, for want of KVM.
@@ -197,46 +186,4 @@ fn build_modules(kernel: &Kernel) -> Result<Vec<PathBuf>> {
         eprintln!("Building the modules for the guests");
     }
     kernel.build_modules(&out, &["--silent", "CARD_TEST_MODULES=y"])
-}
-
-/// Builds a program of the workspace so that it runs whatever C library the host has.
-pub fn build_static(package: &str) -> Result<PathBuf> {
-    let dir = target_dir().join("guest");
-    let program = dir.join(TARGET).join("release").join(package);
-    if !program.exists() {
-        eprintln!("Building {package} for the guests");
-    }
-    cargo()
-        .args([
-            "build",
-            "--quiet",
-            "--release",
-            "--package",
-            package,
-            "--target",
-            TARGET,
-        ])
-        .arg("--target-dir")
-        .arg(&dir)
-        .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static")
-        .run()
-        .with_context(|| format!("{package} does not build"))?;
-    Ok(program)
-}
-
-fn find_modules(dir: &Path) -> Result<Vec<PathBuf>> {
-    ensure!(
-        dir.is_dir(),
-        "cannot take modules from {dir:?}: it is not a folder"
-    );
-    let mut modules = Vec::new();
-    for entry in fs::read_dir(dir)? {
-        let entry = entry?;
-        if entry.file_type()?.is_dir() {
-            modules.extend(find_modules(&entry.path())?);
-        } else if entry.path().extension() == Some("ko".as_ref()) {
-            modules.push(entry.path());
-        }
-    }
-    Ok(modules)
 }

@@ -17,6 +17,7 @@
 //! ```
 
 mod accelerator;
+mod build;
 mod cluster;
 mod config;
 mod console;
@@ -28,21 +29,24 @@ mod network;
 mod node;
 mod qemu;
 mod rack;
+mod release;
 pub mod runner;
 mod status;
 
 use std::time::{Duration, Instant};
 
 pub use anyhow::Result;
+pub use build::{build_static, Build};
 pub use buildroot::Flavor;
 pub use cluster::Cluster;
 pub use config::Config;
 pub use disk::Disk;
-pub use guest::{build_static, Guest, GuestOptions};
+pub use guest::{Guest, GuestOptions};
 pub use installation::Installation;
 pub use lab::Lab;
 pub use node::{Node, Output};
 pub use qemu_agent::client::Streams;
+pub use release::{Release, RELEASES};
 /// Quotes text as one word for a shell.
 pub use shell_words::quote;
 pub use status::{Counters, DiskStatus, NodeStatus, Status};

@@ -4,7 +4,7 @@
 
 use std::fmt;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -14,8 +14,9 @@ use anyhow::{anyhow, bail, ensure, Context, Result};
 use buildroot::remove_tree;
 use qemu_agent::client::{self, Streams};
 
+use crate::build::UNPACK;
 use crate::console::{first_report, printable};
-use crate::{network, qemu, quote, rack, wait_until, Cluster, Disk, DiskStatus, Status};
+use crate::{network, qemu, quote, rack, wait_until, Build, Cluster, Disk, DiskStatus, Status};
 
 /// How long a command may take. It is longer than the kernel takes to report a hung task.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(300);
@@ -192,6 +193,12 @@ impl<'a> Node<'a> {
             quote(path),
             quote(name)
         );
+        self.feed(&script, stdin)
+            .with_context(|| format!("cannot write {path:?} on {self}"))
+    }
+
+    /// Runs a script that reads `stdin`. An error quotes its standard error.
+    fn feed(&self, script: &str, stdin: &mut dyn Read) -> Result<()> {
         let mut stderr = Vec::new();
         let streams = Streams {
             stdin,
@@ -199,12 +206,30 @@ impl<'a> Node<'a> {
             stderr: &mut stderr,
         };
         let status = self.exec(script.as_bytes(), streams)?;
-        ensure!(
-            status == 0,
-            "cannot write {path:?} on {self}: {}",
-            printable(&stderr).trim()
-        );
+        ensure!(status == 0, "{}", printable(&stderr).trim());
         Ok(())
+    }
+
+    /// Replaces the node's module files and its cardctl, for this boot and all later ones.
+    ///
+    /// As with an upgrade of the packages, the modules that are loaded go on running.
+    pub fn install(&self, build: &Build) -> Result<()> {
+        fs::write(self.file("build"), &build.archive)?;
+        if self.is_on() {
+            self.unpack_build()?;
+        }
+        Ok(())
+    }
+
+    /// Unpacks what [`Node::install`] has given the node, if anything. A guest's files are in RAM,
+    /// so each boot has to do this again.
+    fn unpack_build(&self) -> Result<()> {
+        match File::open(self.file("build")) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            archive => self
+                .feed(UNPACK, &mut archive?)
+                .with_context(|| format!("cannot install the modules and cardctl on {self}")),
+        }
     }
 
     /// What `cardctl status` says.
@@ -271,7 +296,7 @@ impl<'a> Node<'a> {
         };
         let booted = rack.sh(&power_on).and_then(|()| self.output(&settle_in));
         let complaint = match booted {
-            Ok(Output { status: 0, .. }) => return Ok(()),
+            Ok(Output { status: 0, .. }) => return self.unpack_build(),
             Ok(output) => output.stderr,
             Err(error) => match fs::read_to_string(self.file("log")) {
                 Ok(log) if !log.is_empty() => log,
@@ -330,11 +355,31 @@ impl<'a> Node<'a> {
         } else {
             Ok(())
         };
-        match (first_report(&self.console()), examined) {
+        match (self.first_report(), examined) {
             (Some(report), Ok(())) => bail!("{self}'s kernel reported: {report}"),
             (Some(report), Err(error)) => bail!("{self}'s kernel reported: {report}\n{error:#}"),
             (None, examined) => examined,
         }
+    }
+
+    /// The first line of the console that belongs to a report and has not been excused.
+    pub(crate) fn first_report(&self) -> Option<String> {
+        let excused = fs::read_to_string(self.file("excused")).unwrap_or_default();
+        first_report(&self.console(), &excused).map(str::to_owned)
+    }
+
+    /// Returns the one-line report that a scenario has provoked on purpose, and keeps it out of the
+    /// verdict. Any other report still counts, even one with the same words.
+    pub fn excuse_report(&self) -> Result<String> {
+        self.examine("")?;
+        let report = self.first_report();
+        let report = report.with_context(|| format!("{self}'s kernel has reported nothing"))?;
+        let excused = File::options()
+            .create(true)
+            .append(true)
+            .open(self.file("excused"));
+        writeln!(excused?, "{report}")?;
+        Ok(report)
     }
 
     /// Forgets the console so far, after a scenario has provoked a report on purpose.

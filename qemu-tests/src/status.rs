@@ -37,6 +37,7 @@ pub struct DiskStatus {
     pub members: u64,
     pub cooperating: u64,
     pub suspected: u64,
+    pub leased: bool,
     pub cached_blocks: u64,
     pub cache_blocks: u64,
     pub index_bytes: u64,

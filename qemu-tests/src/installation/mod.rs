@@ -72,7 +72,7 @@ impl Installation {
                 accelerator: Accelerator::choose(&root, &kernel)?,
                 initramfs: fs::read(base.join(format!("boot/initrd.img-{release}")))?,
                 system_disk: None,
-                modules: Vec::new(),
+                build: None,
                 root,
                 kernel,
                 agent,

@@ -11,6 +11,7 @@ mod policies;
 use std::time::Duration;
 
 use qemu_tests::{Flavor, Lab, Node, Result};
+use serde_json::Value;
 
 pub use device::{cooperate, reads, Device};
 pub use image::{noise, Image};
@@ -92,3 +93,17 @@ pub fn fails_with_eio(node: Node, script: &str) -> Result<()> {
 }
 
 pub const EIO: &str = "Input/output error";
+
+/// What `cardctl COMMAND --json` prints.
+pub fn json(node: Node, command: &str) -> Result<Value> {
+    Ok(serde_json::from_str(
+        &node.sh(&format!("cardctl {command} --json"))?,
+    )?)
+}
+
+/// One field of each object in `list`, as text.
+pub fn column(list: &Value, field: &str) -> Vec<String> {
+    let rows = list.as_array().into_iter().flatten();
+    rows.map(|row| row[field].to_string().replace('"', ""))
+        .collect()
+}

@@ -2,19 +2,31 @@
 
 //! The example policy, built as `docs/writing-a-policy.md` says.
 
+use std::path::Path;
+
 use qemu_tests::{Lab, Result};
 
 use super::stage::{load, DATA, DATA_BLOCKS};
 use crate::kit::{cooperate, Device, Image};
 
 pub fn a_policy_builds_outside_the_tree_and_runs(lab: &Lab) -> Result<()> {
+    builds_and_runs(lab, buildroot::checkout())
+}
+
+/// Builds the example that the source `tree` has against the checkout, and runs it.
+pub fn builds_and_runs(lab: &Lab, tree: &Path) -> Result<()> {
     let guest = lab.guest();
-    std::fs::copy(guest.symbols()?, lab.path("card.symvers"))?;
+    let example = guest
+        .kernel()
+        .root()
+        .inside(&tree.join("policies/example"))?;
+    std::fs::copy(guest.build()?.symbols()?, lab.path("card.symvers"))?;
     lab.host(&format!(
-        "cp -r /src/policies/example /tmp/buddy
+        "cp -r {} /tmp/buddy
         make --silent {} M=/tmp/buddy CARD=/src KBUILD_EXTRA_SYMBOLS=\"$PWD/card.symvers\" \
             CLIPPY=1 KRUSTFLAGS=-Dwarnings modules
         strip --strip-debug -o card_buddy.ko /tmp/buddy/card_buddy.ko",
+        example.display(),
         guest.kernel().make_arguments().join(" ")
     ))?;
 

@@ -9,12 +9,14 @@ mod file_systems;
 mod geometry;
 mod groups;
 mod harness;
+mod invariants;
 mod lifecycle;
 mod memory;
 mod networks;
 mod operating;
 mod outages;
 mod reads;
+mod releases;
 mod replay;
 mod stage;
 mod steering;
@@ -31,7 +33,8 @@ pub fn all(kernel: Flavor) -> Vec<Group> {
     }
 }
 
-/// Those that test the harness and the tools, and so give the debug kernel nothing new to check.
+/// Those that test the harness, the tools and earlier releases, and so give the debug kernel
+/// nothing new to check.
 const STOCK_ONLY: &[Group] = &[
     Group::alone(scenarios![harness::faults_are_real_and_noticed]),
     on_stage(scenarios![
@@ -40,6 +43,18 @@ const STOCK_ONLY: &[Group] = &[
         replay::the_simulator_predicts_the_hit_ratios,
         example::a_policy_builds_outside_the_tree_and_runs,
     ]),
+    Group {
+        boot: releases::boot,
+        clear: stage::clear,
+        scenarios: scenarios![
+            releases::old_and_new_nodes_read_write_and_serve_each_other,
+            releases::a_fleet_upgrades_node_by_node_under_fio,
+            releases::each_cardctl_runs_the_other_driver,
+            releases::outdated_members_are_listed_or_the_node_to_upgrade_is_named,
+            releases::old_policy_modules_run_in_the_new_driver,
+            releases::the_old_example_policy_builds_unchanged_and_runs,
+        ],
+    },
 ];
 
 /// Those that any kernel can run.
@@ -88,6 +103,8 @@ const ANYWHERE: &[Group] = &[
         outages::a_forced_detach_ends_io_to_a_stopped_disk_node,
         outages::a_write_held_past_its_timeout_never_overtakes_a_newer_one,
         outages::another_disk_under_the_same_name_is_refused,
+        invariants::a_broken_one_fails_a_clients_disk_and_no_other,
+        invariants::a_broken_one_at_the_disk_node_gives_no_client_wrong_data,
         lifecycle::what_is_in_use_stays_and_then_everything_unloads,
         lifecycle::hundreds_of_attachments_leave_nothing,
         lifecycle::cardctl_may_be_killed_midway,

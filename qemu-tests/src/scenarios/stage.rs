@@ -48,6 +48,11 @@ pub const CONFIG: &str = "/etc/card/card.conf";
 pub const FSTAB: &str = "/etc/fstab";
 
 pub fn boot(lab: &Lab) -> Result<()> {
+    lab.cluster(config(lab)?).map(drop)
+}
+
+/// Makes the images, and describes the three nodes.
+pub fn config(lab: &Lab) -> Result<Config> {
     lab.host(&format!(
         "truncate -s {DATA_BYTES} data.img faulty.img
         truncate -s 320M roomy.img volatile0.img volatile1.img
@@ -55,15 +60,14 @@ pub fn boot(lab: &Lab) -> Result<()> {
         qemu-img create -f qcow2 huge.qcow2 20T"
     ))?;
     let disk = |drive: &Drive| Disk::new(lab.path(drive.image));
-    let config = Config::nodes(3)
+    Ok(Config::nodes(3)
         .disk(disk(&DATA))
         .disk(disk(&FAULTY).bad_sector(BAD_BLOCK * 8 + 3))
         .disk(disk(&ROOMY))
         .disk(disk(&VOLATILE[0]).volatile_cache())
         .disk(disk(&VOLATILE[1]).volatile_cache())
         .disk(Disk::qcow2(lab.path(HUGE.image)))
-        .disk(disk(&LARGE));
-    lab.cluster(config).map(drop)
+        .disk(disk(&LARGE)))
 }
 
 /// Unloads everything, which must leave no trace, and undoes what else scenarios do to a node.

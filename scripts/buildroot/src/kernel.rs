@@ -140,6 +140,11 @@ impl Kernel {
         })
     }
 
+    /// The build root that holds this kernel's toolchain.
+    pub fn root(&self) -> &Root {
+        &self.root
+    }
+
     /// Which kernel this is.
     pub fn flavor(&self) -> Flavor {
         self.flavor

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
 use clap::{Args, Subcommand};
-use qemu_tests::{Cluster, Config, Disk, Guest, GuestOptions, Node, Streams};
+use qemu_tests::{Cluster, Config, Disk, Guest, GuestOptions, Node, Release, Streams};
 
 #[derive(Subcommand)]
 pub enum Task {
@@ -42,6 +42,9 @@ pub struct Up {
     /// Each guest's CPUs
     #[arg(long, value_name = "N", default_value_t = 1)]
     cpus: u32,
+    /// Have these nodes run that commit's modules and cardctl, as in f1d2e68=node1,node2; may be repeated
+    #[arg(long, value_name = "COMMIT=NODE,...", value_parser = commit_and_nodes)]
+    release: Vec<(String, Vec<usize>)>,
     #[command(flatten)]
     guest: GuestOptions,
 }
@@ -88,12 +91,29 @@ pub struct NodeName {
     node: String,
 }
 
+/// The number in a node's name.
+fn node_index(name: &str) -> Option<usize> {
+    name.strip_prefix("node").unwrap_or(name).parse().ok()
+}
+
+fn commit_and_nodes(text: &str) -> Result<(String, Vec<usize>)> {
+    let (commit, names) = text
+        .rsplit_once('=')
+        .filter(|(commit, names)| !commit.is_empty() && !names.is_empty())
+        .context("name a commit and its nodes, as in f1d2e68=node1,node2")?;
+    let nodes = names.split(',').map(|name| {
+        node_index(name)
+            .with_context(|| format!("{name:?} is not a node: they are named node0, node1, ..."))
+    });
+    Ok((commit.to_owned(), nodes.collect::<Result<_>>()?))
+}
+
 impl NodeName {
     fn find<'a>(&self, cluster: &'a Cluster) -> Result<Node<'a>> {
-        let index = self.node.strip_prefix("node").unwrap_or(&self.node).parse();
+        let index = node_index(&self.node);
         cluster
             .nodes()
-            .find(|node| Ok(node.index()) == index)
+            .find(|node| Some(node.index()) == index)
             .with_context(|| {
                 let last = cluster.nodes().count() - 1;
                 format!(
@@ -123,6 +143,9 @@ fn up(options: &Up, dir: &Path) -> Result<()> {
     for image in &options.disk {
         config = config.disk(Disk::new(image).latency(latency));
     }
+    for (commit, nodes) in &options.release {
+        config = config.release(Release::find(commit)?, nodes);
+    }
     // Refuse now rather than after the build.
     config.check()?;
     ensure!(
@@ -135,6 +158,10 @@ fn up(options: &Up, dir: &Path) -> Result<()> {
     let names: Vec<_> = cluster.nodes().map(|node| node.to_string()).collect();
     cluster.detach()?;
     eprintln!("Up: {} ({guest})", names.join(" "));
+    for (commit, nodes) in &options.release {
+        let names: Vec<_> = nodes.iter().map(|&node| names[node].as_str()).collect();
+        eprintln!("Running {commit}: {}", names.join(" "));
+    }
     Ok(())
 }
 
@@ -171,4 +198,25 @@ fn on_node(task: NodeTask, cluster: &Cluster) -> Result<ExitCode> {
         NodeTask::Heal(node) => node.find(cluster)?.heal()?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_release_option_has_a_commit_and_nodes() {
+        let parsed = commit_and_nodes("v1=rc=node1,2").unwrap();
+        assert_eq!(parsed, ("v1=rc".to_owned(), vec![1, 2]));
+        for (text, complaint) in [
+            ("f1d2e68", "name a commit and its nodes"),
+            ("f1d2e68=", "name a commit and its nodes"),
+            ("=node1", "name a commit and its nodes"),
+            ("f1d2e68=node1,", r#""" is not a node"#),
+            ("f1d2e68=server", r#""server" is not a node"#),
+        ] {
+            let error = commit_and_nodes(text).unwrap_err().to_string();
+            assert!(error.contains(complaint), "{text}: {error}");
+        }
+    }
 }

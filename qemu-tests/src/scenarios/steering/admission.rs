@@ -4,7 +4,7 @@
 
 use qemu_tests::{Lab, Node, Result};
 
-use super::{column, json, logged};
+use super::logged;
 use crate::kit::*;
 use crate::scenarios::stage::*;
 

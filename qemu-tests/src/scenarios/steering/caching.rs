@@ -76,8 +76,8 @@ pub fn the_cache_shrinks_grows_and_empties_under_fio(lab: &Lab) -> Result<()> {
         first.advances(DATA_BLOCKS, reads)?;
         assert!(first.status()?.cached_blocks <= blocks);
     }
-    let peers = &super::json(own.node, "peers")?["disks"][0]["peers"];
-    assert_eq!(super::column(peers, "cache_blocks")[1..], ["256", "64"]);
+    let peers = &json(own.node, "peers")?["disks"][0]["peers"];
+    assert_eq!(column(peers, "cache_blocks")[1..], ["256", "64"]);
     first.sh("for size in 16K 32M 0 2M 300K 64M; do
         cardctl set data --cache $size; cardctl drop-cache data; done")?;
     for reader in readers {

@@ -5,7 +5,6 @@
 use anyhow::Context;
 use qemu_tests::{Lab, Result};
 
-use super::{column, json};
 use crate::kit::*;
 use crate::scenarios::stage::*;
 
