@@ -6,9 +6,11 @@
 #![warn(missing_docs)]
 
 mod lines;
+mod number;
 mod weblog;
 
 pub use lines::{lines, Lines, Unreadable};
+pub use number::{count, size};
 pub use weblog::LogEntry;
 
 /// The start of `text`, fit for a message.

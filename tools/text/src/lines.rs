@@ -38,7 +38,23 @@ const NOT_TEXT: &[(&[u8], &str, &str)] = &[
         "blktrace's binary output",
         "pipe it through blkparse -i -",
     ),
+    (b"PERFILE2", "perf's binary output", "pipe perf script in"),
+    (
+        b"\x17\x08\x44tracing",
+        "trace-cmd's binary output",
+        "pipe trace-cmd report in",
+    ),
+    (
+        b"\x04\x22\x4d\x18",
+        "compressed with lz4",
+        "pipe it through lz4cat",
+    ),
+    (b"7z\xbc\xaf", "a 7-Zip archive", "unpack it"),
+    (b"PAR1\x15", "a Parquet file", "save it as CSV"),
 ];
+
+/// What marks a tar archive, and where the mark ends.
+const TAR: (&[u8], usize) = (b"\0ustar", 262);
 
 /// Why a file is not text. It displays as the line, the cause and the remedy.
 #[derive(Debug)]
@@ -107,7 +123,7 @@ pub struct Lines<'a> {
 /// Returns the first bytes of `input`, and all of it again.
 fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
     let mut start = Vec::new();
-    input.by_ref().take(8).read_to_end(&mut start)?;
+    input.by_ref().take(TAR.1 as u64).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
@@ -128,6 +144,9 @@ impl<'a> Lines<'a> {
             NOT_TEXT.iter().find(|(magic, ..)| start.starts_with(magic))
         {
             return Err(Unreadable::new(format!("it is {what}"), remedy));
+        }
+        if start.len() == TAR.1 && start.ends_with(TAR.0) {
+            return Err(Unreadable::new("it is a tar archive", "unpack it"));
         }
         // UTF-16 gets the mark that it lacks. Other bytes pass as they are: a log may hold any.
         let mark: &[u8] = match start[..] {
