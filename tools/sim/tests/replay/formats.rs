@@ -234,8 +234,8 @@ fn a_file_that_is_no_trace_is_refused_with_the_reason() {
         (b"\n\n", "it is empty"),
         (b"op,offset,length\n", "no read or write"),
         (b"0,0,R,0,4096\n", "line 1: expected the CSV header"),
-        (b"time_us,client,op,offset,size\n", "no column length"),
-        (b"time_us,host,op,offset,length\n", "no column client"),
+        (b"time_us,client,op,offset,sise\n", "no column length"),
+        (b"PERFILE2h\0", "perf script"),
         (
             b"op,offset,length,Offset,time_us,client\n",
             "two columns are called offset",

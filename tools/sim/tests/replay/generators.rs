@@ -58,6 +58,7 @@ fn a_bad_description_is_refused_with_the_remedy() {
         ("zipf:passes=2", "its defaults are zipf:size="),
         ("zipf:alpha=nan", "from 0 to 10"),
         ("scan:size=0", "a size such as"),
+        ("scan:size=184467440737095516158", "a size such as"),
         ("scan:io=1T", "at most 16G"),
         ("scan:size=1P,io=1", "ask for fewer"),
         ("zipf:size=1P", "a smaller size"),

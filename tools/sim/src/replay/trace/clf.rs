@@ -57,7 +57,7 @@ impl Parser for Clf {
         }))
     }
 
-    fn allows_title(&self) -> bool {
+    fn allows_above(&self, _line: &[u8]) -> bool {
         false
     }
 

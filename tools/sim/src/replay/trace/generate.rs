@@ -116,18 +116,31 @@ impl Generator {
         self.kind == Kind::Storm
     }
 
+    /// The bytes that it is sure to read.
+    pub(super) fn least_footprint(&self) -> u64 {
+        match self.kind {
+            Kind::Scan | Kind::Storm => self.size,
+            Kind::Zipf | Kind::Webstone => 0,
+        }
+    }
+
+    /// The number of requests that it makes.
+    pub(super) fn count(&self) -> u64 {
+        match self.kind {
+            Kind::Scan | Kind::Storm => self.size.div_ceil(self.io).saturating_mul(self.passes),
+            Kind::Zipf | Kind::Webstone => self.requests,
+        }
+    }
+
     /// Sets a parameter, or says what it should have been.
     fn set(&mut self, key: &str, value: &str) -> Result<(), &'static str> {
         let size = || {
-            let bytes = parse_size::Config::new().with_binary().parse_size(value);
-            bytes
-                .ok()
+            card_text::size(value)
                 .filter(|&it| it > 0)
                 .ok_or("a size such as 64K or 2G")
         };
         let count = || {
-            let count = parse_size::parse_size(value).ok();
-            count
+            card_text::count(value)
                 .filter(|&it| it > 0)
                 .ok_or("a count such as 8 or 500k")
         };
@@ -155,17 +168,17 @@ impl Generator {
             MAX_LENGTH >> 30
         );
         let chunks = self.size.div_ceil(self.io);
-        let (objects, requests) = match self.kind {
-            Kind::Zipf => (chunks, self.requests),
-            Kind::Webstone => (chunks / 32, self.requests),
-            Kind::Scan | Kind::Storm => (0, chunks.saturating_mul(self.passes)),
+        let objects = match self.kind {
+            Kind::Zipf => chunks,
+            Kind::Webstone => chunks / 32,
+            Kind::Scan | Kind::Storm => 0,
         };
         ensure!(
             objects <= MAX_OBJECTS,
             "that is over {MAX_OBJECTS} things to rank; give a smaller size"
         );
         ensure!(
-            requests <= MAX_REQUESTS,
+            self.count() <= MAX_REQUESTS,
             "that is over {MAX_REQUESTS} requests; ask for fewer"
         );
         Ok(())
@@ -176,22 +189,18 @@ impl Generator {
         let mut rng = Rng::with_seed(self.seed);
         let chunks = self.size.div_ceil(self.io);
         let chunk = move |nth: u64| (nth * this.io, this.io.min(this.size - nth * this.io));
-        let (count, mut pick): (_, Picker) = match self.kind {
-            Kind::Scan | Kind::Storm => (
-                chunks * self.passes,
-                Box::new(move |row, _| chunk(row % chunks)),
-            ),
+        let mut pick: Picker = match self.kind {
+            Kind::Scan | Kind::Storm => Box::new(move |row, _| chunk(row % chunks)),
             Kind::Zipf => {
                 let zipf = Zipf::new(chunks as usize, self.alpha, &mut rng);
-                let pick = move |_, rng: &mut Rng| chunk(zipf.draw(rng) as u64);
-                (self.requests, Box::new(pick))
+                Box::new(move |_, rng| chunk(zipf.draw(rng) as u64))
             }
             Kind::Webstone => {
                 let site = Site::new(self.size, self.alpha, &mut rng);
-                (self.requests, Box::new(move |_, rng| site.draw(rng)))
+                Box::new(move |_, rng| site.draw(rng))
             }
         };
-        (0..count).map(move |row| {
+        (0..self.count()).map(move |row| {
             let (offset, length) = pick(row, &mut rng);
             Request {
                 time_us: row,

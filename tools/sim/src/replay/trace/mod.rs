@@ -6,26 +6,36 @@
 
 mod blkparse;
 mod clf;
-mod csv;
+mod events;
 mod fio;
+mod ftrace;
 mod generate;
+#[cfg(test)]
+mod mutations;
+mod options;
 mod parse;
+mod room;
 mod spool;
+mod table;
 
 use std::io::{self, Read, Write};
 
-use anyhow::{ensure, Context, Result};
-use coopcache::limits::{BLOCK_BYTES, MAX_SECTORS, SECTOR_BYTES, STRIPE_SECTORS};
+use anyhow::{ensure, Result};
+use coopcache::limits::{BLOCK_BYTES, MAX_SECTORS, SECTOR_BYTES};
 use coopcache::{Blocks, Extent, Op, Sector, Stripe};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
 use super::Progress;
+use parse::Sink;
+use room::{MaxFootprint, STRIPE_BYTES};
 use spool::{Row, Spool, Spooler};
 
+pub use events::Action;
 pub use generate::{Generator, WEBSTONE_CLASSES};
-pub use parse::{BadRows, Format};
+pub use options::{BadRows, Format, Options, SizeUnit, TimeUnit};
 pub use spool::Requests;
+pub use table::Columns;
 
 /// The bytes in the longest request.
 pub const MAX_LENGTH: u64 = 16 << 30;
@@ -33,6 +43,9 @@ pub const MAX_LENGTH: u64 = 16 << 30;
 pub const MAX_DISK_BYTES: u64 = 1 << 62;
 
 const _: () = assert!(MAX_DISK_BYTES / SECTOR_BYTES as u64 <= MAX_SECTORS);
+
+/// Says what share of an input has been read, from 0 to 1, if its size is known.
+pub type ShareRead<'a> = &'a dyn Fn() -> Option<f64>;
 
 /// One request of a trace.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -95,24 +108,42 @@ pub struct Trace {
     summary: Summary,
     /// The blocks that are read or written, by stripe.
     footprint: FxHashMap<u64, u64>,
+    warnings: Vec<String>,
 }
 
 impl Trace {
     /// Reads a trace, plain or gzipped. Without a `format`, its first lines tell which it has.
     pub fn read(input: impl Read, format: Option<Format>, bad_rows: BadRows) -> Result<Self> {
-        let mut spooler = Spooler::new()?;
-        let summary = parse::parse(input, format, bad_rows, &mut spooler)?;
-        Self::survey(spooler.finish()?, summary)
+        let options = Options {
+            format,
+            bad_rows,
+            ..Options::default()
+        };
+        Self::read_with(input, &options, &|| None)
+    }
+
+    /// Reads a trace as `options` say. With `share_read`, one that can't fit is refused early.
+    pub fn read_with(input: impl Read, options: &Options, share_read: ShareRead) -> Result<Self> {
+        let mut spooler = Spooler::new(share_read)?;
+        let (summary, warnings) = parse::parse(input, options, &mut spooler)?;
+        let trace = Self::survey(spooler.finish()?, summary)?;
+        Ok(Self { warnings, ..trace })
     }
 
     /// Makes a trace up.
     pub fn generate(generator: &Generator) -> Result<Self> {
-        Self::of(generator.requests())
+        let spooler = Spooler::new(&|| None)?;
+        spooler.expect(generator.count())?;
+        MaxFootprint::of_machine().check(generator.least_footprint() / STRIPE_BYTES)?;
+        Self::spool(generator.requests(), spooler)
     }
 
     /// The trace of these requests.
     pub fn of(requests: impl IntoIterator<Item = Request>) -> Result<Self> {
-        let mut spooler = Spooler::new()?;
+        Self::spool(requests, Spooler::new(&|| None)?)
+    }
+
+    fn spool(requests: impl IntoIterator<Item = Request>, mut spooler: Spooler) -> Result<Self> {
         for row in requests.into_iter().map(Row::on_disk) {
             row.check()?;
             if row.request.length > 0 {
@@ -125,6 +156,7 @@ impl Trace {
     fn survey(spool: Spool, mut summary: Summary) -> Result<Self> {
         let mut clients = FxHashSet::default();
         let mut footprint = FxHashMap::default();
+        let max_footprint = MaxFootprint::of_machine();
         for request in spool.requests(&|_| ()) {
             let request = request?;
             let extent = request.extent();
@@ -140,6 +172,7 @@ impl Trace {
             for stripe in extent.stripes() {
                 *footprint.entry(stripe).or_default() |= extent.blocks_in(Stripe(stripe)).mask;
             }
+            max_footprint.check(footprint.len() as u64)?;
         }
         ensure!(summary.requests > 0, "it has no read or write to replay");
         summary.clients = clients.len() as u64;
@@ -149,7 +182,13 @@ impl Trace {
             spool,
             summary,
             footprint,
+            warnings: Vec::new(),
         })
+    }
+
+    /// The doubts about how its file was read, each with the option that settles it.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     /// What it holds.
@@ -177,7 +216,7 @@ impl Trace {
             let op = if write { 'W' } else { 'R' };
             writeln!(output, "{time_us},{client},{op},{offset},{length}")?;
         }
-        output.flush().context("can't write the trace")
+        Ok(output.flush()?)
     }
 
     /// The blocks that are read or written, a stripe at a time.
@@ -190,7 +229,7 @@ impl Trace {
 
     /// The stripes of the smallest disk that holds it.
     pub(super) fn stripes(&self) -> u64 {
-        (self.spool.disk_bytes()).div_ceil(STRIPE_SECTORS * SECTOR_BYTES as u64)
+        (self.spool.disk_bytes()).div_ceil(STRIPE_BYTES)
     }
 }
 

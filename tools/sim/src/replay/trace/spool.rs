@@ -3,12 +3,14 @@
 //! The temporary file that holds a trace's requests, and the layout of its files on one disk.
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, Seek, Write};
 use std::os::unix::fs::FileExt;
 
 use anyhow::{anyhow, ensure, Context, Result};
 
-use super::{Request, BLOCK, MAX_DISK_BYTES, MAX_LENGTH};
+use super::parse::Sink;
+use super::room::Room;
+use super::{Request, ShareRead, BLOCK, MAX_DISK_BYTES, MAX_LENGTH};
 use crate::replay::Progress;
 
 /// The words that a row is kept in.
@@ -17,6 +19,9 @@ type Record = [[u8; 8]; 5];
 const RECORD_BYTES: usize = size_of::<Record>();
 /// The rows that are read at once.
 const BATCH: u64 = 2048;
+
+/// The rows between two forecasts of how many there will be.
+const FORECAST_ROWS: u64 = 1 << 14;
 
 /// A request as a trace's file gives it.
 pub(super) struct Row {
@@ -46,7 +51,8 @@ impl Row {
         );
         ensure!(
             offset <= MAX_DISK_BYTES - length,
-            "offset {offset} is past the end of any disk; offsets are bytes, below 2^62"
+            "offset {offset} is past the end of any disk; check its unit, for a disk has at most \
+             2^62 bytes"
         );
         Ok(())
     }
@@ -80,30 +86,53 @@ fn no_room() -> String {
 }
 
 /// Writes a [`Spool`].
-pub(super) struct Spooler {
+pub(super) struct Spooler<'a> {
     file: BufWriter<File>,
+    room: Room,
+    share_read: ShareRead<'a>,
     rows: u64,
     /// The bytes in each object, as far as is known.
     sizes: Vec<u64>,
 }
 
-impl Spooler {
-    pub(super) fn new() -> Result<Self> {
+impl Sink for Spooler<'_> {
+    fn push(&mut self, row: &Row) -> Result<()> {
+        let object = row.object as usize;
+        self.sizes.resize(self.sizes.len().max(object + 1), 0);
+        self.sizes[object] = self.sizes[object].max(row.request.offset + row.request.length);
+        self.rows += 1;
+        self.expect(self.rows)?;
+        if self.rows % FORECAST_ROWS == 0 {
+            // The rest of the input may hold fewer requests, so only half the forecast must fit.
+            let share = (self.share_read)().filter(|&it| it > 0.0);
+            self.expect(share.map_or(0, |it| (self.rows as f64 / it / 2.0) as u64))?;
+        }
+        let written = self.file.write_all(row.encode().as_flattened());
+        written.with_context(no_room)
+    }
+
+    fn clear(&mut self) -> Result<()> {
+        self.rows = 0;
+        self.sizes.clear();
+        self.file.rewind().with_context(no_room)
+    }
+}
+
+impl<'a> Spooler<'a> {
+    pub(super) fn new(share_read: ShareRead<'a>) -> Result<Self> {
+        let file = tempfile::tempfile().with_context(no_room)?;
         Ok(Self {
-            file: BufWriter::with_capacity(1 << 16, tempfile::tempfile().with_context(no_room)?),
+            room: Room::for_file(&file),
+            file: BufWriter::with_capacity(1 << 16, file),
+            share_read,
             rows: 0,
             sizes: Vec::new(),
         })
     }
 
-    /// Adds a row that has passed [`Row::check`].
-    pub(super) fn push(&mut self, row: &Row) -> Result<()> {
-        let object = row.object as usize;
-        self.sizes.resize(self.sizes.len().max(object + 1), 0);
-        self.sizes[object] = self.sizes[object].max(row.request.offset + row.request.length);
-        self.rows += 1;
-        let written = self.file.write_all(row.encode().as_flattened());
-        written.with_context(no_room)
+    /// Fails if so many rows would not fit.
+    pub(super) fn expect(&self, rows: u64) -> Result<()> {
+        self.room.check(rows, RECORD_BYTES)
     }
 
     /// Lays the objects out end to end, each from the start of a block.
