@@ -6,7 +6,7 @@ mod commands;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -25,12 +25,20 @@ enum Command {
     Replay(Box<commands::replay::Replay>),
     /// Make the papers' experiments again, and set their figures beside ours
     Papers(commands::papers::Papers),
+    /// Write the man pages and the shell completions
+    Generate(commands::generate::Generate),
 }
 
 fn main() -> ExitCode {
-    match Command::parse() {
+    let command = match Command::try_parse() {
+        Ok(command) => command,
+        Err(mistake) if mistake.use_stderr() => mistake.exit(),
+        Err(help) => return commands::exit_code(commands::output::print(|_| help.print())),
+    };
+    match command {
         Command::Check(check) => check.run(),
         Command::Replay(replay) => commands::exit_code(replay.run()),
         Command::Papers(papers) => commands::exit_code(papers.run()),
+        Command::Generate(generate) => commands::exit_code(generate.run(Command::command())),
     }
 }

@@ -3,10 +3,11 @@
 //! `card-sim check`: runs seeds on all cores, and names the first that breaks a promise.
 
 use std::cell::Cell;
+use std::io;
 use std::num::NonZero;
 use std::ops::Range;
-use std::panic;
-use std::process::ExitCode;
+use std::panic::{self, PanicHookInfo};
+use std::process::{self, ExitCode};
 use std::sync::Mutex;
 use std::thread;
 use std::time::Instant;
@@ -17,8 +18,10 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::Args;
 use coopcache::Rule;
 use indicatif::ProgressBar;
+use rustix::io::Errno;
 
-use super::threads;
+use super::output::{complain, print, CANT_PRINT};
+use super::{exit_code, threads};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -77,6 +80,22 @@ thread_local! {
     static SEED: Cell<u64> = const { Cell::new(0) };
 }
 
+/// Names the seed of a panic before it unwinds, for a panic in a policy's hook aborts.
+///
+/// The simulator prints its story with `println!`, which panics if it can't write. That is no
+/// fault of the seed's, and it may happen within a hook, so the program ends here.
+fn report_panic(panic: &PanicHookInfo<'_>) {
+    let text = panic.payload().downcast_ref::<String>();
+    match text.and_then(|it| it.strip_prefix("failed printing to stdout: ")) {
+        Some(cause) if cause == io::Error::from(Errno::PIPE).to_string() => process::exit(0),
+        Some(cause) => {
+            complain(format_args!("card-sim: {CANT_PRINT}: {cause}"));
+            process::exit(1)
+        }
+        None => complain(format_args!("seed {}: {panic}", SEED.get())),
+    }
+}
+
 /// What the threads share.
 struct Tally {
     /// The seeds that are yet to be started.
@@ -101,8 +120,7 @@ impl Check {
             messages: 0,
             failures: Vec::new(),
         });
-        // A panic in a policy's hook aborts, so the seed is named before it unwinds.
-        panic::set_hook(Box::new(|panic| eprintln!("seed {}: {panic}", SEED.get())));
+        panic::set_hook(Box::new(report_panic));
         thread::scope(|scope| {
             for _ in 0..count.min(threads as u64) {
                 scope.spawn(|| self.work(&tally, &bar));
@@ -112,18 +130,21 @@ impl Check {
 
         let tally = tally.into_inner().expect("no thread has panicked");
         if let Some((seed, violation)) = tally.failures.iter().min_by_key(|(seed, _)| seed) {
-            eprintln!("seed {seed} failed: {violation}");
-            eprintln!("to trace it: {}", self.replay_command(*seed));
+            let command = self.replay_command(*seed);
+            complain(format_args!("seed {seed} failed: {violation}"));
+            complain(format_args!("to trace it: {command}"));
             return ExitCode::FAILURE;
         }
-        println!(
-            "seeds {:?} passed: {} requests and {} messages in {:.1?}",
-            self.seeds,
-            tally.requests,
-            tally.messages,
-            start.elapsed()
-        );
-        ExitCode::SUCCESS
+        exit_code(print(|out| {
+            writeln!(
+                out,
+                "seeds {:?} passed: {} requests and {} messages in {:.1?}",
+                self.seeds,
+                tally.requests,
+                tally.messages,
+                start.elapsed()
+            )
+        }))
     }
 
     /// Runs seeds until none is left or one has failed. All lower seeds are then under way.

@@ -3,22 +3,23 @@
 //! The subcommands, and what they share.
 
 pub mod check;
+pub mod generate;
+pub mod output;
 pub mod papers;
 pub mod replay;
 
-use std::io;
 use std::num::NonZero;
-use std::path::Path;
 use std::process::ExitCode;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use output::{complain, ReaderGone};
+
 /// Reports an error in one line. A reader that has gone is none.
 pub fn exit_code(outcome: anyhow::Result<()>) -> ExitCode {
-    let is_broken_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
     match outcome {
-        Err(error) if !error.downcast_ref().is_some_and(is_broken_pipe) => {
-            eprintln!("card-sim: {error:#}");
+        Err(error) if !error.is::<ReaderGone>() => {
+            complain(format_args!("card-sim: {error:#}"));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,
@@ -30,8 +31,12 @@ fn threads(jobs: Option<NonZero<usize>>) -> NonZero<usize> {
     (jobs.or(std::thread::available_parallelism().ok())).unwrap_or(NonZero::<usize>::MIN)
 }
 
-fn cant_write(path: &Path) -> String {
-    format!("can't write {}", path.display())
+/// Of two outputs that were both tried, the outcome to report.
+fn worse(first: anyhow::Result<()>, second: anyhow::Result<()>) -> anyhow::Result<()> {
+    match &first {
+        Err(error) if error.is::<ReaderGone>() => second.and(first),
+        _ => first.and(second),
+    }
 }
 
 /// A bar that shows on a terminal only, and goes when it is dropped.

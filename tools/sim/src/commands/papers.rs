@@ -7,12 +7,13 @@ use std::io::{self, Write};
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use card_sim::papers::{Page, Paper, Study, Table};
 use clap::{Args, ValueEnum};
 use tempfile::NamedTempFile;
 
-use super::{cant_write, progress_bar, threads};
+use super::output::{self, cant_write, Files};
+use super::{progress_bar, threads, worse};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,6 +49,7 @@ impl Papers {
         if let Some(path) = &self.publish {
             check_page(path, &papers).with_context(|| cant_write(path))?;
         }
+        self.check_outputs()?;
         let plan = |&paper| Study::plan(paper, &self.traces, threads(self.jobs));
         let studies: Vec<_> = papers.iter().map(plan).collect::<Result<_>>()?;
 
@@ -61,15 +63,28 @@ impl Papers {
         drop(bar);
 
         // A page that can't be written does not cost the figures, nor a closed pipe the page.
-        let printed = self.print(&tables);
-        if let Some(path) = &self.publish {
-            publish(path, &tables).with_context(|| cant_write(path))?;
-        }
-        Ok(printed?)
+        let printed = output::print(|out| self.print(out, &tables));
+        let published = self.publish.as_ref().map_or(Ok(()), |path| {
+            publish(path, &tables).with_context(|| cant_write(path))
+        });
+        worse(printed, published)
     }
 
-    fn print(&self, tables: &[Table]) -> io::Result<()> {
-        let mut out = io::stdout().lock();
+    fn check_outputs(&self) -> Result<()> {
+        let mut files = Files::default();
+        // The study itself explains a folder or a trace that can't be read.
+        for entry in fs::read_dir(&self.traces).into_iter().flatten().flatten() {
+            let name = entry.file_name();
+            let stem = name.to_str().and_then(|it| it.split('.').next());
+            if let (Some("web-nasa" | "arc-p6"), Ok(file)) = (stem, fs::metadata(entry.path())) {
+                files.add_input(&file, "one of the traces");
+            }
+        }
+        files.add_stdout()?;
+        (self.publish.iter()).try_for_each(|path| files.add_output(path, "--publish"))
+    }
+
+    fn print(&self, out: &mut dyn Write, tables: &[Table]) -> io::Result<()> {
         for table in tables {
             if self.json {
                 (table.figures.iter()).try_for_each(|run| writeln!(out, "{run}"))?;
@@ -83,7 +98,12 @@ impl Papers {
 
 /// Catches a bad page before the work is done.
 fn check_page(path: &Path, papers: &[Paper]) -> Result<()> {
+    ensure!(
+        fs::metadata(path)?.is_file(),
+        "it is no regular file; give the page's name"
+    );
     let page = Page(fs::read_to_string(path)?);
+    draft(&path.canonicalize()?, &page)?;
     (papers.iter()).try_for_each(|&paper| page.place_of(paper).map(drop))
 }
 
@@ -92,9 +112,14 @@ fn publish(path: &Path, tables: &[Table]) -> Result<()> {
     let path = path.canonicalize()?;
     let mut page = Page(fs::read_to_string(&path)?);
     tables.iter().try_for_each(|table| page.fill(table))?;
-    let draft = NamedTempFile::new_in(path.parent().context("it is no file")?)?;
-    fs::write(&draft, page.0)?;
-    fs::set_permissions(&draft, fs::metadata(&path)?.permissions())?;
-    draft.persist(path)?;
+    draft(&path, &page)?.persist(path)?;
     Ok(())
+}
+
+/// Writes `page` beside the file that it is to replace.
+fn draft(path: &Path, page: &Page) -> Result<NamedTempFile> {
+    let draft = NamedTempFile::new_in(path.parent().context("it is no file")?)?;
+    fs::write(&draft, &page.0)?;
+    fs::set_permissions(&draft, fs::metadata(path)?.permissions())?;
+    Ok(draft)
 }

@@ -9,7 +9,7 @@ use serde_json::{json, Value};
 use tempfile::TempDir;
 
 /// A folder with `trace.csv`, in which two clients read the same 8 blocks, the first twice.
-fn folder() -> TempDir {
+pub fn folder() -> TempDir {
     let folder = TempDir::new().unwrap();
     let text = "time_us,client,op,offset,length\n0,0,R,0,32768\n1,1,R,0,32768\n2,0,R,0,32768\n";
     fs::write(folder.path().join("trace.csv"), text).unwrap();
@@ -17,7 +17,7 @@ fn folder() -> TempDir {
 }
 
 /// Runs the command in `folder`, with the trace as its standard input.
-fn replay(folder: &TempDir, arguments: &str) -> Output {
+pub fn replay(folder: &TempDir, arguments: &str) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_card-sim"));
     command.arg("replay").args(arguments.split(' '));
     command.stdin(File::open(folder.path().join("trace.csv")).unwrap());

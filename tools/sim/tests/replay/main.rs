@@ -10,7 +10,9 @@ mod formats;
 mod generators;
 mod groups;
 mod oracles;
+mod outputs;
 mod papers;
+mod sources;
 
 use card_sim::replay::trace::Request;
 use card_sim::replay::{run, Policy, Report, Setup, Trace};

@@ -3,23 +3,25 @@
 //! `card-sim replay`: plays a trace under each policy, cache size and node count.
 
 mod hardware;
+mod input;
 mod values;
 
-use std::fs::{self, File};
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, Write};
 use std::num::NonZero;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{ensure, Context, Result};
-use card_sim::replay::trace::{BadRows, Format, Generator, Summary};
+use card_sim::replay::trace::{Generator, Summary};
 use card_sim::replay::{chart, sweep, table, Kill, Pace, Report, Setup, Slow, Sweep, Trace};
 use clap::builder::RangedU64ValueParser;
 use clap::Args;
 use coopcache::limits::MAX_SHARDS;
 
-use super::{cant_write, progress_bar, threads};
+use super::output::{self, complain, Files};
+use super::{progress_bar, threads, worse};
 use hardware::Hardware;
-use values::{CacheSize, Policies};
+use input::Input;
+use values::{CacheSize, Policies, PoliciesParser};
 
 /// The caches, unless others are asked for.
 const DEFAULT_SIZES: [f64; 3] = [10.0, 25.0, 50.0];
@@ -30,6 +32,7 @@ const EXAMPLES: &str = "\
 Examples:
   card-sim replay access.log.gz
   card-sim replay disk.csv --policy hscc,hdc --nodes 4,16 --cache 256M,1G --svg curves.svg
+  card-sim replay table.txt --columns time:ms,device,offset:sectors,length:sectors,op:1/0
   card-sim replay zipf --policy base,nchance,best --cost dahlin --warm-up 50%
   card-sim replay webstone --policy tiered,adaptive --nodes 30 --groups 6 --cache 50%
   blkparse -i sda | card-sim replay - --everyone --nodes 100 --cache 2G";
@@ -43,7 +46,7 @@ pub struct Replay {
     /// The policies: none, any that has a module, or all of those; and base, weighted-lru, best and
     /// lard, which are simulator only
     #[arg(long, value_name = "P,...", value_delimiter = ',', default_value = DEFAULT_POLICIES)]
-    #[arg(value_parser = values::policies)]
+    #[arg(value_parser = PoliciesParser, hide_possible_values = true)]
     policy: Vec<Policies>,
     /// The numbers of client nodes. The disk node is one more
     #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "8")]
@@ -67,12 +70,6 @@ pub struct Replay {
     #[arg(short, long, value_name = "N")]
     jobs: Option<NonZero<usize>>,
 
-    /// The file's format [default: its first lines tell]
-    #[arg(long, help_heading = "Workload", ignore_case = true)]
-    format: Option<Format>,
-    /// Count a row that makes no sense, and go on
-    #[arg(long, help_heading = "Workload")]
-    skip_bad_rows: bool,
     /// Let every node make all the requests, as in a boot storm
     #[arg(long, help_heading = "Workload")]
     everyone: bool,
@@ -114,6 +111,8 @@ pub struct Replay {
     no_bounds: bool,
 
     #[command(flatten)]
+    input: Input,
+    #[command(flatten)]
     hardware: Hardware,
 }
 
@@ -125,18 +124,21 @@ impl Replay {
             .transpose()?;
         let everyone = self.everyone || generator.is_some_and(|it| it.is_storm());
         let pace = self.pace(everyone)?;
-        for output in [&self.svg, &self.save_trace].into_iter().flatten() {
-            self.check_output(output)?;
-        }
+        self.check_outputs(generator.is_none())?;
 
+        let needs_times = pace == Pace::Timed || self.save_trace.is_some();
         let trace = match generator {
-            Some(generator) => Trace::generate(&generator),
-            None => self.read_trace(),
+            Some(generator) => {
+                (self.input.check_unused()).and_then(|()| Trace::generate(&generator))
+            }
+            None => self.input.read(&self.trace, needs_times),
         };
-        let trace = trace.context(name)?;
+        let trace = trace.with_context(|| name.clone())?;
+        for warning in trace.warnings() {
+            complain(format_args!("card-sim: warning: {name}: {warning}"));
+        }
         if let Some(path) = &self.save_trace {
-            let file = File::create(path).map_err(Into::into);
-            (file.and_then(|file| trace.write_csv(file))).with_context(|| cant_write(path))?;
+            output::write(path, |file| trace.write_csv(file))?;
         }
 
         let plan = Sweep {
@@ -159,12 +161,14 @@ impl Replay {
         if let Some(percent) = self.warm_up {
             conditions += &format!(", after a warm-up of {percent}%");
         }
-        if let Some(path) = &self.svg {
+        // Neither output is lost because the other can't be written.
+        let drawn = self.svg.as_ref().map_or(Ok(()), |path| {
             let name = self.trace.file_name().unwrap_or_default().to_string_lossy();
             let svg = chart::draw(&format!("{name}: {conditions}"), &reports)?;
-            fs::write(path, svg).with_context(|| cant_write(path))?;
-        }
-        self.print(&trace, &conditions, &reports)
+            output::write(path, |mut file| Ok(file.write_all(svg.as_bytes())?))
+        });
+        let printed = output::print(|out| self.print(out, &trace, &conditions, &reports));
+        worse(printed, drawn)
     }
 
     fn pace(&self, everyone: bool) -> Result<Pace> {
@@ -181,45 +185,16 @@ impl Replay {
     }
 
     /// Catches a bad place for an output before the work is done.
-    fn check_output(&self, path: &Path) -> Result<()> {
-        let folder = path.parent().filter(|it| !it.as_os_str().is_empty());
-        ensure!(
-            folder.is_none_or(Path::is_dir),
-            "{}: its folder does not exist",
-            cant_write(path)
-        );
-        let is_trace = |real| self.trace.canonicalize().is_ok_and(|trace| trace == real);
-        ensure!(
-            !path.canonicalize().is_ok_and(is_trace),
-            "{}: it is the trace; give another file",
-            cant_write(path)
-        );
+    fn check_outputs(&self, has_input: bool) -> Result<()> {
+        let mut files = Files::default();
+        if let (true, Ok(trace)) = (has_input, input::about(&self.trace)) {
+            files.add_input(&trace, "the trace");
+        }
+        files.add_stdout()?;
+        for (path, option) in [(&self.svg, "--svg"), (&self.save_trace, "--save-trace")] {
+            (path.iter()).try_for_each(|path| files.add_output(path, option))?;
+        }
         Ok(())
-    }
-
-    fn read_trace(&self) -> Result<Trace> {
-        let (input, bytes): (Box<dyn Read>, _) = if self.trace == Path::new("-") {
-            ensure!(
-                !io::stdin().is_terminal(),
-                "it is a terminal; pipe a trace in"
-            );
-            (Box::new(io::stdin()), None)
-        } else {
-            let file = File::open(&self.trace)
-                .context("expected a file, or the generator zipf, webstone, scan or storm")?;
-            let about = file.metadata()?;
-            (Box::new(file), about.is_file().then_some(about.len()))
-        };
-        let bar = match bytes {
-            Some(_) => progress_bar(bytes, "reading {wide_bar} {percent}% {eta}"),
-            None => progress_bar(None, "reading {bytes}"),
-        };
-        let bad_rows = if self.skip_bad_rows {
-            BadRows::Skip
-        } else {
-            BadRows::Stop
-        };
-        Trace::read(bar.wrap_read(input), self.format, bad_rows)
     }
 
     fn setups(&self, trace: &Trace, everyone: bool, pace: Pace) -> Vec<Setup> {
@@ -261,8 +236,13 @@ impl Replay {
         setups
     }
 
-    fn print(&self, trace: &Trace, conditions: &str, reports: &[Report]) -> Result<()> {
-        let mut out = io::stdout().lock();
+    fn print(
+        &self,
+        out: &mut dyn Write,
+        trace: &Trace,
+        conditions: &str,
+        reports: &[Report],
+    ) -> io::Result<()> {
         if self.json {
             for report in reports {
                 writeln!(out, "{}", serde_json::to_string(report)?)?;

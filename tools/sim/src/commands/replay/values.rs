@@ -2,9 +2,12 @@
 
 //! The values that the options of `card-sim replay` take.
 
+use std::ffi::OsStr;
 use std::time::Duration;
 
 use card_sim::replay::{Kill, Policy, Slow};
+use clap::builder::{PossibleValue, TypedValueParser};
+use clap::{Arg, Command};
 use coopcache::limits::BLOCK_BYTES;
 
 /// A slower node is no member for long: its keep-alives come too late.
@@ -40,8 +43,7 @@ pub fn cache_size(text: &str) -> Result<CacheSize, &'static str> {
 }
 
 pub fn blocks(text: &str) -> Result<u64, &'static str> {
-    let bytes = parse_size::Config::new().with_binary().parse_size(text);
-    Ok(bytes.map_err(|_| "give a size, such as 64M")? / BLOCK_BYTES as u64)
+    Ok(card_text::size(text).ok_or("give a size, such as 64M")? / BLOCK_BYTES as u64)
 }
 
 pub fn share(text: &str) -> Result<f64, &'static str> {
@@ -55,7 +57,30 @@ pub fn share(text: &str) -> Result<f64, &'static str> {
 #[derive(Clone)]
 pub struct Policies(pub Vec<Policy>);
 
-pub fn policies(text: &str) -> Result<Policies, String> {
+/// Reads [`Policies`], and lists their names for the shell to complete.
+#[derive(Clone)]
+pub struct PoliciesParser;
+
+impl TypedValueParser for PoliciesParser {
+    type Value = Policies;
+
+    fn parse_ref(
+        &self,
+        command: &Command,
+        arg: Option<&Arg>,
+        value: &OsStr,
+    ) -> Result<Policies, clap::Error> {
+        policies.parse_ref(command, arg, value)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        let others = ["base", "weighted-lru", "best", "lard", "all"];
+        let names = Policy::all().map(|policy| policy.name).chain(others);
+        Some(Box::new(names.map(PossibleValue::new)))
+    }
+}
+
+fn policies(text: &str) -> Result<Policies, String> {
     if text.eq_ignore_ascii_case("all") {
         return Ok(Policies(Policy::all().collect()));
     }
