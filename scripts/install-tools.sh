@@ -38,10 +38,13 @@ done
 ln -sf ../card-watch.service "$units/shutdown.target.wants/"
 
 "$built/cardctl" generate "$root$prefix/share"
+"$built/card-sim" generate "$root$prefix/share"
 if [ "$prefix" != /usr ]; then
 	# zsh reads vendor-completions in /usr alone.
 	mkdir -p "$root$prefix/share/zsh/site-functions"
-	mv "$root$prefix/share/zsh/vendor-completions/_cardctl" "$root$prefix/share/zsh/site-functions"
+	for program in cardctl card-sim; do
+		mv "$root$prefix/share/zsh/vendor-completions/_$program" "$root$prefix/share/zsh/site-functions"
+	done
 	rmdir --ignore-fail-on-non-empty "$root$prefix/share/zsh/vendor-completions"
 fi
 
