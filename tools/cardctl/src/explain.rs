@@ -86,7 +86,7 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
         Cause::WrongKey => Error::new(
             Kind::Denied,
             format!("{host} has another cluster key"),
-            "copy its key file to this node",
+            "copy its key file to this node, unless `cardctl key` shows that this node has the cluster's key",
         ),
         Cause::Version(version) => Error::new(
             Kind::Software,

@@ -1,17 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! `cardctl key`: the three steps that change a running cluster's key.
-//!
-//! A node proves one key and accepts two. So long as no node is more than one step ahead of
-//! another, each accepts what the others prove.
+//! `cardctl key`: takes a step of a key change in the key file and in the driver.
 
+mod change;
 mod file;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use card_uapi::{Cause, Key};
+use card_uapi::Cause;
 use clap::Subcommand;
+use serde::Serialize;
 
 use crate::args::Global;
 use crate::driver::Driver;
@@ -25,16 +24,30 @@ pub const DEFAULT_PATH: &str = "/etc/card/key";
 ///
 /// Make a new key once and copy it to every node. Then take each of the three steps on every node
 /// before the next step on any. Each changes the key file and the driver, and may be repeated.
+///
+/// To give a change up at any stage, run `abandon --keep OLD` on every node, and then `retire` on
+/// every node. OLD is the old key's fingerprint, which `cardctl key` must list on all nodes first: a
+/// node that has retired that key gets it back with `add`.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl key
   cardctl keygen new.key
   cardctl key add new.key
   cardctl key switch
-  cardctl key retire")]
+  cardctl key retire
+  cardctl key abandon --keep 73dec52d1d09aa85
+  cardctl key add new.key --dry-run --json")]
 pub struct Args {
     #[command(subcommand)]
     step: Option<Step>,
+
+    /// Check the step and print its result, but change nothing
+    #[arg(long, short = 'n', global = true)]
+    dry_run: bool,
+
+    /// Print JSON, in which `changed` says whether the step changes anything
+    #[arg(long, global = true)]
+    json: bool,
 }
 
 #[derive(Debug, Subcommand)]
@@ -50,9 +63,20 @@ enum Step {
         #[arg(long)]
         force: bool,
     },
-    /// Step 3: stop accepting the old key
+    /// Step 3: stop accepting the old key, or the abandoned one
     Retire {
-        /// Before step 2, drop the new key instead
+        /// Drop the new key instead, which cuts off any node that has switched. After step 2 this
+        /// is refused. `abandon` is the safe way
+        #[arg(long)]
+        force: bool,
+    },
+    /// Give the change up: use the old key, and accept the new one until `retire`
+    Abandon {
+        /// The old key's fingerprint, so that a node which has retired it fails [default: the key
+        /// that this node used before the change]
+        #[arg(long, value_name = "FINGERPRINT", value_parser = parse_fingerprint)]
+        keep: Option<String>,
+        /// Go on even if a member does not accept the old key, or does not answer
         #[arg(long)]
         force: bool,
     },
@@ -60,87 +84,95 @@ enum Step {
     Load,
 }
 
+/// The keys that a step leaves, by their fingerprints.
+#[derive(Serialize)]
+struct Report {
+    changed: bool,
+    dry_run: bool,
+    current: String,
+    next: Option<String>,
+    previous: Option<String>,
+    abandoned: Option<String>,
+}
+
+fn parse_fingerprint(text: &str) -> std::result::Result<String, &'static str> {
+    let bytes: std::result::Result<[u8; 8], _> = hex::FromHex::from_hex(text);
+    bytes
+        .map(hex::encode)
+        .map_err(|_| "a fingerprint has 16 hex digits, as `cardctl key` prints it")
+}
+
 pub fn run(args: &Args, global: &Global) -> Result<()> {
     let path = global.key_path()?;
     let driver = Driver::if_loaded()?;
-    let _lock = driver.as_ref().map(|_| notes::lock("node"));
+    let driver = driver.as_ref();
+    let _lock = driver.map(|_| notes::lock("node"));
+    let in_force = |file: &KeyFile| driver.map_or(Ok(true), |it| it.has_keys(&file.keys()));
     let old = KeyFile::read(&path)?;
-    let new = match &args.step {
-        None => return show(&old, &path, driver.as_ref()),
-        Some(Step::Load) => return driver.map_or(Ok(()), |driver| driver.set_keys(&old.keys())),
-        Some(Step::Add { file }) => added(&old, KeyFile::read(file)?.current)?,
-        Some(Step::Switch { .. }) => switched(&old)?,
-        Some(Step::Retire { force }) => retired(&old, *force)?,
+    let Some(step) = &args.step else {
+        print(args, &old, false)?;
+        return in_force(&old)?
+            .then_some(())
+            .ok_or_else(|| not_in_force(&path));
     };
-    if let Some(driver) = &driver {
-        // It has the new ones if an earlier run was killed before it wrote the file.
-        if !driver.has_keys(&old.keys())? && !driver.has_keys(&new.keys())? {
-            return Err(not_in_force(&path));
+    let (new, asks_members) = match step {
+        Step::Load => (old.clone(), false),
+        Step::Add { file } => (old.added(KeyFile::read(file)?.current)?, false),
+        Step::Switch { force } => (old.switched()?, !force),
+        Step::Retire { force } => (old.retired(*force)?, false),
+        Step::Abandon { keep, force } => {
+            let new = old.abandoned(keep.as_deref())?;
+            if keep.is_none() && old.second.is_none() {
+                output::note(
+                    "warning: this node has one key, and cannot tell whether that is the old one; \
+                     pass --keep to check",
+                );
+            }
+            let asks_members = !force && new.current != old.current;
+            (new, asks_members)
         }
-        if matches!(args.step, Some(Step::Switch { force: false })) {
-            check_members(driver, &new.current)?;
-        }
-        driver.set_keys(&new.keys())?;
-    }
-    if let Err(error) = new.write(&path) {
-        driver.map_or(Ok(()), |driver| driver.set_keys(&old.keys()))?;
-        return Err(error);
-    }
-    output::print(describe(&new))
-}
-
-fn added(old: &KeyFile, next: Key) -> Result<KeyFile> {
-    let new = KeyFile {
-        current: old.current.clone(),
-        second: Some((Second::Next, next.clone())),
     };
-    match &old.second {
-        Some((Second::Previous, _)) if next == old.current => Ok(old.clone()),
-        _ if next == old.current => Err(Error::new(
-            Kind::Usage,
-            "that is the key in use",
-            "make another with `cardctl keygen new.key`",
-        )),
-        Some(_) if *old != new => Err(Error::new(
-            Kind::Busy,
-            "a change to another key is under way",
-            "finish it as `cardctl key` says, or give it up with `cardctl key retire --force`",
-        )),
-        _ => Ok(new),
+    // The driver has the new keys if an earlier run was killed before it wrote the file.
+    let has_new = in_force(&new)?;
+    if !matches!(step, Step::Load) && !has_new && !in_force(&old)? {
+        return Err(not_in_force(&path));
     }
-}
-
-fn switched(old: &KeyFile) -> Result<KeyFile> {
-    match old.second.clone() {
-        Some((Second::Next, current)) => {
-            let second = Some((Second::Previous, old.current.clone()));
-            Ok(KeyFile { current, second })
-        }
-        Some((Second::Previous, _)) => Ok(old.clone()),
-        None => Err(Error::new(
-            Kind::Usage,
-            "there is no new key to switch to",
-            "run `cardctl key add FILE` on every node first",
-        )),
+    if let Some(driver) = driver.filter(|_| asks_members) {
+        check_members(driver, &new)?;
     }
-}
-
-fn retired(old: &KeyFile, force: bool) -> Result<KeyFile> {
-    if matches!(old.second, Some((Second::Next, _))) && !force {
-        return Err(Error::new(
-            Kind::Usage,
-            "this node still uses the old key",
-            "run `cardctl key switch` on every node first, or pass --force to drop the new key",
+    if !args.dry_run {
+        store(&old, &new, &path, driver)?;
+    }
+    if let (Step::Retire { .. }, Some((Second::Next, _))) = (step, &old.second) {
+        output::note(format!(
+            "warning: a node that has switched cannot dial one without the new key; \
+             run `cardctl key abandon --keep {0}` on every node once they all list {0}",
+            fingerprint(&new.current)
         ));
     }
-    Ok(KeyFile {
-        current: old.current.clone(),
-        second: None,
-    })
+    match step {
+        Step::Load if !args.json && !args.dry_run => Ok(()),
+        _ => print(args, &new, new != old || !has_new),
+    }
 }
 
-/// Proves `key` to every node that this one shares a disk with.
-fn check_members(driver: &Driver, key: &Key) -> Result<()> {
+/// Changes both the driver and the file, or neither. A file that is right already is left alone.
+fn store(old: &KeyFile, new: &KeyFile, path: &Path, driver: Option<&Driver>) -> Result<()> {
+    let load = |file: &KeyFile| driver.map_or(Ok(()), |driver| driver.set_keys(&file.keys()));
+    load(new)?;
+    if new == old {
+        return Ok(());
+    }
+    new.write(path).or_else(|error| load(old).and(Err(error)))
+}
+
+/// Proves the current key of `file` to every node that this one shares a disk with.
+fn check_members(driver: &Driver, file: &KeyFile) -> Result<()> {
+    let key = &file.current;
+    let (age, remedy) = match file.second {
+        Some((Second::Abandoned, _)) => ("old", "with a file that holds the old key"),
+        _ => ("new", "with the same file"),
+    };
     let mut members = Vec::<SocketAddr>::new();
     for disk in driver.disks()? {
         let others = driver
@@ -158,11 +190,14 @@ fn check_members(driver: &Driver, key: &Key) -> Result<()> {
             Err(match error.refusal {
                 Some(Cause::WrongKey) => Error::new(
                     Kind::Denied,
-                    format!("{} does not accept the new key", member.ip()),
-                    "run `cardctl key add` there first, with the same file",
+                    format!("{} does not accept the {age} key", member.ip()),
+                    format!("run `cardctl key add` there first, {remedy}"),
                 ),
                 _ => Error {
-                    remedy: "bring it back, or pass --force".into(),
+                    remedy: format!(
+                        "bring it back, or pass --force if every node's key file lists {}",
+                        fingerprint(key)
+                    ),
                     ..error
                 },
             })
@@ -176,35 +211,33 @@ pub fn not_in_force(path: &Path) -> Error {
     Error::new(
         Kind::Denied,
         format!("the driver has other keys than {}", path.display()),
-        "name the file in use with --key-file, or give the driver this one with `cardctl key load`",
+        "name the file in use with --key-file, or, if the other nodes have this file's keys, \
+         give it to the driver with `cardctl key load`",
     )
 }
 
-fn show(file: &KeyFile, path: &Path, driver: Option<&Driver>) -> Result<()> {
-    output::print(describe(file))?;
-    match driver {
-        Some(driver) if !driver.has_keys(&file.keys())? => Err(not_in_force(path)),
-        _ => Ok(()),
+fn print(args: &Args, file: &KeyFile, changed: bool) -> Result<()> {
+    let current = fingerprint(&file.current);
+    if args.json {
+        let second = |wanted| {
+            let second = file.second.as_ref().filter(|(kind, _)| *kind == wanted);
+            second.map(|(_, key)| fingerprint(key))
+        };
+        return output::json(&Report {
+            changed,
+            dry_run: args.dry_run,
+            current,
+            next: second(Second::Next),
+            previous: second(Second::Previous),
+            abandoned: second(Second::Abandoned),
+        });
     }
-}
-
-fn describe(file: &KeyFile) -> String {
-    let mut text = format!("current   {}", fingerprint(&file.current));
-    if let Some((second, key)) = &file.second {
-        let (word, key) = (second.word(), fingerprint(key));
-        text += &format!(
-            "\n{word:<10}{key}\nOnce every node shows these two lines, run `{}` on each.",
-            second.next_step()
-        );
+    let mut text = format!("current   {current}");
+    if let Some((kind, key)) = &file.second {
+        text += &format!("\n{:<10}{}", kind.word(), fingerprint(key));
     }
-    text
-}
-
-impl Second {
-    pub fn next_step(self) -> &'static str {
-        match self {
-            Self::Next => "cardctl key switch",
-            Self::Previous => "cardctl key retire",
-        }
+    for advice in file.advice() {
+        text += &format!("\n{}.", advice.replacen("to", "To", 1));
     }
+    output::print(text)
 }

@@ -47,7 +47,7 @@ fn generate(path: &Path, force: bool) -> Result<()> {
         ErrorKind::AlreadyExists if path.is_symlink() || path.exists() => Error::new(
             Kind::Busy,
             format!("{shown} exists already"),
-            "see `cardctl key --help` to change the key of a running cluster, or pass --force to replace it",
+            "see `cardctl key --help` to change the key of a running cluster, or pass --force if no cluster uses this key",
         ),
         _ => Error::file("write", path)(error),
     })?;

@@ -103,11 +103,8 @@ pub fn key(report: &mut Report, path: &Path, driver: Option<&Driver>) -> Option<
     let in_force = driver.map_or(Ok(true), |driver| driver.has_keys(&file.keys()));
     match (report.unless_failed("key", in_force)?, &file.second) {
         (false, _) => report.fail("key", key::not_in_force(path)),
-        (true, Some((second, _))) => {
-            let remedy = format!(
-                "once every node has come this far, run `{}`",
-                second.next_step()
-            );
+        (true, Some(_)) => {
+            let remedy = file.advice().join("; ");
             report.warn("key", "a change of key is under way", remedy);
         }
         (true, None) => report.ok(

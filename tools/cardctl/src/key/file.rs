@@ -17,6 +17,7 @@ use crate::output::shell_word;
 
 const KEY_DIGITS: usize = 2 * CARD_KEY_SIZE as usize;
 const MAX_FILE_BYTES: usize = 4096;
+const ABANDONED: &str = "# abandoned";
 const GET_A_KEY: &str = "copy the cluster's key there, or start a cluster with `cardctl keygen`";
 
 /// What a key file holds.
@@ -28,11 +29,14 @@ pub struct KeyFile {
     pub second: Option<(Second, Key)>,
 }
 
-/// What the second key is. Its line in the file starts with the word.
+/// What the second key is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Second {
     Next,
     Previous,
+    /// The new key of a change that was given up. The file has it as a `next` key with a comment,
+    /// so that an earlier release reads the same keys from it.
+    Abandoned,
 }
 
 impl Second {
@@ -40,6 +44,7 @@ impl Second {
         match self {
             Self::Next => "next",
             Self::Previous => "previous",
+            Self::Abandoned => "abandoned",
         }
     }
 }
@@ -95,7 +100,11 @@ impl KeyFile {
     pub fn write(&self, path: &Path) -> Result<()> {
         let mut text = hex::encode(self.current.0) + "\n";
         if let Some((second, key)) = &self.second {
-            text += &format!("{} {}\n", second.word(), hex::encode(key.0));
+            let digits = hex::encode(key.0);
+            text += &match second {
+                Second::Abandoned => format!("next {digits} {ABANDONED}\n"),
+                _ => format!("{} {digits}\n", second.word()),
+            };
         }
         let written =
             fs::canonicalize(path).and_then(|path| files::write_whole(&path, &text, true));
@@ -110,11 +119,16 @@ fn parse(bytes: &[u8]) -> std::result::Result<KeyFile, String> {
     }
     let (mut current, mut second) = (String::new(), None);
     for (number, line) in card_text::lines(bytes).map_err(|_| "is not text")? {
+        let is_abandoned = line.trim_end().ends_with(ABANDONED);
         let line = card_text::uncommented(&line).to_lowercase();
         let mut rest = &*line;
         for kind in [Second::Next, Second::Previous] {
             if let Some(digits) = line.strip_prefix(kind.word()) {
                 rest = digits;
+                let kind = match kind {
+                    Second::Next if is_abandoned => Second::Abandoned,
+                    _ => kind,
+                };
                 if second.replace((kind, String::new())).is_some() {
                     return Err(format!("has a third key on line {number}"));
                 }
