@@ -4,6 +4,7 @@
 
 mod check;
 mod plan;
+mod report;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -15,7 +16,7 @@ use card_uapi::{Cause, Keys};
 
 use crate::args::Global;
 use crate::config::{self, Config};
-use crate::driver::{device_path, Driver};
+use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::key::KeyFile;
 use crate::spec::Attachment;
@@ -23,6 +24,7 @@ use crate::wait::Wait;
 use crate::{notes, output, parallel};
 pub use check::check_file;
 pub use plan::{Plan, State};
+use report::{Entry, Report};
 
 /// Make this node match its config file
 ///
@@ -35,6 +37,7 @@ pub use plan::{Plan, State};
 #[command(after_help = "Examples:
   cardctl apply --dry-run
   cardctl apply
+  cardctl apply --json
   cardctl apply /root/test.conf --wait 5m")]
 pub struct Args {
     /// The config file [default: /etc/card/card.conf]
@@ -43,6 +46,10 @@ pub struct Args {
     /// Check everything and print the steps, but change nothing
     #[arg(long, short = 'n')]
     dry_run: bool,
+
+    /// Print JSON, in which `changed` says whether there are any steps
+    #[arg(long)]
+    json: bool,
 
     /// Leave out the step that needs other nodes: attaching what is not yet attached
     #[arg(long)]
@@ -55,6 +62,12 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, global: &Global) -> Result<()> {
+    let report = Report::new(args.json, args.dry_run);
+    let outcome = apply(args, global, &report);
+    report.finish(outcome)
+}
+
+fn apply(args: &Args, global: &Global, report: &Report) -> Result<()> {
     let config = match &args.file {
         Some(file) => Some(Config::read(file)?),
         None => Config::read_default()?,
@@ -68,9 +81,9 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     };
     if args.dry_run {
         let (plan, _) = prepare(&config, global, Driver::if_loaded()?.as_ref())?;
-        return match plan.describe(!args.no_attach) {
-            steps if steps.is_empty() => output::chat("Nothing to do."),
-            steps => output::print(steps.join("\n")),
+        return match plan.entries(!args.no_attach) {
+            steps if steps.is_empty() && !args.json => output::chat("Nothing to do."),
+            steps => steps.into_iter().try_for_each(|step| report.add(step)),
         };
     }
 
@@ -80,8 +93,8 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
         let lock = notes::lock("node");
         Ok((lock, prepare(&config, global, Some(&driver))?))
     })?;
-    steps::take_all(&plan.steps, &driver, keys.as_ref())?;
-    steps::keep_default_policy(&driver, &config)?;
+    steps::take_all(&plan.steps, &driver, keys.as_ref(), report)?;
+    steps::keep_default_policy(&driver, &config, report)?;
     drop(lock);
     if args.no_attach {
         return Ok(());
@@ -90,10 +103,10 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     let attach = |attachment: &Attachment| {
         let outcome = wait
             .since(start)
-            .retry(|| attach(attachment, &driver, &key_path));
+            .retry(|| attach(attachment, &driver, &key_path, report));
         let outcome = outcome.and_then(|()| {
             let _lock = notes::lock("node");
-            steps::keep_default_policy(&driver, &config)
+            steps::keep_default_policy(&driver, &config, report)
         });
         // At once, since the others may wait for ever.
         outcome.inspect_err(|error| output::note(error)).err()
@@ -119,7 +132,12 @@ pub fn prepare(
 }
 
 /// Reads the key each time, since it may change during a long wait.
-fn attach(attachment: &Attachment, driver: &Driver, key_path: &Path) -> Result<()> {
+fn attach(
+    attachment: &Attachment,
+    driver: &Driver,
+    key_path: &Path,
+    report: &Report,
+) -> Result<()> {
     let keys = KeyFile::read(key_path)?.keys();
     let _lock = attachment.lock();
     let index = match attachment.start(driver, &keys, false) {
@@ -135,11 +153,7 @@ fn attach(attachment: &Attachment, driver: &Driver, key_path: &Path) -> Result<(
         }
         Err(error) => return Err(error),
     };
-    output::print(format!(
-        "attach {}: {}",
-        attachment.source,
-        device_path(index)
-    ))
+    report.add(Entry::attach(attachment).on(Some(index)))
 }
 
 fn summarise(failures: Vec<Option<Error>>) -> Result<()> {

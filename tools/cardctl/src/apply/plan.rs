@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use card_uapi::bindings::CARD_DEFAULT_PORT;
 use card_uapi::{Disk, IoTimeout, PolicyName};
 
+use super::report::Entry;
 use crate::config::Config;
 use crate::driver::{server_of, Driver};
 use crate::error::Result;
@@ -123,15 +124,16 @@ impl Plan {
 
     /// One line for each thing to do.
     pub fn describe(&self, with_attachments: bool) -> Vec<String> {
-        let mut lines: Vec<_> = self.steps.iter().map(ToString::to_string).collect();
-        lines.extend(
-            self.default_policy
-                .iter()
-                .map(|policy| format!("default to {policy}")),
-        );
+        let entries = self.entries(with_attachments).into_iter();
+        entries.map(|entry| entry.text).collect()
+    }
+
+    pub(super) fn entries(&self, with_attachments: bool) -> Vec<Entry> {
         let attachments = self.attachments.iter().filter(|_| with_attachments);
-        lines.extend(attachments.map(|attachment| format!("attach {}", attachment.source)));
-        lines
+        (self.steps.iter().map(Step::entry))
+            .chain(self.default_policy.iter().map(Entry::default_policy))
+            .chain(attachments.map(Entry::attach))
+            .collect()
     }
 }
 
@@ -231,28 +233,38 @@ impl Setting {
     }
 }
 
-impl fmt::Display for Step {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Step {
+    pub(super) fn entry(&self) -> Entry {
         let subject = |spec: &Spec| match spec {
             Spec::Export(export) => export.name.to_string(),
             Spec::Attach(attachment) => attachment.source.to_string(),
         };
         match self {
-            Self::LoadKeys => f.write_str("load the key file"),
+            Self::LoadKeys => Entry::new("load-keys", "load the key file".into()),
             Self::Remove(running) if running.disk.is_export() => {
-                write!(f, "unexport {}", running.disk.name)
+                Entry::of_disk("unexport", &running.disk.name)
             }
-            Self::Remove(running) => write!(f, "detach {}", subject(&running.spec)),
-            Self::Listen { to, .. } => write!(f, "listen on {}", listen::describe(*to)),
+            Self::Remove(running) => Entry::of_disk("detach", subject(&running.spec)),
+            Self::Listen { to, .. } => {
+                Entry::new("listen", format!("listen on {}", listen::describe(*to)))
+            }
             Self::Change(running, wanted) => {
                 let words: Vec<_> = running
                     .differences(wanted)
                     .into_iter()
                     .map(Setting::word)
                     .collect();
-                write!(f, "change {} ({})", subject(wanted), words.join(", "))
+                let mut entry = Entry::of_disk("change", subject(wanted));
+                entry.text += &format!(" ({})", words.join(", "));
+                entry
             }
-            Self::Export(export) => write!(f, "export {}", export.name),
+            Self::Export(export) => Entry::of_disk("export", &export.name),
         }
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.entry().text)
     }
 }

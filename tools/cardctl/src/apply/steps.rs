@@ -5,28 +5,38 @@
 use card_uapi::Keys;
 
 use super::plan::{Running, Setting, State, Step};
+use super::report::{Entry, Report};
 use crate::args::Global;
 use crate::config::Config;
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::explain::refusal;
 use crate::spec::{Attachment, Spec, DEFAULT_IO_TIMEOUT};
-use crate::{listen, modules, output};
+use crate::{listen, modules};
 
 struct Node<'a> {
     driver: &'a Driver,
     /// The file's, if it has disks.
     keys: Option<&'a Keys>,
+    report: &'a Report,
 }
 
-/// Prints the steps once all are taken. After a failure, undoes them and says what stands.
-pub fn take_all(steps: &[Step], driver: &Driver, keys: Option<&Keys>) -> Result<()> {
-    let node = Node { driver, keys };
-    let mut lines = Vec::new();
+/// Reports the steps once all are taken. After a failure, undoes them and says what stands.
+pub fn take_all(
+    steps: &[Step],
+    driver: &Driver,
+    keys: Option<&Keys>,
+    report: &Report,
+) -> Result<()> {
+    let node = Node {
+        driver,
+        keys,
+        report,
+    };
+    let mut entries = Vec::new();
     for (done, step) in steps.iter().enumerate() {
         match node.take(step) {
-            Ok(Some(index)) => lines.push(format!("{step}: {}", device_path(index))),
-            Ok(None) => lines.push(step.to_string()),
+            Ok(index) => entries.push(step.entry().on(index)),
             Err(error) => {
                 // A change is several calls, and may have failed after the first.
                 let begun = done + usize::from(matches!(step, Step::Change(..)));
@@ -36,7 +46,7 @@ pub fn take_all(steps: &[Step], driver: &Driver, keys: Option<&Keys>) -> Result<
             }
         }
     }
-    lines.iter().try_for_each(output::print)
+    entries.into_iter().try_for_each(|entry| report.add(entry))
 }
 
 impl Node<'_> {
@@ -65,10 +75,10 @@ impl Node<'_> {
     }
 
     fn undo_all(&self, steps: &[Step]) -> String {
-        let undo = |step| {
-            self.undo(step)
-                .err()
-                .map(|error| format!("'{step}' stands: {}", error.cause))
+        let undo = |step: &Step| {
+            let error = self.undo(step).err()?;
+            self.report.keep(step.entry());
+            Some(format!("'{step}' stands: {}", error.cause))
         };
         let standing: Vec<_> = steps.iter().rev().filter_map(undo).collect();
         match (steps.len(), &standing[..]) {
@@ -147,7 +157,7 @@ pub fn adopt(driver: &Driver, index: u32, wanted: &Attachment) -> Result<()> {
 }
 
 /// The default is the policy loaded last, so a disk that has named another has displaced it.
-pub fn keep_default_policy(driver: &Driver, config: &Config) -> Result<()> {
+pub fn keep_default_policy(driver: &Driver, config: &Config, report: &Report) -> Result<()> {
     let loaded = driver.node()?.policies();
     let Some(policy) = config
         .node
@@ -174,5 +184,5 @@ pub fn keep_default_policy(driver: &Driver, config: &Config) -> Result<()> {
                 "make {policy} the default policy, though the disks are as the file asks"
             ))
         })?;
-    output::print(format!("default to {policy}"))
+    report.add(Entry::default_policy(policy))
 }
