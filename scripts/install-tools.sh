@@ -26,13 +26,15 @@ ln -sfr "$root$prefix/bin/cardctl" "$root/usr/sbin/umount.card"
 
 units=$root$prefix/lib/systemd/system
 rules=$root$prefix/lib/udev/rules.d
-mkdir -p "$units/shutdown.target.wants" "$rules"
+mkdir -p "$units/shutdown.target.wants"
 bindir=$(printf '%s\n' "$prefix/bin" | sed 's/[\\&|]/\\&/g')
 for file in "$scripts"/system/*; do
 	case $file in
 	*.rules) folder=$rules ;;
+	*.yml) folder=$root$prefix/share/card ;;
 	*) folder=$units ;;
 	esac
+	mkdir -p "$folder"
 	sed "s|@BINDIR@|$bindir|g" "$file" >"$folder/${file##*/}"
 done
 ln -sf ../card-watch.service "$units/shutdown.target.wants/"

@@ -86,7 +86,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::List(args) => list::run(&args, &global),
         Command::Peers(args) => peers::run(&args),
         Command::Top(args) => top::run(&args),
-        Command::Metrics(_) => metrics::run(),
+        Command::Metrics(args) => metrics::run(&args),
         Command::Doctor(args) => doctor::run(&args, &global),
         Command::Set(args) => set::run(&args),
         Command::Resize(args) => resize::run(&args),

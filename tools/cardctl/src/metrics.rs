@@ -3,20 +3,31 @@
 //! `cardctl metrics`. Names of disks and policies need no escaping in a label.
 
 use std::fmt::{Display, Write};
+use std::fs::{self, Permissions};
+use std::io::{self, Write as _};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 
 use card_uapi::{Disk, Latency, Node, State, Traffic, COUNTER_NAMES};
+use tempfile::NamedTempFile;
 
 use crate::driver::{counter, device_path, role_of, Driver};
-use crate::error::Result;
+use crate::error::{Error, Kind, Result};
 use crate::output;
 use crate::values::{access_word, BLOCK_BYTES};
 
 /// Print the counters and latencies in Prometheus's text format
+///
+/// If the driver cannot be asked, the only series is `card_up 0`, and the command fails.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl metrics
-  cardctl metrics | sponge /var/lib/prometheus/node-exporter/card.prom")]
-pub struct Args {}
+  cardctl metrics --output /var/lib/prometheus/node-exporter/card.prom")]
+pub struct Args {
+    /// Replace this file in one step, for node_exporter's textfile collector
+    #[arg(long, short, value_name = "PATH")]
+    output: Option<PathBuf>,
+}
 
 type Reading = fn(&Disk, &Traffic) -> u64;
 
@@ -72,10 +83,46 @@ const PER_DISK: [(&str, &str, Reading); 11] = [
     ),
 ];
 
-pub fn run() -> Result<()> {
-    let driver = Driver::open()?;
-    let disks = driver.with_traffic(driver.disks()?)?;
-    output::print(render(&driver.node()?, &disks).trim_end())
+pub fn run(args: &Args) -> Result<()> {
+    let page = Driver::open().and_then(|driver| {
+        let disks = driver.with_traffic(driver.disks()?)?;
+        Ok(render(&driver.node()?, &disks))
+    });
+    let down = Page::new(false).text;
+    let text = page.as_ref().unwrap_or(&down);
+    match &args.output {
+        Some(path) => replace(path, text)?,
+        None => output::print(text.trim_end())?,
+    }
+    page.map(drop)
+}
+
+/// The collector runs as another user, and must never see half a page.
+fn replace(path: &Path, text: &str) -> Result<()> {
+    if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
+        let cause = format!("{} is not a regular file", path.display());
+        let remedy = "name a file whose name ends in .prom";
+        return Err(Error::new(Kind::Usage, cause, remedy));
+    }
+    let write = || -> io::Result<()> {
+        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        let folder = path.parent().ok_or(io::ErrorKind::IsADirectory)?;
+        // tempfile's own errors would name a file that the user has never heard of.
+        let mut file = NamedTempFile::new_in(folder).map_err(|error| error.kind())?;
+        file.as_file_mut().write_all(text.as_bytes())?;
+        file.as_file()
+            .set_permissions(Permissions::from_mode(0o644))?;
+        file.persist(&path)?;
+        Ok(())
+    };
+    write().map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => Error::new(
+            Kind::NotFound,
+            format!("the folder of {} does not exist", path.display()),
+            "install node_exporter, or name a file in its textfile folder",
+        ),
+        _ => Error::file("write", path)(error),
+    })
 }
 
 #[derive(Default)]
@@ -85,6 +132,18 @@ struct Page {
 }
 
 impl Page {
+    fn new(is_up: bool) -> Self {
+        let mut page = Self::default();
+        page.gauge("up", "Whether the driver answers.", is_up.into());
+        page
+    }
+
+    /// Adds a family of one series, which has no labels.
+    fn gauge(&mut self, name: &str, help: &str, value: u32) {
+        self.family(name, help);
+        let _ = writeln!(self.text, "{} {value}", self.family);
+    }
+
     /// Starts a family, whose name says what kind it is.
     fn family(&mut self, name: &str, help: &str) {
         let kind = match name.rsplit('_').next() {
@@ -126,7 +185,9 @@ fn labels(disk: &Disk) -> String {
 }
 
 fn render(node: &Node, disks: &[(Disk, Traffic)]) -> String {
-    let mut page = Page::default();
+    let mut page = Page::new(true);
+    let help = "The node's keys: 0 without disks, 2 while the key changes, otherwise 1.";
+    page.gauge("keys", help, node.raw.key_count);
     page.family(
         "closed_connections_total",
         "The connections that this node has closed, by their fault.",
@@ -230,6 +291,19 @@ mod tests {
             format!("card_request_duration_seconds_sum{reads}}} 0.000012"),
         ] {
             assert!(text.lines().any(|each| each == line), "{line}");
+        }
+    }
+
+    #[test]
+    fn the_alerts_use_only_series_that_exist() {
+        let [disk, ..] = replies::disks();
+        let text = render(&replies::node(), &[(disk, replies::traffic())]);
+        let rules = include_str!("../../../scripts/system/alerts.yml");
+        let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
+        let used = Vec::from_iter(words.filter(|word| word.starts_with("card_")));
+        assert!(used.contains(&"card_up") && text.contains("\ncard_up 1\n"));
+        for name in used {
+            assert!(text.contains(&format!("# TYPE {name} ")), "{name}");
         }
     }
 

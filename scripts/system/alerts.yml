@@ -1,0 +1,53 @@
+# SPDX-License-Identifier: GPL-2.0-only
+#
+# Prometheus's alert rules for nodes that run card-metrics.timer. Name this file in `rule_files`.
+groups:
+  - name: card
+    rules:
+      - alert: CardDriverDown
+        expr: card_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The CARD driver on {{ $labels.instance }} does not answer. Run `cardctl doctor` there."
+
+      - alert: CardMetricsStale
+        expr: time() - node_textfile_mtime_seconds{file=~"(.*/)?card[.]prom"} > 120
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The CARD metrics of {{ $labels.instance }} are old. Check card-metrics.timer and its service."
+
+      - alert: CardDiskDisconnected
+        expr: card_connected == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "I/O to {{ $labels.name }} on {{ $labels.instance }} waits or fails. `cardctl status` says why."
+
+      - alert: CardIoErrors
+        expr: increase(card_io_errors_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Requests to {{ $labels.name }} on {{ $labels.instance }} have failed. See dmesg."
+
+      - alert: CardMemberSuspected
+        expr: card_members_suspected > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} avoids a member of {{ $labels.name }}. `cardctl peers` names it."
+
+      - alert: CardConnectionsRefused
+        expr: increase(card_closed_connections_total{reason=~"wrong_key|wrong_version"}[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps closing connections ({{ $labels.reason }}). Compare the nodes' keys and releases."
+
+      - alert: CardKeyChangeUnfinished
+        expr: card_keys > 1
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has accepted two keys for a day. `cardctl key` says how to go on."
