@@ -74,6 +74,8 @@ pub enum Command {
     #[command(hide = true)]
     Generate(crate::generate::Args),
     #[command(hide = true)]
+    Complete(crate::complete::Args),
+    #[command(hide = true)]
     Udev(crate::udev::Args),
 }
 

@@ -4,6 +4,7 @@
 
 mod manual;
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 
@@ -18,6 +19,35 @@ const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Fish, "fish/vendor_completions.d/cardctl.fish"),
 ];
 
+const BASH_HOOK: &str = r#"    local values
+    if values=$(cardctl complete -- "${COMP_WORDS[@]:1:COMP_CWORD}" 2>/dev/null); then
+        COMPREPLY=()
+        [[ -z $values ]] || mapfile -t COMPREPLY <<<"$values"
+        compopt +o default +o bashdefault 2>/dev/null
+        return 0
+    fi
+"#;
+
+const ZSH_HOOK: &str = r#"    local values
+    if values=$(cardctl complete -- "${(@Q)words[2,CURRENT-1]}" "$PREFIX" 2>/dev/null); then
+        compset -P '--*='
+        compadd -- ${(f)values}
+        return
+    fi
+"#;
+
+const FISH_HOOK: &str = r#"
+function __fish_cardctl_values
+    set -l words (commandline -opc)
+    set -l word (commandline -ct)
+    set -e words[1]
+    cardctl complete -- $words "$word" 2>/dev/null
+end
+"#;
+
+const FISH_RULE: &str =
+    "complete -c cardctl -n '__fish_cardctl_values >/dev/null' -f -a '(__fish_cardctl_values)'";
+
 /// Write the man pages and the shell completions
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -30,7 +60,8 @@ pub fn run(args: &Args) -> Result<()> {
     for (shell, name) in COMPLETIONS {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut public_command(), "cardctl", &mut script);
-        files.push((name.to_owned(), script));
+        let script = with_values(shell, &String::from_utf8_lossy(&script));
+        files.push((name.to_owned(), script.into()));
     }
     for (name, contents) in files {
         let path = args.folder.join(name);
@@ -39,6 +70,31 @@ pub fn run(args: &Args) -> Result<()> {
         written.map_err(Error::file("write", &path))?;
     }
     Ok(())
+}
+
+/// Makes clap's script, which knows commands and flags, ask `cardctl complete` for values.
+fn with_values(shell: Shell, script: &str) -> String {
+    const START: &str = "_cardctl() {\n";
+    let first = |hook: &str| script.replacen(START, &format!("{START}{hook}"), 1);
+    match shell {
+        Shell::Bash => first(BASH_HOOK),
+        Shell::Zsh => first(ZSH_HOOK),
+        _ => {
+            // After an option, fish heeds only the rules that name the option.
+            let mut options = BTreeSet::new();
+            let mut commands = vec![public_command()];
+            while let Some(command) = commands.pop() {
+                let arguments = command.get_arguments();
+                for arg in arguments.filter(|arg| arg.get_action().takes_values()) {
+                    options.extend(arg.get_long().map(|long| format!(" -l {long}")));
+                    options.extend(arg.get_short().map(|short| format!(" -s {short}")));
+                }
+                commands.extend(command.get_subcommands().cloned());
+            }
+            let options = String::from_iter(options);
+            format!("{script}{FISH_HOOK}{FISH_RULE}\n{FISH_RULE} -r{options}\n")
+        }
+    }
 }
 
 /// The command line less its hidden commands, which clap would offer as completions.

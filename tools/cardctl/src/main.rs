@@ -8,6 +8,7 @@
 mod apply;
 mod attach;
 mod classes;
+mod complete;
 mod config;
 mod detach;
 mod doctor;
@@ -100,6 +101,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Keygen(args) => keygen::run(&args, &global),
         Command::Key(args) => key::run(&args, &global),
         Command::Generate(args) => generate::run(&args),
+        Command::Complete(args) => complete::run(&args),
         Command::Udev(args) => udev::run(&args),
     }
 }
