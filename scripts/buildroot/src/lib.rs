@@ -6,6 +6,7 @@
 //! in a Debian root of our own ([`Root`]), against a [`Kernel`] prepared there.
 
 mod cache;
+mod checkers;
 pub mod debian;
 mod host;
 mod kernel;
@@ -15,6 +16,7 @@ mod root;
 use std::path::{Path, PathBuf};
 
 pub use cache::{remove_tree, write_atomically, Cache, Step};
+pub use checkers::Checkers;
 pub use kernel::{Flavor, Kernel};
 pub use process::{cargo, in_checkout, lock, try_lock, CommandExt};
 pub use root::Root;

@@ -7,18 +7,20 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{ensure, Result};
-use buildroot::{cargo, checkout, target_dir, CommandExt, Flavor, Kernel, Root};
+use buildroot::{cargo, checkout, target_dir, Checkers, CommandExt, Flavor, Kernel, Root};
 
 /// Runs every check, even after one has failed.
 pub fn lint() -> Result<()> {
     let root = Root::ensure()?;
-    let checks: [(&str, &dyn Fn() -> Result<()>); 4] = [
+    let checks: [(&str, &dyn Fn() -> Result<()>); 6] = [
         ("rustfmt", &|| rustfmt()?.arg("--check").run()),
         ("shellcheck", &|| {
             root.command("shellcheck").args(sources(is_script)?).run()
         }),
         ("clippy on the workspace", &workspace_clippy),
         ("clippy on the modules", &|| kernel_clippy(&root)),
+        ("promtool on the alert rules", &|| alert_rules(&root)),
+        ("zsh and fish on the completions", &|| completions(&root)),
     ];
     let mut failed = Vec::new();
     for (name, check) in checks {
@@ -68,6 +70,28 @@ fn kernel_clippy(root: &Root) -> Result<()> {
     let out = target_dir().join("modules/clippy");
     Kernel::ensure(root, Flavor::Stock)?.build_modules(&out, &arguments)?;
     Ok(())
+}
+
+fn alert_rules(root: &Root) -> Result<()> {
+    let checkers = Checkers::ensure(root)?;
+    let promtool = |arguments: &[&str]| checkers.command("promtool").args(arguments).run();
+    promtool(&[
+        "check",
+        "rules",
+        "--lint-fatal",
+        "scripts/system/alerts.yml",
+    ])?;
+    promtool(&["test", "rules", "scripts/checks/alerts.yml"])
+}
+
+fn completions(root: &Root) -> Result<()> {
+    cargo()
+        .args(["build", "--quiet", "--package=cardctl"])
+        .run()?;
+    Checkers::ensure(root)?
+        .command("scripts/checks/completions.sh")
+        .arg(root.inside(&target_dir().join("debug"))?)
+        .run()
 }
 
 fn is_script(path: &Path) -> bool {

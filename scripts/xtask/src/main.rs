@@ -83,7 +83,7 @@ enum Task {
     /// Run `make test` and the tests that are too long for it, and sum up their results
     TestAll(test_all::Options),
 
-    /// Check formatting, and run clippy and shellcheck with warnings denied
+    /// Check formatting, run clippy and shellcheck, and test the alert rules and completions
     Lint,
 
     /// Format all Rust sources, the kernel's included
