@@ -133,6 +133,8 @@ const ANYWHERE: &[Group] = &[
         operating::a_client_waits_for_its_server,
         operating::a_mount_attaches_and_the_last_unmount_detaches,
         operating::a_failed_mount_leaves_nothing,
+        operating::a_key_change_is_given_up_halfway,
+        operating::automation_and_the_shell_see_the_disks,
         operating::warm_top_and_metrics_agree,
         operating::the_doctor_names_each_fault,
     ]),

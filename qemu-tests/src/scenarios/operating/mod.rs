@@ -3,7 +3,8 @@
 //! The config file, mounting by name, and the tools that an operator watches with.
 
 mod config;
+mod fleet;
 mod mount;
 mod tools;
 
-pub use {config::*, mount::*, tools::*};
+pub use {config::*, fleet::*, mount::*, tools::*};
