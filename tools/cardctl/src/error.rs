@@ -2,8 +2,10 @@
 
 //! Failures: each has a cause, a remedy and an exit status.
 
+mod errno;
+
 use std::fmt::{self, Display};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::Path;
 
 use card_uapi::Cause;
@@ -27,7 +29,7 @@ pub enum Kind {
     Config = 8,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Error {
     pub kind: Kind,
     pub cause: String,
@@ -60,23 +62,9 @@ impl Error {
         Self { cause, ..self }
     }
 
-    /// A failed system call that has no better explanation than its errno.
-    pub fn os(error: &io::Error) -> Self {
-        let (kind, remedy) = match error.kind() {
-            ErrorKind::PermissionDenied => (Kind::Denied, "run cardctl as root"),
-            ErrorKind::NotFound | ErrorKind::NotADirectory => (Kind::NotFound, "check the path"),
-            ErrorKind::IsADirectory => (Kind::Usage, "name a file"),
-            ErrorKind::ReadOnlyFilesystem => (Kind::Denied, "use a writable file system"),
-            ErrorKind::StorageFull => (Kind::Other, "make room and try again"),
-            ErrorKind::OutOfMemory => (Kind::Other, "free some memory, or use a smaller --cache"),
-            _ => (Kind::Other, "see dmesg for more"),
-        };
-        Self::new(kind, strerror(error), remedy)
-    }
-
     /// Makes the error of trying to `verb` a file.
     pub fn file<'a>(verb: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Self + Copy + 'a {
-        move |error| Self::os(&error).during(format!("{verb} {}", path.display()))
+        move |error| Self::on_path(&error, path).during(format!("{verb} {}", path.display()))
     }
 
     /// Says what the failure kept cardctl from doing.

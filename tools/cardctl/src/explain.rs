@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use card_uapi::bindings::CARD_MAX_DISKS;
 use card_uapi::Cause;
+use rustix::io::Errno;
 
 use crate::driver::device_path;
 use crate::error::{strerror, Error, Kind};
@@ -22,7 +23,17 @@ pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
             "it has just been removed",
             "see `cardctl status`",
         ),
-        None => Error::os(&error.os),
+        None => match Errno::from_io_error(&error.os) {
+            Some(Errno::INVAL | Errno::NOTTY) => Error::new(
+                Kind::Other,
+                format!(
+                    "the driver does not accept the request ({})",
+                    strerror(&error.os)
+                ),
+                "install cardctl and the modules from the same release",
+            ),
+            _ => Error::os(&error.os),
+        },
     }
 }
 
@@ -43,6 +54,11 @@ pub fn cannot_listen(address: SocketAddr, error: &io::Error) -> Error {
             "see `ip address`, and correct `listen` in the config or run `cardctl listen`",
         )
         .passing(true),
+        io::ErrorKind::PermissionDenied => Error::new(
+            Kind::Other,
+            format!("this user may not listen on port {}", address.port()),
+            "run cardctl as root, or choose a port above 1023",
+        ),
         _ => Error::new(
             Kind::Other,
             format!("this node cannot listen on {address} ({})", strerror(error)),
@@ -76,11 +92,20 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
     match cause {
         Cause::Unreachable(errno) => {
             let reason = errno.map(io::Error::from_raw_os_error);
+            let remedy = match reason.as_ref().and_then(Errno::from_io_error) {
+                Some(Errno::NETUNREACH) => "this node has no route to it; see `ip route`",
+                Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT | Errno::INVAL) => {
+                    "this node cannot dial it from the address that `cardctl listen` shows; \
+                     check that the address exists and is of the same IP version"
+                }
+                Some(Errno::PERM | Errno::ACCESS) => "check this node's own firewall and routes",
+                _ => "check that it is up and exports the disk, and that no firewall is in the way",
+            };
             let reason = reason.map_or(String::new(), |error| format!(" ({})", strerror(&error)));
             Error::new(
                 Kind::Unreachable,
                 format!("{host} does not answer on {port}{reason}"),
-                "check that it is up and exports the disk, and that no firewall is in the way",
+                remedy,
             )
         }
         Cause::WrongKey => Error::new(
@@ -210,7 +235,6 @@ mod tests {
     use std::collections::HashSet;
 
     use card_uapi::bindings::card_failure;
-    use rustix::io::Errno;
 
     use super::*;
 

@@ -4,18 +4,38 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{self, Path};
 
+use rustix::io::Errno;
 use rustix::rand::{getrandom, GetRandomFlags};
-use tempfile::NamedTempFile;
 
 /// Writes a file of mode 600 and its folders. After a crash it is there in full or not at all.
 pub fn write_whole(path: &Path, text: &str, replace: bool) -> io::Result<()> {
     let path = path::absolute(path)?;
     let folder = path.parent().ok_or(io::ErrorKind::IsADirectory)?;
-    fs::create_dir_all(folder)?;
-    // tempfile's own errors would name a file that the user has never heard of.
-    let mut file = NamedTempFile::new_in(folder).map_err(|error| error.kind())?;
+    fs::create_dir_all(folder).map_err(|error| match error.kind() {
+        // What exists there is not a folder.
+        io::ErrorKind::AlreadyExists => Errno::NOTDIR.into(),
+        _ => error,
+    })?;
+    // The errors of `NamedTempFile::new_in` hide the errno, and name a file unknown to the user.
+    let create = |path: &Path| {
+        File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(path)
+    };
+    let mut file = tempfile::Builder::new()
+        .make_in(folder, create)
+        .map_err(|error| {
+            match error.kind() {
+                // /proc answers so, though the folder exists.
+                io::ErrorKind::NotFound => Errno::OPNOTSUPP.into(),
+                _ => error,
+            }
+        })?;
     file.as_file_mut().write_all(text.as_bytes())?;
     file.as_file().sync_all()?;
     if replace {

@@ -35,7 +35,8 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
 
 fn generate(path: &Path, force: bool) -> Result<()> {
     let shown = path.display();
-    if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
+    let names_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+    if names_folder || fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
         let cause = format!("{shown} is not a regular file");
         return Err(Error::new(Kind::Usage, cause, "name a file for the key"));
     }
