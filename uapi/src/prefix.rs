@@ -29,6 +29,11 @@ pub enum PrefixError {
 }
 
 impl Prefix {
+    /// Whether the address is in this network.
+    pub fn contains(self, address: IpAddr) -> bool {
+        self.0.contains(address)
+    }
+
     pub(crate) fn encode_all(prefixes: &[Self]) -> io::Result<card_allowed> {
         let mut raw = card_allowed::default();
         let places = raw.prefixes.get_mut(..prefixes.len());

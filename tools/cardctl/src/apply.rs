@@ -22,7 +22,7 @@ use crate::key::KeyFile;
 use crate::spec::Attachment;
 use crate::wait::Wait;
 use crate::{notes, output, parallel};
-pub use check::check_file;
+pub use check::{check_all, check_file, check_policy};
 pub use plan::{Plan, State};
 use report::{Entry, Report};
 
@@ -72,7 +72,7 @@ fn apply(args: &Args, global: &Global, report: &Report) -> Result<()> {
         Some(file) => Some(Config::read(file)?),
         None => Config::read_default()?,
     };
-    let Some(config) = config else {
+    let Some(mut config) = config else {
         output::note(format!(
             "there is no {}, so nothing is changed",
             config::DEFAULT_PATH
@@ -87,6 +87,9 @@ fn apply(args: &Args, global: &Global, report: &Report) -> Result<()> {
         };
     }
 
+    if args.wait.is_some() {
+        check::tolerate_containers(&mut config);
+    }
     let (wait, start) = (args.wait.unwrap_or_default(), Instant::now());
     let driver = Driver::load()?;
     let (lock, (plan, keys)) = wait.retry(|| {
@@ -126,7 +129,7 @@ pub fn prepare(
         (Some(driver), Some(keys)) => driver.has_keys(keys)?,
         _ => true,
     };
-    let plan = Plan::new(config, &state, same_keys);
+    let plan = Plan::new(config, &state, same_keys)?;
     check::check_plan(&plan, config, &state)?;
     Ok((plan, keys))
 }

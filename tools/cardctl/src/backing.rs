@@ -22,12 +22,14 @@ pub enum Backing {
 }
 
 impl Backing {
-    pub fn open(path: &Path, writable: bool) -> Result<Self> {
-        let metadata = fs::metadata(path).map_err(|error| Error::os(&error))?;
+    pub fn open(path: &Path, writable: bool, sector_size: Option<u64>) -> Result<Self> {
+        let metadata = fs::metadata(path).map_err(|error| Error::on_path(&error, path))?;
         if metadata.file_type().is_block_device() {
-            Ok(Self::Device(split(metadata.rdev())))
+            let number = split(metadata.rdev());
+            sector_size.map_or(Ok(()), |size| check_sector_size(number, size))?;
+            Ok(Self::Device(number))
         } else if metadata.is_file() {
-            Image::open(path, writable).map(Self::Image)
+            Image::open(path, writable, sector_size).map(Self::Image)
         } else {
             Err(Error::new(
                 Kind::Usage,
@@ -63,11 +65,22 @@ impl Backing {
         }
     }
 
-    pub fn warning(&self) -> Option<String> {
+    pub fn warnings(&self) -> Vec<String> {
         match self {
-            Self::Device(_) => None,
-            Self::Image(image) => image.partial_sector(),
+            Self::Device(_) => Vec::new(),
+            Self::Image(image) => image.warnings(),
         }
+    }
+}
+
+fn check_sector_size(device: DeviceNumber, wanted: u64) -> Result<()> {
+    match BlockDevice::find(device)?.sector_size() {
+        Some(size) if size != wanted => Err(Error::new(
+            Kind::Usage,
+            format!("the device has {size}-byte sectors, and only an image file's size can be chosen"),
+            format!("leave the sector size out, or export a device made by `losetup --sector-size {wanted}`"),
+        )),
+        _ => Ok(()),
     }
 }
 

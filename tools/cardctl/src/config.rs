@@ -2,70 +2,69 @@
 
 //! The config file, and `cardctl config`.
 
+mod check;
+pub mod findings;
 pub mod keys;
 mod parse;
 mod print;
+pub mod slips;
+mod sources;
 mod syntax;
 #[cfg(test)]
 mod tests;
 
-use std::fs::File;
-use std::io::Read;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{self, Path, PathBuf};
 
 use card_uapi::bindings::CARD_DEFAULT_PORT;
 use card_uapi::PolicyName;
 use clap::Subcommand;
 
-use crate::apply::{self, State};
+use crate::apply::State;
 use crate::args::Global;
 use crate::driver::Driver;
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result};
 use crate::key::{self, KeyFile};
+use crate::listen::Listen;
 use crate::output;
 use crate::spec::Spec;
 use crate::values::ANY_ADDRESS;
-use syntax::Problem;
+use findings::{mistake, Place};
+use sources::Sources;
 
 pub const DEFAULT_PATH: &str = "/etc/card/card.conf";
-const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// What the file asks for. It displays as a file that asks for the same.
+/// What the file and its drop-ins ask for. It displays as a file that asks for the same.
 #[derive(Debug, Default)]
 pub struct Config {
-    pub path: PathBuf,
     pub node: NodeSettings,
-    /// Each with the line of its heading.
-    pub disks: Vec<(usize, Spec)>,
+    /// Each with the place of its heading.
+    pub disks: Vec<(Place, Spec)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct NodeSettings {
-    pub listen: Option<IpAddr>,
+    pub listen: Option<Listen>,
     pub port: Option<u16>,
     pub key_file: Option<PathBuf>,
     pub policy: Option<PolicyName>,
+    pub group: Option<u16>,
 }
 
 impl NodeSettings {
-    /// Where a node that has `port` now is to listen.
-    pub fn listener(&self, port: u16) -> SocketAddr {
-        SocketAddr::new(
-            self.listen.unwrap_or(ANY_ADDRESS),
-            self.port.unwrap_or(port),
-        )
+    /// Where a node that listens on `now` is to listen.
+    pub fn listener(&self, now: SocketAddr) -> Result<SocketAddr> {
+        let address = self
+            .listen
+            .as_ref()
+            .map_or(Ok(ANY_ADDRESS), |listen| listen.resolve(now.ip()))?;
+        Ok(SocketAddr::new(address, self.port.unwrap_or(now.port())))
     }
 }
 
 impl Config {
     pub fn read(path: &Path) -> Result<Self> {
-        let (node, disks) = parse::all(&contents(path)?).map_err(|problem| problem.of(path))?;
-        Ok(Self {
-            path: path.to_owned(),
-            node,
-            disks,
-        })
+        Sources::read(path)?.parse_strictly(parse::file)
     }
 
     /// The default file. A node need not have one.
@@ -77,29 +76,21 @@ impl Config {
 /// The default file's `[node]`. A bad value in a disk's section does not get in the way.
 pub fn node_settings() -> Result<NodeSettings> {
     default_file().map_or(Ok(NodeSettings::default()), |path| {
-        parse::node_only(&contents(path)?).map_err(|problem| problem.of(path))
+        Ok(Sources::read(path)?.parse_strictly(parse::node_only)?.node)
     })
 }
 
 fn default_file() -> Option<&'static Path> {
-    Some(Path::new(DEFAULT_PATH)).filter(|path| path.is_symlink() || path.exists())
+    Some(Path::new(DEFAULT_PATH)).filter(|path| sources::exist(path))
 }
 
-fn contents(path: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-    if read.map_err(Error::file("read", path))? as u64 > MAX_FILE_BYTES {
-        let cause = format!("{} is longer than 1M", path.display());
-        return Err(Error::new(Kind::Config, cause, "name a config file"));
-    }
-    Ok(bytes)
-}
-
-impl Problem {
-    fn of(self, path: &Path) -> Error {
-        Error::new(Kind::Config, self.cause, self.remedy).at(path, self.line)
-    }
+pub fn exported_twice(path: &Path, first: &Place, second: &Place) -> Error {
+    let cause = format!(
+        "{} is exported on {} too",
+        path.display(),
+        first.seen_from(second)
+    );
+    mistake(cause, "export a disk once")
 }
 
 /// Print or check a config file
@@ -110,6 +101,10 @@ impl Problem {
 pub struct Args {
     #[command(subcommand)]
     action: Option<Action>,
+
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
 }
 
 #[derive(Debug, Subcommand)]
@@ -119,33 +114,19 @@ enum Action {
         /// Print this file instead, as cardctl understands it
         file: Option<PathBuf>,
     },
-    /// Check a config file, and that the key, disks, policies and address that it names are here
-    Check {
-        /// The config file
-        #[arg(default_value = DEFAULT_PATH)]
-        file: PathBuf,
-
-        /// Check the text alone, as for another node's file
-        #[arg(long)]
-        syntax_only: bool,
-    },
+    Check(check::Args),
 }
 
 pub fn run(args: &Args, global: &Global) -> Result<()> {
-    match &args.action {
-        None | Some(Action::Show { file: None }) => output::print(running(global)?),
-        Some(Action::Show { file: Some(file) }) => output::print(Config::read(file)?),
-        Some(Action::Check { file, syntax_only }) => {
-            let config = Config::read(file)?;
-            if !syntax_only {
-                apply::check_file(
-                    &config,
-                    global,
-                    &State::read(Driver::if_loaded()?.as_ref())?,
-                )?;
-            }
-            output::chat(format!("{} is valid.", file.display()))
-        }
+    let config = match &args.action {
+        None | Some(Action::Show { file: None }) => running(global)?,
+        Some(Action::Show { file: Some(file) }) => Config::read(file)?,
+        Some(Action::Check(check)) => return check::run(check, global, args.json),
+    };
+    if args.json {
+        output::json(&config.to_json())
+    } else {
+        output::print(config)
     }
 }
 
@@ -157,11 +138,17 @@ fn running(global: &Global) -> Result<Config> {
         .key_file
         .as_ref()
         .and_then(|file| path::absolute(file).ok());
+    let (old, address) = (node_settings().unwrap_or_default(), state.listener.ip());
+    // An interface, a network or a name stays as it was written, if it gives the address in use.
+    let written = old
+        .listen
+        .filter(|listen| listen.resolve(address) == Ok(address));
     let node = NodeSettings {
-        listen: Some(state.listener.ip()).filter(|&address| address != ANY_ADDRESS),
+        listen: (address != ANY_ADDRESS).then(|| written.unwrap_or(Listen::Address(address))),
         port: Some(state.listener.port()).filter(|&port| u32::from(port) != CARD_DEFAULT_PORT),
-        key_file: given.or_else(|| node_settings().ok()?.key_file),
+        key_file: given.or(old.key_file),
         policy: state.policies.last().cloned(),
+        group: state.group,
     };
     let key_path = global.key_path_under(&node);
     let in_force = || KeyFile::read(&key_path).and_then(|file| driver.has_keys(&file.keys()));
@@ -172,10 +159,8 @@ fn running(global: &Global) -> Result<Config> {
         .disks
         .into_iter()
         .filter(|running| !running.disk.autoclear());
-    let disks = kept.map(|running| (0, running.spec)).collect();
-    Ok(Config {
-        path: PathBuf::new(),
-        node,
-        disks,
-    })
+    let disks = kept
+        .map(|running| (Place::default(), running.spec))
+        .collect();
+    Ok(Config { node, disks })
 }

@@ -121,6 +121,16 @@ impl Driver {
         }
         Err(modules::policy_error(policy, outcome.err().as_deref()))
     }
+
+    /// Loads the policy's module anew, which makes the policy the default.
+    pub fn reload_policy(&self, policy: &PolicyName) -> Result<()> {
+        if self.node()?.policies().contains(policy) {
+            let remedy = "unload the module and load it again";
+            modules::unload(&modules::of_policy(policy))
+                .map_err(|complaint| Error::new(Kind::Software, complaint, remedy))?;
+        }
+        self.load_policy(policy)
+    }
 }
 
 fn is_loaded() -> bool {

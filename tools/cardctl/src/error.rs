@@ -57,8 +57,8 @@ impl Error {
     }
 
     /// Says where in a file the cause is.
-    pub fn at(self, path: &Path, line: usize) -> Self {
-        let cause = format!("{}:{line}: {}", path.display(), self.cause);
+    pub fn at(self, place: impl Display) -> Self {
+        let cause = format!("{place}: {}", self.cause);
         Self { cause, ..self }
     }
 

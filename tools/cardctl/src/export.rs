@@ -12,6 +12,7 @@ use crate::args::Global;
 use crate::backing::Backing;
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
+use crate::image::Format;
 use crate::notes::Note;
 use crate::spec::{Export, Local};
 use crate::values::{self, Allowed};
@@ -29,6 +30,14 @@ pub struct Args {
 
     /// A block device or a raw image file
     path: PathBuf,
+
+    /// raw exports an image's bytes as they are, even if it is a qcow2 file, an archive or the like
+    #[arg(long, value_name = "raw|auto", value_parser = values::raw_format)]
+    format: Option<bool>,
+
+    /// An image's sector size, from 512 to 4096 [default: that of its partition table, or 512]
+    #[arg(long, value_name = "BYTES", value_parser = values::sector_size)]
+    sector_size: Option<u64>,
 
     /// Let one node at a time write
     #[arg(long, group = "writable")]
@@ -68,6 +77,8 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
     let export = Export {
         name: args.name,
         path: args.path,
+        raw: args.format.unwrap_or(false),
+        sector_size: args.sector_size,
         access: match (args.read_write, args.shared_write) {
             (true, _) => Access::OneWriter,
             (_, true) => Access::SharedWrite,
@@ -97,8 +108,32 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
 
 impl Export {
     pub fn open(&self) -> Result<Backing> {
-        Backing::open(&self.path, self.access != Access::ReadOnly)
-            .map_err(|error| self.failed(error))
+        let writable = self.access != Access::ReadOnly;
+        let opened = match self.container() {
+            Some(format) if !writable || format.is_confirmed(&self.path) => {
+                Err(format.complaint(&self.path))
+            }
+            _ => Backing::open(&self.path, writable, self.sector_size),
+        };
+        opened.map_err(|error| self.failed(error))
+    }
+
+    fn container(&self) -> Option<&'static Format> {
+        Format::of_path(&self.path).filter(|_| !self.raw)
+    }
+
+    /// What to say about an image that looks like a container and is exported all the same.
+    pub fn container_warning(&self) -> Option<Error> {
+        let (format, path) = (self.container()?, &self.path);
+        let cause = format!(
+            "{} seems to be {}, and clients get its bytes as they are",
+            path.display(),
+            format.name
+        );
+        Some(Error {
+            cause,
+            ..format.complaint(path)
+        })
     }
 
     /// Exports the disk, and returns its index.
@@ -140,7 +175,13 @@ impl Export {
         note.keep(index);
 
         // Only now, so that a failure stays one line.
-        for warning in backing.warning().into_iter().chain(identity.warning) {
+        let container = self.container_warning().map(|warning| warning.to_string());
+        for warning in backing
+            .warnings()
+            .into_iter()
+            .chain(container)
+            .chain(identity.warning)
+        {
             output::note(format!("warning: {warning}"));
         }
         Ok(index)

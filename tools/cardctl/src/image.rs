@@ -5,6 +5,9 @@
 //! Such a loop device goes away at its last close: cardctl's if the export fails or cardctl is
 //! killed, and else the driver's.
 
+mod format;
+mod sectors;
+
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
@@ -22,6 +25,7 @@ use crate::mounts::{self, Mount};
 use crate::output::{self, shell_word};
 use crate::sysfs::{split, BlockDevice, DeviceNumber};
 use crate::values::SECTOR_BYTES;
+pub use format::{holds, Format};
 
 const LOOP_CONTROL: &str = "/dev/loop-control";
 /// How often other programs may take a free loop device from under us.
@@ -33,21 +37,33 @@ pub struct Image {
     path: PathBuf,
     file: File,
     bytes: u64,
+    sector_bytes: u64,
+    is_size_given: bool,
     writable: bool,
     loop_device: Option<File>,
 }
 
 impl Image {
-    pub fn open(path: &Path, writable: bool) -> Result<Self> {
-        let os = |error| Error::os(&error);
+    pub fn open(path: &Path, writable: bool, sector_size: Option<u64>) -> Result<Self> {
         let file = OpenOptions::new().read(true).write(writable).open(path);
-        let file = file.map_err(os)?;
-        let bytes = file.metadata().map_err(os)?.len();
-        check_size(path, bytes)?;
+        let file = file.map_err(|error| match Error::on_path(&error, path) {
+            denial if writable && denial.kind == Kind::Denied && File::open(path).is_ok() => {
+                Error {
+                    remedy: format!("export it read-only, or to write it, {}", denial.remedy),
+                    ..denial
+                }
+            }
+            other => other,
+        })?;
+        let bytes = file.metadata().map_err(|error| Error::os(&error))?.len();
+        let sector_bytes = sector_size.unwrap_or_else(|| sectors::detect(&file));
+        check_size(path, bytes, sector_bytes)?;
         Ok(Self {
             path: path.to_owned(),
             file,
             bytes,
+            sector_bytes,
+            is_size_given: sector_size.is_some(),
             writable,
             loop_device: None,
         })
@@ -57,8 +73,18 @@ impl Image {
         &self.file
     }
 
-    pub fn partial_sector(&self) -> Option<String> {
-        partial_sector(&self.path, self.bytes)
+    pub fn warnings(&self) -> Vec<String> {
+        let size = self.sector_bytes;
+        let may_change = self.writable && !self.is_size_given && size != SECTOR_BYTES;
+        let may_change = may_change.then(|| {
+            format!(
+                "{} gets {size}-byte sectors from a partition table that clients can overwrite; \
+                 keep that size with --sector-size {size} (`sector-size` in card.conf)",
+                self.path.display()
+            )
+        });
+        let partial = partial_sector(&self.path, self.bytes, size);
+        partial.into_iter().chain(may_change).collect()
     }
 
     /// Puts a loop device over the image, unless it has one.
@@ -119,13 +145,19 @@ impl Image {
             let path = format!("/dev/loop{}", ioctl::free_loop(&control)?);
             let mut options = OpenOptions::new();
             let device = options.read(true).write(self.writable).open(path)?;
-            match ioctl::bind_loop(&device, &self.file, SECTOR_BYTES as u32) {
+            match ioctl::bind_loop(&device, &self.file, self.sector_bytes as u32) {
                 Err(error) if error.kind() == ErrorKind::ResourceBusy => {}
                 result => return result.map(|()| device),
             }
         }
         Err(ErrorKind::ResourceBusy.into())
     }
+}
+
+/// Whether a config should name the sector size of the export of `path`.
+pub fn is_worth_naming(sector_bytes: u64, path: &Path) -> bool {
+    let is_usual = |file| sector_bytes == SECTOR_BYTES && sectors::detect(&file) == SECTOR_BYTES;
+    !format::open_regular(path).is_none_or(is_usual)
 }
 
 /// erofs mounts a file without a loop device.
@@ -159,10 +191,11 @@ pub fn resize(device: &BlockDevice, path: &Path) -> Result<()> {
     };
     // The size of a block device under a loop device is not in its metadata.
     let bytes = file.is_file().then_some(file.len());
-    bytes.map_or(Ok(()), |bytes| check_size(path, bytes))?;
+    let sector_bytes = device.sector_size().unwrap_or(SECTOR_BYTES);
+    bytes.map_or(Ok(()), |bytes| check_size(path, bytes, sector_bytes))?;
     let resized = device.open().and_then(|file| ioctl::resize_loop(&file));
     resized.map_err(|error| Error::os(&error))?;
-    if let Some(warning) = bytes.and_then(|bytes| partial_sector(path, bytes)) {
+    if let Some(warning) = bytes.and_then(|bytes| partial_sector(path, bytes, sector_bytes)) {
         output::note(format!("warning: {warning}"));
     }
     Ok(())
@@ -170,16 +203,21 @@ pub fn resize(device: &BlockDevice, path: &Path) -> Result<()> {
 
 fn loop_error(error: io::Error) -> Error {
     if error.kind() == ErrorKind::PermissionDenied {
-        return Error::os(&error);
+        return Error::on_path(&error, LOOP_CONTROL.as_ref()).during("set up a loop device");
     }
+    let remedy = match Errno::from_io_error(&error) {
+        Some(Errno::INVAL) => "its file system cannot back one; move the image to another".into(),
+        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => Error::os(&error).remedy,
+        _ => "check that `modprobe loop` and `losetup --find` work".into(),
+    };
     Error::new(
         Kind::Software,
         format!("no loop device can be set up ({})", strerror(&error)),
-        "check that `modprobe loop` and `losetup --find` work",
+        remedy,
     )
 }
 
-fn check_size(path: &Path, bytes: u64) -> Result<()> {
+fn check_size(path: &Path, bytes: u64, sector_bytes: u64) -> Result<()> {
     match bytes {
         0 => Err(Error::new(
             Kind::Usage,
@@ -189,17 +227,17 @@ fn check_size(path: &Path, bytes: u64) -> Result<()> {
                 shell_word(path)
             ),
         )),
-        1..SECTOR_BYTES => Err(Error::new(
+        _ if bytes < sector_bytes => Err(Error::new(
             Kind::Usage,
-            format!("the image holds only {bytes} of a sector's {SECTOR_BYTES} bytes"),
-            pad(path),
+            format!("the image holds only {bytes} of a sector's {sector_bytes} bytes"),
+            pad(path, sector_bytes),
         )),
         _ => Ok(()),
     }
 }
 
-fn partial_sector(path: &Path, bytes: u64) -> Option<String> {
-    let rest = match bytes % SECTOR_BYTES {
+fn partial_sector(path: &Path, bytes: u64, sector_bytes: u64) -> Option<String> {
+    let rest = match bytes % sector_bytes {
         0 => return None,
         1 => "1 byte".to_owned(),
         rest => format!("{rest} bytes"),
@@ -207,13 +245,13 @@ fn partial_sector(path: &Path, bytes: u64) -> Option<String> {
     Some(format!(
         "{} ends in a partial sector of {rest}, which is not exported; {}, then run `cardctl resize`",
         path.display(),
-        pad(path)
+        pad(path, sector_bytes)
     ))
 }
 
-fn pad(path: &Path) -> String {
+fn pad(path: &Path, sector_bytes: u64) -> String {
     let path = shell_word(path);
-    format!("pad it with `truncate -s %{SECTOR_BYTES} {path}`")
+    format!("pad it with `truncate -s %{sector_bytes} {path}`")
 }
 
 #[cfg(test)]
@@ -236,7 +274,7 @@ mod tests {
 
     #[test]
     fn a_partial_sector_is_named() {
-        let warning = |bytes| partial_sector("my disk".as_ref(), bytes);
+        let warning = |bytes| partial_sector("my disk".as_ref(), bytes, 512);
         assert_eq!(warning(4608), None);
         assert!(warning(513).unwrap().contains("of 1 byte,"));
         assert!(warning(241_059).unwrap().contains("of 419 bytes,"));

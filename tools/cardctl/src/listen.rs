@@ -2,13 +2,16 @@
 
 //! `cardctl listen`.
 
+mod address;
+
 use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 
 use crate::driver::Driver;
-use crate::error::Result;
+use crate::error::{Error, Kind, Result};
 use crate::values::{self, ANY_ADDRESS};
 use crate::{explain, output, remote};
+pub use address::Listen;
 
 /// Show or set the address and port on which this node listens
 ///
@@ -18,11 +21,13 @@ use crate::{explain, output, remote};
 #[command(after_help = "Examples:
   cardctl listen
   cardctl listen 192.0.2.1 --port 7441
+  cardctl listen eth0
   cardctl listen any")]
 pub struct Args {
-    /// One of this node's addresses, or any
-    #[arg(value_name = "ADDRESS|any", value_parser = values::listen_address)]
-    address: Option<IpAddr>,
+    /// One of this node's addresses, or any. An interface, a network or a host's name stands for
+    /// this node's address there
+    #[arg(value_name = "ADDRESS|any")]
+    address: Option<Listen>,
 
     /// The TCP port
     #[arg(long, value_parser = values::port)]
@@ -36,10 +41,32 @@ pub fn run(args: &Args) -> Result<()> {
         return output::print(describe(now));
     }
     let wanted = SocketAddr::new(
-        args.address.unwrap_or(now.ip()),
+        args.address
+            .as_ref()
+            .map_or(Ok(now.ip()), |address| address.resolve(now.ip()))?,
         args.port.unwrap_or(now.port()),
     );
-    check(wanted).and_then(|()| set(&driver, wanted))
+    check(wanted).and_then(|()| set(&driver, wanted))?;
+    warn_of_loopback(wanted);
+    Ok(())
+}
+
+pub fn loopback_warning(address: IpAddr) -> Option<Error> {
+    address.is_loopback().then(|| {
+        Error::new(
+            Kind::Config,
+            format!(
+                "listen gives only the loopback address {address}, which no other node can reach"
+            ),
+            "name an interface or a network, or correct the host's name in /etc/hosts",
+        )
+    })
+}
+
+pub fn warn_of_loopback(listener: SocketAddr) {
+    if let Some(warning) = loopback_warning(listener.ip()) {
+        output::note(format!("warning: {warning}"));
+    }
 }
 
 pub fn describe(listener: SocketAddr) -> String {

@@ -8,6 +8,12 @@ use std::process::Command;
 use card_uapi::PolicyName;
 
 use crate::error::{strerror, Error, Kind};
+use crate::spelling::{nearest, offer};
+
+/// The policies that come with CARD.
+pub const POLICIES: [&str; 10] = [
+    "adaptive", "ccm", "central", "direct", "greedy", "hdc", "hscc", "nchance", "rdac", "tiered",
+];
 
 /// A failure is the end of modprobe's complaint.
 type Outcome = Result<(), String>;
@@ -27,6 +33,17 @@ pub fn find(module: &str) -> Outcome {
 
 pub fn of_policy(policy: &PolicyName) -> String {
     format!("card_{policy}")
+}
+
+/// The policy that a name which is none probably stands for.
+pub fn policy_meant(typed: &str) -> Option<&'static str> {
+    let lower = typed.to_lowercase();
+    let meant = match lower.trim_start_matches("card_").trim_end_matches(".ko") {
+        "off" | "no" | "false" | "disabled" => Some("none"),
+        "auto" => Some("default"),
+        bare => nearest(bare, POLICIES.into_iter().chain(["none", "default"])),
+    };
+    meant.filter(|&meant| meant != typed)
 }
 
 pub fn driver_error(complaint: &str) -> Error {
@@ -58,7 +75,10 @@ pub fn policy_error(policy: &PolicyName, complaint: Option<&str>) -> Error {
         ),
         Some(text) if text.contains("not found") => (
             format!("there is no policy {policy}"),
-            format!("check the spelling, or install {module}.ko"),
+            format!(
+                "check the spelling, or install {module}.ko{}",
+                offer(policy_meant(policy.as_str()))
+            ),
         ),
         Some(text) if text.contains("could not insert") => (
             format!("the kernel refused {module}.ko ({text})"),
@@ -67,7 +87,10 @@ pub fn policy_error(policy: &PolicyName, complaint: Option<&str>) -> Error {
         ),
         Some(text) => (
             format!("the policy {policy} is not loaded ({text})"),
-            format!("load {module}.ko as root"),
+            format!(
+                "load {module}.ko as root{}",
+                offer(policy_meant(policy.as_str()))
+            ),
         ),
         None => (
             format!("the module {module} provides no policy {policy}"),
@@ -110,6 +133,23 @@ mod tests {
             let error = policy_error(&PolicyName::new(typed).unwrap(), Some("not found"));
             assert_eq!(error.remedy, "write it as hscc");
         }
+    }
+
+    #[test]
+    fn the_lists_of_policies_are_the_folders() {
+        let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../policies");
+        let (mut all, mut grouped) = (Vec::new(), Vec::new());
+        for entry in folder.read_dir().unwrap() {
+            let name = entry.unwrap().file_name().into_string().unwrap();
+            let source = std::fs::read_to_string(folder.join(format!("{name}/card_{name}.rs")));
+            let Ok(source) = source else { continue };
+            grouped.extend(source.contains(" group: u16").then(|| name.clone()));
+            all.push(name);
+        }
+        all.sort();
+        grouped.sort();
+        assert_eq!(all, POLICIES);
+        assert_eq!(grouped, crate::group::POLICIES);
     }
 
     #[test]

@@ -4,28 +4,33 @@
 //!
 //! The disk is attached to clear itself: it lasts while this process runs or the device is open.
 
+pub mod fstab;
+mod kernel_log;
 mod options;
 
 use std::env;
-use std::fs;
+use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use card_uapi::bindings::CARD_DISK_WRITABLE;
-use card_uapi::{Access, Cause, Disk, Keys};
+use card_uapi::{Access, Cause, Disk, Keys, PolicyName};
 use clap::Parser;
 
+use crate::apply::{self, State};
 use crate::args::{self, Global};
 use crate::config::{self, NodeSettings};
 use crate::driver::Driver;
 use crate::error::{strerror, Error, Kind, Result};
+use crate::image::{self, Format};
 use crate::key::KeyFile;
 use crate::mounts::{self, Mount};
 use crate::spec::Attachment;
 use crate::sysfs::{BlockDevice, CardDevice};
 use crate::values::{self, Source};
 use crate::wait::Wait;
-use crate::{explain, listen, output};
+use crate::{explain, group, listen, modules, notes, output};
+use kernel_log::KernelLog;
 
 pub use options::{Options, OPTIONS};
 
@@ -105,7 +110,13 @@ struct Request<'a> {
 
 /// Returns the exit status.
 fn run(args: &Args) -> Result<u8> {
-    let options = Options::parse(&args.options.join(","))?;
+    let options = Options::parse(&args.options.join(","), args.sloppy)?;
+    if args.fake {
+        check_policy(&options)?;
+    }
+    for slip in &options.slips {
+        output::note(format!("warning: {slip}"));
+    }
     if args.fake {
         return Ok(0);
     }
@@ -136,6 +147,19 @@ fn run(args: &Args) -> Result<u8> {
     })
 }
 
+/// Refuses a policy that neither comes with CARD nor is installed.
+fn check_policy(options: &Options) -> Result<()> {
+    let is_foreign = |policy: &&PolicyName| !modules::POLICIES.contains(&policy.as_str());
+    let Some(policy) = options.policy.as_ref().filter(is_foreign) else {
+        return Ok(());
+    };
+    let state = State::read(Driver::if_loaded()?.as_ref())?;
+    apply::check_policy(Some(policy), &state).map_err(|error| Error {
+        kind: Kind::Usage,
+        ..error
+    })
+}
+
 /// Whether a mount unit runs the mount(8) that runs us. The unit's timeout then ends the wait.
 fn is_under_systemd() -> bool {
     let unit = env::var("SYSTEMD_EXEC_PID")
@@ -148,10 +172,19 @@ fn is_under_systemd() -> bool {
 
 /// At boot this may come before `cardctl apply`, and the node's first disk starts its listener.
 fn prepare(driver: &Driver, node: &NodeSettings) -> Result<()> {
-    if node.listen.is_some() || node.port.is_some() {
-        match listen::set(driver, node.listener(driver.node()?.listener().port())) {
+    if (node.listen.is_some() || node.port.is_some()) && driver.disks()?.is_empty() {
+        let now = driver.node()?.listener();
+        let wanted = node.listener(now)?;
+        match listen::set(driver, wanted) {
             Err(error) if matches!(error.refusal, Some(Cause::HasDisks(_))) => {}
+            Ok(()) if wanted != now => listen::warn_of_loopback(wanted),
             outcome => outcome?,
+        }
+    }
+    if node.group.is_some() {
+        let _lock = notes::lock("node");
+        if node.group != group::current() {
+            group::set(driver, node.group)?;
         }
     }
     node.policy
@@ -165,7 +198,7 @@ impl Request<'_> {
             source: self.args.source.clone(),
             write: !self.options.read_only,
             port: self.options.port,
-            policy: None,
+            policy: self.options.policy.clone(),
             local: self.options.local,
         };
         let _lock = attachment.lock();
@@ -200,10 +233,28 @@ impl Request<'_> {
             return Err(Error::new(Kind::NotFound, cause, advice(&partitions)));
         }
         let writes = !self.options.read_only && disk.has(CARD_DISK_WRITABLE);
-        let status = self.real_mount(device, if writes { "rw" } else { "ro" })?;
+        let open = || File::open(format!("/dev/{device}")).ok();
+        let is_xfs = || open().is_some_and(|file| image::holds(&file, 0, b"XFSB"));
+        let mode = match disk.access() {
+            _ if writes => "rw",
+            // XFS refuses a second mount of one UUID, lest two mounts write one disk.
+            // Nobody can write this one.
+            Access::ReadOnly if is_xfs() => "ro,nouuid",
+            _ => "ro",
+        };
+        let log = KernelLog::open();
+        let status = self.real_mount(device, mode)?;
         if status != 0 {
+            let messages = log.map_or(Vec::new(), |log| log.about(device));
             if device.partition.is_none() && !partitions.is_empty() {
                 output::note(format!("{source} has partitions; {}", advice(&partitions)));
+            } else if let Some(error) = kernel_log::explain(&messages, disk.access()) {
+                output::note(error.during(format!("mount {source}")));
+            } else if let Some(format) = open().and_then(|file| Format::of(&file)) {
+                let name = format.name;
+                output::note(format!(
+                    "{source} is {name}; convert it to a raw image on the disk node"
+                ));
             }
             return Ok(status);
         }
@@ -218,9 +269,11 @@ impl Request<'_> {
                 "warning: {source} is {how} read-only, so it is mounted read-only"
             ));
         }
-        if !is_new && self.options.local.contradicts(disk) {
+        let policy = &self.options.policy;
+        let other_policy = policy.is_some() && *policy != disk.policy();
+        if !is_new && (other_policy || self.options.local.contradicts(disk)) {
             output::note(format!(
-                "warning: this node had {source} already, and keeps its cache and io-timeout"
+                "warning: this node had {source} already, and keeps its policy, cache and io-timeout"
             ));
         }
         let is_local = |mount: Mount| !CLUSTER_FILE_SYSTEMS.contains(&&*mount.file_system);
@@ -258,6 +311,9 @@ impl Request<'_> {
         let status = self.real_mount(device, mode)?;
         if status == 0 && !disk.is_export() {
             self.options.local.change(&driver, &disk)?;
+            if let Some(policy) = &self.options.policy {
+                driver.set_policy(&disk, Some(policy))?;
+            }
         }
         Ok(status)
     }

@@ -49,7 +49,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
 }
 
 /// The kernel writes white space and backslashes as `\` and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     loop {
         let (byte, rest) = match field {

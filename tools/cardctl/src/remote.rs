@@ -45,8 +45,9 @@ pub fn is_own(address: IpAddr) -> bool {
 /// Where this node listens, or would. It dials from that address, and by default to that port.
 pub fn listener(node: &NodeSettings) -> SocketAddr {
     let running = Driver::open().and_then(|driver| driver.node());
+    let fresh = SocketAddr::new(ANY_ADDRESS, node.port.unwrap_or(CARD_DEFAULT_PORT as u16));
     running.map_or_else(
-        |_| node.listener(CARD_DEFAULT_PORT as u16),
+        |_| node.listener(fresh).unwrap_or(fresh),
         |node| node.listener(),
     )
 }

@@ -11,7 +11,7 @@ use crate::error::{Error, Kind, Result};
 use crate::image;
 use crate::sysfs::BlockDevice;
 use crate::target::{act, Role};
-use crate::values::{self, Target};
+use crate::values::{self, Target, SECTOR_BYTES};
 
 /// How long to wait for the driver, which looks at the backing device ten times a second.
 const RESIZE_WAIT: Duration = Duration::from_secs(5);
@@ -40,10 +40,23 @@ pub fn run(args: &Args) -> Result<()> {
 fn await_size(disk: &Disk, backing: &BlockDevice) -> Result<()> {
     let own = BlockDevice::card(disk.raw.index);
     let deadline = Instant::now() + RESIZE_WAIT;
-    while own.attribute("size") != backing.attribute("size") {
+    // The driver leaves out a partial last sector. sysfs counts in units of 512 bytes.
+    let units = backing.sector_size().unwrap_or(SECTOR_BYTES) / SECTOR_BYTES;
+    let sectors = |device: &BlockDevice| {
+        device
+            .attribute("size")?
+            .parse::<u64>()
+            .ok()?
+            .checked_div(units)
+    };
+    while sectors(&own) != sectors(backing) {
         if Instant::now() > deadline {
             let cause = "the driver has not taken the new size";
-            return Err(Error::new(Kind::Other, cause, "see dmesg for more"));
+            return Err(Error::new(
+                Kind::Other,
+                cause,
+                "see the export's state in `cardctl status`",
+            ));
         }
         thread::sleep(RESIZE_WAIT / 100);
     }

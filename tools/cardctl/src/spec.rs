@@ -13,7 +13,9 @@ use crate::backing;
 use crate::driver::{server_of, Driver};
 use crate::error::Result;
 use crate::explain::refusal;
+use crate::image::{self, Format};
 use crate::notes::Note;
+use crate::sysfs::BlockDevice;
 use crate::values::{self, Source, BLOCK_BYTES};
 
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(4);
@@ -30,6 +32,9 @@ pub enum Spec {
 pub struct Export {
     pub name: ExportName,
     pub path: PathBuf,
+    /// Whether to export an image file even if it is a container, such as qcow2.
+    pub raw: bool,
+    pub sector_size: Option<u64>,
     pub access: Access,
     pub write_back: bool,
     pub policy: Option<PolicyName>,
@@ -51,7 +56,7 @@ pub struct Attachment {
 // The settings that each node chooses for itself. A doc comment would end up in the help.
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::Args)]
 pub struct Local {
-    /// The most memory for cached blocks, such as 64M or 2G [default: a quarter of RAM]
+    /// The most memory for cached blocks, such as 64M, 2G or 10% [default: a quarter of RAM]
     #[arg(long, value_name = "SIZE", value_parser = values::cache_size)]
     #[arg(allow_hyphen_values = true)]
     pub cache: Option<u64>,
@@ -74,9 +79,7 @@ impl Local {
 
     /// The cache's limit as the driver reckons it.
     pub fn cache_blocks(&self) -> u64 {
-        let info = rustix::system::sysinfo();
-        let memory = u128::from(info.totalram) * u128::from(info.mem_unit);
-        let memory = (memory / u128::from(BLOCK_BYTES)) as u64;
+        let memory = values::memory_blocks();
         self.cache
             .map_or(memory / 4, |bytes| memory.min(bytes / BLOCK_BYTES))
     }
@@ -129,9 +132,13 @@ impl Spec {
         }
         let typed = note.path.filter(|path| backing::is_behind(path, disk));
         let lease = Duration::from_millis(disk.raw.lease_ms.into());
+        let path = typed.or_else(|| backing::path_of(disk)).unwrap_or_default();
+        let sector_size = BlockDevice::card(disk.raw.index).sector_size();
         Self::Export(Export {
             name,
-            path: typed.or_else(|| backing::path_of(disk)).unwrap_or_default(),
+            raw: Format::of_path(&path).is_some(),
+            sector_size: sector_size.filter(|&size| image::is_worth_naming(size, &path)),
+            path,
             access: disk.access(),
             write_back: note.write_back || disk.has(CARD_DISK_WRITE_BACK),
             policy: disk.named_policy(),

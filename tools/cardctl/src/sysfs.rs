@@ -105,6 +105,11 @@ impl BlockDevice {
         (!value.is_empty()).then_some(value)
     }
 
+    pub fn sector_size(&self) -> Option<u64> {
+        let disk = self.partition_of().map_or(self.clone(), |(disk, _)| disk);
+        disk.attribute("queue/logical_block_size")?.parse().ok()
+    }
+
     /// For a partition, its disk and its first sector.
     pub fn partition_of(&self) -> Option<(Self, String)> {
         let start = self.attribute("start")?;

@@ -11,8 +11,10 @@ use std::time::Duration;
 use card_uapi::{Access, ExportName, IoTimeout, Name, PolicyName, Prefix, MAX_PREFIXES};
 
 use crate::error::{self, Error, Kind};
+use crate::spelling::{nearest, offer};
 
 pub const SECTOR_BYTES: u64 = 512;
+pub const SECTOR_SIZES: [u64; 4] = [SECTOR_BYTES, 1024, 2048, BLOCK_BYTES];
 pub const BLOCK_BYTES: u64 = 4096;
 pub const ANY_ADDRESS: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 const MAX_CACHE_BYTES: u64 = 1 << 40;
@@ -37,12 +39,50 @@ pub fn size(text: &str) -> Result<u64, parse_size::Error> {
     parse_size::Config::new().with_binary().parse_size(text)
 }
 
+/// A percentage is a share of this node's RAM.
 pub fn cache_size(text: &str) -> Parsed<u64> {
+    if let Some(number) = text.trim().strip_suffix('%') {
+        let percent = number
+            .trim()
+            .parse()
+            .ok()
+            .filter(|percent| (0.0..=100.0).contains(percent));
+        let percent: f64 = percent.ok_or("write a share of RAM from 0% to 100%")?;
+        let blocks = (memory_blocks() as f64 * percent / 100.0) as u64;
+        return Ok(MAX_CACHE_BYTES.min(blocks * BLOCK_BYTES));
+    }
     match size(text.trim()) {
         Ok(1..BLOCK_BYTES) => Err("that is less than one 4K block; add a unit, as in 64M".into()),
         Ok(bytes @ ..=MAX_CACHE_BYTES) => Ok(bytes),
         Ok(_) | Err(parse_size::Error::PosOverflow) => Err("a cache holds at most 1T".into()),
-        Err(_) => Err("write a size like 64M or 1.5G, or 0 for no cache".into()),
+        Err(_) => Err("write a size like 64M, 1.5G or 25%, or 0 for no cache".into()),
+    }
+}
+
+/// This node's RAM.
+pub fn memory_blocks() -> u64 {
+    let info = rustix::system::sysinfo();
+    let memory = u128::from(info.totalram) * u128::from(info.mem_unit);
+    (memory / u128::from(BLOCK_BYTES)) as u64
+}
+
+pub fn sector_size(text: &str) -> Parsed<u64> {
+    let bytes = size(text.trim())
+        .ok()
+        .filter(|bytes| SECTOR_SIZES.contains(bytes));
+    bytes.ok_or_else(|| "write 512, 1024, 2048 or 4096".into())
+}
+
+/// Whether an image is to be exported as it is, whatever it holds.
+pub fn raw_format(text: &str) -> Parsed<bool> {
+    match &*text.to_lowercase() {
+        "raw" => Ok(true),
+        "auto" => Ok(false),
+        _ => Err(
+            "CARD serves only raw images: convert it with `qemu-img convert -O raw`, \
+                  or write raw to export its bytes as they are"
+                .into(),
+        ),
     }
 }
 
@@ -57,21 +97,13 @@ pub fn port(text: &str) -> Parsed<u16> {
 }
 
 pub fn absolute_path(text: &str) -> Parsed<PathBuf> {
-    let path = text.starts_with('/').then(|| text.into());
-    path.ok_or_else(|| "write a path that starts with /".into())
-}
-
-/// An address of this node, or `any`, which is the unspecified one.
-pub fn listen_address(text: &str) -> Parsed<IpAddr> {
-    if text.eq_ignore_ascii_case("any") {
-        return Ok(ANY_ADDRESS);
+    match text.split_once('=') {
+        _ if text.starts_with('/') => Ok(text.into()),
+        Some((tag @ ("UUID" | "LABEL" | "PARTUUID" | "PARTLABEL"), value)) => {
+            Err(format!("write /dev/disk/by-{}/{value}", tag.to_lowercase()))
+        }
+        _ => Err("write a path that starts with /".into()),
     }
-    let bare = text
-        .strip_prefix('[')
-        .and_then(|rest| rest.strip_suffix(']'));
-    let address = bare.unwrap_or(text).parse::<IpAddr>();
-    let address = address.map_err(|_| "write an IP address without a port, or any")?;
-    Ok(address.to_canonical())
 }
 
 pub fn interval(text: &str) -> Parsed<Duration> {
@@ -166,6 +198,27 @@ pub fn access_word(access: Access) -> &'static str {
         Access::OneWriter => "read-write",
         Access::SharedWrite => "shared-write",
     }
+}
+
+/// One of `modes`, by its word.
+pub fn access(text: &str, modes: &[Access]) -> Parsed<Access> {
+    let words = Vec::from_iter(modes.iter().map(|&mode| access_word(mode)));
+    let found = words
+        .iter()
+        .position(|word| word.eq_ignore_ascii_case(text));
+    found.map(|nth| modes[nth]).ok_or_else(|| {
+        let meant = match &*text.to_lowercase() {
+            "ro" | "r" | "read" => Some("read-only"),
+            "rw" | "w" | "write" | "writable" => Some("read-write"),
+            _ => nearest(text, words.clone()),
+        };
+        format!("write {}{}", words.join(" or "), offer(meant))
+    })
+}
+
+/// The access of an attachment.
+pub fn asks_to_write(text: &str) -> Parsed<bool> {
+    Ok(access(text, &[Access::ReadOnly, Access::OneWriter])? == Access::OneWriter)
 }
 
 /// An export of some node.
@@ -285,13 +338,15 @@ mod tests {
         assert_eq!(cache_size("1.5G"), Ok(3 << 29));
         assert_eq!(cache_size("1T"), Ok(1 << 40));
         assert_eq!(cache_size("0"), Ok(0));
+        assert_eq!(cache_size("12.5 %"), Ok(memory_blocks() / 8 * BLOCK_BYTES));
         for (text, remedy) in [
             ("", "like 64M"),
             ("M", "like 64M"),
             ("-1G", "like 64M"),
             ("1,5G", "like 64M"),
             ("64X", "like 64M"),
-            ("50%", "like 64M"),
+            ("101%", "0% to 100%"),
+            ("nan%", "0% to 100%"),
             ("64", "add a unit"),
             ("1025G", "at most 1T"),
             ("16E", "at most 1T"),

@@ -2,6 +2,8 @@
 
 //! Runs the binary. No case needs the driver, or would load it.
 
+mod mistakes;
+
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{symlink, MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
@@ -82,7 +84,7 @@ fn a_bad_command_line_gets_one_line() {
         ("set data --allow any --allow 192.0.2.7", "any alone"),
         ("attach --wait node0:data", "or forever"),
         ("list node0:data", "alone"),
-        ("listen node0", "an IP address"),
+        ("listen node0:7440", "an IP address"),
         ("top --interval 0", "at least 100ms"),
         ("top --count 0", "--count"),
         ("warm data --length all", "like 4096"),
@@ -200,16 +202,20 @@ fn a_config_is_checked_against_what_is_here() {
         export("a", &image) + &export("b", &alias),
     )
     .unwrap();
-    let check = "config check conf --key-file key";
+    let check = "config check conf --key-file key --fstab /dev/null";
     assert_eq!(scratch.succeeds("config check conf --syntax-only"), "");
-    scratch.fails(check, 5, "conf:1: cannot export");
     fs::write(&image, [0; 512]).unwrap();
+    scratch.fails(check, 5, "conf:3: cannot export");
     symlink(&image, &alias).unwrap();
     scratch.fails(check, 8, "exported on line 1 too");
     fs::remove_file(&alias).unwrap();
     fs::copy(&image, &alias).unwrap();
     assert_eq!(scratch.succeeds(check), "");
-    scratch.fails("config check conf --key-file none", 4, "cardctl keygen");
+    scratch.fails(
+        "config check conf --key-file none --fstab /dev/null",
+        4,
+        "cardctl keygen",
+    );
 }
 
 #[test]

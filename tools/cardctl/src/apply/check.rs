@@ -11,43 +11,94 @@ use std::time::Duration;
 use card_uapi::bindings::CARD_MAX_DISKS;
 use card_uapi::{Cause, Disk, Keys, PolicyName};
 
-use super::plan::{Plan, State, Step};
+use super::plan::{Plan, Running, State, Step};
 use crate::args::Global;
-use crate::config::Config;
+use crate::config::findings::{mistake, Findings, Place};
+use crate::config::{self, Config};
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::key::KeyFile;
-use crate::spec::Spec;
-use crate::{backing, explain, listen, modules};
+use crate::spec::{Export, Spec};
+use crate::values::{memory_blocks, BLOCK_BYTES};
+use crate::{backing, explain, listen, modules, output};
 
 /// How long udev's probe may keep a device open.
 const PROBE: Duration = Duration::from_millis(500);
 
 /// Checks that what the file names is here. Returns the keys, if the file has disks.
 pub fn check_file(config: &Config, global: &Global, state: &State) -> Result<Option<Keys>> {
-    listen::check(config.node.listener(state.listener.port()))?;
-    check_policy(config.node.policy.as_ref(), state)?;
-    let mut seen = Vec::new();
-    for (line, spec) in &config.disks {
-        let at = |error: Error| error.at(&config.path, *line);
-        check_policy(spec.policy(), state).map_err(at)?;
+    let mut findings = Findings::default();
+    let keys = check_all(config, global, state, &mut findings);
+    findings.first_error().map(|()| keys)
+}
+
+/// Like [`check_file`], but notes every error and warning.
+pub fn check_all(
+    config: &Config,
+    global: &Global,
+    state: &State,
+    findings: &mut Findings,
+) -> Option<Keys> {
+    let listener = config.node.listener(state.listener);
+    findings.unless_failed(None, listener.and_then(listen::check));
+    findings.unless_failed(None, check_policy(config.node.policy.as_ref(), state));
+    let mut seen = Vec::<(&Place, _)>::new();
+    for (place, spec) in &config.disks {
+        findings.unless_failed(place, check_policy(spec.policy(), state));
+        if spec.local().cache > Some(memory_blocks() * BLOCK_BYTES) {
+            let cause = format!(
+                "the cache is larger than this node's RAM, {}",
+                output::blocks(memory_blocks())
+            );
+            findings.warn(
+                place,
+                mistake(cause, "check the unit, or write a share like 25%"),
+            );
+        }
         let Spec::Export(export) = spec else { continue };
+        // An export that is running is not refused for what it holds.
+        let is_running = |running: &Running| backing::is_behind(&export.path, &running.disk);
+        let raw = export.raw || state.disks.iter().any(is_running);
         // At boot a disk may be late.
         let late = |error: Error| {
             let absent = error.kind == Kind::NotFound;
             error.passing(absent)
         };
-        export.open().map_err(late).map_err(at)?;
+        let opened = Export {
+            raw,
+            ..export.clone()
+        }
+        .open()
+        .map_err(late);
+        if findings.unless_failed(place, opened).is_none() {
+            continue;
+        }
+        if let Some(warning) = export.container_warning() {
+            findings.warn(place, warning);
+        }
         let this = object(&export.path);
         if let Some((first, _)) = seen.iter().find(|(_, other)| *other == this) {
-            let cause = format!("{} is exported on line {first} too", export.path.display());
-            return Err(at(Error::new(Kind::Config, cause, "export a disk once")));
+            findings.error(place, config::exported_twice(&export.path, first, place));
         }
-        seen.push((*line, this));
+        seen.push((place, this));
     }
     let key_file =
         (!config.disks.is_empty()).then(|| KeyFile::read(&global.key_path_under(&config.node)));
-    Ok(key_file.transpose()?.map(|file| file.keys()))
+    findings
+        .unless_failed(None, key_file?)
+        .map(|file| file.keys())
+}
+
+/// Turns the refusal of a container into a warning, for a run at boot. Earlier releases exported
+/// such files, and one of them must not cost an upgraded node all its disks.
+pub fn tolerate_containers(config: &mut Config) {
+    for (place, spec) in &mut config.disks {
+        let Spec::Export(export) = spec else { continue };
+        if let Some(warning) = export.container_warning() {
+            output::note(format!("warning: {}", warning.at(place)));
+        }
+        export.raw = true;
+    }
 }
 
 /// What is the same for all paths of one file or device.
@@ -60,7 +111,7 @@ fn object(path: &Path) -> Option<(u64, Option<u64>)> {
     })
 }
 
-fn check_policy(policy: Option<&PolicyName>, state: &State) -> Result<()> {
+pub fn check_policy(policy: Option<&PolicyName>, state: &State) -> Result<()> {
     match policy {
         Some(policy) if policy.as_str() != "none" && !state.policies.contains(policy) => {
             let found = modules::find(&modules::of_policy(policy));
@@ -106,7 +157,7 @@ pub fn check_plan(plan: &Plan, config: &Config, state: &State) -> Result<()> {
                         .open()?
                         .check_free()
                         .map_err(|error| export.failed(error));
-                    free.map_err(|error| error.at(&config.path, line_of(&export.path, config)))?;
+                    free.map_err(|error| error.at(place_of(&export.path, config)))?;
                 }
             }
             _ => {}
@@ -115,15 +166,20 @@ pub fn check_plan(plan: &Plan, config: &Config, state: &State) -> Result<()> {
     if state.disks.len() - removed.len() + added > CARD_MAX_DISKS as usize {
         return Err(explain::cause(Cause::TooManyDisks, None));
     }
+    for step in &plan.steps {
+        if let Step::Listen { to, .. } = step {
+            listen::warn_of_loopback(*to);
+        }
+    }
     Ok(())
 }
 
-fn line_of(path: &Path, config: &Config) -> usize {
+fn place_of(path: &Path, config: &Config) -> Place {
     let found = config
         .disks
         .iter()
         .find(|(_, spec)| spec.path() == Some(path));
-    found.map_or(0, |&(line, _)| line)
+    found.map(|(place, _)| place.clone()).unwrap_or_default()
 }
 
 fn check_unused(disk: &Disk) -> Result<()> {

@@ -14,14 +14,16 @@ use crate::driver::{server_of, Driver};
 use crate::error::Result;
 use crate::notes::Note;
 use crate::spec::{Attachment, Export, Spec, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE};
+use crate::sysfs::BlockDevice;
 use crate::values::ANY_ADDRESS;
-use crate::{backing, identity, listen, remote};
+use crate::{backing, group, identity, listen, remote};
 
 /// The running node.
 pub struct State {
     pub listener: SocketAddr,
     /// Oldest first. The last is the default.
     pub policies: Vec<PolicyName>,
+    pub group: Option<u16>,
     pub disks: Vec<Running>,
 }
 
@@ -40,6 +42,7 @@ impl State {
             return Ok(Self {
                 listener,
                 policies: Vec::new(),
+                group: group::current(),
                 disks: Vec::new(),
             });
         };
@@ -53,6 +56,7 @@ impl State {
         Ok(Self {
             listener,
             policies: node.policies(),
+            group: group::current(),
             disks,
         })
     }
@@ -63,6 +67,7 @@ pub enum Step {
     LoadKeys,
     Remove(Box<Running>),
     Listen { from: SocketAddr, to: SocketAddr },
+    Group { from: Option<u16>, to: Option<u16> },
     Change(Box<Running>, Spec),
     Export(Export),
 }
@@ -75,8 +80,8 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(config: &Config, state: &State, same_keys: bool) -> Self {
-        let (from, to) = (state.listener, config.node.listener(state.listener.port()));
+    pub fn new(config: &Config, state: &State, same_keys: bool) -> Result<Self> {
+        let (from, to) = (state.listener, config.node.listener(state.listener)?);
         let mut left: Vec<_> = state.disks.iter().collect();
         let (mut removals, mut changes) = (Vec::new(), Vec::new());
         let (mut exports, mut attachments) = (Vec::new(), Vec::new());
@@ -109,17 +114,19 @@ impl Plan {
                 .map(|running| Step::Remove(running.clone().into())),
         );
         steps.extend((from != to).then_some(Step::Listen { from, to }));
+        let (from, to) = (state.group, config.node.group);
+        steps.extend((from != to).then_some(Step::Group { from, to }));
         steps.extend(changes.into_iter().chain(exports));
         let default_policy = config
             .node
             .policy
             .clone()
             .filter(|policy| state.policies.last() != Some(policy));
-        Self {
+        Ok(Self {
             steps,
             default_policy,
             attachments,
-        }
+        })
     }
 
     /// One line for each thing to do.
@@ -173,7 +180,11 @@ impl Running {
                     Some(text) => identity::given(text).bytes == self.disk.raw.identity,
                     None => now.id.is_none(),
                 };
+                let sector_size = BlockDevice::card(self.disk.raw.index).sector_size();
                 same_identity
+                    && wanted
+                        .sector_size
+                        .is_none_or(|size| Some(size) == sector_size)
                     && (now.access, now.write_back, lease(now))
                         == (wanted.access, wanted.write_back, lease(wanted))
                     && backing::is_behind(&wanted.path, &self.disk)
@@ -248,6 +259,10 @@ impl Step {
             Self::Listen { to, .. } => {
                 Entry::new("listen", format!("listen on {}", listen::describe(*to)))
             }
+            Self::Group { to, .. } => match to {
+                Some(group) => Entry::new("group", format!("join group {group}")),
+                None => Entry::new("group", "leave the group".into()),
+            },
             Self::Change(running, wanted) => {
                 let words: Vec<_> = running
                     .differences(wanted)

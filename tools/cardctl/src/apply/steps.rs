@@ -12,7 +12,7 @@ use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::explain::refusal;
 use crate::spec::{Attachment, Spec, DEFAULT_IO_TIMEOUT};
-use crate::{listen, modules};
+use crate::{group, listen};
 
 struct Node<'a> {
     driver: &'a Driver,
@@ -39,7 +39,8 @@ pub fn take_all(
             Ok(index) => entries.push(step.entry().on(index)),
             Err(error) => {
                 // A change is several calls, and may have failed after the first.
-                let begun = done + usize::from(matches!(step, Step::Change(..)));
+                let begun =
+                    done + usize::from(matches!(step, Step::Change(..) | Step::Group { .. }));
                 let standing = node.undo_all(&steps[..begun]);
                 let cause = format!("{} ({standing})", error.cause);
                 return Err(Error { cause, ..error });
@@ -58,6 +59,7 @@ impl Node<'_> {
             Step::LoadKeys => self.keys.map_or(Ok(()), |keys| driver.set_keys(keys)),
             Step::Remove(running) => driver.remove(&running.disk, false),
             Step::Listen { to, .. } => listen::set(driver, *to),
+            Step::Group { to, .. } => group::set(driver, *to),
             Step::Change(running, wanted) => change(driver, running, wanted),
         };
         outcome.map(|()| None).map_err(|error| error.during(step))
@@ -97,6 +99,7 @@ impl Node<'_> {
             Step::LoadKeys => Err(Error::new(Kind::Other, "the old keys are not known", "")),
             Step::Remove(running) => self.add(&running.spec).map(drop),
             Step::Listen { from, .. } => listen::set(driver, *from),
+            Step::Group { from, .. } => group::set(driver, *from),
             Step::Change(before, _) => {
                 change(driver, &find(driver, before.disk.raw.index)?, &before.spec)?;
                 if before.disk.autoclear() {
@@ -167,22 +170,10 @@ pub fn keep_default_policy(driver: &Driver, config: &Config, report: &Report) ->
     else {
         return Ok(());
     };
-    let mut outcome = Ok(());
-    if loaded.contains(policy) {
-        outcome = modules::unload(&modules::of_policy(policy)).map_err(|complaint| {
-            Error::new(
-                Kind::Software,
-                complaint,
-                "unload the module and load it again",
-            )
-        });
-    }
-    outcome
-        .and_then(|()| driver.load_policy(policy))
-        .map_err(|error| {
-            error.during(format!(
-                "make {policy} the default policy, though the disks are as the file asks"
-            ))
-        })?;
+    driver.reload_policy(policy).map_err(|error| {
+        error.during(format!(
+            "make {policy} the default policy, though the disks are as the file asks"
+        ))
+    })?;
     report.add(Entry::default_policy(policy))
 }

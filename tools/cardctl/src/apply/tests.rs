@@ -42,13 +42,14 @@ fn plan(text: &str) -> String {
     fs::write(&file, text).unwrap();
     let state = State {
         policies: vec![PolicyName::new("hscc").unwrap()],
+        group: None,
         disks: vec![
             attached("data", 0),
             attached("mounted", CARD_DISK_AUTOCLEAR),
         ],
         ..State::read(None).unwrap()
     };
-    let plan = Plan::new(&Config::read(file.path()).unwrap(), &state, true);
+    let plan = Plan::new(&Config::read(file.path()).unwrap(), &state, true).unwrap();
     plan.describe(true).join("; ")
 }
 
@@ -61,6 +62,7 @@ fn only_the_difference_is_planned() {
             "",
         ),
         ("", "detach server:data"),
+        ("[node]\ngroup=2\n[attach server:data]", "join group 2"),
         (
             "[attach server:data]\ncache=4K\npolicy=hdc",
             "change server:data (policy, cache)",

@@ -2,6 +2,8 @@
 
 //! The config file's sections and keys. The parser and card.conf(5) both go by this table.
 
+use crate::spelling::{nearest, plain};
+
 pub struct Kind {
     pub heading: &'static str,
     pub help: &'static str,
@@ -21,16 +23,46 @@ pub const fn key(name: &'static str, value: &'static str, help: &'static str) ->
 impl Key {
     /// `io-timeout`, `io_timeout` and `IoTimeout` are one key.
     pub fn is_spelled(&self, text: &str) -> bool {
-        self.name
-            .replace('-', "")
-            .eq_ignore_ascii_case(&text.replace(['-', '_'], ""))
+        plain(self.name) == plain(text)
+    }
+}
+
+/// What other programs call our keys, in lower case and without `-` or `_`.
+const OTHER_WORDS: &[(&str, &str)] = &[
+    (
+        "listen",
+        "address bind bindaddress interface ip listenaddress",
+    ),
+    ("key-file", "key keypath secret"),
+    ("group", "rack zone"),
+    ("path", "backing dev device disk file image source"),
+    ("sector-size", "blocksize bs sector"),
+    ("access", "readonly readwrite ro rw sharedwrite writable"),
+    ("allow", "allowed allowfrom clients hosts hostsallow"),
+    ("id", "identity serial"),
+    ("lease", "leasetime"),
+    ("policy", "cachepolicy"),
+    ("cache", "cachelimit cachesize"),
+    ("io-timeout", "timeo timeout"),
+    ("fstype", "filesystem fs"),
+];
+
+/// The one of `keys` that an unknown key probably stands for.
+pub fn meant(typed: &str, keys: &[Key]) -> Option<&'static str> {
+    let (plain, mut names) = (plain(typed), keys.iter().map(|key| key.name));
+    match OTHER_WORDS
+        .iter()
+        .find(|(_, words)| words.split(' ').any(|word| word == plain))
+    {
+        Some((ours, _)) => names.find(|name| name == ours),
+        None => nearest(typed, names),
     }
 }
 
 pub const CACHE: Key = key(
     "cache",
     "SIZE",
-    "The most memory for this node's cache of the disk, such as 64M or 2G. The default is a quarter of RAM.",
+    "The most memory for this node's cache of the disk, such as 64M, 2G or 10% of RAM. The default is a quarter of RAM.",
 );
 pub const IO_TIMEOUT: Key = key(
     "io-timeout",
@@ -43,14 +75,21 @@ pub const SERVER_PORT: Key = key(
     "The disk node's TCP port. The default is this node's own.",
 );
 
+pub const OWN_POLICY: Key = key(
+    "policy",
+    "NAME|none",
+    "The caching policy on this node. The default is the export's.",
+);
+
 pub const NODE: Kind = Kind {
     heading: "[node]",
     help: "What this node's disks have in common.",
     keys: &[
-        key("listen", "ADDRESS|any", "The address on which this node listens. The default is any."),
+        key("listen", "ADDRESS|INTERFACE|NETWORK|HOST|any", "The address on which this node listens. An interface, a network or a host's name stands for this node's address there: the one in use, or else the first, with IPv4 before IPv6. The default is any."),
         key("port", "N", "The TCP port on which this node listens. Without it the port stays as it is, at first 7440."),
         key("key-file", "PATH", "The file that holds the cluster key. The default is /etc/card/key."),
         key("policy", "NAME", "The caching policy to load for disks whose export names none, such as adaptive."),
+        key("group", "N", "This node's rack or zone, from 0 to 65535, for the policies adaptive and tiered. It overrides modprobe.d."),
     ],
 };
 
@@ -59,6 +98,8 @@ pub const EXPORT: Kind = Kind {
     help: "A disk that this node serves.",
     keys: &[
         key("path", "PATH", "The block device or raw image file. It is required."),
+        key("format", "raw|auto", "raw exports an image's bytes as they are. The default, auto, refuses a container such as qcow2, a compressed file or an archive."),
+        key("sector-size", "BYTES", "An image's sector size, from 512 to 4096. The default is the size that its partition table was made for, or 512."),
         key("access", "read-only|read-write|shared-write", "Who may write: nobody, which is the default; one node at a time; or many."),
         key("write-back", "yes|no", "Acknowledge writes from the disk's volatile cache, and pass flushes on. The default is no."),
         key("policy", "NAME|none", "The caching policy of all members. The default is each node's own."),
@@ -76,7 +117,7 @@ pub const ATTACH: Kind = Kind {
     keys: &[
         key("access", "read-only|read-write", "Whether this node asks to write. The default is read-only."),
         SERVER_PORT,
-        key("policy", "NAME|none", "The caching policy on this node. The default is the export's."),
+        OWN_POLICY,
         CACHE,
         IO_TIMEOUT,
     ],

@@ -1,137 +1,154 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Gives the config file's sections their meaning.
+//! Gives the config file's sections their meaning. After an error it goes on, to find the others.
+
+use std::path::Path;
 
 use card_uapi::bindings::CARD_MAX_DISKS;
 use card_uapi::{Access, PolicyName};
 
-use super::keys::{Kind, ATTACH, EXPORT, NODE};
-use super::syntax::{sections, Problem, Section, Setting};
-use super::NodeSettings;
+use super::findings::{mistake, Findings, Place};
+use super::keys::{self, Kind, ATTACH, EXPORT, KINDS, NODE};
+use super::syntax::{sections, Section, Setting};
+use super::{slips, Config};
+use crate::error::Error;
 use crate::spec::{Attachment, Export, Local, Spec};
-use crate::values::{self, access_word, Parsed};
+use crate::spelling::{nearest, offer};
+use crate::values::{self, Parsed};
 
-type Result<T> = std::result::Result<T, Problem>;
-
-pub fn all(bytes: &[u8]) -> Result<(NodeSettings, Vec<(usize, Spec)>)> {
-    let sections = sections(bytes)?;
-    let mut disks = Vec::<(usize, Spec)>::new();
-    let node = node_of(&sections)?;
+/// Adds one file to `config`. A key in `[node]` replaces that of an earlier file.
+pub fn file(path: &Path, bytes: &[u8], config: &mut Config, findings: &mut Findings) {
+    let sections = sections(path, bytes, findings);
+    node(&sections, config, findings);
     for section in &sections {
         let spec = match &*section.kind {
-            "export" => Spec::Export(export(section)?),
-            "attach" => Spec::Attach(attachment(section)?),
-            _ => continue,
+            "export" => export(section, findings).map(Spec::Export),
+            "attach" => attachment(section, findings).map(Spec::Attach),
+            _ => None,
         };
+        let (Some(spec), place) = (spec, &section.place) else {
+            continue;
+        };
+        let disks = &mut config.disks;
         if let Some((first, _)) = disks.iter().find(|(_, other)| are_namesakes(other, &spec)) {
-            return Err(duplicate(section.line, &format!("[{spec}]"), *first));
-        }
-        if disks.len() == CARD_MAX_DISKS as usize {
+            findings.error(place, duplicate(&format!("[{spec}]"), first, place));
+        } else if disks.len() == CARD_MAX_DISKS as usize {
             let cause = format!("a node has at most {CARD_MAX_DISKS} disks");
-            return Err(Problem::new(section.line, cause, "remove some"));
+            findings.error(place, mistake(cause, "remove some"));
+        } else {
+            disks.push((place.clone(), spec));
         }
-        disks.push((section.line, spec));
     }
-    Ok((node, disks))
 }
 
-pub fn node_only(bytes: &[u8]) -> Result<NodeSettings> {
-    node_of(&sections(bytes)?)
+/// Like [`file`], but passes over the disks' sections.
+pub fn node_only(path: &Path, bytes: &[u8], config: &mut Config, findings: &mut Findings) {
+    node(&sections(path, bytes, findings), config, findings);
 }
 
 /// An unknown section counts here, since it may be a misspelt `[node]`.
-fn node_of(sections: &[Section]) -> Result<NodeSettings> {
-    let mut found = None::<&Section>;
+fn node(sections: &[Section], config: &mut Config, findings: &mut Findings) {
+    let mut first = None;
     for section in sections {
-        let line = section.line;
-        match (&*section.kind, found) {
-            ("export" | "attach", _) => {}
-            ("node", _) if !section.subject.is_empty() => {
-                return Err(Problem::new(line, "[node] takes no name", "write [node]"))
-            }
-            ("node", Some(first)) => return Err(duplicate(line, "[node]", first.line)),
-            ("node", None) => found = Some(section),
-            (other, _) => {
-                let remedy = "write [node], [export NAME] or [attach HOST:NAME]";
-                return Err(Problem::new(
-                    line,
-                    format!("unknown section '{other}'"),
-                    remedy,
-                ));
+        let place = &section.place;
+        match &*section.kind {
+            "export" | "attach" => continue,
+            "node" => {}
+            other => {
+                let meant = offer(nearest(other, ["node", "export", "attach"]));
+                let remedy = format!("write [node], [export NAME] or [attach HOST:NAME]{meant}");
+                findings.error(place, mistake(format!("unknown section '{other}'"), remedy));
+                continue;
             }
         }
+        if !section.subject.is_empty() {
+            findings.error(place, mistake("[node] takes no name", "write [node]"));
+        } else if let Some(first) = first {
+            findings.error(place, duplicate("[node]", first, place));
+        }
+        first.get_or_insert(place);
+
+        let (mut settings, node) = (Settings::of(section, &NODE, findings), &mut config.node);
+        node.listen = settings.get("listen", str::parse).or(node.listen.take());
+        node.port = settings.get("port", values::port).or(node.port);
+        node.key_file = settings
+            .get("key-file", values::absolute_path)
+            .or(node.key_file.take());
+        node.policy = settings
+            .get("policy", default_policy)
+            .or(node.policy.take());
+        node.group = settings.get("group", group).or(node.group);
     }
-    let Some(section) = found else {
-        return Ok(NodeSettings::default());
-    };
-    let settings = Settings::of(section, &NODE)?;
-    Ok(NodeSettings {
-        listen: settings.get("listen", values::listen_address)?,
-        port: settings.get("port", values::port)?,
-        key_file: settings.get("key-file", values::absolute_path)?,
-        policy: settings.get("policy", default_policy)?,
-    })
 }
 
-fn export(section: &Section) -> Result<Export> {
-    let name = subject(section, values::name)?;
-    let settings = Settings::of(section, &EXPORT)?;
+fn export(section: &Section, findings: &mut Findings) -> Option<Export> {
+    let name = subject(section, values::name, findings);
+    let mut settings = Settings::of(section, &EXPORT, findings);
     let modes = [Access::ReadOnly, Access::OneWriter, Access::SharedWrite];
-    let access = settings
-        .get("access", |text| access(text, &modes))?
-        .unwrap_or(Access::ReadOnly);
-    let write_back = |text: &str| match yes_or_no(text)? {
-        true if access == Access::ReadOnly => {
-            Err("it needs access = read-write or shared-write".into())
-        }
+    let access = settings.get("access", |text| values::access(text, &modes));
+    let is_read_only = access == Some(Access::ReadOnly) || settings.lacks("access");
+    let write_back = settings.get("write-back", |text| match yes_or_no(text)? {
+        true if is_read_only => Err("it needs access = read-write or shared-write".into()),
         given => Ok(given),
-    };
-    let missing = || {
-        Problem::new(
-            section.line,
+    });
+    if settings.lacks("path") {
+        let missing = mistake(
             "the export has no path",
             "add a line like `path = /dev/vdb`",
-        )
-    };
-    Ok(Export {
-        name,
-        path: settings
-            .get("path", values::absolute_path)?
-            .ok_or_else(missing)?,
-        access,
-        write_back: settings.get("write-back", write_back)?.unwrap_or(false),
-        policy: settings.policy()?,
-        lease: settings.get("lease", values::lease)?,
-        id: settings.get("id", |text| Ok(text.to_owned()))?,
-        allow: settings
-            .get("allow", values::allowed)?
-            .map_or(Vec::new(), |list| list.0),
-        local: settings.local()?,
+        );
+        settings.findings.error(&section.place, missing);
+    }
+    let path = settings.get("path", values::absolute_path);
+    let raw = settings.get("format", values::raw_format);
+    let sector_size = settings.get("sector-size", values::sector_size);
+    let lease = settings.get("lease", values::lease);
+    let id = settings.get("id", |text| Ok(text.to_owned()));
+    let allow = settings.get("allow", values::allowed);
+    let (policy, local) = (settings.policy(), settings.local());
+    Some(Export {
+        name: name?,
+        path: path.unwrap_or_default(),
+        raw: raw.unwrap_or(false),
+        sector_size,
+        access: access.unwrap_or(Access::ReadOnly),
+        write_back: write_back.unwrap_or(false),
+        policy,
+        lease,
+        id,
+        allow: allow.map_or(Vec::new(), |list| list.0),
+        local,
     })
 }
 
-fn attachment(section: &Section) -> Result<Attachment> {
-    let source = subject(section, values::source)?;
-    let settings = Settings::of(section, &ATTACH)?;
-    let modes = [Access::ReadOnly, Access::OneWriter];
-    Ok(Attachment {
+fn attachment(section: &Section, findings: &mut Findings) -> Option<Attachment> {
+    let source = subject(section, values::source, findings);
+    let mut settings = Settings::of(section, &ATTACH, findings);
+    let write = settings.get("access", values::asks_to_write);
+    let port = settings.get("port", values::port);
+    let (policy, local) = (settings.policy(), settings.local());
+    let source = source?;
+    if let Some(slip) = slips::of_source(&source) {
+        findings.warn(&section.place, slip);
+    }
+    Some(Attachment {
         source,
-        write: settings.get("access", |text| access(text, &modes))? == Some(Access::OneWriter),
-        port: settings.get("port", values::port)?,
-        policy: settings.policy()?,
-        local: settings.local()?,
+        write: write.unwrap_or(false),
+        port,
+        policy,
+        local,
     })
 }
 
-fn subject<T>(section: &Section, parse: impl Fn(&str) -> Parsed<T>) -> Result<T> {
-    parse(&section.subject).map_err(|remedy| {
+fn subject<T>(
+    section: &Section,
+    parse: fn(&str) -> Parsed<T>,
+    findings: &mut Findings,
+) -> Option<T> {
+    let parsed = parse(&section.subject).map_err(|remedy| {
         let cause = format!("bad name '{}' for [{}]", section.subject, section.kind);
-        Problem::new(
-            section.line,
-            cause,
-            remedy.replace("with --port", "as `port = N` below"),
-        )
-    })
+        mistake(cause, remedy.replace("with --port", "as `port = N` below"))
+    });
+    findings.unless_failed(&section.place, parsed)
 }
 
 fn are_namesakes(first: &Spec, second: &Spec) -> bool {
@@ -145,73 +162,91 @@ fn are_namesakes(first: &Spec, second: &Spec) -> bool {
     }
 }
 
-fn duplicate(line: usize, what: &str, first: usize) -> Problem {
-    Problem::new(
-        line,
-        format!("duplicate {what}, first on line {first}"),
-        "keep one of them",
-    )
+fn duplicate(what: &str, first: &Place, second: &Place) -> Error {
+    let cause = format!("duplicate {what}, first on {}", first.seen_from(second));
+    mistake(cause, "keep one of them")
 }
 
-/// A section's settings, each known to its kind, given once and given a value.
-struct Settings<'a>(Vec<(&'static str, &'a Setting)>);
+fn unknown_key(typed: &str, kind: &Kind) -> Error {
+    let is_home = |other: &&Kind| other.keys.iter().any(|key| key.is_spelled(typed));
+    let hint = match KINDS.iter().find(is_home) {
+        Some(home) => format!("; {typed} belongs in {}", home.heading),
+        None => offer(keys::meant(typed, kind.keys)),
+    };
+    let known = Vec::from_iter(kind.keys.iter().map(|key| key.name)).join(", ");
+    let remedy = format!("{} takes {known}{hint}", kind.heading);
+    mistake(format!("unknown key '{typed}'"), remedy)
+}
+
+/// A section's settings, each known to its kind and given once.
+struct Settings<'a> {
+    known: Vec<(&'static keys::Key, &'a Setting)>,
+    /// The keys that the unknown ones probably stand for.
+    misspelt: Vec<&'static str>,
+    is_damaged: bool,
+    findings: &'a mut Findings,
+}
 
 impl<'a> Settings<'a> {
-    fn of(section: &'a Section, kind: &Kind) -> Result<Self> {
-        let mut settings = Self(Vec::new());
-        for setting in &section.settings {
-            let line = setting.line;
-            let key = kind
-                .keys
-                .iter()
-                .find(|key| key.is_spelled(&setting.key))
-                .ok_or_else(|| {
-                    let known: Vec<_> = kind.keys.iter().map(|key| key.name).collect();
-                    let remedy = format!("{} takes {}", kind.heading, known.join(", "));
-                    Problem::new(line, format!("unknown key '{}'", setting.key), remedy)
-                })?;
-            if let Some(first) = settings.find(key.name) {
-                return Err(duplicate(line, &format!("key '{}'", key.name), first.line));
-            }
-            if setting.value.is_empty() {
-                let remedy = format!("write `{} = {}`, or remove the line", key.name, key.value);
-                return Err(Problem::new(
-                    line,
-                    format!("{} has no value", key.name),
-                    remedy,
-                ));
-            }
-            settings.0.push((key.name, setting));
-        }
-        Ok(settings)
-    }
-
-    fn find(&self, key: &str) -> Option<&'a Setting> {
-        self.0
-            .iter()
-            .find(|(name, _)| *name == key)
-            .map(|&(_, setting)| setting)
-    }
-
-    fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Result<Option<T>> {
-        let parse = |Setting { line, value, .. }: &Setting| {
-            parse(value)
-                .map_err(|remedy| Problem::new(*line, format!("bad {key} '{value}'"), remedy))
+    fn of(section: &'a Section, kind: &Kind, findings: &'a mut Findings) -> Self {
+        let mut settings = Self {
+            known: Vec::new(),
+            misspelt: Vec::new(),
+            is_damaged: section.is_damaged,
+            findings,
         };
-        self.find(key).map(parse).transpose()
+        for setting in &section.settings {
+            let (place, typed) = (&setting.place, &setting.key);
+            let Some(key) = kind.keys.iter().find(|key| key.is_spelled(typed)) else {
+                settings.findings.error(place, unknown_key(typed, kind));
+                settings.misspelt.extend(keys::meant(typed, kind.keys));
+                continue;
+            };
+            match settings.find(key.name) {
+                Some((_, first)) => {
+                    let error = duplicate(&format!("key '{}'", key.name), &first.place, place);
+                    settings.findings.error(place, error);
+                }
+                None => settings.known.push((key, setting)),
+            }
+        }
+        settings
     }
 
-    fn policy(&self) -> Result<Option<PolicyName>> {
-        Ok(self
-            .get("policy", values::policy_choice)?
-            .and_then(|choice| choice.0))
+    fn find(&self, name: &str) -> Option<(&'static keys::Key, &'a Setting)> {
+        self.known.iter().find(|(key, _)| key.name == name).copied()
     }
 
-    fn local(&self) -> Result<Local> {
-        Ok(Local {
-            cache: self.get("cache", values::cache_size)?,
-            io_timeout: self.get("io-timeout", values::io_timeout)?,
-        })
+    /// Whether the key is absent, and no line that has an error already was meant to give it.
+    fn lacks(&self, name: &str) -> bool {
+        self.find(name).is_none() && !self.is_damaged && !self.misspelt.contains(&name)
+    }
+
+    fn get<T>(&mut self, name: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
+        let (key, Setting { place, value, .. }) = self.find(name)?;
+        let parsed = if value.is_empty() {
+            let remedy = format!("write `{name} = {}`, or remove the line", key.value);
+            Err(mistake(format!("{name} has no value"), remedy))
+        } else {
+            let shown = slips::without_secret(value);
+            parse(value).map_err(|remedy| mistake(format!("bad {name} '{shown}'"), remedy))
+        };
+        let parsed = self.findings.unless_failed(place, parsed)?;
+        if let Some(slip) = slips::of_value(name, value) {
+            self.findings.warn(place, slip);
+        }
+        Some(parsed)
+    }
+
+    fn policy(&mut self) -> Option<PolicyName> {
+        self.get("policy", values::policy_choice)?.0
+    }
+
+    fn local(&mut self) -> Local {
+        Local {
+            cache: self.get("cache", values::cache_size),
+            io_timeout: self.get("io-timeout", values::io_timeout),
+        }
     }
 }
 
@@ -222,14 +257,9 @@ fn default_policy(text: &str) -> Parsed<PolicyName> {
     }
 }
 
-fn access(text: &str, modes: &[Access]) -> Parsed<Access> {
-    let found = modes
-        .iter()
-        .find(|&&mode| access_word(mode).eq_ignore_ascii_case(text));
-    found.copied().ok_or_else(|| {
-        let words: Vec<_> = modes.iter().map(|&mode| access_word(mode)).collect();
-        format!("write {}", words.join(" or "))
-    })
+fn group(text: &str) -> Parsed<u16> {
+    text.parse()
+        .map_err(|_| "write the rack's or zone's number, from 0 to 65535".into())
 }
 
 fn yes_or_no(text: &str) -> Parsed<bool> {

@@ -6,6 +6,7 @@ use std::fmt::{self, Display};
 use std::time::Duration;
 
 use card_uapi::{Access, IoTimeout};
+use serde_json::{json, Value};
 
 use super::syntax::quote;
 use super::Config;
@@ -15,7 +16,7 @@ use crate::values::access_word;
 impl Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("[node]")?;
-        setting(f, "listen", self.node.listen)?;
+        setting(f, "listen", self.node.listen.as_ref())?;
         setting(f, "port", self.node.port)?;
         setting(
             f,
@@ -23,8 +24,64 @@ impl Display for Config {
             self.node.key_file.as_ref().map(|path| path.display()),
         )?;
         setting(f, "policy", self.node.policy.as_ref())?;
+        setting(f, "group", self.node.group)?;
         self.disks.iter().try_for_each(|(_, spec)| section(f, spec))
     }
+}
+
+impl Config {
+    /// Null stands for a default, and an `io_timeout_ms` of 0 for off.
+    pub fn to_json(&self) -> Value {
+        let node = &self.node;
+        let disks = |exports: bool| {
+            let specs = self.disks.iter().map(|(_, spec)| spec);
+            Value::from_iter(
+                specs
+                    .filter(|spec| matches!(spec, Spec::Export(_)) == exports)
+                    .map(disk_json),
+            )
+        };
+        json!({
+            "node": {
+                "listen": node.listen.as_ref().map(ToString::to_string),
+                "port": node.port,
+                "key_file": node.key_file.as_ref().map(|path| path.to_string_lossy()),
+                "policy": node.policy.as_ref().map(ToString::to_string),
+                "group": node.group,
+            },
+            "exports": disks(true),
+            "attachments": disks(false),
+        })
+    }
+}
+
+fn disk_json(spec: &Spec) -> Value {
+    let mut disk = match spec {
+        Spec::Export(export) => json!({
+            "name": export.name.as_str(),
+            "path": export.path.to_string_lossy(),
+            "format": export.raw.then_some("raw"),
+            "sector_size": export.sector_size,
+            "access": access_word(export.access),
+            "write_back": export.write_back,
+            "lease_ms": export.lease.map(|lease| lease.as_millis() as u64),
+            "id": export.id,
+            "allow": Vec::from_iter(export.allow.iter().map(ToString::to_string)),
+        }),
+        Spec::Attach(attachment) => json!({
+            "name": attachment.source.name.as_str(),
+            "host": attachment.source.host,
+            "port": attachment.port,
+            "access": access_word(if attachment.write { Access::OneWriter } else { Access::ReadOnly }),
+        }),
+    };
+    disk["policy"] = spec.policy().map(ToString::to_string).into();
+    disk["cache_bytes"] = spec.local().cache.into();
+    disk["io_timeout_ms"] = json!(spec.local().io_timeout.map(|timeout| match timeout {
+        IoTimeout::Never => 0,
+        IoTimeout::After(limit) => limit.as_millis() as u64,
+    }));
+    disk
 }
 
 fn section(f: &mut fmt::Formatter<'_>, spec: &Spec) -> fmt::Result {
@@ -34,6 +91,8 @@ fn section(f: &mut fmt::Formatter<'_>, spec: &Spec) -> fmt::Result {
             let allow: Vec<_> = export.allow.iter().map(ToString::to_string).collect();
             let writable = export.access != Access::ReadOnly;
             setting(f, "path", Some(export.path.display()))?;
+            setting(f, "format", export.raw.then_some("raw"))?;
+            setting(f, "sector-size", export.sector_size)?;
             setting(f, "access", writable.then_some(access_word(export.access)))?;
             setting(f, "write-back", export.write_back.then_some("yes"))?;
             setting(f, "lease", export.lease.map(time))?;

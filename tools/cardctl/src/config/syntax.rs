@@ -2,101 +2,95 @@
 
 //! Splits the config file into sections and settings, without knowing what they mean.
 
-use card_text::{uncommented, Unreadable};
+use std::path::Path;
 
-/// What is wrong with one line.
-#[derive(Debug)]
-pub struct Problem {
-    pub line: usize,
-    pub cause: String,
-    pub remedy: String,
-}
+use card_text::uncommented;
 
-impl Problem {
-    pub fn new(line: usize, cause: impl Into<String>, remedy: impl Into<String>) -> Self {
-        let (cause, remedy) = (cause.into(), remedy.into());
-        Self {
-            line,
-            cause,
-            remedy,
-        }
-    }
-}
-
-impl From<Unreadable> for Problem {
-    fn from(error: Unreadable) -> Self {
-        Self::new(error.line.unwrap_or(1) as usize, error.cause, error.remedy)
-    }
-}
+use super::findings::{mistake, Findings, Place};
+use crate::error::Result;
 
 /// `[KIND SUBJECT]` and the settings below it.
+#[derive(Default)]
 pub struct Section {
-    pub line: usize,
+    pub place: Place,
     /// In lower case.
     pub kind: String,
     pub subject: String,
     pub settings: Vec<Setting>,
+    /// Whether one of its lines could not be read.
+    pub is_damaged: bool,
 }
 
 /// `KEY = VALUE`.
 pub struct Setting {
-    pub line: usize,
+    pub place: Place,
     pub key: String,
     pub value: String,
 }
 
-pub fn sections(bytes: &[u8]) -> Result<Vec<Section>, Problem> {
-    let mut sections = Vec::<Section>::new();
-    for (line, text) in card_text::lines(bytes)? {
-        let content = uncommented(&text);
+/// Leaves out the lines that have errors, and the settings below a heading that has one.
+pub fn sections(path: &Path, bytes: &[u8], findings: &mut Findings) -> Vec<Section> {
+    let lines = card_text::lines(bytes).unwrap_or_else(|error| {
+        let place = Place::new(path, error.line.unwrap_or(1) as usize);
+        findings.error(&place, mistake(error.cause, error.remedy));
+        Vec::new()
+    });
+    let mut sections = Vec::<Option<Section>>::new();
+    for (line, text) in lines {
+        let (place, content) = (Place::new(path, line), uncommented(&text));
         if content.is_empty() {
             continue;
         }
-        check_text(line, content)?;
         if let Some(heading) = content.strip_prefix('[') {
-            sections.push(section(line, heading)?);
+            sections.push(findings.unless_failed(&place, section(&place, heading)));
             continue;
         }
-        // The line is not quoted, in case this is the key file.
-        let (key, value) = text
-            .split_once('=')
-            .filter(|_| content.contains('='))
-            .ok_or_else(|| {
-                Problem::new(
-                    line,
-                    "this is neither a section nor a setting",
-                    "write `key = value`, or start a comment with #",
-                )
-            })?;
-        let section = sections.last_mut().ok_or_else(|| {
-            Problem::new(
-                line,
-                "this setting is in no section",
-                "put [node], [export NAME] or [attach HOST:NAME] above it",
-            )
-        })?;
-        let (key, value) = (key.trim().to_owned(), unquote(line, value)?);
-        check_text(line, &value)?;
-        section.settings.push(Setting { line, key, value });
+        match (
+            findings.unless_failed(&place, setting(&place, &text)),
+            sections.last_mut(),
+        ) {
+            (Some(setting), Some(Some(section))) => section.settings.push(setting),
+            (None, Some(Some(section))) => section.is_damaged = true,
+            (Some(_), None) => {
+                let remedy = "put [node], [export NAME] or [attach HOST:NAME] above it";
+                findings.error(&place, mistake("this setting is in no section", remedy));
+            }
+            _ => {}
+        }
     }
-    Ok(sections)
+    sections.into_iter().flatten().collect()
 }
 
-fn check_text(line: usize, text: &str) -> Result<(), Problem> {
+fn setting(place: &Place, text: &str) -> Result<Setting> {
+    let content = uncommented(text);
+    check_text(content)?;
+    // The line is not quoted, in case this is the key file.
+    let (key, value) = text
+        .split_once('=')
+        .filter(|_| content.contains('='))
+        .ok_or_else(|| {
+            mistake(
+                "this is neither a section nor a setting",
+                "write `key = value`, or start a comment with #",
+            )
+        })?;
+    let (key, value) = (key.trim().to_owned(), unquote(value)?);
+    check_text(&value)?;
+    let place = place.clone();
+    Ok(Setting { place, key, value })
+}
+
+fn check_text(text: &str) -> Result<()> {
     if text.contains(['\0', char::REPLACEMENT_CHARACTER]) {
-        return Err(Problem::new(
-            line,
-            "this is not UTF-8 text",
-            "save the file as UTF-8",
-        ));
+        return Err(mistake("this is not UTF-8 text", "save the file as UTF-8"));
     }
     Ok(())
 }
 
-fn section(line: usize, heading: &str) -> Result<Section, Problem> {
+fn section(place: &Place, heading: &str) -> Result<Section> {
+    check_text(heading)?;
     let inside = heading.strip_suffix(']').ok_or_else(|| {
-        Problem::new(
-            line,
+        mistake(
             "the section's heading does not end in ]",
             "write it like [export data], on a line of its own",
         )
@@ -106,30 +100,29 @@ fn section(line: usize, heading: &str) -> Result<Section, Problem> {
         .split_once(char::is_whitespace)
         .unwrap_or((inside, ""));
     Ok(Section {
-        line,
+        place: place.clone(),
         kind: kind.to_lowercase(),
-        subject: unquote(line, subject)?,
-        settings: Vec::new(),
+        subject: unquote(subject)?,
+        ..Section::default()
     })
 }
 
 /// Single quotes keep everything. Double quotes take JSON's escapes.
-fn unquote(line: usize, text: &str) -> Result<String, Problem> {
+fn unquote(text: &str) -> Result<String> {
     let trimmed = text.trim_start();
     let quoted = if let Some(rest) = trimmed.strip_prefix('\'') {
         rest.split_once('\'')
             .map(|(value, rest)| (value.to_owned(), rest))
     } else if trimmed.starts_with('"') {
         let mut strings = serde_json::Deserializer::from_str(trimmed).into_iter::<String>();
-        let value = strings.next().and_then(Result::ok);
+        let value = strings.next().and_then(|value| value.ok());
         value.map(|value| (value, &trimmed[strings.byte_offset()..]))
     } else {
         return Ok(uncommented(text).to_owned());
     };
     match quoted {
         Some((value, rest)) if uncommented(rest).is_empty() => Ok(value),
-        _ => Err(Problem::new(
-            line,
+        _ => Err(mistake(
             "the quotes do not enclose the whole value",
             r#"close them, and within double quotes write \" and \\"#,
         )),

@@ -8,9 +8,12 @@ listen = 2001:db8::1
 port = 7441
 key-file = /etc/card/other key
 policy = hscc
+group = 7
 
 [export data]
 path = "/srv/disk #1\n.img"
+format = raw
+sector-size = 4096
 access = shared-write
 write-back = yes
 lease = 1500ms
@@ -28,14 +31,14 @@ cache = 0
 io-timeout = 5m"#;
 
 fn reprint(bytes: impl AsRef<[u8]>) -> std::result::Result<String, String> {
-    let parsed = parse::all(bytes.as_ref());
-    let (node, disks) = parsed.map_err(|problem| problem.of("f".as_ref()).to_string())?;
-    Ok(Config {
-        node,
-        disks,
-        ..Config::default()
-    }
-    .to_string())
+    let config = sources(bytes.as_ref()).parse_strictly(parse::file);
+    config
+        .map(|config| config.to_string())
+        .map_err(|error| error.to_string())
+}
+
+fn sources(bytes: &[u8]) -> Sources {
+    Sources(vec![("f".into(), bytes.to_vec())])
 }
 
 #[test]
@@ -157,7 +160,8 @@ fn a_mistake_is_named_with_its_line() {
 
 #[test]
 fn the_node_settings_outlast_a_mistake_in_a_disk() {
-    let settings = parse::node_only(b"[export a]\ncache = x\n[node]\nport = 9").unwrap();
-    assert_eq!(settings.port, Some(9));
-    assert!(parse::node_only(b"[nod]\nlisten = 192.0.2.1").is_err());
+    let read = |bytes| sources(bytes).parse_strictly(parse::node_only);
+    let config = read(b"[export a]\ncache = x\n[node]\nport = 9").unwrap();
+    assert_eq!(config.node.port, Some(9));
+    assert!(read(b"[nod]\nlisten = 192.0.2.1").is_err());
 }

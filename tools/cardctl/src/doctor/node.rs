@@ -132,11 +132,12 @@ pub fn config(
         );
     };
     let checked = apply::State::read(driver)
-        .and_then(|state| apply::check_file(config, global, &state).map(|_| state));
-    let Some(state) = report.unless_failed("config", checked) else {
+        .and_then(|state| apply::check_file(config, global, &state).map(|_| state))
+        .and_then(|state| apply::Plan::new(config, &state, true));
+    let Some(plan) = report.unless_failed("config", checked) else {
         return;
     };
-    let steps = apply::Plan::new(config, &state, true).describe(true);
+    let steps = plan.describe(true);
     if steps.is_empty() {
         report.ok("config", format!("the node matches {DEFAULT_PATH}"));
     } else {

@@ -8,9 +8,10 @@ use std::net::SocketAddr;
 use card_uapi::{Access, Disk, ExportName, Key, Listed};
 
 use super::Report;
+use crate::config::findings::Findings;
 use crate::config::Config;
 use crate::error::{Error, Kind, Result};
-use crate::mount::Options;
+use crate::mount::fstab;
 use crate::notes::Note;
 use crate::spec::Spec;
 use crate::values::{self, Parsed, Source};
@@ -102,7 +103,7 @@ pub fn gather(
         )),
         Spec::Export(_) => None,
     });
-    let fstab = in_fstab(&fs::read("/etc/fstab").unwrap_or_default());
+    let fstab = in_fstab(&fs::read(fstab::PATH).unwrap_or_default());
     let mut servers = Vec::<Server>::new();
     for server in named.chain(attached).chain(fstab) {
         let server = server.on_port(server.port.filter(|&port| port != own_port));
@@ -120,21 +121,9 @@ pub fn gather(
 
 /// A mount makes do with a read-only export.
 fn in_fstab(fstab: &[u8]) -> Vec<Server> {
-    let server = |(_, line): (usize, String)| {
-        let mut fields = card_text::uncommented(&line).split_whitespace();
-        let source = values::source(fields.next()?).ok()?;
-        fields.nth(1).filter(|&kind| kind == "card")?;
-        let options = fields
-            .next()
-            .and_then(|options| Options::parse(options).ok());
-        Some(Server::of(
-            source,
-            options.and_then(|options| options.port),
-            false,
-        ))
-    };
-    let lines = card_text::lines(fstab).unwrap_or_default();
-    lines.into_iter().filter_map(server).collect()
+    let entries = fstab::entries(fstab::PATH.as_ref(), fstab, &mut Findings::default());
+    let server = |entry: fstab::Entry| Server::of(entry.source, entry.options.port, false);
+    entries.into_iter().map(server).collect()
 }
 
 pub fn ask(report: &mut Report, servers: &[Server], own: SocketAddr, key: &Key) {

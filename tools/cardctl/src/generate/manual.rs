@@ -19,6 +19,8 @@ const DATE: &str = "2026-12-22";
 const CONFIG_DESCRIPTION: &str = "\
 /etc/card/card.conf says which disks this node exports and attaches. `cardctl config check` checks \
 it, `cardctl apply` makes the node match it, and `cardctl config show` prints one for the running node.
+The files *.conf in /etc/card/card.conf.d follow it in the order of their names. They add disks, and \
+their keys in [node] replace earlier ones.
 A line holds a [section] or a `key = value`. Case, `-` and `_` do not matter in a key. A `#` or `;` \
 at the start of a line or after white space begins a comment; put a value that holds one in quotes. \
 An unknown key, a duplicate or a bad value is an error, and then nothing is applied.

@@ -4,9 +4,13 @@
 
 use std::path::PathBuf;
 
-use crate::config::keys::{key, Key, CACHE, IO_TIMEOUT, SERVER_PORT};
+use card_uapi::PolicyName;
+
+use crate::config::keys::{self, key, Key, CACHE, IO_TIMEOUT, KINDS, OWN_POLICY, SERVER_PORT};
+use crate::config::slips;
 use crate::error::{Error, Kind, Result};
 use crate::spec::Local;
+use crate::spelling::{nearest, plain};
 use crate::values::{self, Parsed};
 use crate::wait::Wait;
 
@@ -15,11 +19,19 @@ pub const OPTIONS: &[Key] = &[
     CACHE,
     IO_TIMEOUT,
     SERVER_PORT,
+    OWN_POLICY,
+    key("access", "read-only|read-write", "read-only is the same as ro."),
     key("wait", "TIME|forever", "How long to wait for the disk node and its export. The default is not to, but under a systemd mount unit to wait until the unit's timeout."),
     key("fstype", "TYPE", "The file system on the disk. The default is to detect it."),
     key("partition", "N", "Mount this partition instead of the whole disk."),
     key("key-file", "PATH", "The file that holds the cluster key. The default is that of card.conf(5)."),
 ];
+
+/// The options of mount, systemd and the usual file systems that fstab lines often have.
+const COMMON: &str = "ro rw defaults _netdev nofail noauto user users nouser owner noatime \
+    relatime strictatime nodiratime lazytime nodev nosuid noexec sync async wsync dirsync discard \
+    errors norecovery noload nouuid x-systemd.automount x-systemd.mount-timeout \
+    x-systemd.idle-timeout x-systemd.device-timeout x-systemd.requires x-systemd.after";
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Options {
@@ -27,18 +39,28 @@ pub struct Options {
     pub remount: bool,
     pub local: Local,
     pub port: Option<u16>,
+    pub policy: Option<PolicyName>,
     pub wait: Option<Wait>,
     pub file_system: Option<String>,
     pub partition: Option<u32>,
     pub key_file: Option<PathBuf>,
     /// For the real mount.
     pub others: Vec<String>,
+    /// The warnings about options that are probably not what was meant.
+    pub slips: Vec<Error>,
 }
 
 impl Options {
+    /// Fails with the first error. `sloppy` leaves all that is not ours to the file system.
+    pub fn parse(text: &str, sloppy: bool) -> Result<Self> {
+        let (options, errors) = Self::read(text, sloppy);
+        errors.into_iter().next().map_or(Ok(options), Err)
+    }
+
+    /// Returns the good options and the errors of the others.
     /// Of two that disagree the later counts, as with mount itself.
-    pub fn parse(text: &str) -> Result<Self> {
-        let mut options = Self::default();
+    pub fn read(text: &str, sloppy: bool) -> (Self, Vec<Error>) {
+        let (mut options, mut errors) = (Self::default(), Vec::new());
         // An SELinux context has commas within its quotes.
         let mut quoted = false;
         let separates = |c| {
@@ -46,18 +68,26 @@ impl Options {
             c == ',' && !quoted
         };
         for option in text.split(separates).filter(|option| !option.is_empty()) {
-            options.take(option).map_err(|remedy| {
-                Error::new(Kind::Usage, format!("bad option '{option}'"), remedy)
-            })?;
+            if let Err(remedy) = options.take(option, sloppy) {
+                let shown = Vec::from_iter(option.split('=').map(slips::without_secret)).join("=");
+                errors.push(Error::new(
+                    Kind::Usage,
+                    format!("bad option '{shown}'"),
+                    remedy,
+                ));
+            }
         }
-        Ok(options)
+        (options, errors)
     }
 
-    fn take(&mut self, option: &str) -> Parsed<()> {
+    fn take(&mut self, option: &str, sloppy: bool) -> Parsed<()> {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
         let ours = OPTIONS.iter().find(|key| key.is_spelled(name));
         match ours.map_or(name, |key| key.name) {
             "ro" | "rw" if value.is_empty() => self.read_only = name != "rw",
+            // mount(8) puts ro first, wherever it was given, and read-write must not undo it.
+            "access" => self.read_only |= !values::asks_to_write(value)?,
+            "policy" => self.policy = values::policy_choice(value)?.0,
             "remount" => self.remount = true,
             "cache" => self.local.cache = Some(values::cache_size(value)?),
             "io-timeout" => self.local.io_timeout = Some(values::io_timeout(value)?),
@@ -75,10 +105,49 @@ impl Options {
             "key-file" => self.key_file = Some(values::absolute_path(value)?),
             // With nofail the real mount would call a missing device a success.
             "nofail" | "_netdev" | "auto" | "noauto" => {}
-            _ => self.others.push(option.to_owned()),
+            _ if sloppy => self.others.push(option.to_owned()),
+            _ => {
+                check_not_ours(name, value)?;
+                self.slips.extend(misspelt(name));
+                self.others.push(option.to_owned());
+            }
         }
+        self.slips
+            .extend(ours.and_then(|key| slips::of_value(key.name, value)));
         Ok(())
     }
+}
+
+/// Refuses an option that was meant for CARD, and that the file system would refuse at boot.
+fn check_not_ours(name: &str, value: &str) -> Parsed<()> {
+    // mount(8) has a `group` of its own, which takes no value.
+    let is_home =
+        |kind: &&keys::Kind| !value.is_empty() && kind.keys.iter().any(|key| key.is_spelled(name));
+    if let Some(home) = KINDS.iter().find(is_home) {
+        return Err(format!("{name} belongs in {} in card.conf", home.heading));
+    }
+    let meant = match &*plain(name) {
+        "readonly" => Some("ro"),
+        "readwrite" => Some("rw"),
+        // These are mount's own, or options of a file system.
+        "" | "rw" | "ro" | "sort" | "part" => None,
+        _ if name.starts_with(['x', 'X']) => None,
+        _ => keys::meant(name, OPTIONS),
+    };
+    meant.map_or(Ok(()), |meant| Err(format!("did you mean {meant}?")))
+}
+
+/// Only the file system knows all its options, so a near miss of a common one gets just a warning.
+fn misspelt(name: &str) -> Option<Error> {
+    let mut common = COMMON.split_whitespace();
+    let meant = match name {
+        "part" => "partition",
+        _ => nearest(name, common.clone()).filter(|_| !common.any(|known| known == name))?,
+    };
+    // Many options have an opposite that starts with "no".
+    let is_opposite = name.trim_start_matches("no") == meant.trim_start_matches("no");
+    let cause = format!("'{name}' is not a known option");
+    (!is_opposite).then(|| Error::new(Kind::Usage, cause, format!("did you mean {meant}?")))
 }
 
 #[cfg(test)]
@@ -100,14 +169,14 @@ mod tests {
             others: vec!["noatime".into(), r#"context="a,ro,b""#.into()],
             ..Options::default()
         };
-        assert_eq!(Options::parse(text).unwrap(), expected);
-        assert!(!Options::parse("ro,rw").unwrap().read_only);
+        assert_eq!(Options::parse(text, false).unwrap(), expected);
+        assert!(!Options::parse("ro,rw", false).unwrap().read_only);
     }
 
     #[test]
     fn no_option_of_ours_reaches_the_file_system() {
         for key in OPTIONS.iter().filter(|key| !key.value.is_empty()) {
-            let error = Options::parse(&format!("{}=", key.name)).unwrap_err();
+            let error = Options::parse(&format!("{}=", key.name), false).unwrap_err();
             assert!(error.cause.contains(key.name));
         }
     }

@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Finds out why a file system refused a mount. It tells only the kernel's log.
+
+use std::fs::File;
+use std::io::{ErrorKind, Read, Seek, SeekFrom};
+use std::os::unix::fs::OpenOptionsExt;
+
+use card_uapi::Access;
+use rustix::fs::OFlags;
+
+use crate::error::{Error, Kind};
+use crate::sysfs::CardDevice;
+
+/// The kernel's limit for one record of /dev/kmsg.
+const RECORD_BYTES: usize = 8192;
+
+/// The messages since it was opened.
+pub struct KernelLog(File);
+
+impl KernelLog {
+    /// A container may have no access to the log.
+    pub fn open() -> Option<Self> {
+        let flags = OFlags::NONBLOCK.bits() as i32;
+        let mut log = File::options()
+            .read(true)
+            .custom_flags(flags)
+            .open("/dev/kmsg")
+            .ok()?;
+        log.seek(SeekFrom::End(0)).ok()?;
+        Some(Self(log))
+    }
+
+    /// The messages about `device`, which file systems name as in `XFS (card0): ...`.
+    pub fn about(mut self, device: CardDevice) -> Vec<String> {
+        let (mut messages, mut record) = (Vec::new(), [0; RECORD_BYTES]);
+        loop {
+            let record = match self.0.read(&mut record) {
+                Ok(length @ 1..) => String::from_utf8_lossy(&record[..length]),
+                // Older records were overwritten, and the next read goes on after them.
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => continue,
+                _ => return messages,
+            };
+            let text = record
+                .split_once(';')
+                .and_then(|(_, text)| text.lines().next());
+            let is_ours = |text: &&str| {
+                text.split([' ', '(', ')', ':'])
+                    .any(|word| word == device.to_string())
+            };
+            messages.extend(text.filter(is_ours).map(str::to_owned));
+        }
+    }
+}
+
+/// Explains the messages of a failed mount. `access` is the export's.
+pub fn explain(messages: &[String], access: Access) -> Option<Error> {
+    let saying = |phrase| messages.iter().find(|message| message.contains(phrase));
+    let journal = saying("write access unavailable").or(saying("log replay required"));
+    let (cause, remedy) = if let Some(message) = journal {
+        let option = if message.starts_with("BTRFS") {
+            "rescue=nologreplay"
+        } else {
+            "norecovery"
+        };
+        let replay = match access {
+            Access::ReadOnly => {
+                "replay it by mounting the image writable once before you export it"
+            }
+            _ => "unless another node has it mounted, replay it by mounting once without ro",
+        };
+        (
+            "its journal needs replaying, as in a snapshot of a mounted file system, and the disk is read-only".to_owned(),
+            format!("{replay}, or mount with -o ro,{option}, which may show missing or damaged files"),
+        )
+    } else if saying("duplicate UUID").is_some() {
+        (
+            "a mounted XFS has the same UUID".to_owned(),
+            "if this one is a copy, mount it with -o nouuid, or change its UUID with `xfs_admin -U generate`".to_owned(),
+        )
+    } else {
+        let remedy = "check the options, and the file system with fsck on the disk node";
+        (
+            format!("the kernel says \"{}\"", messages.first()?),
+            remedy.to_owned(),
+        )
+    };
+    Some(Error::new(Kind::Other, cause, remedy))
+}
