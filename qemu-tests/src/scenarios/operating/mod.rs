@@ -3,8 +3,9 @@
 //! The config file, mounting by name, and the tools that an operator watches with.
 
 mod config;
+mod files;
 mod fleet;
 mod mount;
 mod tools;
 
-pub use {config::*, fleet::*, mount::*, tools::*};
+pub use {config::*, files::*, fleet::*, mount::*, tools::*};
