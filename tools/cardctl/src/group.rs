@@ -49,3 +49,21 @@ pub fn set(driver: &Driver, group: Option<u16>) -> Result<()> {
         .into_iter()
         .try_for_each(|policy| driver.reload_policy(policy))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_policy_that_has_the_parameter_is_listed() {
+        let has_group = |name: &&str| {
+            let source = format!(
+                "{}/../../policies/{name}/card_{name}.rs",
+                env!("CARGO_MANIFEST_DIR")
+            );
+            fs::read_to_string(source).unwrap().contains(" group: u16")
+        };
+        let found = crate::modules::POLICIES.split(' ').filter(has_group);
+        assert_eq!(Vec::from_iter(found), POLICIES);
+    }
+}

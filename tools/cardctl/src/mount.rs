@@ -149,7 +149,7 @@ fn run(args: &Args) -> Result<u8> {
 
 /// Refuses a policy that neither comes with CARD nor is installed.
 fn check_policy(options: &Options) -> Result<()> {
-    let is_foreign = |policy: &&PolicyName| !modules::POLICIES.contains(&policy.as_str());
+    let is_foreign = |policy: &&PolicyName| !modules::is_shipped(policy.as_str());
     let Some(policy) = options.policy.as_ref().filter(is_foreign) else {
         return Ok(());
     };

@@ -49,7 +49,7 @@ fn doubt(doubt: impl Into<String>, remedy: impl Into<String>) -> Doubt {
 }
 
 fn policy(text: &str) -> Doubt {
-    if modules::POLICIES.contains(&text) || matches!(text, "none" | "default") {
+    if modules::is_shipped(text) || matches!(text, "none" | "default") {
         return None;
     }
     // A site may have a policy of its own.
@@ -58,7 +58,7 @@ fn policy(text: &str) -> Doubt {
         Some(meant) => format!("did you mean {meant}?"),
         None => format!(
             "install card_{text}.ko, or choose from {}",
-            modules::POLICIES.join(", ")
+            modules::POLICIES.replace(' ', ", ")
         ),
     };
     doubt("does not come with CARD and is not installed here", remedy)
@@ -259,8 +259,7 @@ pub fn of_config(config: &Config, findings: &mut Findings) {
         }
     }
     let policy = config.node.policy.as_ref().map(|policy| policy.as_str());
-    let ignores_it =
-        |name: &&str| modules::POLICIES.contains(name) && !group::POLICIES.contains(name);
+    let ignores_it = |name: &&str| modules::is_shipped(name) && !group::POLICIES.contains(name);
     if let (Some(_), Some(policy)) = (config.node.group, policy.filter(ignores_it)) {
         let cause = format!("the node's policy, {policy}, ignores its group");
         findings.warn(
