@@ -143,8 +143,25 @@ fn run(args: &Args) -> Result<u8> {
     request.options.wait.unwrap_or(default).retry(|| {
         prepare(&driver, &node)?;
         // The key may change during a long wait.
-        request.mount(&driver, &KeyFile::read(&key_path)?.keys())
+        let outcome = request.mount(&driver, &KeyFile::read(&key_path)?.keys());
+        if request.options.policy.is_some() {
+            restore_default_policy(&driver, &node);
+        }
+        outcome
     })
+}
+
+/// The default is the policy loaded last, so a mount that names another has displaced it.
+fn restore_default_policy(driver: &Driver, node: &NodeSettings) {
+    let Some(policy) = &node.policy else { return };
+    let _lock = notes::lock("node");
+    let restored = driver.node().and_then(|now| match now.policies().last() {
+        Some(last) if last == policy => Ok(()),
+        _ => driver.reload_policy(policy),
+    });
+    if let Err(error) = restored {
+        output::note(format!("warning: {policy} is not the default: {error}"));
+    }
 }
 
 /// Refuses a policy that neither comes with CARD nor is installed.

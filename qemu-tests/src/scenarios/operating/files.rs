@@ -73,6 +73,7 @@ pub fn a_snapshot_or_a_copy_mounts_or_says_why_not(lab: &Lab) -> Result<()> {
         roomy = ROOMY.device
     ))?;
     client.sh("mkdir -p /mnt/{a,b}")?;
+    client.write(CONFIG, "[node]\npolicy = hscc")?;
     let fails = |arguments: &str, cause: &str, option: &str| {
         let output = client.output(&format!("mount -t card {arguments} /mnt/b"))?;
         let said = output.stderr.lines().last().unwrap_or_default();
@@ -92,11 +93,12 @@ pub fn a_snapshot_or_a_copy_mounts_or_says_why_not(lab: &Lab) -> Result<()> {
         mount -t card -o access=read-only node0:second /mnt/b; umount /mnt/b",
     )?;
     assert_eq!(client.disk("first")?.policy, "hdc");
+    assert_eq!(client.sh("cardctl config show")?, "[node]\npolicy = hscc");
     // Where a node may write, the same UUID could mean the same file system.
     client.sh("umount /mnt/a")?;
     server.sh(&format!(
-        "cardctl unexport first; cardctl export first {first} --read-write --lease 1s
-        cardctl unexport second; cardctl export second {second} --read-write --lease 1s"
+        "cardctl unexport --force first; cardctl export first {first} --read-write --lease 1s
+        cardctl unexport --force second; cardctl export second {second} --read-write --lease 1s"
     ))?;
     client.sh("mount -t card node0:first /mnt/a")?;
     fails("node0:second", "same UUID", "nouuid")?;
