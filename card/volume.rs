@@ -26,7 +26,7 @@ use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
-use crate::sys::switches::take_injected_bug;
+use crate::sys::{shrinker::Reclaimable, switches::take_injected_bug};
 use crate::sys::work::{cancel_delayed, without_io};
 use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
 use crate::{disk_thread::DiskThread, driver::Driver, failure::Failure, policies::named_for};
@@ -52,6 +52,8 @@ pub(crate) struct Volume {
     pub(crate) backing: DeviceNumber,
     driver: Arc<Driver>,
     queues: Queues,
+    /// The size of the cache as of the last tick.
+    reclaimable: Reclaimable,
     disk_thread: SetOnce<DiskThread>,
     /// The block device, from the first join until the volume closes, or the reason for its
     /// absence.
@@ -107,6 +109,7 @@ impl Volume {
             backing: number.unwrap_or_default(),
             driver,
             queues,
+            reclaimable: Reclaimable::new(),
             disk_thread: SetOnce::new(),
             gendisk <- new_mutex!(Err(ECANCELED), "card::Volume::gendisk"),
             tick <- new_delayed_work!("card::Volume::tick"),
@@ -261,6 +264,7 @@ impl Volume {
         self.driver.ticks.flush();
         cancel_delayed::<_, TICK_WORK>(self);
         self.driver.ticks.flush();
+        self.reclaimable.set(0);
 
         let gendisk = core::mem::replace(&mut *self.gendisk.lock(), Err(ECANCELED));
         match gendisk {
@@ -284,6 +288,7 @@ impl WorkItem<TICK_WORK> for Volume {
             this.disk.host().bug("root has asked for a test");
         }
         this.disk.tick();
+        this.reclaimable.set(this.disk.cached_blocks());
         this.follow_terms();
         if this.device.is_abandoned() {
             let _ = this.driver.slow_work.enqueue::<_, CLEAR_WORK>(this.clone());

@@ -7,6 +7,7 @@
 #include <linux/module.h>
 #include <linux/percpu.h>
 #include <linux/sched/mm.h>
+#include <linux/swap.h>
 #include <linux/workqueue.h>
 #include <uapi/linux/sched/types.h>
 
@@ -78,6 +79,17 @@ void *card_page_address(const struct page *page)
 unsigned long card_total_pages(void)
 {
 	return totalram_pages();
+}
+
+/* MemAvailable sums the NUMA nodes, so all pages count on one that is always there. */
+void card_mod_reclaimable(long pages)
+{
+	mod_node_page_state(NODE_DATA(first_online_node), NR_KERNEL_MISC_RECLAIMABLE, pages);
+}
+
+void card_account_reclaimed(unsigned long pages)
+{
+	mm_account_reclaimed_pages(pages);
 }
 
 void card_spin_lock_bh(spinlock_t *lock)

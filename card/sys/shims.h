@@ -16,6 +16,8 @@ void card_put_page(struct page *page);
 bool card_page_is_unique(const struct page *page);
 void *card_page_address(const struct page *page);
 unsigned long card_total_pages(void);
+void card_mod_reclaimable(long pages);
+void card_account_reclaimed(unsigned long pages);
 
 void card_spin_lock_bh(spinlock_t *lock);
 bool card_spin_trylock_bh(spinlock_t *lock);

@@ -5,6 +5,7 @@
 use core::ptr::NonNull;
 
 use kernel::prelude::*;
+use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::sync::Arc;
 
 use super::bindings;
@@ -16,6 +17,23 @@ pub(crate) trait Shrink: Send + Sync {
 
     /// Frees about `pages` pages, and tells how many it freed.
     fn shrink(&self, pages: u64) -> u64;
+}
+
+/// A number of pages that `/proc/meminfo` counts in `KReclaimable` and `MemAvailable`.
+pub(crate) struct Reclaimable(Atomic<isize>);
+
+impl Reclaimable {
+    /// Starts at zero. The owner must set it to zero again before it drops it.
+    pub(crate) const fn new() -> Self {
+        Self(Atomic::new(0))
+    }
+
+    /// Changes the number.
+    pub(crate) fn set(&self, pages: u64) {
+        let change = pages as isize - self.0.xchg(pages as isize, Relaxed);
+        // SAFETY: No preconditions.
+        unsafe { bindings::card_mod_reclaimable(change) };
+    }
 }
 
 /// A registered shrinker.
@@ -77,9 +95,14 @@ impl<T: Shrink> Shrinker<T> {
     ) -> c_ulong {
         // SAFETY: The private data is a live `T`, by the invariant, and `control` is valid.
         let (owner, pages) = unsafe { (&*(*raw).private_data.cast::<T>(), (*control).nr_to_scan) };
-        match owner.shrink(pages as u64) {
+        let freed = owner.shrink(pages as u64) as c_ulong;
+        // Reclaim takes the return value for objects. Unless it is told of the pages, it sees no
+        // progress and asks for more and more.
+        // SAFETY: No preconditions.
+        unsafe { bindings::card_account_reclaimed(freed) };
+        match freed {
             0 => Self::STOP,
-            freed => freed as c_ulong,
+            _ => freed,
         }
     }
 }

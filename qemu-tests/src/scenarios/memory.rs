@@ -2,10 +2,68 @@
 
 //! Too little memory.
 
-use qemu_tests::{Config, Disk, Lab, Result};
+use qemu_tests::{wait_until, Config, Disk, Lab, Node, Result};
 
 use super::stage::*;
 use crate::kit::*;
+
+/// The node's `field` in `/proc/meminfo`, in MiB.
+fn meminfo(node: Node, field: &str) -> Result<u64> {
+    let script = format!("awk '/^{field}:/ {{ print int($2 / 1024) }}' /proc/meminfo");
+    Ok(node.sh(&script)?.parse()?)
+}
+
+const CACHE_MIB: u64 = 64;
+
+/// Exports a disk of [`CACHE_MIB`], and returns a client's device, whose cache can hold it all.
+fn roomy_cache<'a>(lab: &'a Lab) -> Result<Device<'a>> {
+    let [server, client] = lab.nodes();
+    load(lab, "hscc")?;
+    Device::export(server, "data", ROOMY.device)?;
+    Device::attach(client, "node0:data", &format!("--cache {CACHE_MIB}M"))
+}
+
+/// Fills the device's cache.
+fn fill(device: &Device) -> Result<()> {
+    device.sh(&format!("{} >/dev/null", device.reading(0..CACHE_MIB * MIB)))?;
+    assert_eq!(device.status()?.cached_blocks * BLOCK, CACHE_MIB * MIB);
+    Ok(())
+}
+
+pub fn the_cache_counts_as_available_memory(lab: &Lab) -> Result<()> {
+    let device = roomy_cache(lab)?;
+    let node = device.node;
+    let outside_slabs = || Ok(meminfo(node, "KReclaimable")?.saturating_sub(meminfo(node, "SReclaimable")?));
+    let is_about = |mib: u64| outside_slabs().map(|it: u64| it.abs_diff(mib) <= 2);
+    let available = meminfo(node, "MemAvailable")?;
+
+    fill(&device)?;
+    wait_until("a reclaimable cache", PATIENCE, || is_about(CACHE_MIB))?;
+    let lost = available.saturating_sub(meminfo(node, "MemAvailable")?);
+    assert!(lost < CACHE_MIB / 2, "MemAvailable fell by {lost} MiB");
+
+    device.detach()?;
+    wait_until("an empty count", PATIENCE, || is_about(0)).map(drop)
+}
+
+pub fn slight_pressure_takes_little_of_the_cache(lab: &Lab) -> Result<()> {
+    const SHORTFALL_MIB: u64 = 4;
+    let device = roomy_cache(lab)?;
+    fill(&device)?;
+    // The ballast takes the free memory down to where reclaim starts, and then a little more.
+    device.sh(&format!(
+        "sync; echo 1 >/proc/sys/vm/drop_caches; mount -o remount,size=100% /dev/shm
+        reclaims() {{ awk '/^pageoutrun|^allocstall/ {{ sum += $2 }} END {{ print sum }}' /proc/vmstat; }}
+        before=$(reclaims) mib=0
+        while (($(reclaims) == before)); do fallocate -l $((mib += 2))M /dev/shm/ballast; done
+        fallocate -l $((mib + {SHORTFALL_MIB}))M /dev/shm/ballast"
+    ))?;
+    let left_mib = device.status()?.cached_blocks * BLOCK / MIB;
+    device.sh("rm /dev/shm/ballast")?;
+    assert!(left_mib < CACHE_MIB, "reclaim left the cache alone");
+    assert!(left_mib >= CACHE_MIB * 3 / 4, "only {left_mib} MiB are left");
+    Ok(())
+}
 
 /// An OOM kill or a hung task would fail the verdict.
 pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Result<()> {

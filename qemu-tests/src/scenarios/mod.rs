@@ -111,6 +111,8 @@ const ANYWHERE: &[Group] = &[
         lifecycle::mount_races_detach_and_rmmod_races_attach,
         file_systems::ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death,
         file_systems::slab_pages_and_large_folios_arrive_intact,
+        memory::the_cache_counts_as_available_memory,
+        memory::slight_pressure_takes_little_of_the_cache,
         classes::each_class_gets_its_treatment,
         classes::a_huge_map_that_fits_no_file_costs_speed_only,
         networks::ipv6,
