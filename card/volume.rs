@@ -26,9 +26,9 @@ use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
-use crate::sys::{shrinker::Reclaimable, switches::take_injected_bug};
 use crate::sys::work::{cancel_delayed, without_io};
 use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
+use crate::sys::{shrinker::Reclaimable, switches::take_injected_bug};
 use crate::{disk_thread::DiskThread, driver::Driver, failure::Failure, policies::named_for};
 
 /// How long the first join waits by default for a disk node that does not answer.

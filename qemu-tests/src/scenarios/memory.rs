@@ -25,7 +25,10 @@ fn roomy_cache<'a>(lab: &'a Lab) -> Result<Device<'a>> {
 
 /// Fills the device's cache.
 fn fill(device: &Device) -> Result<()> {
-    device.sh(&format!("{} >/dev/null", device.reading(0..CACHE_MIB * MIB)))?;
+    device.sh(&format!(
+        "{} >/dev/null",
+        device.reading(0..CACHE_MIB * MIB)
+    ))?;
     assert_eq!(device.status()?.cached_blocks * BLOCK, CACHE_MIB * MIB);
     Ok(())
 }
@@ -33,7 +36,8 @@ fn fill(device: &Device) -> Result<()> {
 pub fn the_cache_counts_as_available_memory(lab: &Lab) -> Result<()> {
     let device = roomy_cache(lab)?;
     let node = device.node;
-    let outside_slabs = || Ok(meminfo(node, "KReclaimable")?.saturating_sub(meminfo(node, "SReclaimable")?));
+    let outside_slabs =
+        || Ok(meminfo(node, "KReclaimable")?.saturating_sub(meminfo(node, "SReclaimable")?));
     let is_about = |mib: u64| outside_slabs().map(|it: u64| it.abs_diff(mib) <= 2);
     let available = meminfo(node, "MemAvailable")?;
 
@@ -61,7 +65,10 @@ pub fn slight_pressure_takes_little_of_the_cache(lab: &Lab) -> Result<()> {
     let left_mib = device.status()?.cached_blocks * BLOCK / MIB;
     device.sh("rm /dev/shm/ballast")?;
     assert!(left_mib < CACHE_MIB, "reclaim left the cache alone");
-    assert!(left_mib >= CACHE_MIB * 3 / 4, "only {left_mib} MiB are left");
+    assert!(
+        left_mib >= CACHE_MIB * 3 / 4,
+        "only {left_mib} MiB are left"
+    );
     Ok(())
 }
 

@@ -34,11 +34,6 @@ pub fn name<const N: usize>(text: &str) -> Parsed<Name<N>> {
     })
 }
 
-/// Units are powers of 1024, however they are spelled.
-pub fn size(text: &str) -> Result<u64, parse_size::Error> {
-    parse_size::Config::new().with_binary().parse_size(text)
-}
-
 /// A percentage is a share of this node's RAM.
 pub fn cache_size(text: &str) -> Parsed<u64> {
     if let Some(number) = text.trim().strip_suffix('%') {
@@ -51,11 +46,11 @@ pub fn cache_size(text: &str) -> Parsed<u64> {
         let blocks = (memory_blocks() as f64 * percent / 100.0) as u64;
         return Ok(MAX_CACHE_BYTES.min(blocks * BLOCK_BYTES));
     }
-    match size(text.trim()) {
-        Ok(1..BLOCK_BYTES) => Err("that is less than one 4K block; add a unit, as in 64M".into()),
-        Ok(bytes @ ..=MAX_CACHE_BYTES) => Ok(bytes),
-        Ok(_) | Err(parse_size::Error::PosOverflow) => Err("a cache holds at most 1T".into()),
-        Err(_) => Err("write a size like 64M, 1.5G or 25%, or 0 for no cache".into()),
+    match card_text::size(text.trim()) {
+        Some(1..BLOCK_BYTES) => Err("that is less than one 4K block; add a unit, as in 64M".into()),
+        Some(bytes @ ..=MAX_CACHE_BYTES) => Ok(bytes),
+        Some(_) => Err("a cache holds at most 1T".into()),
+        None => Err("write a size like 64M, 1.5G or 25%, of at most 1T, or 0 for no cache".into()),
     }
 }
 
@@ -67,9 +62,7 @@ pub fn memory_blocks() -> u64 {
 }
 
 pub fn sector_size(text: &str) -> Parsed<u64> {
-    let bytes = size(text.trim())
-        .ok()
-        .filter(|bytes| SECTOR_SIZES.contains(bytes));
+    let bytes = card_text::size(text.trim()).filter(|bytes| SECTOR_SIZES.contains(bytes));
     bytes.ok_or_else(|| "write 512, 1024, 2048 or 4096".into())
 }
 
@@ -88,7 +81,7 @@ pub fn raw_format(text: &str) -> Parsed<bool> {
 
 /// A position in a disk, or a length.
 pub fn bytes(text: &str) -> Parsed<u64> {
-    size(text.trim()).map_err(|_| "write a size like 4096, 64M or 1.5G".into())
+    card_text::size(text.trim()).ok_or_else(|| "write a size like 4096, 64M or 1.5G".into())
 }
 
 pub fn port(text: &str) -> Parsed<u16> {
@@ -352,6 +345,7 @@ mod tests {
             ("16E", "at most 1T"),
             ("18446744073709551615", "at most 1T"),
             ("99999999999999999999999G", "at most 1T"),
+            ("184467440737095516158", "at most 1T"),
         ] {
             assert!(cache_size(text).unwrap_err().contains(remedy), "{text}");
         }

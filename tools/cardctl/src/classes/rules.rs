@@ -11,7 +11,6 @@ use glob::{MatchOptions, Pattern};
 use super::input::{self, each_line, malformed, Complaint};
 use super::treatment::Treatment;
 use crate::error::{Error, Kind, Result};
-use crate::values;
 
 const MAX_CLASSES: usize = 256;
 
@@ -91,7 +90,7 @@ impl Class {
 fn parse_sizes(text: &str) -> std::result::Result<Range<u64>, Complaint> {
     let bound = |text: &str, open| match text {
         "" => Some(open),
-        _ => values::size(text).ok(),
+        _ => card_text::size(text),
     };
     let range = text.split_once("..");
     range
