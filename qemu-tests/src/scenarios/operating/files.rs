@@ -142,6 +142,8 @@ pub fn one_config_serves_a_fleet(lab: &Lab) -> Result<()> {
     assert_eq!(client.sh("cardctl apply; cardctl apply")?, "join group 7");
     let device = Device::find(client, "data")?;
     cooperate(&[&own, &device], "adaptive")?;
+    // The disk node has read the partition table for itself.
+    server.sh("cardctl drop-cache data")?;
     warm(&image, &[&device])?;
     assert_eq!(own.status()?.cached_blocks, 0);
     let memory: u64 = client
