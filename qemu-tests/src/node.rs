@@ -317,9 +317,19 @@ impl<'a> Node<'a> {
         Ok(fs::write(self.file("frozen"), "")?)
     }
 
-    /// Undoes [`Node::freeze`].
+    /// Stops the node as a hypervisor does: its clocks stand still, but for the real-time clock.
+    pub fn pause(&self) -> Result<()> {
+        self.thaw()?;
+        qemu::monitor(self.cluster.rack.dir(), self.index, "stop")?;
+        Ok(fs::write(self.file("frozen"), "paused")?)
+    }
+
+    /// Undoes [`Node::freeze`] and [`Node::pause`].
     pub fn thaw(&self) -> Result<()> {
         self.signal("CONT")?;
+        if fs::read(self.file("frozen")).is_ok_and(|how| how == b"paused") {
+            qemu::monitor(self.cluster.rack.dir(), self.index, "cont")?;
+        }
         remove_tree(&self.file("frozen"))
     }
 

@@ -4,15 +4,16 @@
 //!
 //! A guest is a process group: QEMU, the relay to its agent, and any disk servers.
 
+use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{ensure, Result};
 use buildroot::Root;
 use serde::{Deserialize, Serialize};
 use shell_words::join;
 
 use crate::accelerator::Accelerator;
-use crate::{network, Disk};
+use crate::{network, rack, Disk};
 
 const KERNEL_ARGUMENTS: &[&str] = &[
     "console=ttyS0 loglevel=5 printk.time=1 printk.devkmsg=on",
@@ -81,6 +82,7 @@ impl Machine {
             "virtio-serial-pci,max_ports=2",
         ]);
         add(&["-device", "virtserialport,chardev=agent"]);
+        add(&["-qmp", &format!("unix:{name}.qmp,server=on,wait=off")]);
         let (tap, mac) = (network::tap(node), network::mac(node));
         add(&[
             "-netdev",
@@ -119,6 +121,21 @@ impl Machine {
             qemu = join(qemu)
         ))
     }
+}
+
+/// Has the node's QEMU carry out `command`, which takes no arguments.
+pub(crate) fn monitor(rack: &Path, node: usize, command: &str) -> Result<()> {
+    let mut socket = rack::connect(rack, &format!("node{node}.qmp"))?;
+    let mut lines = BufReader::new(socket.try_clone()?).lines();
+    for command in ["qmp_capabilities", command] {
+        writeln!(socket, r#"{{"execute": "{command}"}}"#)?;
+        // The greeting and the events come in between.
+        let is_other = |line: &String| line.contains("\"QMP\"") || line.contains("\"event\"");
+        let answer = lines.find(|line| !line.as_ref().is_ok_and(is_other));
+        let answer = answer.transpose()?.unwrap_or_default();
+        ensure!(answer.contains("\"return\""), "QEMU answered {answer:?}");
+    }
+    Ok(())
 }
 
 /// Sends a signal to all of a node's processes.

@@ -77,7 +77,9 @@ pub enum NodeTask {
     Boot(NodeName),
     /// Stop a guest's QEMU process while time goes on
     Freeze(NodeName),
-    /// Let a frozen guest go on
+    /// Stop a guest as a hypervisor does, so that its clocks stand still
+    Pause(NodeName),
+    /// Let a frozen or paused guest go on
     Thaw(NodeName),
     /// Drop a guest's packets silently
     Cut(NodeName),
@@ -193,6 +195,7 @@ fn on_node(task: NodeTask, cluster: &Cluster) -> Result<ExitCode> {
         NodeTask::Kill(node) => node.find(cluster)?.kill()?,
         NodeTask::Boot(node) => node.find(cluster)?.boot()?,
         NodeTask::Freeze(node) => node.find(cluster)?.freeze()?,
+        NodeTask::Pause(node) => node.find(cluster)?.pause()?,
         NodeTask::Thaw(node) => node.find(cluster)?.thaw()?,
         NodeTask::Cut(node) => node.find(cluster)?.cut()?,
         NodeTask::Heal(node) => node.find(cluster)?.heal()?,
