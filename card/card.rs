@@ -23,14 +23,18 @@
 //! - [`host`] and [`node`] give `coopcache` its locks, memory, clock, keys and log.
 //! - [`control`] handles the ioctls, [`driver`] adds and removes disks, [`volume`] runs one disk
 //!   from its join to its removal, and [`status`] describes it.
+//! - [`backing`] notices a backing disk that has changed, [`pause`] a clock that has stood still,
+//!   and [`claim_file`] remembers the writer across a restart.
+//! - [`budget`] shares the node's memory among its caches.
 //! - [`policies`] keeps the policies that other modules have registered.
 //! - [`sys`] wraps the kernel's C, and holds all the `unsafe` code.
 //!
 //! # Lock order
 //!
-//! 1. `Driver::running`, `Volume::gendisk` or `Volume::resizing` (mutexes, never held together)
+//! 1. `Driver::running`, `Volume::gendisk`, `Volume::resizing` or `Budget::inner` (mutexes, never
+//!    held together)
 //! 2. `Policies::loaded` (a mutex)
-//! 3. `Device::users` or `Volume::named_policy`
+//! 3. `Device::users`, `Volume::named_policy`, `Monitor::inner` or `PauseDetector::lead_ns`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
 //! No lock is taken under that of a [`disk_table::DiskTable`], of a [`pool::Pool`], of the keys, of
@@ -38,6 +42,9 @@
 
 #![deny(unsafe_code)]
 
+mod backing;
+mod budget;
+mod claim_file;
 mod control;
 mod device;
 mod disk_table;
@@ -48,6 +55,7 @@ mod host;
 mod log;
 mod net;
 mod node;
+mod pause;
 mod policies;
 mod pool;
 mod status;

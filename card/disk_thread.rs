@@ -21,7 +21,8 @@ use crate::sys::bio::{plugged, BioSet, Completion, Transfer};
 use crate::sys::errno::EOPNOTSUPP;
 use crate::sys::page::{Gfp, Page};
 use crate::sys::work::{without_io, OwnedQueue};
-use crate::sys::{bdev::BlockDevice, clock, task::Thread};
+use crate::sys::{clock, task::Thread};
+use crate::{backing::Backing, backing::Monitor, claim_file::ClaimFile};
 use crate::{device::is_writable, host::Disk, log::log, trim::TrimBatch};
 
 /// The operations, and the sectors, after which a batch goes to the backing device.
@@ -45,26 +46,29 @@ pub(crate) struct DiskThread {
 struct Shared {
     disk: Arc<Disk>,
     stop: AtomicFlag,
-    check_size: AtomicFlag,
+    tick: AtomicFlag,
     /// The trim batches that are under way.
     trims: Atomic<isize>,
 }
 
 impl DiskThread {
     /// Starts the thread that carries out the disk operations of `disk` on `backing`.
-    pub(crate) fn start(disk: &Arc<Disk>, backing: BlockDevice) -> Result<Self> {
+    pub(crate) fn start(disk: &Arc<Disk>, backing: Backing) -> Result<Self> {
         let shared = Shared {
             disk: disk.clone(),
             stop: AtomicFlag::new(false),
-            check_size: AtomicFlag::new(false),
+            tick: AtomicFlag::new(false),
             trims: Atomic::new(0),
         };
         let shared = Arc::new(shared, GFP_KERNEL)?;
-        let backing = Arc::new(backing, GFP_KERNEL)?;
+        let claims = ClaimFile::restore(backing.claim_file, disk)?;
+        let by_inode = backing.is_known_by_inode;
+        let backing = Monitor::new(disk.clone(), backing.device, backing.image, by_inode)?;
         let submitter = Submitter {
             trim_queue: OwnedQueue::threaded(c"card-trim")?,
-            bios: KBox::pin_init(BioSet::new(backing.clone()), GFP_KERNEL)?,
+            bios: KBox::pin_init(BioSet::new(backing.device.clone()), GFP_KERNEL)?,
             backing,
+            claims,
             shared: shared.clone(),
         };
         let index = disk.host().label.index;
@@ -72,9 +76,9 @@ impl DiskThread {
         Ok(Self { thread, shared })
     }
 
-    /// Has the thread tell the disk how large the backing device is now.
-    pub(crate) fn check_size(&self) {
-        self.shared.check_size.store(true, Relaxed);
+    /// Has the thread check the backing device and its size, and save a new write claim.
+    pub(crate) fn tick(&self) {
+        self.shared.tick.store(true, Relaxed);
         self.shared.disk.host().wake_disk_thread();
     }
 
@@ -97,13 +101,15 @@ impl DiskThread {
 struct Submitter {
     trim_queue: OwnedQueue,
     bios: Pin<KBox<BioSet<BioCompletion>>>,
-    backing: Arc<BlockDevice>,
+    backing: Arc<Monitor>,
+    claims: ClaimFile,
     shared: Arc<Shared>,
 }
 
 impl Submitter {
-    fn run(self) {
-        let (shared, disk) = (&self.shared, &self.shared.disk);
+    fn run(mut self) {
+        let shared = self.shared.clone();
+        let disk = &shared.disk;
         let mut pages = Pages::default();
         let mut trim: Option<TrimBatch> = None;
         while !shared.stop.load(Relaxed) {
@@ -112,8 +118,14 @@ impl Submitter {
             if trim.is_some() && shared.trims.load(Relaxed) <= 0 {
                 self.start_trim(trim.take());
             }
-            if shared.check_size.xchg(false, Relaxed) {
-                disk.resize(self.backing.geometry().sectors);
+            if shared.tick.xchg(false, Relaxed) {
+                let sectors = self.backing.device.geometry().sectors;
+                if self.backing.check() {
+                    disk.resize(sectors);
+                }
+                // A failure is logged, and the next write tries again.
+                let number = disk.last_claim().map_or(0, |claim| claim.number);
+                let _ = self.claims.save(disk, number);
             }
         }
 
@@ -121,7 +133,7 @@ impl Submitter {
         drop((self.trim_queue, self.bios));
         // Members that come back to a new export can't flush what this one has acknowledged.
         if is_writable(&disk.config().role) {
-            if let Err(error) = self.backing.flush() {
+            if let Err(error) = self.backing.device.flush() {
                 let label = disk.host().label;
                 log!(pr_err, "{label}: the last flush failed: {error:?}");
             }
@@ -129,7 +141,7 @@ impl Submitter {
     }
 
     /// Starts the operations that are ready, up to one batch. Returns whether more may be ready.
-    fn start_batch(&self, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) -> bool {
+    fn start_batch(&mut self, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) -> bool {
         let (mut operations, mut sectors) = (0, 0);
         while operations < BATCH.0 && sectors < BATCH.1 {
             let Some(io) = self.shared.disk.next_io(pages) else {
@@ -143,13 +155,18 @@ impl Submitter {
     }
 
     /// Starts `io`. Discards and zeroing wait in `trim`, so that adjacent ones can be merged.
-    fn start(&self, io: &DiskIo, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) {
-        let disk = &self.shared.disk;
+    fn start(&mut self, io: &DiskIo, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) {
+        let ready = match io.op {
+            Op::Read => self.allocate(io.extent.sectors(), pages).ok_or(ENOMEM),
+            // A change must not land on another medium, nor be forgotten by the next incarnation.
+            _ if !self.backing.check() => Err(EIO),
+            _ => self.claims.save(&self.shared.disk, io.claim).or(Err(EIO)),
+        };
+        if ready.is_err() {
+            pages.clear();
+            return finish_io(&self.backing, io.job, ready, pages);
+        }
         let transfer = match io.op {
-            Op::Read if self.allocate(io.extent.sectors(), pages).is_none() => {
-                pages.clear();
-                return finish_io(disk, io.job, Err(ENOMEM), pages);
-            }
             Op::Read => Transfer::Read,
             Op::Write => Transfer::Write { fua: io.fua },
             Op::Flush => Transfer::Flush,
@@ -160,7 +177,7 @@ impl Submitter {
                 return;
             }
         };
-        let completion = BioCompletion(disk.clone(), io.job);
+        let completion = BioCompletion(self.backing.clone(), io.job);
         self.bios.submit(transfer, io.extent, pages, completion);
     }
 
@@ -184,7 +201,7 @@ impl Submitter {
         let queued = self.retry(|| {
             let (shared, backing) = (self.shared.clone(), self.backing.clone());
             let work = move || {
-                trim.finish(&shared.disk, trim.carry_out(&backing));
+                trim.finish(&backing, trim.carry_out(&backing.device));
                 shared.trims.add(-1, Relaxed);
                 shared.disk.host().wake_disk_thread();
             };
@@ -193,7 +210,7 @@ impl Submitter {
         });
         match queued {
             Some(()) => self.shared.trims.add(1, Relaxed),
-            None => trim.finish(&self.shared.disk, Err(ENOMEM)),
+            None => trim.finish(&self.backing, Err(ENOMEM)),
         }
     }
 
@@ -210,7 +227,9 @@ impl Submitter {
 }
 
 /// Reports the end of a bio to the disk, which sends the reply.
-struct BioCompletion(Arc<Disk>, JobId);
+///
+/// The submitter outlives its bios, so this never drops the last reference to the monitor.
+struct BioCompletion(Arc<Monitor>, JobId);
 
 impl Completion for BioCompletion {
     fn complete(self, result: Result, pages: &mut Pages<Page>) {
@@ -218,12 +237,13 @@ impl Completion for BioCompletion {
     }
 }
 
-/// Tells `disk` how the backing device has ended the operation `job`.
-pub(crate) fn finish_io(disk: &Disk, job: JobId, result: Result, pages: &mut Pages<Page>) {
+/// Tells the disk how the backing device has ended the operation `job`.
+pub(crate) fn finish_io(backing: &Monitor, job: JobId, result: Result, pages: &mut Pages<Page>) {
+    backing.check();
     let result = result.map_err(|error| match error {
         ENOSPC => IoError::NoSpace,
         EOPNOTSUPP => IoError::Unsupported,
         _ => IoError::Disk,
     });
-    disk.finish_io(job, result, pages);
+    backing.disk.finish_io(job, result, pages);
 }

@@ -8,14 +8,15 @@ use core::time::Duration;
 use coopcache::limits::{MAX_JOBS, MAX_MEMBERS, MAX_SHARDS};
 use coopcache::{Allowed, Config, ExportName, Role, Sizes, Terms};
 use kernel::prelude::*;
-use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::sync::{atomic::Relaxed, new_mutex, Arc, Mutex};
 
 use crate::host::{Disk, Host};
 use crate::log::{log, Label};
 use crate::sys::crypto;
 use crate::sys::errno::EKEYREJECTED;
-use crate::sys::{bdev::BlockDevice, clock, module::ModulePin, shrinker::Shrinker};
+use crate::sys::{clock, module::ModulePin, shrinker::Shrinker};
 use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
+use crate::{backing::Backing, budget::Budget};
 use crate::{disk_table::DiskTable, policies::Policies, volume::Volume};
 use crate::{failure::Failure, net::Network, node::Keys, node::Node};
 
@@ -40,8 +41,8 @@ pub(crate) struct Setup {
     pub(crate) name: ExportName,
     /// The node's keys, if this is its first disk.
     pub(crate) keys: Keys,
-    /// The most blocks to cache.
-    pub(crate) cache_blocks: u64,
+    /// The most blocks to cache, unless that is left to the node's budget.
+    pub(crate) cache_cap: Option<u64>,
     /// The fail-I/O timer.
     pub(crate) io_timeout: Option<Duration>,
 }
@@ -49,7 +50,7 @@ pub(crate) struct Setup {
 /// Where a new disk's blocks come from.
 pub(crate) enum DiskSource<'a> {
     /// From a device of this node, which the given addresses may attach too.
-    Backing(BlockDevice, Terms, &'a Allowed),
+    Backing(Backing, Terms, &'a Allowed),
     /// From another node's export.
     Remote {
         /// Where that node listens.
@@ -75,6 +76,9 @@ pub(crate) struct Driver {
     /// The disks, including those that are being added or removed.
     #[pin]
     pub(crate) volumes: DiskTable<Volume>,
+    /// The limit on all caches together.
+    #[pin]
+    pub(crate) budget: Budget,
     /// The policy registry.
     #[pin]
     pub(crate) policies: Policies,
@@ -96,6 +100,7 @@ impl Driver {
             ticks: OwnedQueue::threaded(c"card-tick")?,
             slow_work: OwnedQueue::unbound(c"card-slow")?,
             volumes <- DiskTable::new(),
+            budget <- Budget::new(),
             policies <- Policies::new(shared.clone()),
             running <- new_mutex!(None, "card::Driver::running"),
             _shrinker: Shrinker::register(c"card", shared.clone())?,
@@ -194,17 +199,18 @@ impl Driver {
         self.start(&mut running, setup.keys)?;
 
         let queues = queues();
+        let cache_blocks = setup.cache_cap.unwrap_or(self.budget.default_cap());
         let config = Config {
             name,
             server,
             port: listener.port(),
             role,
             seed: u64::from_ne_bytes(crypto::random()),
-            cache_blocks: setup.cache_blocks,
+            cache_blocks,
             io_timeout: setup.io_timeout,
             sizes: Sizes {
                 slots: queues.slots(),
-                shards: shards(setup.cache_blocks),
+                shards: shards(cache_blocks),
                 members: MAX_MEMBERS,
                 jobs: MAX_JOBS,
             },
@@ -214,6 +220,8 @@ impl Driver {
             .inspect_err(|_| self.stop_if_idle(&mut running))?;
 
         volume.disk.set_allowed(allowed);
+        let is_capped = setup.cache_cap.is_some();
+        volume.disk.host().is_capped.store(is_capped, Relaxed);
         // From here on other nodes may join it.
         self.node.disks.replace(index, Some(volume.disk.clone()));
         self.policies.reselect();

@@ -4,7 +4,7 @@
 
 use core::net::{IpAddr, Ipv6Addr};
 
-use coopcache::{Fault, Refusal};
+use coopcache::{BackingFault, Fault, Refusal};
 use kernel::alloc::AllocError;
 use kernel::prelude::*;
 
@@ -67,6 +67,14 @@ impl Failure {
             }
             Refusal::Full => Self::new(EUSERS, uapi::CARD_CAUSE_FULL),
             Refusal::OtherDisk => Self::new(ESTALE, uapi::CARD_CAUSE_OTHER_DISK),
+            Refusal::Backing(fault) => Self::new(
+                ESTALE,
+                match fault {
+                    BackingFault::Gone => uapi::CARD_CAUSE_BACKING_GONE,
+                    BackingFault::Changed => uapi::CARD_CAUSE_BACKING_CHANGED,
+                    BackingFault::Resized => uapi::CARD_CAUSE_BACKING_RESIZED,
+                },
+            ),
             Refusal::Bug => Self::new(EIO, uapi::CARD_CAUSE_BUG),
             Refusal::NotAllowed(ours) => {
                 Self::new(EACCES, uapi::CARD_CAUSE_NOT_ALLOWED).with_address(ours)

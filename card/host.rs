@@ -17,7 +17,7 @@ use crate::net::{Link, Network};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
-use crate::{pool::Pool, traffic::Traffic};
+use crate::{pause::PauseDetector, pool::Pool, traffic::Traffic};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -36,6 +36,10 @@ pub(crate) struct Host {
     pub(crate) disk_bell: Pin<KBox<Doorbell>>,
     /// Wakes the task that adds the disk, when a join succeeds or fails and when modprobe ends.
     pub(crate) join_bell: Pin<KBox<Doorbell>>,
+    /// Whether the operator has chosen the size of the cache, rather than left it to the budget.
+    pub(crate) is_capped: AtomicFlag,
+    /// Guards the lease against a clock that stands still.
+    pub(crate) pauses: Pin<KBox<PauseDetector>>,
     pool: Pool,
     network: Arc<Network>,
     server: SocketAddr,
@@ -66,6 +70,8 @@ impl Host {
             own_policy: KBox::pin_init(new_bh_lock!(None, "card::Host::own_policy"), GFP_KERNEL)?,
             disk_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
+            is_capped: AtomicFlag::new(false),
+            pauses: KBox::pin_init(PauseDetector::new(), GFP_KERNEL)?,
             pool: Pool::new(pool_pages)?,
             network,
             server,
@@ -145,6 +151,10 @@ impl coopcache::Host for Host {
     #[inline]
     fn now(&self) -> Instant {
         clock::now()
+    }
+
+    fn time_of_day(&self) -> u64 {
+        clock::time_of_day()
     }
 
     fn dial(&self, address: SocketAddr, dial: Dial) -> Option<Link> {

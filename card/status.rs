@@ -48,6 +48,8 @@ assert_counters! {
 }
 
 static_assert!(Features::MEMBER_FEATURES.0 == uapi::CARD_WIRE_MEMBER_FEATURES);
+static_assert!(Features::BACKING.0 == uapi::CARD_WIRE_BACKING);
+static_assert!(Features::CLAIMS.0 == uapi::CARD_WIRE_CLAIMS);
 
 /// Describes the node.
 pub(crate) fn of_node(driver: &Driver) -> card_node {
@@ -57,7 +59,14 @@ pub(crate) fn of_node(driver: &Driver) -> card_node {
         .with_keys(|keys| 1 + u32::from(keys.dial != keys.also));
     let mut node = card_node {
         api_version: uapi::CARD_API_VERSION,
-        features: uapi::CARD_FEATURE_MEMBER_FEATURES,
+        features: uapi::CARD_FEATURE_MEMBER_FEATURES
+            | uapi::CARD_FEATURE_EXPORT_FILES
+            | uapi::CARD_FEATURE_BUDGET,
+        flags: union(&[(
+            driver.budget.chosen().is_some(),
+            uapi::CARD_NODE_BUDGET_CHOSEN,
+        )]),
+        budget_blocks: driver.budget.blocks(&driver.node.disks),
         wire_features: Features::ALL.0,
         protocol_version: PROTOCOL_VERSION.into(),
         address: encode_address(listener.ip()),
@@ -86,7 +95,12 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
     let own_policy = *host.own_policy.lock();
     let mut out = card_status {
         index: host.label.index,
-        flags: flags(&config.role, &status, autoclear),
+        flags: flags(&config.role, &status, autoclear)
+            | match host.is_capped.load(Relaxed) {
+                true => uapi::CARD_DISK_CAPPED,
+                false => uapi::CARD_DISK_UNCAPPED,
+            },
+        quota_blocks: status.quota_blocks as u32,
         openers,
         own_policy: own_policy.map(|name| name.padded()).unwrap_or_default(),
         name: config.name.padded(),

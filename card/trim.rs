@@ -11,7 +11,7 @@ use coopcache::limits::MAX_TRIM_SECTORS;
 use coopcache::{DiskIo, JobId, Op, Pages};
 use kernel::prelude::*;
 
-use crate::{disk_thread::finish_io, host::Disk, sys::bdev::BlockDevice};
+use crate::{backing::Monitor, disk_thread::finish_io, sys::bdev::BlockDevice};
 
 /// The most operations in a batch.
 const MAX_MERGED: usize = 128;
@@ -46,9 +46,9 @@ impl TrimBatch {
     }
 
     /// Ends every operation with `result`.
-    pub(crate) fn finish(&self, disk: &Disk, result: Result) {
+    pub(crate) fn finish(&self, backing: &Monitor, result: Result) {
         for &job in self.jobs.iter().take(self.len) {
-            finish_io(disk, job, result, &mut Pages::default());
+            finish_io(backing, job, result, &mut Pages::default());
         }
     }
 

@@ -12,7 +12,7 @@
 use core::time::Duration;
 
 use coopcache::limits::{LEASE_RANGE, TICK};
-use coopcache::{Config, Host as _, PolicyName, Refusal};
+use coopcache::{Access, Config, Host as _, PolicyName, Refusal};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::{new_mutex, Arc, Mutex, SetOnce};
@@ -20,9 +20,10 @@ use kernel::time::Jiffies;
 use kernel::workqueue::{impl_has_delayed_work, new_delayed_work, DelayedWork, WorkItem};
 use kernel::workqueue::{impl_has_work, new_work, Work};
 
+use crate::backing::Backing;
 use crate::device::{is_writable, Device};
 use crate::host::{Disk, Host};
-use crate::sys::bdev::{BlockDevice, DeviceNumber};
+use crate::sys::bdev::DeviceNumber;
 use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
@@ -98,11 +99,11 @@ impl Volume {
         host: Host,
         config: Config,
         queues: Queues,
-        backing: Option<BlockDevice>,
+        backing: Option<Backing>,
     ) -> Result<Arc<Self>> {
         let disk = Arc::new(Disk::new(host, config).ok_or(ENOMEM)?, GFP_KERNEL)?;
         let device = Device::new(disk.clone())?;
-        let number = backing.as_ref().map(BlockDevice::number);
+        let number = backing.as_ref().map(|backing| backing.device.number());
         let volume = pin_init!(Self {
             disk,
             device,
@@ -198,11 +199,16 @@ impl Volume {
 
     fn add_gendisk(&self) {
         let mut gendisk = self.gendisk.lock();
-        let terms = self.disk.status().terms;
-        if let Some(terms) = terms.filter(|_| !self.device.is_dying()) {
+        let status = self.disk.status();
+        if let Some(terms) = status.terms.filter(|_| !self.device.is_dying()) {
+            // A disk node is paused together with its own member.
+            if terms.access != Access::ReadOnly && self.disk_thread.as_ref().is_none() {
+                self.disk.host().pauses.start();
+            }
+            let shape = (&terms.geometry, &status.details);
             let writable = is_writable(&self.disk.config().role);
             let device = self.device.clone();
-            *gendisk = GenDisk::add(self.index(), &terms.geometry, writable, self.queues, device);
+            *gendisk = GenDisk::add(self.index(), shape, writable, self.queues, device);
         }
     }
 
@@ -232,9 +238,22 @@ impl Volume {
         self.follow_policy();
     }
 
-    /// Sets the most blocks that the cache holds.
-    pub(crate) fn resize_cache(&self, blocks: u64) -> Result {
+    /// Sets the most blocks that the cache holds. Without a `cap`, that is the node's budget.
+    pub(crate) fn resize_cache(&self, cap: Option<u64>) -> Result {
         let _resizing = self.resizing.lock();
+        let blocks = cap.unwrap_or(self.driver.budget.default_cap());
+        self.disk.set_cache_blocks(blocks).ok_or(ENOMEM)?;
+        self.disk.host().is_capped.store(cap.is_some(), Relaxed);
+        Ok(())
+    }
+
+    /// Gives a cache that has no cap the size of the node's budget.
+    pub(crate) fn follow_budget(&self) -> Result {
+        let _resizing = self.resizing.lock();
+        if self.disk.host().is_capped.load(Relaxed) {
+            return Ok(());
+        }
+        let blocks = self.driver.budget.default_cap();
         self.disk.set_cache_blocks(blocks).ok_or(ENOMEM)
     }
 
@@ -287,14 +306,16 @@ impl WorkItem<TICK_WORK> for Volume {
         if take_injected_bug(this.index()) {
             this.disk.host().bug("root has asked for a test");
         }
+        this.disk.host().pauses.check(&this.disk);
         this.disk.tick();
+        this.driver.budget.balance(&this.driver.node.disks);
         this.reclaimable.set(this.disk.cached_blocks());
         this.follow_terms();
         if this.device.is_abandoned() {
             let _ = this.driver.slow_work.enqueue::<_, CLEAR_WORK>(this.clone());
         }
         if let Some(thread) = this.disk_thread.as_ref() {
-            thread.check_size();
+            thread.tick();
         }
         this.schedule_tick(clock::jiffies(TICK));
     }

@@ -11,11 +11,13 @@ use kernel::sync::Arc;
 
 use super::decode::{self, check_unused};
 use super::Control;
+use crate::backing::Backing;
 use crate::driver::{DiskSource, Driver};
 use crate::failure::{decode_address, Failure};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{EBADMSG, ECANCELED, ENOKEY};
-use crate::sys::uapi::{self, card_attach, card_classes, card_export, card_listen};
+use crate::sys::file::RegularFile;
+use crate::sys::uapi::{self, card_attach, card_budget, card_classes, card_export, card_listen};
 use crate::sys::uapi::{card_rekey, card_remove, card_tune};
 use crate::volume::JOIN_TIMEOUT;
 
@@ -24,10 +26,19 @@ const COMMON: u32 = uapi::CARD_TUNE_POLICY | uapi::CARD_TUNE_CACHE | uapi::CARD_
 /// The flags of `CARD_IOC_TUNE` that say what follows the last close. They exclude each other.
 const LAST_CLOSE: u32 = uapi::CARD_TUNE_AUTOCLEAR | uapi::CARD_TUNE_KEEP;
 
+/// The flags of `CARD_IOC_EXPORT`.
+const EXPORT_FLAGS: u32 = uapi::CARD_EXPORT_WRITE_BACK
+    | uapi::CARD_EXPORT_IMAGE
+    | uapi::CARD_EXPORT_BY_INODE
+    | uapi::CARD_EXPORT_CLAIM_FILE;
+
 /// Exports a block device of this node.
 pub(super) fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<(), Failure> {
     let setup = decode::take_setup(&mut arg.setup)?;
-    check_unused(arg.flags, uapi::CARD_EXPORT_WRITE_BACK, &arg.reserved)?;
+    check_unused(arg.flags, EXPORT_FLAGS, &arg.reserved)?;
+    let file = |flag, fd| (arg.flags & flag != 0).then(|| RegularFile::get(fd));
+    let image = file(uapi::CARD_EXPORT_IMAGE, arg.image_fd).transpose()?;
+    let claim_file = file(uapi::CARD_EXPORT_CLAIM_FILE, arg.claim_fd).transpose()?;
     let access = match arg.access {
         uapi::CARD_ACCESS_READ_ONLY => Access::ReadOnly,
         uapi::CARD_ACCESS_ONE_WRITER => Access::OneWriter,
@@ -43,7 +54,7 @@ pub(super) fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<(), 
     // A repeated export finds its device busy too, but the name tells the operator more.
     driver.check_name(setup.name, None)?;
     let (major, minor, write) = (arg.major, arg.minor, access != Access::ReadOnly);
-    let (backing, mut geometry) = open_backing(DeviceNumber { major, minor }, write)?;
+    let (device, mut geometry) = open_backing(DeviceNumber { major, minor }, write)?;
     geometry.write_back &= write && arg.flags & uapi::CARD_EXPORT_WRITE_BACK != 0;
     let terms = Terms {
         identity: arg.identity,
@@ -51,6 +62,12 @@ pub(super) fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<(), 
         lease,
         policy,
         geometry,
+    };
+    let backing = Backing {
+        device,
+        image,
+        is_known_by_inode: arg.flags & uapi::CARD_EXPORT_BY_INODE != 0,
+        claim_file,
     };
     let source = DiskSource::Backing(backing, terms, &allowed);
     arg.setup.index = driver.add(setup, source, JOIN_TIMEOUT)?.index();
@@ -110,6 +127,13 @@ pub(super) fn listen(driver: &Driver, arg: &card_listen) -> Result<(), Failure> 
         return Err(EINVAL.into());
     }
     driver.listen(address, decode::port(arg.port)?)
+}
+
+/// Sets the node's cache budget.
+pub(super) fn set_budget(driver: &Driver, arg: &mut card_budget) -> Result {
+    check_unused(0, 0, &arg.reserved)?;
+    driver.budget.choose(decode::cache(arg.cache_bytes));
+    driver.volumes.iter().try_for_each(|it| it.follow_budget())
 }
 
 /// Replaces the node's keys, or only compares them with the caller's.

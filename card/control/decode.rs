@@ -48,12 +48,9 @@ pub(super) fn name(padded: &[u8]) -> Result<ExportName> {
     ExportName::new(padded).ok_or(EINVAL)
 }
 
-/// Reads the size of a cache, in blocks.
-pub(super) fn cache(bytes: u64) -> u64 {
-    match bytes {
-        CACHE_DEFAULT => Page::total() / 4,
-        bytes => Page::total().min(bytes / BLOCK_BYTES as u64),
-    }
+/// Reads the size of a cache in blocks, or `None` for the default.
+pub(super) fn cache(bytes: u64) -> Option<u64> {
+    (bytes != CACHE_DEFAULT).then(|| Page::total().min(bytes / BLOCK_BYTES as u64))
 }
 
 /// Reads a policy's name, which may be empty.
@@ -96,7 +93,7 @@ pub(super) fn take_setup(setup: &mut card_setup) -> Result<Setup> {
     Ok(Setup {
         keys: take_keys(&mut setup.keys)?,
         name: name(&setup.name)?,
-        cache_blocks: cache(setup.cache_bytes),
+        cache_cap: cache(setup.cache_bytes),
         io_timeout: timeout(setup.io_timeout_ms),
     })
 }

@@ -108,6 +108,7 @@ impl Control {
                 explain(commands::listen(driver, arg), &mut arg.failure)
             }),
             uapi::IOC_REKEY => as_admin(arg, |arg| commands::rekey(driver, arg)),
+            uapi::IOC_BUDGET => as_admin(arg, |arg| commands::set_budget(driver, arg)),
             uapi::IOC_CLASSES => as_admin(arg, |arg| commands::set_classes(driver, arg)),
             uapi::IOC_TUNE if !is_admin() => Err(EPERM),
             uapi::IOC_TUNE => {

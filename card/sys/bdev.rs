@@ -5,7 +5,7 @@
 use core::ptr::{null, NonNull};
 
 use coopcache::limits::{BLOCK_SECTORS, MAX_SECTORS, SECTOR_BYTES};
-use coopcache::{Extent, Geometry};
+use coopcache::{wire::Details, Extent, Geometry};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
@@ -27,6 +27,17 @@ impl DeviceNumber {
             && self.minor >> bindings::MINORBITS == 0;
         fits.then_some((self.major << bindings::MINORBITS) | self.minor)
     }
+}
+
+/// What changes when a device is removed, gets another medium or is written.
+#[derive(Clone, Copy)]
+pub(crate) struct DeviceState {
+    /// Its size, which is zero once it has been removed.
+    pub(crate) sectors: u64,
+    /// Its `diskseq`, which is new for each medium.
+    pub(crate) medium: u64,
+    /// The sectors that have been written or discarded, as far as the device keeps statistics.
+    pub(crate) written: u64,
 }
 
 /// An open block device that nobody else can mount or claim. Dropping it may sleep.
@@ -136,6 +147,44 @@ impl BlockDevice {
             },
             rotational: limits.features & bindings::BLK_FEAT_ROTATIONAL != 0,
             write_back: limits.features & bindings::BLK_FEAT_WRITE_CACHE != 0,
+        }
+    }
+
+    /// The device's topology.
+    pub(crate) fn details(&self) -> Details {
+        let (limits, raw) = (self.limits(), self.as_ptr());
+        // SAFETY: The device is open, by the invariant.
+        let (alignment, discard_alignment_bytes) = unsafe {
+            let alignment = bindings::bdev_alignment_offset(raw);
+            (alignment, bindings::bdev_discard_alignment(raw))
+        };
+        Details {
+            io_min_bytes: limits.io_min,
+            io_opt_bytes: limits.io_opt,
+            // It is negative if no offset is aligned.
+            alignment_bytes: alignment.try_into().unwrap_or(0),
+            discard_alignment_bytes,
+            modified: 0,
+        }
+    }
+
+    /// Reads the state, in any context. Counting the writes visits each CPU's statistics.
+    pub(crate) fn state(&self, count_writes: bool) -> DeviceState {
+        let raw = self.as_ptr();
+        // SAFETY: The device is open, by the invariant, so it and its disk are allocated even if
+        // they have been removed. Any value of the two numbers is valid.
+        unsafe {
+            DeviceState {
+                sectors: match bindings::card_bdev_is_live(raw) {
+                    true => (&raw const (*raw).bd_nr_sectors).read_volatile(),
+                    false => 0,
+                },
+                medium: (&raw const (*(*raw).bd_disk).diskseq).read_volatile(),
+                written: match count_writes {
+                    true => bindings::card_bdev_sectors_written(raw),
+                    false => 0,
+                },
+            }
         }
     }
 

@@ -5,7 +5,7 @@
 use core::time::Duration;
 
 use coopcache::Instant;
-use kernel::time::{msecs_to_jiffies, BootTime, ClockSource, Jiffies};
+use kernel::time::{msecs_to_jiffies, BootTime, ClockSource, Jiffies, RealTime};
 
 use super::bindings;
 
@@ -15,6 +15,17 @@ use super::bindings;
 #[inline]
 pub(crate) fn now() -> Instant {
     Instant(BootTime::ktime_get() as u64)
+}
+
+/// Reads `CLOCK_REALTIME`, in nanoseconds.
+pub(crate) fn time_of_day() -> u64 {
+    RealTime::ktime_get() as u64
+}
+
+/// Reads the real-time clock, if this is a virtual machine that has one. That takes many traps.
+pub(crate) fn hypervisor_seconds() -> Option<i64> {
+    // SAFETY: No preconditions.
+    Some(unsafe { bindings::card_hypervisor_seconds() }).filter(|&seconds| seconds != 0)
 }
 
 /// Converts `span` to jiffies.

@@ -5,7 +5,7 @@
 use core::ptr::{null_mut, NonNull};
 
 use coopcache::limits::{BLOCK_SECTORS, MAX_TRIM_SECTORS, STRIPE_SECTORS};
-use coopcache::{BlockRequest as _, Geometry};
+use coopcache::{wire::Details, BlockRequest as _, Geometry};
 use kernel::error::{from_err_ptr, from_result, to_result};
 use kernel::prelude::*;
 use kernel::sync::Arc;
@@ -75,7 +75,7 @@ impl<T: Operations> GenDisk<T> {
     /// Adds the device `card<index>`. This reads its partition table, so it waits for I/O.
     pub(crate) fn add(
         index: u32,
-        geometry: &Geometry,
+        (geometry, details): (&Geometry, &Details),
         writable: bool,
         queues: Queues,
         operations: Arc<T>,
@@ -91,7 +91,7 @@ impl<T: Operations> GenDisk<T> {
             .cast_mut()
             .cast();
 
-        let mut limits = queue_limits(geometry, writable);
+        let mut limits = queue_limits(geometry, details, writable);
         let class = kernel::static_lock_class!().as_ptr();
         // SAFETY: The tag set is allocated, and outlives the queue's use of it on every path.
         let raw = from_err_ptr(unsafe {
@@ -242,10 +242,13 @@ impl<T> Drop for GenDisk<T> {
 }
 
 /// The limits under which no read or write crosses a stripe. The block layer validates them.
-fn queue_limits(geometry: &Geometry, writable: bool) -> bindings::queue_limits {
+fn queue_limits(geometry: &Geometry, details: &Details, writable: bool) -> bindings::queue_limits {
     let mut limits = bindings::queue_limits {
         logical_block_size: geometry.logical_block_bytes,
         physical_block_size: geometry.physical_block_bytes,
+        io_min: details.io_min_bytes,
+        io_opt: details.io_opt_bytes,
+        alignment_offset: details.alignment_bytes,
         max_hw_sectors: STRIPE_SECTORS as c_uint,
         chunk_sectors: STRIPE_SECTORS as c_uint,
         max_segments: c_ushort::MAX,
@@ -264,6 +267,7 @@ fn queue_limits(geometry: &Geometry, writable: bool) -> bindings::queue_limits {
     if writable && geometry.discard_bytes != 0 {
         limits.max_hw_discard_sectors = MAX_TRIM_SECTORS;
         limits.discard_granularity = geometry.discard_bytes;
+        limits.discard_alignment = details.discard_alignment_bytes;
     }
     limits
 }

@@ -13,6 +13,7 @@ pub(crate) mod doorbell;
 pub(crate) mod entry;
 pub(crate) mod errno;
 pub(crate) mod events;
+pub(crate) mod file;
 pub(crate) mod gendisk;
 pub(crate) mod lock;
 pub(crate) mod locked_socket;

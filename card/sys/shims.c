@@ -2,14 +2,22 @@
 
 #include <crypto/utils.h>
 #include <linux/backing-dev-defs.h>
+#include <linux/file.h>
 #include <linux/kmod.h>
 #include <linux/mm.h>
 #include <linux/module.h>
+#include <linux/part_stat.h>
 #include <linux/percpu.h>
 #include <linux/sched/mm.h>
 #include <linux/swap.h>
 #include <linux/workqueue.h>
 #include <uapi/linux/sched/types.h>
+
+#ifdef CONFIG_X86
+#include <asm/cpufeature.h>
+#include <asm/x86_init.h>
+#include <linux/mc146818rtc.h>
+#endif
 
 #include "shims.h"
 
@@ -182,6 +190,63 @@ void card_queue_bh_work(struct work_struct *work)
 	queue_work(system_bh_wq, work);
 	if (run_now)
 		local_bh_enable();
+}
+
+/* A guest's real-time clock, or zero. An update of that clock holds a reading up for 2 ms at most. */
+s64 card_hypervisor_seconds(void)
+{
+#ifdef CONFIG_X86
+	struct rtc_time time;
+
+	if (boot_cpu_has(X86_FEATURE_HYPERVISOR) && x86_platform.legacy.rtc &&
+	    !mc146818_get_time(&time, 3))
+		return mktime64(time.tm_year + 1900, time.tm_mon + 1, time.tm_mday,
+				time.tm_hour, time.tm_min, time.tm_sec);
+#endif
+	return 0;
+}
+
+struct file *card_get_regular_file(unsigned int fd)
+{
+	struct file *file = fget(fd);
+
+	if (file && S_ISREG(file_inode(file)->i_mode) && (file->f_mode & FMODE_READ))
+		return file;
+	if (file)
+		fput(file);
+	return ERR_PTR(-EBADF);
+}
+
+void card_file_state(struct file *file, u64 *bytes, u64 *modified)
+{
+	struct inode *inode = file_inode(file);
+	struct timespec64 time = inode_get_mtime(inode);
+
+	*bytes = i_size_read(inode);
+	*modified = (u64)time.tv_sec * NSEC_PER_SEC + time.tv_nsec;
+}
+
+int card_write_and_sync(struct file *file, const void *bytes, size_t len)
+{
+	loff_t position = 0;
+	ssize_t written;
+
+	if (!(file->f_mode & FMODE_WRITE))
+		return -EBADF;
+	written = kernel_write(file, bytes, len, &position);
+	if (written != len)
+		return written < 0 ? written : -EIO;
+	return vfs_fsync(file, 1);
+}
+
+bool card_bdev_is_live(struct block_device *bdev)
+{
+	return disk_live(bdev->bd_disk) && !test_bit(GD_DEAD, &bdev->bd_disk->state);
+}
+
+u64 card_bdev_sectors_written(struct block_device *bdev)
+{
+	return part_stat_read(bdev, sectors[STAT_WRITE]) + part_stat_read(bdev, sectors[STAT_DISCARD]);
 }
 
 bool card_bdev_read_only(struct block_device *bdev)

@@ -41,6 +41,14 @@ void card_noio_restore(unsigned int flags);
 void card_wipe(void *secret, size_t len);
 bool card_differ(const void *a, const void *b, size_t len);
 
+s64 card_hypervisor_seconds(void);
+
+struct file *card_get_regular_file(unsigned int fd);
+void card_file_state(struct file *file, u64 *bytes, u64 *modified);
+int card_write_and_sync(struct file *file, const void *bytes, size_t len);
+
+bool card_bdev_is_live(struct block_device *bdev);
+u64 card_bdev_sectors_written(struct block_device *bdev);
 bool card_bdev_read_only(struct block_device *bdev);
 unsigned long card_bdev_read_ahead_pages(struct block_device *bdev);
 void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages);

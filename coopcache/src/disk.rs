@@ -140,6 +140,7 @@ impl<H: Host> Disk<H> {
                 let summary_bytes = shard.summaries.as_ref().map_or(0, Summaries::bytes);
                 status.cached_blocks += u64::from(shard.index.cached());
                 status.cache_blocks += u64::from(shard.index.limit());
+                status.quota_blocks += u64::from(shard.index.capacity());
                 status.index_bytes += (shard.index.bytes() + summary_bytes) as u64;
                 status.class_runs = shard.policy.classes.runs() as u64;
                 status.cooperating = shard.policy.members().len() as u32;

@@ -17,8 +17,12 @@ impl Features {
     pub const NONE: Self = Self(0);
     /// The disk node tells each member which features the others offer.
     pub const MEMBER_FEATURES: Self = Self(1 << 0);
+    /// The disk node tells the details of its backing disk, and names that disk's faults.
+    pub const BACKING: Self = Self(1 << 1);
+    /// Members remember the last write claim for a disk node that restarts.
+    pub const CLAIMS: Self = Self(1 << 2);
     /// What this release offers.
-    pub const ALL: Self = Self::MEMBER_FEATURES;
+    pub const ALL: Self = Self(Self::MEMBER_FEATURES.0 | Self::BACKING.0 | Self::CLAIMS.0);
 
     /// Whether the set includes all of `other`.
     pub const fn has(self, other: Self) -> bool {

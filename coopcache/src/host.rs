@@ -46,6 +46,11 @@ pub trait Host: Sized {
     /// Reads a clock that keeps running while the node is suspended.
     fn now(&self) -> Instant;
 
+    /// The nanoseconds since 1970. It may be wrong, and only orders the claims of different boots.
+    fn time_of_day(&self) -> u64 {
+        0
+    }
+
     /// Starts to connect to `address`.
     ///
     /// The host pairs the link with [`Connection::outbound`](crate::Connection::outbound).

@@ -14,6 +14,7 @@
 //! | `origin` | The disk node: it orders disk I/O, and keeps the members, leases and write claim |
 //! | `member` | A node's session with the disk node, and its links to its peers |
 //! | `cache` | The shards: their blocks, the calls to the [`policy`], eviction and invalidation |
+//! | `budget` | How a node's disks share one limit on their caches |
 //! | `optional` | Parking, polls and summaries, which only some policies use |
 //! | `connection` | From a link's bytes to the handlers of its frames, which [`wire`] defines |
 //!
@@ -28,6 +29,7 @@ pub mod policy;
 pub mod wire;
 
 mod allowed;
+mod budget;
 mod cache;
 mod config;
 mod connection;
@@ -49,6 +51,7 @@ mod units;
 mod write;
 
 pub use allowed::{Allowed, IpPrefix};
+pub use budget::Account;
 pub use cache::{ClassMap, ClassRun};
 pub use config::*;
 pub use connection::handshake::{Key, Keys};

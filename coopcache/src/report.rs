@@ -7,7 +7,7 @@ use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
 use crate::limits::PROTOCOL_VERSION;
-use crate::wire::Profile;
+use crate::wire::{Details, Profile};
 use crate::{Epoch, Features, NodeId, PolicyName, Terms};
 
 /// Why a request failed.
@@ -44,6 +44,17 @@ pub enum Fault {
     Truncated,
 }
 
+/// Why the disk node can't vouch for its backing disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BackingFault {
+    /// The disk, or its medium, has been removed.
+    Gone,
+    /// It has another medium, or something has written to it although the export is read-only.
+    Changed,
+    /// Its image file has another size, which the operator may yet confirm.
+    Resized,
+}
+
 /// Why a node is not, or no longer, a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -71,6 +82,8 @@ pub enum Refusal {
     NotAllowed(IpAddr),
     /// This node has found one of its own invariants broken, and has failed the disk.
     Bug,
+    /// The backing disk is not what the disk node has exported.
+    Backing(BackingFault),
 }
 
 impl Refusal {
@@ -85,7 +98,18 @@ impl Refusal {
                 | Self::OtherDisk
                 | Self::NotAllowed(_)
                 | Self::Bug
+                | Self::Backing(BackingFault::Gone | BackingFault::Changed)
         )
+    }
+
+    /// The nearest refusal that a link with the features `agreed` can carry.
+    pub(crate) fn within(self, agreed: Features) -> Self {
+        match self {
+            Self::Backing(_) if agreed.has(Features::BACKING) => self,
+            Self::Backing(BackingFault::Resized) => Self::UnknownExport,
+            Self::Backing(_) => Self::OtherDisk,
+            _ => self,
+        }
     }
 }
 
@@ -117,6 +141,11 @@ impl fmt::Display for Refusal {
             Self::OtherDisk => f.write_str("it exports another disk, mode or lease by this name"),
             Self::NotAllowed(address) => write!(f, "the export does not allow {address}"),
             Self::Bug => f.write_str("the driver has found a bug in itself"),
+            Self::Backing(fault) => f.write_str(match fault {
+                BackingFault::Gone => "its backing disk is gone",
+                BackingFault::Changed => "its backing disk has changed under the export",
+                BackingFault::Resized => "its image has another size: run `cardctl resize` there",
+            }),
         }
     }
 }
@@ -203,6 +232,8 @@ pub struct Status {
     pub refusal: Option<Refusal>,
     /// The export's terms, once the node has joined.
     pub terms: Option<Terms>,
+    /// What else the disk node has told of its disk.
+    pub details: Details,
     /// The node's id, as of its last join.
     pub id: NodeId,
     /// The number of the member list.
@@ -221,6 +252,8 @@ pub struct Status {
     pub cached_blocks: u64,
     /// The most blocks that the cache holds.
     pub cache_blocks: u64,
+    /// The most of those that the node's budget leaves it now.
+    pub quota_blocks: u64,
     /// The bytes that the cache's index takes.
     pub index_bytes: u64,
     /// The runs in the map of classes.

@@ -14,12 +14,6 @@ use proptest::prelude::*;
 use proptest::sample::{select, Index};
 use proptest::test_runner::RngSeed;
 
-fn decode(frame: &[u8]) -> Result<Message, Fault> {
-    let header = FrameHeader::decode(*frame.first_chunk().ok_or(Fault::Truncated)?)?;
-    let fields = frame.get(HEADER_BYTES..header.head_bytes());
-    Message::decode(header, fields.ok_or(Fault::Truncated)?)
-}
-
 fn blocks() -> impl Strategy<Value = Blocks> {
     let mask = prop_oneof![
         1..=u64::MAX,
@@ -91,6 +85,9 @@ prop_compose! {
             Refusal::Full,
             Refusal::OtherDisk,
             Refusal::NotAllowed(ip),
+            Refusal::Backing(BackingFault::Gone),
+            Refusal::Backing(BackingFault::Changed),
+            Refusal::Backing(BackingFault::Resized),
         ]);
         let error = *pick.get(&[
             IoError::Disk,
@@ -131,6 +128,15 @@ prop_compose! {
             Lease { asked_at: x.then_some(asked_at) }.into(),
             member.into(),
             MemberInfo { member, features: Features(a as u32) }.into(),
+            Claim { number: a, instance: b, address: ip }.into(),
+            Details {
+                io_min_bytes: a as u32,
+                io_opt_bytes: b as u32,
+                alignment_bytes: small[0].into(),
+                discard_alignment_bytes: small[1].into(),
+                modified: c,
+            }
+            .into(),
             MemberDown { epoch: Epoch(a), id }.into(),
             Resized { sectors: terms.geometry.sectors }.into(),
             Amended { policy: terms.policy, restricted: x }.into(),
@@ -164,7 +170,7 @@ proptest! {
     #[test]
     fn every_message_survives_the_round_trip(messages in messages()) {
         for message in messages {
-            prop_assert_eq!(decode(&Head::of(message)), Ok(message));
+            prop_assert_eq!(Message::parse(&Head::of(message)), Ok(message));
         }
     }
 
@@ -177,7 +183,7 @@ proptest! {
         for message in messages {
             let mut frame = Head::of(message).to_vec();
             *place.get_mut(&mut frame) = byte;
-            if let Ok(other) = decode(&frame) {
+            if let Ok(other) = Message::parse(&frame) {
                 prop_assert_eq!(&*Head::of(other), &frame[..]);
             }
         }
@@ -189,7 +195,7 @@ proptest! {
             let mut frame = Head::of(message).to_vec();
             if std::mem::replace(&mut frame[3], len) != len {
                 frame.resize(MAX_HEAD_BYTES, 0);
-                prop_assert_eq!(decode(&frame), Err(Fault::BadFrame));
+                prop_assert_eq!(Message::parse(&frame), Err(Fault::BadFrame));
             }
         }
     }
@@ -200,7 +206,7 @@ proptest! {
             let mut frame = Head::of(message).to_vec();
             let len = message.payload_bytes().unwrap() as u32;
             frame[4..8].copy_from_slice(&len.wrapping_add(extra).to_le_bytes());
-            prop_assert_eq!(decode(&frame), Err(Fault::BadFrame));
+            prop_assert_eq!(Message::parse(&frame), Err(Fault::BadFrame));
         }
     }
 
@@ -281,10 +287,10 @@ fn a_fetch_has_the_documented_bytes() {
 #[test]
 fn another_version_is_told_from_another_protocol() {
     assert_eq!(
-        decode(&[MAGIC, 9, 1, 0, 0, 0, 0, 0]),
+        Message::parse(&[MAGIC, 9, 1, 0, 0, 0, 0, 0]),
         Err(Fault::Version(9))
     );
-    assert_eq!(decode(b"GET / HTTP/1.1\r\n"), Err(Fault::BadFrame));
+    assert_eq!(Message::parse(b"GET / HTTP/1.1\r\n"), Err(Fault::BadFrame));
 }
 
 #[test]
@@ -297,7 +303,7 @@ fn a_write_across_a_stripe_boundary_is_refused() {
         fua: false,
         retry: None,
     };
-    assert_eq!(decode(&Head::of(write)), Err(Fault::BadFrame));
+    assert_eq!(Message::parse(&Head::of(write)), Err(Fault::BadFrame));
 }
 
 #[test]

@@ -31,7 +31,7 @@
 #define CARD_COUNTER_SLOTS	48
 #define CARD_LATENCY_BUCKETS	28
 
-/* As cache_bytes: a quarter of the node's memory. */
+/* As cache_bytes: the node's budget, which by default is a quarter of its memory. */
 #define CARD_CACHE_DEFAULT	0xffffffffffffffffULL
 /* As io_timeout_ms: requests wait for ever. Zero selects the default. */
 #define CARD_TIMEOUT_NEVER	0xffffffffU
@@ -91,6 +91,9 @@ enum card_cause {
 	CARD_CAUSE_NOT_ALLOWED,		/* address: ours, as the disk node sees it */
 	CARD_CAUSE_HAS_DISKS,		/* detail: how many */
 	CARD_CAUSE_BUG,			/* the driver found a broken invariant */
+	CARD_CAUSE_BACKING_GONE,	/* the device or its medium was removed */
+	CARD_CAUSE_BACKING_CHANGED,	/* another medium, or written though read-only */
+	CARD_CAUSE_BACKING_RESIZED,	/* the image was, and its loop device not yet */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */
@@ -115,6 +118,15 @@ struct card_setup {
 
 /* Acknowledge writes from the backing disk's volatile cache. */
 #define CARD_EXPORT_WRITE_BACK	(1U << 0)
+/* image_fd is the file behind a loop device. The export fails if that changes. */
+#define CARD_EXPORT_IMAGE	(1U << 1)
+/* The identity names that very file, so another mtime means other data. */
+#define CARD_EXPORT_BY_INODE	(1U << 2)
+/*
+ * claim_fd is a file, open for reading and writing and at first empty, in which
+ * the driver keeps the last write claim for the next export of this disk.
+ */
+#define CARD_EXPORT_CLAIM_FILE	(1U << 3)
 
 struct card_export {
 	struct card_setup	setup;
@@ -125,7 +137,9 @@ struct card_export {
 	__u32			access;		/* enum card_access */
 	__u32			flags;
 	__u32			lease_ms;	/* zero selects the default */
-	__u32			reserved[7];
+	__u32			image_fd;
+	__u32			claim_fd;
+	__u32			reserved[5];
 	struct card_allowed	allowed;
 };
 
@@ -192,6 +206,15 @@ struct card_listen {
 	struct card_failure	failure;	/* out */
 };
 
+/*
+ * Sets the most memory for all of the node's caches together. The default is a
+ * quarter of its memory, or the sum of the disks' caps if that is more.
+ */
+struct card_budget {
+	__u64	cache_bytes;
+	__u32	reserved[14];
+};
+
 /* Change nothing, and only tell whether the keys are the node's. */
 #define CARD_REKEY_COMPARE	(1U << 0)
 
@@ -240,6 +263,9 @@ enum card_counter {
 #define CARD_DISK_WRITE_BACK	(1U << 5)
 #define CARD_DISK_HAS_WRITER	(1U << 6)	/* writer is valid */
 #define CARD_DISK_AUTOCLEAR	(1U << 7)
+/* Whether cache_blocks was chosen. A driver without a budget sets neither. */
+#define CARD_DISK_CAPPED	(1U << 8)
+#define CARD_DISK_UNCAPPED	(1U << 9)
 
 /* Describes the first disk at or after index; ENOENT if there is none. */
 struct card_status {
@@ -270,7 +296,8 @@ struct card_status {
 	__u64			index_bytes;
 	__u64			class_runs;
 	__u32			openers;	/* of the device and its partitions */
-	__u32			reserved[15];
+	__u32			quota_blocks;	/* the limit under the node's budget */
+	__u32			reserved[14];
 	__u64			counters[CARD_COUNTER_SLOTS];	/* by enum card_counter */
 	struct card_allowed	allowed;	/* of an export */
 };
@@ -326,10 +353,21 @@ struct card_traffic {
 /* The features of the control interface. */
 /* The driver fills in card_member.wire_features. */
 #define CARD_FEATURE_MEMBER_FEATURES	(1U << 0)
+/* CARD_EXPORT_IMAGE, _BY_INODE and _CLAIM_FILE. */
+#define CARD_FEATURE_EXPORT_FILES	(1U << 1)
+/* CARD_IOC_BUDGET, card_node.budget_blocks and card_status.quota_blocks. */
+#define CARD_FEATURE_BUDGET		(1U << 2)
 
 /* The features of the wire protocol. A link uses those that both ends offer. */
 /* The disk node tells each member which features the others offer. */
 #define CARD_WIRE_MEMBER_FEATURES	(1U << 0)
+/* The disk node tells its backing disk's topology, and names its faults. */
+#define CARD_WIRE_BACKING		(1U << 1)
+/* Members remember the last write claim for a disk node that restarts. */
+#define CARD_WIRE_CLAIMS		(1U << 2)
+
+/* The budget is not the default. */
+#define CARD_NODE_BUDGET_CHOSEN	(1U << 0)
 
 /* Describes the node. The counts are of connections that it has closed. */
 struct card_node {
@@ -346,7 +384,9 @@ struct card_node {
 	__u32	key_count;		/* 0 without disks, else 1 or 2 */
 	__u32	features;		/* CARD_FEATURE_*, that the driver has */
 	__u32	wire_features;		/* CARD_WIRE_*, that the node offers */
-	__u32	reserved[13];
+	__u32	flags;
+	__u64	budget_blocks;		/* for all caches together */
+	__u32	reserved[10];
 };
 
 /* How a class of files is cached. With no flag, as any other block is. */
@@ -392,5 +432,6 @@ struct card_classes {
 #define CARD_IOC_LISTEN	_IOWR(CARD_IOC_MAGIC, 0x88, struct card_listen)
 #define CARD_IOC_REKEY	_IOWR(CARD_IOC_MAGIC, 0x89, struct card_rekey)
 #define CARD_IOC_CLASSES _IOWR(CARD_IOC_MAGIC, 0x8a, struct card_classes)
+#define CARD_IOC_BUDGET	_IOWR(CARD_IOC_MAGIC, 0x8b, struct card_budget)
 
 #endif /* _UAPI_LINUX_CARD_H */

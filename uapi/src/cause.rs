@@ -56,6 +56,12 @@ pub enum Cause {
     HasDisks(u32),
     /// The driver has found a broken invariant, and has failed the disk.
     Bug,
+    /// The backing device, or its medium, has been removed.
+    BackingGone,
+    /// The backing device has another medium, or has been written under a read-only export.
+    BackingChanged,
+    /// The image file has another size, and the export has not been resized.
+    BackingResized,
     /// A cause that a later driver has added.
     Unknown(u32),
 }
@@ -91,6 +97,9 @@ impl Cause {
             c::CARD_CAUSE_NOT_ALLOWED => Self::NotAllowed(address),
             c::CARD_CAUSE_HAS_DISKS => Self::HasDisks(detail),
             c::CARD_CAUSE_BUG => Self::Bug,
+            c::CARD_CAUSE_BACKING_GONE => Self::BackingGone,
+            c::CARD_CAUSE_BACKING_CHANGED => Self::BackingChanged,
+            c::CARD_CAUSE_BACKING_RESIZED => Self::BackingResized,
             other => Self::Unknown(other),
         })
     }

@@ -5,6 +5,7 @@
 use std::fs::File;
 use std::io;
 use std::net::IpAddr;
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use rustix::io::Errno;
@@ -83,6 +84,12 @@ pub struct Export<'a> {
     pub lease: Option<Duration>,
     /// Where the export may be attached from. If this is empty, anywhere.
     pub allowed: &'a [Prefix],
+    /// The file behind a loop device. This and the next two need `CARD_FEATURE_EXPORT_FILES`.
+    pub image: Option<&'a File>,
+    /// Whether the identity names that very file.
+    pub by_inode: bool,
+    /// Where the driver keeps the last write claim.
+    pub claim_file: Option<&'a File>,
 }
 
 /// A request to attach another node's export.
@@ -168,6 +175,7 @@ impl Control {
 
     /// Exports a disk. Returns the N of this node's own `/dev/cardN` for it.
     pub fn export(&self, request: &Export<'_>) -> Result<u32, Error> {
+        let fd = |file: Option<&File>| file.map_or(0, |file| file.as_raw_fd() as u32);
         let mut raw = c::card_export {
             setup: request.setup.encode(),
             identity: request.identity,
@@ -175,7 +183,12 @@ impl Control {
             major: request.device.0,
             minor: request.device.1,
             access: request.access as u32,
-            flags: flag(request.write_back, c::CARD_EXPORT_WRITE_BACK),
+            flags: flag(request.write_back, c::CARD_EXPORT_WRITE_BACK)
+                | flag(request.image.is_some(), c::CARD_EXPORT_IMAGE)
+                | flag(request.by_inode, c::CARD_EXPORT_BY_INODE)
+                | flag(request.claim_file.is_some(), c::CARD_EXPORT_CLAIM_FILE),
+            image_fd: fd(request.image),
+            claim_fd: fd(request.claim_file),
             lease_ms: request.lease.map_or(0, milliseconds),
             allowed: Prefix::encode_all(request.allowed)?,
             ..Default::default()
@@ -230,6 +243,15 @@ impl Control {
     pub fn set_cache(&self, disk: &Disk, bytes: Option<u64>) -> Result<(), Error> {
         let bytes = bytes.unwrap_or(u64::MAX);
         self.tune(disk, c::CARD_TUNE_CACHE, |raw| raw.cache_bytes = bytes)
+    }
+
+    /// Sets the most memory for all of the node's caches together. `None` selects the default.
+    pub fn set_budget(&self, bytes: Option<u64>) -> Result<(), Error> {
+        let mut raw = c::card_budget {
+            cache_bytes: bytes.unwrap_or(u64::MAX),
+            ..Default::default()
+        };
+        Ok(ioctl::budget(&self.0, &mut raw)?)
     }
 
     /// Replaces this node's map of classes for a disk.

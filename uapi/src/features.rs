@@ -3,10 +3,10 @@
 //! The optional parts of the control interface and of the wire protocol.
 
 /// The names of the `CARD_FEATURE_*` bits, from the lowest up.
-const CONTROL_NAMES: &[&str] = &["member-features"];
+const CONTROL_NAMES: &[&str] = &["member-features", "export-files", "budget"];
 
 /// The names of the `CARD_WIRE_*` bits, from the lowest up.
-const WIRE_NAMES: &[&str] = &["member-features"];
+const WIRE_NAMES: &[&str] = &["member-features", "backing", "claims"];
 
 /// A set of features, either of the control interface or of the wire protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -18,8 +18,8 @@ use linux_raw_sys::loop_device::{
 use rustix::ioctl::{ioctl, opcode, Ioctl, IoctlOutput, Opcode};
 
 use crate::bindings::{
-    card_attach, card_classes, card_export, card_listen, card_member, card_node, card_rekey,
-    card_remove, card_status, card_traffic, card_tune, CARD_IOC_MAGIC,
+    card_attach, card_budget, card_classes, card_export, card_listen, card_member, card_node,
+    card_rekey, card_remove, card_status, card_traffic, card_tune, CARD_IOC_MAGIC,
 };
 
 /// A request whose result is the system call's return value.
@@ -78,6 +78,7 @@ card_ioctl!(traffic, CARD_IOC_TRAFFIC = read_write(0x87, card_traffic));
 card_ioctl!(listen, CARD_IOC_LISTEN = read_write(0x88, card_listen));
 card_ioctl!(rekey, CARD_IOC_REKEY = read_write(0x89, card_rekey));
 card_ioctl!(classes, CARD_IOC_CLASSES = read_write(0x8a, card_classes));
+card_ioctl!(budget, CARD_IOC_BUDGET = read_write(0x8b, card_budget));
 
 /// The N of a `/dev/loopN` that was free a moment ago.
 pub fn free_loop(loop_control: &File) -> io::Result<i32> {

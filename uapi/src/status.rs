@@ -145,6 +145,14 @@ impl Disk {
             .then(|| self.raw.writer.into())
     }
 
+    /// The most blocks that the cache may hold now, under the node's budget.
+    pub fn quota_blocks(&self) -> u64 {
+        match self.has(c::CARD_DISK_CAPPED | c::CARD_DISK_UNCAPPED) {
+            true => self.raw.quota_blocks.into(),
+            false => self.raw.cache_blocks,
+        }
+    }
+
     /// The fail-I/O timer.
     pub fn io_timeout(&self) -> IoTimeout {
         match self.raw.io_timeout_ms {
@@ -170,6 +178,16 @@ impl Node {
     /// Where the node listens while it has disks. The address `::` stands for all.
     pub fn listener(&self) -> SocketAddr {
         SocketAddr::new(self.raw.address.into(), self.raw.port as u16)
+    }
+
+    /// The blocks that all caches together may hold, unless the driver is too old to have a budget.
+    pub fn budget_blocks(&self) -> Option<u64> {
+        (self.raw.features & c::CARD_FEATURE_BUDGET != 0).then_some(self.raw.budget_blocks)
+    }
+
+    /// The same, if it is not the default.
+    pub fn chosen_budget_blocks(&self) -> Option<u64> {
+        (self.raw.flags & c::CARD_NODE_BUDGET_CHOSEN != 0).then_some(self.raw.budget_blocks)
     }
 
     /// The features of the driver's control interface.

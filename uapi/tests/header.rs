@@ -61,6 +61,7 @@ fn layouts_and_numbers_match_the_c_compiler() {
         card_remove.failure,
         card_tune.allowed,
         card_listen.failure,
+        card_budget.reserved,
         card_rekey.reserved,
         card_status.allowed,
         card_member.reserved,
@@ -81,7 +82,8 @@ fn layouts_and_numbers_match_the_c_compiler() {
         CARD_IOC_TRAFFIC,
         CARD_IOC_LISTEN,
         CARD_IOC_REKEY,
-        CARD_IOC_CLASSES
+        CARD_IOC_CLASSES,
+        CARD_IOC_BUDGET
     );
     expect("CARD_CACHE_DEFAULT", u64::MAX);
 

@@ -72,6 +72,13 @@ impl<H: Host> LockedShard<'_, H> {
         self.evict_some(blocks)
     }
 
+    /// Evicts some blocks that are over `quota`. Returns whether the rest fit.
+    pub(crate) fn evict_towards(&mut self, quota: u32) -> bool {
+        self.evict_some(self.index.cached().saturating_sub(quota).into());
+        self.index.set_quota(quota);
+        self.index.cached() <= quota
+    }
+
     /// Evicts some blocks that `spare` has no room for. After the last, refits and returns true.
     ///
     /// The limit follows the evictions down, so that readers can't fill the room meanwhile.

@@ -86,7 +86,7 @@ impl<H: Host> LockedShard<'_, H> {
             has_room: index.has_room() && now >= shard.pressed_until,
             may_offer: false,
             now,
-            capacity: index.limit(),
+            capacity: index.capacity(),
             queues,
             me,
             members: policy.members.get(..policy.member_count)?,

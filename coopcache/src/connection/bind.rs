@@ -4,7 +4,7 @@
 
 use super::{Connection, Remote};
 use crate::wire::{Head, Join, ListEnd, Message, Refused};
-use crate::{Fault, Features, Host, Link, Node, Refusal};
+use crate::{Fault, Features, Host, Link, Lock, Node, Refusal};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
     /// Takes a frame on a link that serves no disk yet.
@@ -15,20 +15,26 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             };
             (self.handshake, self.offered) = (None, offered);
             self.agreed = Features(offered.0 & node.features().0);
+            self.bound = self.dialler(node);
+            self.tell_claim();
             self.link.open();
             if self.dial.is_none() {
                 return Ok(());
             }
-            self.bound = self.dialler(node);
         } else {
             self.bound = match message {
                 Message::Join(join) => self
                     .on_join(node, join)
+                    .map_err(|reason| reason.within(self.agreed))
                     .inspect_err(|&reason| self.link.send(&Head::of(Refused { reason })))
                     .ok(),
                 Message::Meet(meet) => node
                     .find_disk(|disk| disk.with_peers(|peers, _| peers.on_meet(&self.link, meet)))
                     .map(|disk| (disk, Remote::Peer(meet.from))),
+                Message::Claim(claim) if self.agreed.has(Features::CLAIMS) => {
+                    self.claim = Some(*claim);
+                    return Ok(());
+                }
                 Message::List(_) => {
                     self.on_list(node);
                     return Ok(());
@@ -40,6 +46,16 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             self.end(Refusal::Unreachable);
         }
         Ok(())
+    }
+
+    /// On a new session, puts the last claim that this node knows ahead of the queued `Join`.
+    fn tell_claim(&self) {
+        if let Some((disk, Remote::Origin)) = &self.bound {
+            let claim = disk.session.with(|session| session.claim);
+            if let Some(claim) = claim.filter(|_| self.agreed.has(Features::CLAIMS)) {
+                self.link.send_handshake(&Head::of(claim));
+            }
+        }
     }
 
     /// The disk that dialled this link, if it is still there.
@@ -73,8 +89,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             return Err(Refusal::OwnExport);
         }
         let features = (self.offered, self.agreed);
-        let id =
-            disk.with_origin(|origin, host| Some(origin.on_join(host, &self.link, join, features)));
+        let id = disk.with_origin(|origin, host| {
+            Some(origin.on_join(host, &self.link, join, self.claim, features))
+        });
         Ok((
             disk,
             Remote::Member(id.unwrap_or(Err(Refusal::UnknownExport))?),

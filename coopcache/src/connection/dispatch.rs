@@ -66,7 +66,12 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 disk.on_invalidate(link, invalidate);
                 self.invalidated = true;
             }
-            (Origin, M::Welcome(welcome)) => disk.on_welcome(link, welcome)?,
+            (Origin, M::Details(details)) => {
+                self.details = *details;
+                disk.on_details(link, details);
+            }
+            (Origin, M::Claim(claim)) => disk.on_claim(link, claim),
+            (Origin, M::Welcome(welcome)) => disk.on_welcome(link, welcome, self.details)?,
             (Origin, M::Refused(refused)) => disk.lose_session(link, refused.reason),
             (Origin, M::Lease(lease)) => disk.on_lease(link, lease),
             (Origin, M::MemberUp(up)) => disk.on_member_up(link, up, None),

@@ -11,7 +11,7 @@ pub(crate) use payload::Payload;
 
 use crate::limits::MAX_HEAD_BYTES;
 use crate::read::Reply;
-use crate::wire::{Change, Data, FrameHeader, Message, Offer, HEADER_BYTES};
+use crate::wire::{Change, Claim, Data, Details, FrameHeader, Message, Offer, HEADER_BYTES};
 use crate::{Fault, Features, Host, Input, Link, Node, NodeId, Refusal};
 use {handshake::Handshake, payload::Reassembler};
 
@@ -58,6 +58,9 @@ pub struct Connection<H: Host, N: Node<H>> {
     /// The features that the other end offers, and those that both ends do.
     offered: Features,
     agreed: Features,
+    /// What has come ahead of a `Join`, and ahead of a `Welcome`.
+    claim: Option<Claim>,
+    details: Details,
     bound: Option<(N::DiskRef, Remote)>,
     /// Set once the rest of the stream is to be ignored.
     ended: Option<Refusal>,
@@ -87,6 +90,8 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             handshake: Some(Handshake::new(dial.is_some())),
             offered: Features::NONE,
             agreed: Features::NONE,
+            claim: None,
+            details: Details::default(),
             bound: None,
             ended: None,
             head: [0; MAX_HEAD_BYTES],

@@ -10,10 +10,10 @@ use crate::cache::Shard;
 use crate::connection::Remote;
 use crate::limits::{DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, REDIAL_DELAY};
 use crate::optional::Parking;
-use crate::wire::{Head, Join, Leave, Profile, Renew, Welcome};
+use crate::wire::{Claim, Details, Head, Join, Leave, Profile, Renew, Welcome};
 use crate::{
-    Access, Config, Counter, Dial, Disk, Epoch, Event, Fault, Host, Incarnation, Instant, Link,
-    Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms,
+    Access, BackingFault, Config, Counter, Dial, Disk, Epoch, Event, Fault, Host, Incarnation,
+    Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms,
 };
 
 pub(crate) struct Session<H: Host> {
@@ -27,11 +27,16 @@ pub(crate) struct Session<H: Host> {
     /// When to dial, or once joined, to renew the lease.
     due: Instant,
     pub(super) terms: Option<Terms>,
+    pub(super) details: Details,
+    /// The last write claim that the disk node has announced.
+    pub(crate) claim: Option<Claim>,
     id: NodeId,
     pub(super) epoch: Epoch,
     /// The incarnation, and the last invalidation carried out.
     pub(super) stamp: Stamp,
     lease_until: Instant,
+    /// When the clock was last found to have stood still. No lease asked for until then counts.
+    paused_at: Option<Instant>,
     writes_lost: bool,
     pub(crate) profile: Profile,
     pub(crate) io_timeout: Option<Duration>,
@@ -47,10 +52,13 @@ impl<H: Host> Session<H> {
             ended: false,
             due: Instant(0),
             terms: None,
+            details: Details::default(),
+            claim: None,
             id: NodeId::ORIGIN,
             epoch: Epoch(0),
             stamp: Stamp::default(),
             lease_until: Instant(0),
+            paused_at: None,
             writes_lost: false,
             profile: Profile {
                 cache_blocks: config.cache_blocks as u32,
@@ -66,6 +74,7 @@ impl<H: Host> Session<H> {
             joined: self.joined,
             refusal: self.refusal,
             terms: self.terms,
+            details: self.details,
             id: self.id,
             epoch: self.epoch,
             policy: self.profile.policy,
@@ -100,6 +109,7 @@ impl<H: Host> Session<H> {
         };
         self.lease_until = match terms.access {
             Access::ReadOnly => Instant::NEVER,
+            _ if Some(asked_at) <= self.paused_at => return,
             _ => start + (terms.lease - margin),
         };
     }
@@ -148,6 +158,19 @@ impl<H: Host> Disk<H> {
         });
     }
 
+    /// The host has found that its clock stood still for a while, as a paused virtual machine's
+    /// does. The lease may be over, so the cache is not used until the disk node grants another.
+    pub fn clock_has_paused(&self) {
+        self.session.with(|session| {
+            if session.lease_until != Instant::NEVER {
+                session.lease_until = Instant(0);
+                session.paused_at = Some(self.host.now());
+                self.each_shard(|shard| session.publish(&self.host, shard));
+                session.due = Instant(0);
+            }
+        });
+    }
+
     fn dial(&self, session: &mut Session<H>, now: Instant) {
         let dial = Dial {
             instance: self.instance(),
@@ -171,7 +194,12 @@ impl<H: Host> Disk<H> {
         session.link = Some(link);
     }
 
-    pub(crate) fn on_welcome(&self, link: &H::Link, welcome: &Welcome) -> Result<(), Fault> {
+    pub(crate) fn on_welcome(
+        &self,
+        link: &H::Link,
+        welcome: &Welcome,
+        details: Details,
+    ) -> Result<(), Fault> {
         self.session.with(|session| {
             if session.link.as_ref() != Some(link) {
                 return Ok(());
@@ -180,7 +208,14 @@ impl<H: Host> Disk<H> {
             if session.joined || session.terms.is_some_and(is_other_disk) {
                 return Err(Fault::BadFrame);
             }
-            self.join(session, welcome);
+            let times = [session.details.modified, details.modified];
+            let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
+            if restarted && !times.contains(&0) && times[0] != times[1] {
+                self.disconnect(session, Refusal::Backing(BackingFault::Changed));
+            } else {
+                session.details = details;
+                self.join(session, welcome);
+            }
             Ok(())
         })?;
         self.tick_requests();
@@ -235,9 +270,14 @@ impl<H: Host> Disk<H> {
     }
 
     fn disconnect(&self, session: &mut Session<H>, reason: Refusal) {
-        // Whoever comes back after another writer has a stale picture of the disk.
-        let displaced = matches!(reason, Refusal::ClaimLost(_) | Refusal::WriterBusy(_));
-        session.ended |= displaced && session.terms.is_some();
+        // After somebody else has written, what is mounted here has a stale picture of the disk.
+        let is_stale = matches!(
+            reason,
+            Refusal::ClaimLost(_)
+                | Refusal::WriterBusy(_)
+                | Refusal::Backing(BackingFault::Changed)
+        );
+        session.ended |= is_stale && session.terms.is_some();
         session.due = match session.joined {
             true => Instant(0),
             false => self.host.now() + REDIAL_DELAY,

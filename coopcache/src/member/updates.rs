@@ -8,7 +8,9 @@
 use super::{Peers, Session};
 use crate::cache::Shard;
 use crate::limits::MAX_SECTORS;
-use crate::wire::{Amended, Head, Invalidate, Invalidated, Lease, MemberDown, MemberUp};
+use crate::wire::{
+    Amended, Claim, Details, Head, Invalidate, Invalidated, Lease, MemberDown, MemberUp,
+};
 use crate::{Disk, Epoch, Event, Fault, Features, Host, Link, Lock, Trace};
 
 impl<H: Host> Disk<H> {
@@ -28,6 +30,16 @@ impl<H: Host> Disk<H> {
                 self.with_peers(|peers, host| peers.set_origin_round_trip(host.now() - asked_at));
             }
             self.each_shard(|shard| session.publish(&self.host, shard));
+        });
+    }
+
+    /// The first claim comes ahead of the welcome, so that a writer never lacks its own.
+    pub(crate) fn on_claim(&self, link: &H::Link, claim: &Claim) {
+        self.session.with(|session| {
+            let is_later = session.claim.is_none_or(|it| it.number <= claim.number);
+            if is_later && session.link.as_ref() == Some(link) {
+                session.claim = Some(*claim);
+            }
         });
     }
 
@@ -84,6 +96,10 @@ impl<H: Host> Disk<H> {
             }
         });
         Ok(())
+    }
+
+    pub(crate) fn on_details(&self, link: &H::Link, details: &Details) {
+        self.if_joined_on(link, |session| session.details = *details);
     }
 
     pub(crate) fn on_amended(&self, link: &H::Link, amended: &Amended) {

@@ -5,7 +5,7 @@
 use core::net::IpAddr;
 
 use super::Origin;
-use crate::wire::{Amended, Head, Refused};
+use crate::wire::{Amended, Head};
 use crate::{Allowed, Event, Host, Link, NodeId, PolicyName, Refusal, Terms};
 
 impl<H: Host> Origin<H> {
@@ -20,10 +20,8 @@ impl<H: Host> Origin<H> {
         for id in (1..self.members_end as u16).map(NodeId) {
             let link = self.link_of(id);
             if let Some(link) = link.filter(|link| !allowed.admits(link.remote())) {
-                let reason = Refusal::NotAllowed(link.remote());
-                link.send(&Head::of(Refused { reason }));
                 host.notify(Event::MemberDropped(link.remote()));
-                self.disconnect(id);
+                self.refuse(id, Refusal::NotAllowed(link.remote()));
             }
         }
         self.announce_amendment();

@@ -1,18 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
 //! The write claim: which member may write to an export that has one writer at a time.
+//!
+//! A writer that another has displaced must stay out, even after the disk node has restarted. So
+//! each claim has a number, and a new incarnation finds the last claim in two places: the host
+//! saves it before its holder writes, and every member is told of it and repeats it when it joins.
 
 use core::net::IpAddr;
 
 use super::Origin;
-use crate::{wire::Join, Access, Host, NodeId, Refusal};
+use crate::wire::{Claim, Join};
+use crate::{Access, Disk, Host, NodeId, Refusal};
 
-/// The last member to have been the one writer.
+/// How the disk node knows of a claim.
+#[derive(Clone, Copy, PartialEq)]
+enum Evidence {
+    /// This incarnation has granted it.
+    Granted,
+    /// The host has saved it.
+    Saved,
+    /// A member has told of it. Another member may yet tell of a later one.
+    Told,
+}
+
+/// The last claim that the disk node knows of.
 #[derive(Clone, Copy)]
-pub(super) struct Claim {
-    instance: u64,
-    address: IpAddr,
-    /// Its id, for as long as it holds the claim.
+pub(super) struct LastClaim {
+    claim: Claim,
+    evidence: Evidence,
+    /// The writer's id, for as long as it holds the claim.
     holder: Option<NodeId>,
 }
 
@@ -25,15 +41,21 @@ impl<H: Host> Origin<H> {
         join: &Join,
         address: IpAddr,
     ) -> Result<(), Refusal> {
-        match self.claim {
-            Some(last) if join.terms.is_some() && last.instance != join.instance => {
+        let is_back = join.terms.is_some() && self.terms.access == Access::OneWriter;
+        let is_certain = self.claim.is_some_and(|it| it.evidence != Evidence::Told);
+        match self.last_claim() {
+            // The grace period holds writes back anyway, and lets the other members have their say.
+            last if is_back && !is_certain && self.in_grace(host) => Err(Refusal::WriterLapsing(
+                last.map_or(address, |last| last.address),
+            )),
+            Some(last) if is_back && last.instance != join.instance => {
                 Err(Refusal::ClaimLost(last.address))
             }
             _ => self.take_claim(host, id, join.instance, address),
         }
     }
 
-    pub(super) fn take_claim(
+    fn take_claim(
         &mut self,
         host: &H,
         id: NodeId,
@@ -45,8 +67,12 @@ impl<H: Host> Origin<H> {
             Access::SharedWrite => return Ok(()),
             Access::OneWriter => {}
         }
-        let rival = self.claim.filter(|last| last.instance != instance);
-        if let Some((rival, holder)) = rival.and_then(|rival| Some((rival, rival.holder?))) {
+        let own = self.claim.as_mut();
+        if let Some(last) = own.filter(|last| last.claim.instance == instance) {
+            (last.holder, last.claim.address) = (Some(id), address);
+            return Ok(());
+        }
+        if let Some((rival, holder)) = self.claim.and_then(|it| Some((it.claim, it.holder?))) {
             let linked = self.link_of(holder).is_some();
             let leased = self
                 .member(holder)
@@ -59,35 +85,105 @@ impl<H: Host> Origin<H> {
                 return Err(Refusal::WriterLapsing(rival.address));
             }
         }
-        let holder = Some(id);
-        self.claim = Some(Claim {
+        // The time of day puts it above the claims that this incarnation has not heard of.
+        let claim = Claim {
+            number: host
+                .time_of_day()
+                .max(self.claim_number().saturating_add(1)),
             instance,
             address,
-            holder,
-        });
+        };
+        self.set_claim(claim, Evidence::Granted, Some(id));
         Ok(())
     }
 
+    /// A joining member tells of the last claim that it knows.
+    pub(super) fn hear_of_claim(&mut self, mut told: Claim) {
+        if self.terms.access != Access::OneWriter || told.number <= self.claim_number() {
+            return;
+        }
+        match self.claim {
+            Some(mut last) if last.evidence == Evidence::Granted => {
+                last.claim.number = told.number.saturating_add(1);
+                return self.set_claim(last.claim, last.evidence, last.holder);
+            }
+            // A displaced writer has been let back in. Now neither of the two knows the disk.
+            Some(LastClaim {
+                claim,
+                holder: Some(holder),
+                ..
+            }) if claim.instance != told.instance => {
+                self.refuse(holder, Refusal::ClaimLost(told.address));
+                (told.number, told.instance) = (told.number.saturating_add(1), 0);
+                return self.set_claim(told, Evidence::Granted, None);
+            }
+            _ => {}
+        }
+        let holder = self.claim.and_then(|last| last.holder);
+        self.set_claim(told, Evidence::Told, holder);
+    }
+
+    fn set_claim(&mut self, claim: Claim, evidence: Evidence, holder: Option<NodeId>) {
+        self.claim = Some(LastClaim {
+            claim,
+            evidence,
+            holder,
+        });
+        self.broadcast_feature(claim);
+    }
+
+    pub(super) fn last_claim(&self) -> Option<Claim> {
+        self.claim.map(|last| last.claim)
+    }
+
+    pub(super) fn claim_number(&self) -> u64 {
+        self.claim.map_or(0, |last| last.claim.number)
+    }
+
     pub(super) fn release_claim(&mut self, id: NodeId) {
-        if let Some(claim) = &mut self.claim {
-            claim.holder.take_if(|holder| *holder == id);
+        if let Some(last) = &mut self.claim {
+            last.holder.take_if(|holder| *holder == id);
         }
     }
 
     /// The address of the one writer.
     pub(crate) fn writer(&self) -> Option<IpAddr> {
-        self.claim.and_then(|it| it.holder.and(Some(it.address)))
+        self.claim
+            .and_then(|last| last.holder.and(Some(last.claim.address)))
     }
 
     pub(super) fn may_write(&self, host: &H, id: NodeId) -> bool {
         match (self.terms.access, self.member(id), self.claim) {
             (Access::SharedWrite, Some(member), _) => member.writes,
-            (Access::OneWriter, Some(member), Some(claim)) if claim.holder == Some(id) => host
-                .check(
-                    claim.instance == member.instance,
-                    "a claim outlived its holder",
-                ),
+            (Access::OneWriter, Some(member), Some(last)) if last.holder == Some(id) => host.check(
+                last.claim.instance == member.instance,
+                "a claim outlived its holder",
+            ),
             _ => false,
         }
+    }
+}
+
+impl<H: Host> Disk<H> {
+    /// Lets the disk node's own device write, until [`Disk::release_claim`].
+    pub fn claim(&self) -> Result<(), Refusal> {
+        let (me, instance, address) = (NodeId::ORIGIN, self.instance(), self.config.server.ip());
+        self.with_origin(|origin, host| Some(origin.take_claim(host, me, instance, address)))
+            .unwrap_or(Ok(()))
+    }
+
+    /// Lets another member be the one writer again.
+    pub fn release_claim(&self) {
+        self.with_origin(|origin, _| origin.release_claim(NodeId::ORIGIN));
+    }
+
+    /// The claim for the host to save: see [`DiskIo::claim`](crate::DiskIo::claim).
+    pub fn last_claim(&self) -> Option<Claim> {
+        self.with_origin(|origin, _| origin.last_claim())
+    }
+
+    /// Gives a new export the claim that the host has saved last. No member may have joined yet.
+    pub fn restore_claim(&self, claim: Claim) {
+        self.with_origin(|origin, _| origin.set_claim(claim, Evidence::Saved, None));
     }
 }

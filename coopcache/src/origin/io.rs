@@ -19,6 +19,9 @@ pub struct DiskIo {
     pub extent: Extent,
     /// Whether the change must be on stable media before it is finished.
     pub fua: bool,
+    /// The number of the last write claim. Before it starts a change under a new number, the host
+    /// saves [`Disk::last_claim`](crate::Disk::last_claim).
+    pub claim: u64,
 }
 
 impl<H: Host> Origin<H> {
@@ -37,7 +40,7 @@ impl<H: Host> Origin<H> {
             let is_sound = host.check(is_durable, "a write-through export wrote without FUA")
                 && host.check(self.jobs.runs_alone(job), "overlapping jobs ran at once");
             is_sound.then(|| self.ready.pop())?;
-            if extent.end.0 <= self.terms.geometry.sectors {
+            if extent.end.0 <= self.terms.geometry.sectors && self.backing_fault.is_none() {
                 Trace::request(host, RequestStep::DiskStarted, None, || self.describe(job));
                 pages.append(self.jobs.data(job)?);
                 return Some(DiskIo {
@@ -45,6 +48,7 @@ impl<H: Host> Origin<H> {
                     op,
                     extent,
                     fua,
+                    claim: self.claim_number(),
                 });
             }
             self.finish_io(host, job, Some(IoError::OutOfRange));

@@ -253,10 +253,15 @@ impl<H: Host> Jobs<H> {
         Some(job)
     }
 
-    /// Drops every job's link and data. The jobs stay, for those at the disk to be removed.
-    pub(super) fn abandon(&mut self) {
+    /// Sees to it that no job is answered.
+    pub(super) fn forget_requesters(&mut self) {
         let jobs = self.jobs.iter_mut().flatten();
         jobs.for_each(|job| job.requester = None);
+    }
+
+    /// Drops every job's link and data. The jobs stay, for those at the disk to be removed.
+    pub(super) fn abandon(&mut self) {
+        self.forget_requesters();
         self.data.iter_mut().for_each(Pages::clear);
     }
 }

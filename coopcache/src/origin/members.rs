@@ -9,7 +9,9 @@ use core::net::SocketAddr;
 
 use super::Origin;
 use crate::limits::KEEPALIVE_INTERVAL;
-use crate::wire::{Head, Join, MemberDown, MemberInfo, MemberUp, Profile, Welcome};
+use crate::wire::{
+    Claim, Head, Join, MemberDown, MemberInfo, MemberUp, Message, Profile, Refused, Welcome,
+};
 use crate::{Access, Event, Features, Host, Instant, Link, NodeId, Refusal, Rule, Seq};
 use crate::{Health, MemberStatus, Tenure};
 
@@ -85,6 +87,15 @@ impl<H: Host> Origin<H> {
         self.sessions().for_each(|(_, link)| link.send(head));
     }
 
+    /// Sends `message` on each session that has its feature.
+    pub(super) fn broadcast_feature(&self, message: impl Into<Message>) {
+        let message = message.into();
+        let (head, feature) = (Head::of(message), message.feature());
+        for (_, to) in self.each_member().filter(|(_, to)| to.agreed.has(feature)) {
+            to.link.iter().for_each(|link| link.send(&head));
+        }
+    }
+
     /// The frame that tells a session with the features `agreed` how member `id` stands.
     fn news_of(&self, id: NodeId, agreed: Features) -> Head {
         let epoch = self.epoch;
@@ -120,6 +131,7 @@ impl<H: Host> Origin<H> {
         host: &H,
         link: &H::Link,
         join: &Join,
+        claim: Option<Claim>,
         (offered, agreed): (Features, Features),
     ) -> Result<NodeId, Refusal> {
         let (now, stamp) = (host.now(), self.stamp);
@@ -127,7 +139,13 @@ impl<H: Host> Origin<H> {
         if !is_own && !self.allowed.admits(link.remote()) {
             return Err(Refusal::NotAllowed(link.remote()));
         }
+        if let Some(fault) = self.backing_fault {
+            return Err(Refusal::Backing(fault));
+        }
         let id = self.id_for(host, join)?;
+        if let Some(claim) = claim {
+            self.hear_of_claim(claim);
+        }
         if join.write {
             self.admit_writer(host, id, join, link.remote())?;
         }
@@ -142,6 +160,12 @@ impl<H: Host> Origin<H> {
             }
         }
 
+        if agreed.has(Features::BACKING) {
+            link.send(&Head::of(self.details));
+        }
+        if let Some(claim) = self.last_claim().filter(|_| agreed.has(Features::CLAIMS)) {
+            link.send(&Head::of(claim));
+        }
         link.send(&Head::of(Welcome {
             id,
             stamp,
@@ -204,6 +228,15 @@ impl<H: Host> Origin<H> {
     pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link) {
         if self.is_session(id, link) {
             host.notify(Event::MemberLost(link.remote()));
+            self.disconnect(id);
+        }
+    }
+
+    /// Ends the member's session, if it has one, and tells it why.
+    pub(super) fn refuse(&mut self, id: NodeId, reason: Refusal) {
+        if let Some((link, member)) = self.link_of(id).zip(self.member(id)) {
+            let reason = reason.within(member.agreed);
+            link.send(&Head::of(Refused { reason }));
             self.disconnect(id);
         }
     }

@@ -6,6 +6,7 @@
 //! invalidation if it changes cached blocks, and then for the host's disk thread.
 
 mod amend;
+mod backing;
 mod claim;
 mod io;
 mod jobs;
@@ -20,18 +21,19 @@ pub use {io::DiskIo, jobs::JobId};
 use core::net::IpAddr;
 use core::time::Duration;
 
-use crate::limits::{
-    BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, MAX_SECTORS, MAX_WRITE_BLOCKS, RETRY_RESERVE,
-};
+use crate::limits::{BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, MAX_WRITE_BLOCKS, RETRY_RESERVE};
+use crate::wire::Details;
 use crate::{
-    Access, Allowed, Config, Disk, Epoch, Extent, Host, Incarnation, Instant, IoError, Link,
-    NodeId, Pages, Refusal, Rule, Seq, Stamp, Terms, Wait,
+    Access, Allowed, BackingFault, Config, Disk, Epoch, Extent, Host, Incarnation, Instant,
+    IoError, Link, Pages, Rule, Seq, Stamp, Terms, Wait,
 };
 use jobs::{JobQueue, Jobs};
-use {claim::Claim, members::Member, sharing::Sharing};
+use {claim::LastClaim, members::Member, sharing::Sharing};
 
 pub(crate) struct Origin<H: Host> {
     terms: Terms,
+    details: Details,
+    backing_fault: Option<BackingFault>,
     pub(crate) allowed: Allowed,
     /// The random name of the disk node's own member.
     instance: u64,
@@ -49,7 +51,7 @@ pub(crate) struct Origin<H: Host> {
     /// There is no member from here on.
     members_end: usize,
     epoch: Epoch,
-    claim: Option<Claim>,
+    claim: Option<LastClaim>,
 
     sharing: Sharing<H>,
     jobs: Jobs<H>,
@@ -78,6 +80,8 @@ impl<H: Host> Origin<H> {
         let leases = terms.access != Access::ReadOnly && host.obeys(Rule::RestartWaitsOutLeases);
         Some(Self {
             terms,
+            details: Details::default(),
+            backing_fault: None,
             allowed: Allowed::ANY,
             instance: config.seed,
             own_address: config.server.ip().to_canonical(),
@@ -168,22 +172,5 @@ impl<H: Host> Disk<H> {
             reply.send(self, pages);
         }
         pages.clear();
-    }
-
-    /// Tells the disk node the size of the backing disk, which may be the same as before.
-    pub fn resize(&self, sectors: u64) {
-        self.with_origin(|origin, host| origin.resize(host, sectors.min(MAX_SECTORS)));
-    }
-
-    /// Lets the disk node's own device write, until [`Disk::release_claim`].
-    pub fn claim(&self) -> Result<(), Refusal> {
-        let (me, instance, address) = (NodeId::ORIGIN, self.instance(), self.config.server.ip());
-        self.with_origin(|origin, host| Some(origin.take_claim(host, me, instance, address)))
-            .unwrap_or(Ok(()))
-    }
-
-    /// Lets another member be the one writer again.
-    pub fn release_claim(&self) {
-        self.with_origin(|origin, _| origin.release_claim(NodeId::ORIGIN));
     }
 }

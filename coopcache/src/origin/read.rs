@@ -28,7 +28,7 @@ impl<H: Host> Origin<H> {
         fetch: &Fetch,
         mut blocks: Blocks,
     ) {
-        if self.closed {
+        if self.closed || self.backing_fault.is_some() {
             return;
         }
         // A retry skips the blocks that the disk is reading for it already.

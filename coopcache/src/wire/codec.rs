@@ -93,6 +93,13 @@ impl Deref for Head {
 }
 
 impl Message {
+    /// Decodes the message at the start of `frame`, and ignores the bytes after it.
+    pub fn parse(frame: &[u8]) -> Result<Self, Fault> {
+        let header = FrameHeader::decode(*frame.first_chunk().ok_or(Fault::Truncated)?)?;
+        let fields = frame.get(HEADER_BYTES..header.head_bytes());
+        Self::decode(header, fields.ok_or(Fault::Truncated)?)
+    }
+
     /// Decodes the `fields` that follow `header`. Each message has exactly one encoding.
     pub fn decode(header: FrameHeader, fields: &[u8]) -> Result<Self, Fault> {
         let mut reader = Reader(fields);
@@ -126,7 +133,8 @@ macro_rules! messages {
 
         /// Any message.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Message { $($(#[$doc])* $name($name),)* }
+        #[allow(missing_docs)]
+        pub enum Message { $($name($name),)* }
 
         impl Message {
             /// The number that stands for the message's type.

@@ -12,8 +12,8 @@ use super::{Head, MemberUp, Profile};
 use crate::limits::{LEASE_RANGE, MAX_MEMBERS, MAX_SECTORS, STRIPE_SECTORS};
 use crate::policy::{PolicyId, Word};
 use crate::{
-    Access, Blocks, Epoch, ExportName, Extent, Features, Geometry, Incarnation, Instant, IoError,
-    NodeId, Op, PolicyName, Refusal, Sector, Seq, Stamp, Stripe, Tag, Terms,
+    Access, BackingFault, Blocks, Epoch, ExportName, Extent, Features, Geometry, Incarnation,
+    Instant, IoError, NodeId, Op, PolicyName, Refusal, Sector, Seq, Stamp, Stripe, Tag, Terms,
 };
 
 /// The bytes that are left to decode.
@@ -182,6 +182,7 @@ encode_variants! {
     Op { 0 => Read, 1 => Write, 2 => Flush, 3 => Discard, 4 => WriteZeroes { unmap }, };
     IoError { 0 => Disk, 1 => NoSpace, 2 => Unsupported, 3 => OutOfRange, 4 => NotWriter, }
         except Self::TimedOut | Self::Offline | Self::WritesLost => Disk;
+    BackingFault { 0 => Gone, 1 => Changed, 2 => Resized, };
     Refusal {
         0 => UnknownExport,
         1 => OwnExport,
@@ -192,6 +193,7 @@ encode_variants! {
         6 => Full,
         7 => OtherDisk,
         8 => NotAllowed(address),
+        9 => Backing(fault),
     } except Self::Unreachable | Self::Fault(_) | Self::Bug => UnknownExport;
 }
 

@@ -8,7 +8,7 @@
 mod codec;
 mod field;
 
-use core::net::SocketAddr;
+use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
 pub use codec::{FrameHeader, Head, HEADER_BYTES, MAGIC};
@@ -169,6 +169,29 @@ codec::messages! {
         /// The features that the member offers.
         features: Features,
     }
+    /// The last write claim. The disk node announces it, and a member repeats it before [`Join`].
+    24 => Claim {
+        /// It is higher than that of every earlier claim.
+        number: u64,
+        /// The writer's [`Join::instance`].
+        instance: u64,
+        /// The writer's address.
+        address: IpAddr,
+    }
+    /// Tells more of the backing disk than its terms do, ahead of [`Welcome`]. Zero means unknown.
+    #[derive(Default)]
+    25 => Details {
+        /// The smallest I/O that is efficient, such as a RAID chunk.
+        io_min_bytes: u32,
+        /// The most efficient unit of I/O, such as a RAID stripe.
+        io_opt_bytes: u32,
+        /// How far into the disk its first whole physical block starts.
+        alignment_bytes: u32,
+        /// How far into it the first whole unit of discards starts.
+        discard_alignment_bytes: u32,
+        /// When a read-only image was last written. If this differs after a restart, so does the data.
+        modified: u64,
+    }
 
     /// Asks for blocks. Whoever has some of them sends those straight to the requester.
     30 => Fetch {
@@ -317,6 +340,11 @@ impl Message {
     pub fn feature(&self) -> Features {
         match self {
             Self::MemberInfo(_) => Features::MEMBER_FEATURES,
+            Self::Claim(_) => Features::CLAIMS,
+            Self::Details(_)
+            | Self::Refused(Refused {
+                reason: Refusal::Backing(_),
+            }) => Features::BACKING,
             _ => Features::NONE,
         }
     }

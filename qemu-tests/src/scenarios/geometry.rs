@@ -178,3 +178,20 @@ pub fn an_image_file_grows(lab: &Lab) -> Result<()> {
     assert_eq!(device.digest(0..new)?, stored()?);
     Ok(())
 }
+
+pub fn a_raid_devices_topology_is_passed_on(lab: &Lab) -> Result<()> {
+    let [server, client] = lab.nodes();
+    load(lab, "hscc")?;
+    let [first, second] = VOLATILE.map(|drive| drive.device);
+    server.sh(&format!(
+        "modprobe dm-mod
+         dmsetup create raid --uuid raid --table '0 8192 striped 2 128 {first} 0 {second} 0'
+         dmsetup mknodes"
+    ))?;
+    let own = Device::export(server, "data", "/dev/mapper/raid")?;
+    for device in [own, Device::attach(client, "node0:data", "")?] {
+        assert_eq!(device.sysfs("queue/minimum_io_size")?, "65536");
+        assert_eq!(device.sysfs("queue/optimal_io_size")?, "131072");
+    }
+    Ok(())
+}

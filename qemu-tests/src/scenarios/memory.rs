@@ -72,6 +72,54 @@ pub fn slight_pressure_takes_little_of_the_cache(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
+pub fn disks_share_one_budget_according_to_their_use(lab: &Lab) -> Result<()> {
+    const BUDGET: u64 = 8 * MIB;
+    let [server, client] = lab.nodes();
+    load(lab, "hscc")?;
+    Device::export(server, "idle", ROOMY.device)?;
+    Device::export(server, "busy", LARGE.device)?;
+    let idle = Device::attach(client, "node0:idle", "")?;
+    let busy = Device::attach(client, "node0:busy", "")?;
+    let cached = |device: &Device| device.status().map(|disk| disk.cached_blocks * BLOCK);
+    let read = |device: &Device| device.sh(&format!("{} >/dev/null", device.reading(0..BUDGET)));
+
+    // Each disk may have a quarter of the memory, but so may all together.
+    let quarter = idle.status()?.cache_blocks;
+    assert_eq!(quarter * BLOCK / MIB, meminfo(client, "MemTotal")? / 4);
+    wait_until("quotas", PATIENCE, || {
+        let quotas = column(&json(client, "status")?["disks"], "quota_blocks");
+        Ok(quotas.iter().flat_map(|it| it.parse::<u64>()).sum::<u64>() == quarter)
+    })?;
+
+    client.write(
+        CONFIG,
+        "[node]\ncache-budget = 8M\n[attach node0:idle]\n[attach node0:busy]",
+    )?;
+    assert_eq!(client.sh("cardctl apply")?, "set the cache budget to 8M");
+    assert!(client
+        .sh("cardctl config show")?
+        .contains("cache-budget = 8M"));
+    for (device, other) in [(&idle, &busy), (&busy, &idle)] {
+        wait_until("most of the budget", PATIENCE, || {
+            read(device)?;
+            Ok(cached(device)? > BUDGET * 2 / 3)
+        })?;
+        let all = client.status()?.disks.into_iter();
+        assert!(all.map(|disk| disk.cached_blocks * BLOCK).sum::<u64>() <= BUDGET);
+        assert!(cached(other)? < BUDGET / 3);
+    }
+
+    // A cap holds within the budget, and the default budget makes room for a large one.
+    client.sh("cardctl set busy --cache 1M")?;
+    read(&busy)?;
+    assert_eq!(cached(&busy)?, MIB);
+    client.sh("cardctl budget default; cardctl set busy --cache 50%")?;
+    let budget = &json(client, "status")?["node"]["budget_blocks"];
+    assert_eq!(budget, busy.status()?.cache_blocks);
+    assert_eq!(idle.status()?.cache_blocks, quarter);
+    Ok(())
+}
+
 /// An OOM kill or a hung task would fail the verdict.
 pub fn small_nodes_write_three_times_their_ram_over_a_slow_link(lab: &Lab) -> Result<()> {
     const RAM_MIB: u64 = 192;

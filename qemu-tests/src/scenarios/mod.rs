@@ -21,6 +21,7 @@ mod replay;
 mod stage;
 mod steering;
 mod writes;
+mod wrong_data;
 
 use qemu_tests::runner::{Group, Scenario};
 use qemu_tests::{scenarios, Flavor};
@@ -94,6 +95,7 @@ const ANYWHERE: &[Group] = &[
         geometry::nothing_aliases_on_a_20_tib_disk,
         geometry::all_learn_a_new_size,
         geometry::an_image_file_grows,
+        geometry::a_raid_devices_topology_is_passed_on,
         outages::a_dead_peer_costs_time_only,
         outages::a_dead_peer_delays_writes_once,
         outages::a_peer_that_has_lost_its_blocks_passes_the_read_on,
@@ -103,6 +105,11 @@ const ANYWHERE: &[Group] = &[
         outages::a_forced_detach_ends_io_to_a_stopped_disk_node,
         outages::a_write_held_past_its_timeout_never_overtakes_a_newer_one,
         outages::another_disk_under_the_same_name_is_refused,
+        wrong_data::a_removed_disk_or_medium_fails_with_its_cause,
+        wrong_data::an_overwritten_image_or_device_is_never_mixed_with_the_old,
+        wrong_data::an_image_of_another_size_waits_for_a_resize,
+        wrong_data::a_displaced_writer_stays_out_of_a_new_export,
+        wrong_data::a_paused_client_reads_no_old_data,
         invariants::a_broken_one_fails_a_clients_disk_and_no_other,
         invariants::a_broken_one_at_the_disk_node_gives_no_client_wrong_data,
         lifecycle::what_is_in_use_stays_and_then_everything_unloads,
@@ -113,6 +120,7 @@ const ANYWHERE: &[Group] = &[
         file_systems::slab_pages_and_large_folios_arrive_intact,
         memory::the_cache_counts_as_available_memory,
         memory::slight_pressure_takes_little_of_the_cache,
+        memory::disks_share_one_budget_according_to_their_use,
         classes::each_class_gets_its_treatment,
         classes::a_huge_map_that_fits_no_file_costs_speed_only,
         networks::ipv6,

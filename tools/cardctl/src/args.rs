@@ -61,6 +61,7 @@ pub enum Command {
     Metrics(crate::metrics::Args),
     Doctor(crate::doctor::Args),
     Set(crate::set::Args),
+    Budget(crate::budget::Args),
     Resize(crate::resize::Args),
     Warm(crate::warm::Args),
     DropCache(crate::drop_cache::Args),

@@ -58,6 +58,27 @@ impl Backing {
         }
     }
 
+    /// The image file, also if the operator has put a loop device over it.
+    pub fn image_file(&self) -> Option<File> {
+        match self {
+            Self::Image(image) => image.file().try_clone().ok(),
+            Self::Device(number) => {
+                let device = BlockDevice::find(*number).ok()?;
+                let whole = device.partition_of().map(|(disk, _)| disk);
+                let is_set = |name| device.attribute(name).is_some_and(|value| value != "0");
+                let is_part = whole.is_some() || is_set("loop/offset") || is_set("loop/sizelimit");
+                let device = whole.unwrap_or(device);
+                // Writes to the rest of the file are none of the export's business.
+                if is_part && device.attribute("ro")? == "0" {
+                    return None;
+                }
+                let file = File::open(device.loop_file()?).ok()?;
+                let metadata = file.metadata().ok()?;
+                (metadata.is_file() && image::backs(&metadata, &device)).then_some(file)
+            }
+        }
+    }
+
     pub fn identity(&self) -> Result<Identity> {
         match self {
             Self::Device(number) => identity::of_device(&BlockDevice::find(*number)?),

@@ -49,6 +49,7 @@ pub struct NodeSettings {
     pub key_file: Option<PathBuf>,
     pub policy: Option<PolicyName>,
     pub group: Option<u16>,
+    pub cache_budget: Option<u64>,
 }
 
 impl NodeSettings {
@@ -149,6 +150,7 @@ fn running(global: &Global) -> Result<Config> {
         key_file: given.or(old.key_file),
         policy: state.policies.last().cloned(),
         group: state.group,
+        cache_budget: state.budget,
     };
     let key_path = global.key_path_under(&node);
     let in_force = || KeyFile::read(&key_path).and_then(|file| driver.has_keys(&file.keys()));

@@ -222,6 +222,21 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
             "unmount the disk, detach or unexport it, and add it again; \
              please report the BUG line in dmesg",
         ),
+        Cause::BackingGone => Error::new(
+            Kind::NotFound,
+            format!("the disk behind the export is gone from {host}"),
+            "put it back, then unexport it and export it again",
+        ),
+        Cause::BackingChanged => Error::new(
+            Kind::Other,
+            format!("the data behind the export on {host} has changed: it was overwritten, or the medium is another"),
+            "unexport it and export it again; on each client, unmount and detach it, then attach it again",
+        ),
+        Cause::BackingResized => Error::new(
+            Kind::Other,
+            format!("the image behind the export on {host} has changed its size"),
+            "run `cardctl resize NAME` there if the rest is intact, or else export it again and attach it anew",
+        ),
         Cause::Unknown(number) => Error::new(
             Kind::Software,
             format!("the driver gives cause {number}, which this cardctl does not know"),

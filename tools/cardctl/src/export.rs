@@ -2,21 +2,24 @@
 
 //! `cardctl export`.
 
-use std::path::{self, PathBuf};
+use std::fs::File;
+use std::io;
+use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
+use card_uapi::bindings::CARD_FEATURE_EXPORT_FILES;
 use card_uapi::{Access, ExportName, Keys, PolicyName};
 use clap::builder::NonEmptyStringValueParser;
 
 use crate::args::Global;
 use crate::backing::Backing;
 use crate::driver::{device_path, Driver};
-use crate::error::{Error, Kind, Result};
+use crate::error::{strerror, Error, Kind, Result};
 use crate::image::Format;
 use crate::notes::Note;
 use crate::spec::{Export, Local};
 use crate::values::{self, Allowed};
-use crate::{explain, identity, output};
+use crate::{explain, files, identity, output};
 
 /// Serve a block device or an image file, and print this node's own device for it
 #[derive(Debug, clap::Args)]
@@ -155,6 +158,14 @@ impl Export {
         if let Some(policy) = &self.policy {
             driver.load_policy(policy)?;
         }
+        let takes_files = driver
+            .node()?
+            .features()
+            .lacks(CARD_FEATURE_EXPORT_FILES)
+            .is_none();
+        let image = backing.image_file().filter(|_| takes_files);
+        let claim_file = (takes_files && self.access == Access::OneWriter)
+            .then(|| open_claim_file(&identity.bytes));
         let request = card_uapi::Export {
             setup: self.local.setup(&self.name, keys),
             device,
@@ -164,6 +175,9 @@ impl Export {
             policy: self.policy.as_ref(),
             lease: self.lease,
             allowed: &self.allow,
+            image: image.as_ref(),
+            by_inode: image.is_some() && self.id.is_none(),
+            claim_file: claim_file.iter().flatten().next(),
         };
         let index = driver.control.export(&request).map_err(explain::refusal)?;
         let note = Note {
@@ -176,14 +190,32 @@ impl Export {
 
         // Only now, so that a failure stays one line.
         let container = self.container_warning().map(|warning| warning.to_string());
+        let forgetful = claim_file.and_then(io::Result::err).map(|error| {
+            format!(
+                "{} cannot keep the write claim ({}), so after a restart only the other members know the last writer; make that folder writable",
+                identity::STATE_DIR,
+                strerror(&error)
+            )
+        });
         for warning in backing
             .warnings()
             .into_iter()
             .chain(container)
             .chain(identity.warning)
+            .chain(forgetful)
         {
             output::note(format!("warning: {warning}"));
         }
         Ok(index)
     }
+}
+
+/// The file in which the driver keeps the last writer of the disk that has this identity.
+fn open_claim_file(identity: &identity::Bytes) -> io::Result<File> {
+    let path = Path::new(identity::STATE_DIR).join(format!("claim-{}", hex::encode(identity)));
+    // The file gets its block now, so that saving a claim needs no free space.
+    if !path.exists() {
+        files::write_whole(&path, &"\0".repeat(512), false)?;
+    }
+    File::options().read(true).write(true).open(path)
 }

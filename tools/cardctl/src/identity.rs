@@ -20,7 +20,7 @@ use crate::image;
 use crate::remembered::{self, Sighting};
 use crate::sysfs::{split, BlockDevice};
 
-const STATE_DIR: &str = "/var/lib/card";
+pub const STATE_DIR: &str = "/var/lib/card";
 
 /// The attributes that name a disk wherever it is plugged in, best first.
 const SERIALS: [&str; 6] = [

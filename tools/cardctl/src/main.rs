@@ -7,6 +7,7 @@
 // The commands.
 mod apply;
 mod attach;
+mod budget;
 mod classes;
 mod complete;
 mod config;
@@ -92,6 +93,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Metrics(args) => metrics::run(&args),
         Command::Doctor(args) => doctor::run(&args, &global),
         Command::Set(args) => set::run(&args),
+        Command::Budget(args) => budget::run(&args),
         Command::Resize(args) => resize::run(&args),
         Command::Warm(args) => warm::run(&args),
         Command::DropCache(args) => drop_cache::run(&args),

@@ -139,7 +139,7 @@ impl Page {
     }
 
     /// Adds a family of one series, which has no labels.
-    fn gauge(&mut self, name: &str, help: &str, value: u32) {
+    fn gauge(&mut self, name: &str, help: &str, value: u64) {
         self.family(name, help);
         let _ = writeln!(self.text, "{} {value}", self.family);
     }
@@ -187,7 +187,11 @@ fn labels(disk: &Disk) -> String {
 fn render(node: &Node, disks: &[(Disk, Traffic)]) -> String {
     let mut page = Page::new(true);
     let help = "The node's keys: 0 without disks, 2 while the key changes, otherwise 1.";
-    page.gauge("keys", help, node.raw.key_count);
+    page.gauge("keys", help, node.raw.key_count.into());
+    if let Some(blocks) = node.budget_blocks() {
+        let help = "The most that all of the node's caches together may hold.";
+        page.gauge("cache_budget_bytes", help, blocks * BLOCK_BYTES);
+    }
     page.family(
         "closed_connections_total",
         "The connections that this node has closed, by their fault.",

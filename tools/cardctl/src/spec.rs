@@ -6,7 +6,9 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use card_uapi::bindings::{CARD_DISK_WRITABLE, CARD_DISK_WRITE_BACK};
+use card_uapi::bindings::{
+    CARD_DISK_CAPPED, CARD_DISK_UNCAPPED, CARD_DISK_WRITABLE, CARD_DISK_WRITE_BACK,
+};
 use card_uapi::{Access, Disk, ExportName, IoTimeout, Keys, PolicyName, Prefix, Setup};
 
 use crate::backing;
@@ -56,7 +58,7 @@ pub struct Attachment {
 // The settings that each node chooses for itself. A doc comment would end up in the help.
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::Args)]
 pub struct Local {
-    /// The most memory for cached blocks, such as 64M, 2G or 10% [default: a quarter of RAM]
+    /// The most memory for cached blocks, such as 64M, 2G or 10% [default: the node's budget]
     #[arg(long, value_name = "SIZE", value_parser = values::cache_size)]
     #[arg(allow_hyphen_values = true)]
     pub cache: Option<u64>,
@@ -77,11 +79,15 @@ impl Local {
         }
     }
 
-    /// The cache's limit as the driver reckons it.
-    pub fn cache_blocks(&self) -> u64 {
-        let memory = values::memory_blocks();
-        self.cache
-            .map_or(memory / 4, |bytes| memory.min(bytes / BLOCK_BYTES))
+    /// Whether the disk's cache has the cap that is asked for, or none if none is.
+    pub fn has_cache_of(&self, disk: &Disk) -> bool {
+        match self.cache {
+            Some(bytes) => {
+                values::cache_blocks(bytes) == disk.raw.cache_blocks
+                    && !disk.has(CARD_DISK_UNCAPPED)
+            }
+            None => Self::of(disk).cache.is_none(),
+        }
     }
 
     /// Gives a running disk the settings that are named, and leaves the others.
@@ -100,7 +106,7 @@ impl Local {
 
     /// Whether a setting that is named differs from the disk's.
     pub fn contradicts(&self, disk: &Disk) -> bool {
-        self.cache.is_some() && self.cache_blocks() != disk.raw.cache_blocks
+        self.cache.is_some() && !self.has_cache_of(disk)
             || self
                 .io_timeout
                 .is_some_and(|time| time != disk.io_timeout())
@@ -108,8 +114,11 @@ impl Local {
 
     fn of(disk: &Disk) -> Self {
         let blocks = disk.raw.cache_blocks;
+        // A driver without a budget does not say, and its default is a quarter of the memory.
+        let is_capped = disk.has(CARD_DISK_CAPPED)
+            || !disk.has(CARD_DISK_UNCAPPED) && blocks != values::memory_blocks() / 4;
         Self {
-            cache: (blocks != Self::default().cache_blocks()).then(|| blocks * BLOCK_BYTES),
+            cache: is_capped.then(|| blocks * BLOCK_BYTES),
             io_timeout: Some(disk.io_timeout()).filter(|&time| time != DEFAULT_IO_TIMEOUT),
         }
     }

@@ -61,6 +61,11 @@ pub fn memory_blocks() -> u64 {
     (memory / u128::from(BLOCK_BYTES)) as u64
 }
 
+/// The size of a cache as the driver reckons it.
+pub fn cache_blocks(bytes: u64) -> u64 {
+    memory_blocks().min(bytes / BLOCK_BYTES)
+}
+
 pub fn sector_size(text: &str) -> Parsed<u64> {
     let bytes = card_text::size(text.trim()).filter(|bytes| SECTOR_SIZES.contains(bytes));
     bytes.ok_or_else(|| "write 512, 1024, 2048 or 4096".into())

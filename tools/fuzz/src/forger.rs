@@ -8,8 +8,8 @@ use card_sim::{blocks, join_message, terms, NodeNo, EXPORT};
 use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::*;
 use coopcache::{
-    Access, BlockNo, Blocks, Epoch, Features, Incarnation, Instant, IoError, NodeId, Op,
-    PolicyName, Refusal, Seq, Stamp, Tag,
+    Access, BackingFault, BlockNo, Blocks, Epoch, Features, Incarnation, Instant, IoError, NodeId,
+    Op, PolicyName, Refusal, Seq, Stamp, Tag,
 };
 
 use crate::pick;
@@ -19,6 +19,12 @@ const CHANGES: [Op; 4] = [
     Op::Flush,
     Op::Discard,
     Op::WriteZeroes { unmap: true },
+];
+
+const REFUSALS: [Refusal; 3] = [
+    Refusal::OtherDisk,
+    Refusal::Backing(BackingFault::Changed),
+    Refusal::Backing(BackingFault::Resized),
 ];
 
 pub(crate) struct Forger {
@@ -105,7 +111,7 @@ impl Forger {
             ListEnd {}.into(),
             Join { terms: Some(terms), profile, ..join_message(self.mock) }.into(),
             Welcome { id, stamp, asked_at, terms, restricted: flag }.into(),
-            Refused { reason: Refusal::OtherDisk }.into(),
+            Refused { reason: pick(&REFUSALS, number) }.into(),
             Leave {}.into(),
             Renew { asked_at, profile }.into(),
             Lease { asked_at: Some(asked_at) }.into(),
@@ -134,6 +140,8 @@ impl Forger {
             Busy { tag }.into(),
             Invalidate { seq, extent }.into(),
             Invalidated { seq }.into(),
+            Claim { number: u64::MAX >> (number % 64), instance: poll.into(), address: address.ip() }.into(),
+            Details { io_min_bytes: cache_blocks, modified: number.into(), ..Details::default() }.into(),
         ], kind)
     }
 }

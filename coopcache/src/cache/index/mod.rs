@@ -71,6 +71,8 @@ pub(crate) struct Index<H: Host> {
     abandoned: usize,
     cached: u32,
     limit: u32,
+    /// A second limit, which the node's budget sets. It changes often, so no table depends on it.
+    quota: u32,
     generation: u16,
 }
 
@@ -98,6 +100,7 @@ impl<H: Host> Index<H> {
             abandoned: 0,
             cached: 0,
             limit,
+            quota: u32::MAX,
             generation: 0,
         })
     }
@@ -110,8 +113,18 @@ impl<H: Host> Index<H> {
         self.limit
     }
 
+    /// The most pages that it may hold now.
+    pub(crate) fn capacity(&self) -> u32 {
+        self.limit.min(self.quota)
+    }
+
+    /// Sets the quota to `quota`, as far as the cached pages allow.
+    pub(crate) fn set_quota(&mut self, quota: u32) {
+        self.quota = quota.max(self.cached);
+    }
+
     pub(crate) fn is_full(&self) -> bool {
-        self.cached >= self.limit
+        self.cached >= self.capacity()
     }
 
     /// Whether a page fits without evicting more than a spare one.

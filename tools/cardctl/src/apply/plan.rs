@@ -6,7 +6,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use card_uapi::bindings::CARD_DEFAULT_PORT;
-use card_uapi::{Disk, IoTimeout, PolicyName};
+use card_uapi::{Cause, Disk, IoTimeout, PolicyName};
 
 use super::report::Entry;
 use crate::config::Config;
@@ -15,8 +15,8 @@ use crate::error::Result;
 use crate::notes::Note;
 use crate::spec::{Attachment, Export, Spec, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE};
 use crate::sysfs::BlockDevice;
-use crate::values::ANY_ADDRESS;
-use crate::{backing, group, identity, listen, remote};
+use crate::values::{cache_blocks, ANY_ADDRESS, BLOCK_BYTES};
+use crate::{backing, group, identity, listen, output, remote};
 
 /// The running node.
 pub struct State {
@@ -24,6 +24,8 @@ pub struct State {
     /// Oldest first. The last is the default.
     pub policies: Vec<PolicyName>,
     pub group: Option<u16>,
+    /// The cache budget in bytes, unless it is the default.
+    pub budget: Option<u64>,
     pub disks: Vec<Running>,
 }
 
@@ -43,6 +45,7 @@ impl State {
                 listener,
                 policies: Vec::new(),
                 group: group::current(),
+                budget: None,
                 disks: Vec::new(),
             });
         };
@@ -56,6 +59,9 @@ impl State {
         Ok(Self {
             listener,
             policies: node.policies(),
+            budget: node
+                .chosen_budget_blocks()
+                .map(|blocks| blocks * BLOCK_BYTES),
             group: group::current(),
             disks,
         })
@@ -68,6 +74,7 @@ pub enum Step {
     Remove(Box<Running>),
     Listen { from: SocketAddr, to: SocketAddr },
     Group { from: Option<u16>, to: Option<u16> },
+    Budget { from: Option<u64>, to: Option<u64> },
     Change(Box<Running>, Spec),
     Export(Export),
 }
@@ -116,6 +123,9 @@ impl Plan {
         steps.extend((from != to).then_some(Step::Listen { from, to }));
         let (from, to) = (state.group, config.node.group);
         steps.extend((from != to).then_some(Step::Group { from, to }));
+        let (from, to) = (state.budget, config.node.cache_budget);
+        let is_same = from.map(cache_blocks) == to.map(cache_blocks);
+        steps.extend((!is_same).then_some(Step::Budget { from, to }));
         steps.extend(changes.into_iter().chain(exports));
         let default_policy = config
             .node
@@ -181,7 +191,12 @@ impl Running {
                     None => now.id.is_none(),
                 };
                 let sector_size = BlockDevice::card(self.disk.raw.index).sector_size();
+                let has_failed = matches!(
+                    self.disk.cause(),
+                    Some(Cause::BackingGone | Cause::BackingChanged)
+                );
                 same_identity
+                    && !has_failed
                     && wanted
                         .sector_size
                         .is_none_or(|size| Some(size) == sector_size)
@@ -205,10 +220,7 @@ impl Running {
         let all = [
             (Setting::Keep, disk.autoclear()),
             (Setting::Policy, self.spec.policy() != wanted.policy()),
-            (
-                Setting::Cache,
-                disk.raw.cache_blocks != local.cache_blocks(),
-            ),
+            (Setting::Cache, !local.has_cache_of(disk)),
             (
                 Setting::IoTimeout,
                 milliseconds(disk.io_timeout()) != milliseconds(timeout),
@@ -263,6 +275,10 @@ impl Step {
                 Some(group) => Entry::new("group", format!("join group {group}")),
                 None => Entry::new("group", "leave the group".into()),
             },
+            Self::Budget { to, .. } => {
+                let size = to.map_or("the default".into(), output::size);
+                Entry::new("cache-budget", format!("set the cache budget to {size}"))
+            }
             Self::Change(running, wanted) => {
                 let words: Vec<_> = running
                     .differences(wanted)

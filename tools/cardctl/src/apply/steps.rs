@@ -12,7 +12,7 @@ use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::explain::refusal;
 use crate::spec::{Attachment, Spec, DEFAULT_IO_TIMEOUT};
-use crate::{group, listen};
+use crate::{budget, group, listen};
 
 struct Node<'a> {
     driver: &'a Driver,
@@ -39,8 +39,11 @@ pub fn take_all(
             Ok(index) => entries.push(step.entry().on(index)),
             Err(error) => {
                 // A change is several calls, and may have failed after the first.
-                let begun =
-                    done + usize::from(matches!(step, Step::Change(..) | Step::Group { .. }));
+                let begun = done
+                    + usize::from(matches!(
+                        step,
+                        Step::Change(..) | Step::Group { .. } | Step::Budget { .. }
+                    ));
                 let standing = node.undo_all(&steps[..begun]);
                 let cause = format!("{} ({standing})", error.cause);
                 return Err(Error { cause, ..error });
@@ -60,6 +63,7 @@ impl Node<'_> {
             Step::Remove(running) => driver.remove(&running.disk, false),
             Step::Listen { to, .. } => listen::set(driver, *to),
             Step::Group { to, .. } => group::set(driver, *to),
+            Step::Budget { to, .. } => budget::set(driver, *to),
             Step::Change(running, wanted) => change(driver, running, wanted),
         };
         outcome.map(|()| None).map_err(|error| error.during(step))
@@ -100,6 +104,7 @@ impl Node<'_> {
             Step::Remove(running) => self.add(&running.spec).map(drop),
             Step::Listen { from, .. } => listen::set(driver, *from),
             Step::Group { from, .. } => group::set(driver, *from),
+            Step::Budget { from, .. } => budget::set(driver, *from),
             Step::Change(before, _) => {
                 change(driver, &find(driver, before.disk.raw.index)?, &before.spec)?;
                 if before.disk.autoclear() {

@@ -11,7 +11,7 @@ use card_uapi::{Disk, ExportName, PolicyName};
 use super::plan::Running;
 use super::*;
 use crate::notes::Note;
-use crate::spec::{Local, Spec};
+use crate::spec::Spec;
 
 /// A disk from 192.0.2.1, which was called `server` when it was attached.
 fn attached(name: &str, flags: u32) -> Running {
@@ -20,7 +20,7 @@ fn attached(name: &str, flags: u32) -> Running {
         server: IpAddr::from([192, 0, 2, 1]).into(),
         port: 7440,
         io_timeout_ms: 60_000,
-        cache_blocks: Local::default().cache_blocks(),
+        cache_blocks: crate::values::memory_blocks() / 4,
         ..Default::default()
     };
     let disk = Disk {
@@ -43,6 +43,7 @@ fn plan(text: &str) -> String {
     let state = State {
         policies: vec![PolicyName::new("hscc").unwrap()],
         group: None,
+        budget: None,
         disks: vec![
             attached("data", 0),
             attached("mounted", CARD_DISK_AUTOCLEAR),

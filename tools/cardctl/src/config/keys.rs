@@ -62,7 +62,7 @@ pub fn meant(typed: &str, keys: &[Key]) -> Option<&'static str> {
 pub const CACHE: Key = key(
     "cache",
     "SIZE",
-    "The most memory for this node's cache of the disk, such as 64M, 2G or 10% of RAM. The default is a quarter of RAM.",
+    "The most memory for this node's cache of the disk, such as 64M, 2G or 10% of RAM. The default is the node's cache-budget.",
 );
 pub const IO_TIMEOUT: Key = key(
     "io-timeout",
@@ -90,6 +90,7 @@ pub const NODE: Kind = Kind {
         key("key-file", "PATH", "The file that holds the cluster key. The default is /etc/card/key."),
         key("policy", "NAME", "The caching policy to load for disks whose export names none, such as adaptive."),
         key("group", "N", "This node's rack or zone, from 0 to 65535, for the policies adaptive and tiered. It overrides modprobe.d."),
+        key("cache-budget", "SIZE", "The most memory for all of this node's caches together, such as 8G or 50% of RAM. The default is a quarter of RAM, or the sum of the disks' cache settings if that is more."),
     ],
 };
 

@@ -78,6 +78,9 @@ fn node(sections: &[Section], config: &mut Config, findings: &mut Findings) {
             .get("policy", default_policy)
             .or(node.policy.take());
         node.group = settings.get("group", group).or(node.group);
+        node.cache_budget = settings
+            .get("cache-budget", values::cache_size)
+            .or(node.cache_budget);
     }
 }
 

@@ -25,6 +25,7 @@ impl Display for Config {
         )?;
         setting(f, "policy", self.node.policy.as_ref())?;
         setting(f, "group", self.node.group)?;
+        setting(f, "cache-budget", self.node.cache_budget.map(exact_size))?;
         self.disks.iter().try_for_each(|(_, spec)| section(f, spec))
     }
 }
@@ -48,6 +49,7 @@ impl Config {
                 "key_file": node.key_file.as_ref().map(|path| path.to_string_lossy()),
                 "policy": node.policy.as_ref().map(ToString::to_string),
                 "group": node.group,
+                "cache_budget_bytes": node.cache_budget,
             },
             "exports": disks(true),
             "attachments": disks(false),

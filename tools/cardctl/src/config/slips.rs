@@ -29,7 +29,7 @@ const TAKEN_PORTS: [(u16, &str); 4] = [
 pub fn of_value(key: &str, text: &str) -> Option<Error> {
     let (doubt, remedy) = match key {
         "policy" => policy(text),
-        "cache" => cache(text),
+        "cache" | "cache-budget" => cache(text),
         "io-timeout" => io_timeout(text),
         "port" => port(text),
         "allow" => text.split([',', ' ', '\t']).find_map(allowed),

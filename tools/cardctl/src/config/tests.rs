@@ -9,6 +9,7 @@ port = 7441
 key-file = /etc/card/other key
 policy = hscc
 group = 7
+cache-budget = 3G
 
 [export data]
 path = "/srv/disk #1\n.img"

@@ -115,6 +115,11 @@ impl Cluster {
         node.unpark();
     }
 
+    /// Makes the node forget the write claim that it has saved, as one without a disk of its own does.
+    pub fn lose_saved_claim(&self, node: NodeNo) {
+        self.node(node).saved_claim.take();
+    }
+
     /// Powers the node up, without a disk and with its clock at a new reading, if it is down.
     pub fn boot(&self, node: NodeNo) {
         let machine = self.env.machine(node);

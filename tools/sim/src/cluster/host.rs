@@ -110,6 +110,11 @@ impl coopcache::Host for Host {
         self.machine.clock(self.env.now())
     }
 
+    /// Each boot sets the clock anew, so this is often wrong.
+    fn time_of_day(&self) -> u64 {
+        self.now().0
+    }
+
     fn dial(&self, address: SocketAddr, dial: Dial) -> Option<Link> {
         self.has_memory().then(|| {
             let mut net = self.env.net.borrow_mut();

@@ -7,7 +7,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, KEEPALIVE_INTERVAL, PROTOCOL_VERSION};
-use coopcache::wire::{Head, Hello, Invalidated, Join, Message, Pong, Profile, Proof, Renew};
+use coopcache::wire::{
+    Head, Hello, Invalidated, Join, Message, Pong, Profile, Proof, Renew, Welcome,
+};
 use coopcache::{Incarnation, Instant, Key as _, Link as _};
 
 use super::data::Content;
@@ -122,6 +124,16 @@ impl MockLink {
     /// Takes the messages that have arrived, but for those of the link's own handshake.
     pub fn received(&self) -> Vec<Message> {
         self.0.received.take()
+    }
+
+    /// Takes the messages that have arrived, and returns the welcome, which must be among them.
+    #[track_caller]
+    pub fn welcome(&self) -> Welcome {
+        let welcome = self.received().into_iter().find_map(|it| match it {
+            Message::Welcome(welcome) => Some(welcome),
+            _ => None,
+        });
+        welcome.expect("the mock is not welcome")
     }
 
     /// Sets whether the link answers probes and invalidations, and renews its lease.

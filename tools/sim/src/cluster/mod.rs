@@ -192,6 +192,9 @@ impl Cluster {
         let host = Host::new(&self.env, &node.machine, slots);
         let disk = Rc::new(Disk::new(host, config).expect("setting up never runs out of memory"));
         install(&disk, options.policy);
+        if let Some(claim) = node.saved_claim.get() {
+            disk.restore_claim(claim);
+        }
         node.role.set(Some((role, server)));
         node.disk.replace(Some(disk.clone()));
         disk.tick();

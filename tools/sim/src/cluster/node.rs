@@ -11,6 +11,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_STRANGERS, SECTOR_BYTES, TICK};
+use coopcache::wire::Claim;
 use coopcache::{Connection, DiskIo, Fault, Features, IoError, Key, Op, Pages, Role};
 
 use super::backing::Backing;
@@ -56,6 +57,8 @@ pub(super) struct Node {
     /// The links of a node that a test plays by hand.
     pub(super) mock: Option<RefCell<Vec<MockLink>>>,
     pub(super) backing: RefCell<Option<Backing>>,
+    /// The last write claim, which outlasts a crash.
+    pub(super) saved_claim: Cell<Option<Claim>>,
     pub(super) running: RefCell<BTreeMap<u64, Running>>,
     pub(super) disk_hold: RefCell<Option<DiskHold>>,
     /// The tasks that wait for the node to thaw or for its backing disk to be released.
@@ -74,6 +77,7 @@ impl Node {
             strangers: RefCell::default(),
             mock: is_mock.then(RefCell::default),
             backing: RefCell::default(),
+            saved_claim: Cell::default(),
             running: RefCell::default(),
             disk_hold: RefCell::default(),
             parked: RefCell::default(),
@@ -223,6 +227,9 @@ impl Node {
         };
         let mut pages = Pages::default();
         while let Some(io) = disk.next_io(&mut pages) {
+            if io.op != Op::Read && self.saved_claim.get().is_none_or(|it| it.number < io.claim) {
+                self.saved_claim.set(disk.last_claim());
+            }
             let bytes = match io.op {
                 Op::Write => io.extent.sectors() as usize * SECTOR_BYTES,
                 _ => 0,

@@ -57,9 +57,7 @@ fn a_restricted_export_admits_a_peer_only_from_where_it_has_joined() {
     let session = cluster.dial(mock, server);
     session.send(join_message(mock));
     cluster.settle();
-    let Message::Welcome(welcome) = session.received()[0] else {
-        panic!("the mock is not welcome");
-    };
+    let welcome = session.welcome();
     let meet = |from: NodeId| {
         let link = cluster.dial(mock, member);
         link.send(Meet {
@@ -99,9 +97,7 @@ fn the_disk_node_is_exempt_from_the_list_only_at_its_own_address() {
     let session = cluster.dial(mock, server);
     session.send(join_message(mock));
     cluster.settle();
-    let Message::Welcome(welcome) = session.received()[0] else {
-        panic!("the mock is not welcome");
-    };
+    let welcome = session.welcome();
     cluster.allow(server, [member]);
 
     // The incarnation is also the name of the disk node's own member.

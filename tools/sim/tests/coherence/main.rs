@@ -3,6 +3,7 @@
 //! No read is stale and no write is lost: by script, by seed, and with the checkers put to the test.
 
 mod admission;
+mod backing;
 mod checkers;
 mod features;
 mod geometry;

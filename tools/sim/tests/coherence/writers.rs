@@ -4,7 +4,7 @@
 
 use card_sim::{terms, verify, Cluster, Io, NodeNo, Settings};
 use coopcache::limits::{DEFAULT_LEASE, KEEPALIVE_TIMEOUT, PEER_TIMEOUT};
-use coopcache::{Access, IoError, Refusal, Rule};
+use coopcache::{Access, Features, IoError, Refusal, Rule};
 
 use crate::{block, hscc, shared, timed};
 
@@ -112,4 +112,83 @@ fn a_writer_that_was_displaced_before_a_restart_is_refused_once_its_heir_is_back
         cluster.restart(server);
         cluster.wait_until(|| cluster.status(server).writer.is_some());
     });
+}
+
+/// Lets `heir` take the claim and write, and then cuts it off and crashes the disk node.
+fn crash_after_an_heir(cluster: &Cluster, server: NodeNo, heir: NodeNo) {
+    cluster.run_for(KEEPALIVE_TIMEOUT + PEER_TIMEOUT);
+    cluster.attach(heir, server, true);
+    cluster.write(heir, block(0), 2).unwrap();
+    cluster.isolate(heir);
+    cluster.crash(server);
+}
+
+#[test]
+fn the_saved_claim_fences_a_displaced_writer_that_returns_first() {
+    for features in [Features::NONE, Features::ALL] {
+        let cluster = Cluster::new(hscc());
+        let nodes @ [server, writer] = [(); 2].map(|()| cluster.add_node());
+        cluster.set_features(writer, features);
+        cluster.export(server, terms(Access::OneWriter));
+        cluster.attach(writer, server, true);
+        cluster.write(writer, block(1), 3).unwrap();
+        displace(&cluster, nodes, |heir| {
+            crash_after_an_heir(&cluster, server, heir);
+            cluster.restart(server);
+        });
+    }
+}
+
+#[test]
+fn without_a_saved_claim_any_member_that_saw_the_heir_fences_it() {
+    let (cluster, [server, writer, reader]) = Cluster::start(hscc(), terms(Access::OneWriter));
+    displace(&cluster, [server, writer], |heir| {
+        crash_after_an_heir(&cluster, server, heir);
+        cluster.lose_saved_claim(server);
+        cluster.isolate(reader);
+        cluster.run_for(2 * KEEPALIVE_TIMEOUT);
+        cluster.restart(server);
+        cluster.heal(writer, server);
+        let waits = || {
+            matches!(
+                cluster.status(writer).refusal,
+                Some(Refusal::WriterLapsing(_))
+            )
+        };
+        cluster.wait_until(waits);
+        cluster.reconnect(reader);
+    });
+}
+
+#[test]
+fn an_heir_that_returns_too_late_to_be_heard_stops_both_writers() {
+    let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
+    let heir = cluster.add_node();
+    cluster.isolate(writer);
+    crash_after_an_heir(&cluster, server, heir);
+    cluster.lose_saved_claim(server);
+    cluster.restart(server);
+    cluster.heal(writer, server);
+    cluster.write(writer, block(1), 1).unwrap();
+    cluster.reconnect(heir);
+    cluster.run_for(2 * KEEPALIVE_TIMEOUT);
+    for node in [writer, heir] {
+        assert_eq!(cluster.write(node, block(1), 3), Err(IoError::Offline));
+    }
+}
+
+#[test]
+fn the_rightful_writer_waits_for_the_other_members_only_without_a_saved_claim() {
+    for is_saved in [true, false] {
+        let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
+        cluster.write(writer, block(0), 1).unwrap();
+        cluster.crash(server);
+        if !is_saved {
+            cluster.lose_saved_claim(server);
+        }
+        cluster.restart(server);
+        let took = cluster.wait_until(|| cluster.status(server).writer.is_some());
+        assert_eq!(took < DEFAULT_LEASE, is_saved, "{took:?}");
+        cluster.write(writer, block(0), 2).unwrap();
+    }
 }

@@ -81,9 +81,7 @@ fn read_from_mock(answer: impl Fn(&MockLink, Data)) -> u64 {
         ..join_message(mock)
     });
     cluster.settle();
-    let Message::Welcome(welcome) = session.received()[0] else {
-        panic!("the mock was not admitted");
-    };
+    let welcome = session.welcome();
     cluster.attach(reader, server, false);
     cluster.settle();
 
