@@ -34,11 +34,11 @@
 //! 1. `Driver::running`, `Volume::gendisk`, `Volume::resizing` or `Budget::inner` (mutexes, never
 //!    held together)
 //! 2. `Policies::loaded` (a mutex)
-//! 3. `Device::users`, `Volume::named_policy`, `Monitor::inner` or `PauseDetector::lead_ns`
+//! 3. `Device::users`, `Volume::named_policy` or `Monitor::inner`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
 //! No lock is taken under that of a [`disk_table::DiskTable`], of a [`pool::Pool`], of the keys, of
-//! `Host::own_policy` or of the [`log::RecentFaults`].
+//! `Host::own_policy`, of `Pauses::lead_ns` or of the [`log::RecentFaults`].
 
 #![deny(unsafe_code)]
 

@@ -148,7 +148,7 @@ impl Operations for Device {
         if !matches!(request.op(), Op::Read | Op::Flush) && self.lacks_claim.load(Relaxed) {
             let _ = self.claim(&self.users.lock());
         }
-        self.disk.host().pauses.check(&self.disk);
+        self.disk.host().lease_guard.check(&self.disk);
         self.disk.submit(slot, request);
     }
 

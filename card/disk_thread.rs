@@ -47,6 +47,7 @@ struct Shared {
     disk: Arc<Disk>,
     stop: AtomicFlag,
     tick: AtomicFlag,
+    size_confirmed: AtomicFlag,
     /// The trim batches that are under way.
     trims: Atomic<isize>,
 }
@@ -58,6 +59,7 @@ impl DiskThread {
             disk: disk.clone(),
             stop: AtomicFlag::new(false),
             tick: AtomicFlag::new(false),
+            size_confirmed: AtomicFlag::new(false),
             trims: Atomic::new(0),
         };
         let shared = Arc::new(shared, GFP_KERNEL)?;
@@ -80,6 +82,12 @@ impl DiskThread {
     pub(crate) fn tick(&self) {
         self.shared.tick.store(true, Relaxed);
         self.shared.disk.host().wake_disk_thread();
+    }
+
+    /// The operator vouches for an image that has another size.
+    pub(crate) fn confirm_size(&self) {
+        self.shared.size_confirmed.store(true, Relaxed);
+        self.tick();
     }
 
     /// Stops the thread, and gives it a few seconds to close the backing device.
@@ -120,7 +128,10 @@ impl Submitter {
             }
             if shared.tick.xchg(false, Relaxed) {
                 let sectors = self.backing.device.geometry().sectors;
-                if self.backing.check() {
+                if self
+                    .backing
+                    .check(shared.size_confirmed.xchg(false, Relaxed))
+                {
                     disk.resize(sectors);
                 }
                 // A failure is logged, and the next write tries again.
@@ -159,7 +170,7 @@ impl Submitter {
         let ready = match io.op {
             Op::Read => self.allocate(io.extent.sectors(), pages).ok_or(ENOMEM),
             // A change must not land on another medium, nor be forgotten by the next incarnation.
-            _ if !self.backing.check() => Err(EIO),
+            _ if !self.backing.check(false) => Err(EIO),
             _ => self.claims.save(&self.shared.disk, io.claim).or(Err(EIO)),
         };
         if ready.is_err() {
@@ -239,7 +250,7 @@ impl Completion for BioCompletion {
 
 /// Tells the disk how the backing device has ended the operation `job`.
 pub(crate) fn finish_io(backing: &Monitor, job: JobId, result: Result, pages: &mut Pages<Page>) {
-    backing.check();
+    backing.check(false);
     let result = result.map_err(|error| match error {
         ENOSPC => IoError::NoSpace,
         EOPNOTSUPP => IoError::Unsupported,

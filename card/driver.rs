@@ -12,6 +12,7 @@ use kernel::sync::{atomic::Relaxed, new_mutex, Arc, Mutex};
 
 use crate::host::{Disk, Host};
 use crate::log::{log, Label};
+use crate::pause::{LeaseGuard, Pauses};
 use crate::sys::crypto;
 use crate::sys::errno::EKEYREJECTED;
 use crate::sys::{clock, module::ModulePin, shrinker::Shrinker};
@@ -86,6 +87,7 @@ pub(crate) struct Driver {
     /// has keys and listens, and this pins the module.
     #[pin]
     running: Mutex<Option<ModulePin>>,
+    pauses: Option<Arc<Pauses>>,
     _shrinker: Shrinker<Node>,
 }
 
@@ -103,6 +105,7 @@ impl Driver {
             budget <- Budget::new(),
             policies <- Policies::new(shared.clone()),
             running <- new_mutex!(None, "card::Driver::running"),
+            pauses: Pauses::new()?,
             _shrinker: Shrinker::register(c"card", shared.clone())?,
         });
         Arc::pin_init(driver, GFP_KERNEL)
@@ -215,7 +218,8 @@ impl Driver {
                 jobs: MAX_JOBS,
             },
         };
-        let volume = Host::new(Label { index, name }, role, server, self.network.clone())
+        let (label, guard) = (Label { index, name }, LeaseGuard::new(self.pauses.clone()));
+        let volume = Host::new(label, role, server, self.network.clone(), guard)
             .and_then(|host| Volume::new(self.clone(), host, config, queues, backing))
             .inspect_err(|_| self.stop_if_idle(&mut running))?;
 

@@ -17,7 +17,7 @@ use crate::net::{Link, Network};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
-use crate::{pause::PauseDetector, pool::Pool, traffic::Traffic};
+use crate::{pause::LeaseGuard, pool::Pool, traffic::Traffic};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -39,7 +39,7 @@ pub(crate) struct Host {
     /// Whether the operator has chosen the size of the cache, rather than left it to the budget.
     pub(crate) is_capped: AtomicFlag,
     /// Guards the lease against a clock that stands still.
-    pub(crate) pauses: Pin<KBox<PauseDetector>>,
+    pub(crate) lease_guard: LeaseGuard,
     pool: Pool,
     network: Arc<Network>,
     server: SocketAddr,
@@ -57,6 +57,7 @@ impl Host {
         role: Role,
         server: SocketAddr,
         network: Arc<Network>,
+        lease_guard: LeaseGuard,
     ) -> Result<Self> {
         let pool_pages = match role {
             // A reader needs a page only for a block that arrives in two parts.
@@ -71,7 +72,7 @@ impl Host {
             disk_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             is_capped: AtomicFlag::new(false),
-            pauses: KBox::pin_init(PauseDetector::new(), GFP_KERNEL)?,
+            lease_guard,
             pool: Pool::new(pool_pages)?,
             network,
             server,

@@ -3,13 +3,13 @@
 //! Notices that the virtual machine has been paused, before a lease that ended meanwhile is used.
 //!
 //! A hypervisor stops a paused guest's clocks, but not its real-time clock. That one counts whole
-//! seconds and is slow to read, so requests consult it only every few milliseconds.
+//! seconds and is slow to read, so the node consults it only every few milliseconds.
 
 use core::time::Duration;
 
-use coopcache::Instant;
 use kernel::prelude::*;
-use kernel::sync::atomic::{Acquire, Atomic, Release};
+use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release};
+use kernel::sync::Arc;
 
 use crate::host::Disk;
 use crate::sys::clock;
@@ -21,10 +21,11 @@ const SECOND_NS: i64 = 1_000_000_000;
 /// The smallest gain of the real-time clock that counts as a pause: a little more than a tick.
 const MARGIN_NS: i64 = SECOND_NS / 8;
 
-/// Watches the clock for one disk.
+/// Counts the node's pauses.
 #[pin_data]
-pub(crate) struct PauseDetector {
-    /// When to read the real-time clock next. Until [`PauseDetector::start`], never.
+pub(crate) struct Pauses {
+    count: Atomic<u64>,
+    /// When to read the real-time clock next.
     due: Atomic<u64>,
     /// How far that clock is ahead of ours. Its readings lag by up to a second, so this is the
     /// largest lead that has been seen lately.
@@ -32,56 +33,85 @@ pub(crate) struct PauseDetector {
     lead_ns: BhLock<i64>,
 }
 
-impl PauseDetector {
-    /// Makes a detector that does nothing yet.
-    pub(crate) fn new() -> impl PinInit<Self> {
-        pin_init!(Self {
-            due: Atomic::new(Instant::NEVER.0),
-            lead_ns <- new_bh_lock!(0, "card::PauseDetector::lead_ns"),
-        })
+impl Pauses {
+    /// Makes a counter, if this is a guest with a real-time clock.
+    pub(crate) fn new() -> Result<Option<Arc<Self>>> {
+        let pauses = read_lead_ns().map(|lead_ns| {
+            pin_init!(Self {
+                count: Atomic::new(0),
+                due: Atomic::new(0),
+                lead_ns <- new_bh_lock!(lead_ns, "card::Pauses::lead_ns"),
+            })
+        });
+        pauses.map(|it| Arc::pin_init(it, GFP_KERNEL)).transpose()
     }
 
-    /// Starts to watch, if this is a guest with a real-time clock.
-    pub(crate) fn start(&self) {
-        if let Some(lead_ns) = read_lead_ns() {
-            *self.lead_ns.lock() = lead_ns;
-            self.due.store(0, Release);
-        }
-    }
-
-    /// Voids the lease of `disk` if there has been a pause. Each request and each tick calls this.
     #[inline]
-    pub(crate) fn check(&self, disk: &Disk) {
+    fn count(&self) -> u64 {
         if self.is_due() {
-            self.read(disk);
+            self.read_clock();
         }
+        self.count.load(Relaxed)
     }
 
     #[inline]
     fn is_due(&self) -> bool {
-        let due = Instant(self.due.load(Acquire));
-        due != Instant::NEVER && clock::now() >= due
+        clock::now().0 >= self.due.load(Acquire)
     }
 
-    /// Requests on other CPUs wait for the lock, so none of them uses the lease meanwhile.
+    /// Requests on other CPUs wait for the lock, so none of them uses a lease meanwhile.
     #[cold]
-    fn read(&self, disk: &Disk) {
+    fn read_clock(&self) {
         let mut known = self.lead_ns.lock();
         if !self.is_due() {
             return;
         }
-        let started = clock::now();
         if let Some(lead) = read_lead_ns() {
-            if lead.saturating_sub(*known) > MARGIN_NS {
-                disk.clock_has_paused();
-            }
+            let has_paused = lead.saturating_sub(*known) > MARGIN_NS;
+            self.count.add(u64::from(has_paused), Relaxed);
             *known = (*known).min(lead.saturating_add(SECOND_NS)).max(lead);
         }
-        self.due.store((started + INTERVAL).0, Release);
+        self.due.store((clock::now() + INTERVAL).0, Release);
     }
 }
 
 fn read_lead_ns() -> Option<i64> {
     let real_ns = clock::hypervisor_seconds()?.saturating_mul(SECOND_NS);
     Some(real_ns.saturating_sub_unsigned(clock::now().0))
+}
+
+/// Guards one disk's lease against pauses.
+pub(crate) struct LeaseGuard {
+    pauses: Option<Arc<Pauses>>,
+    is_on: AtomicFlag,
+    /// The pauses that the disk knows of.
+    known: Atomic<u64>,
+}
+
+impl LeaseGuard {
+    /// Makes a guard that does nothing yet.
+    pub(crate) fn new(pauses: Option<Arc<Pauses>>) -> Self {
+        Self {
+            known: Atomic::new(pauses.as_ref().map_or(0, |it| it.count())),
+            is_on: AtomicFlag::new(false),
+            pauses,
+        }
+    }
+
+    /// The disk turns out to need a lease.
+    pub(crate) fn turn_on(&self) {
+        self.is_on.store(true, Relaxed);
+    }
+
+    /// Voids the lease of `disk` if there has been a pause. Each request and each tick calls this.
+    #[inline]
+    pub(crate) fn check(&self, disk: &Disk) {
+        if let Some(pauses) = self.pauses.as_ref().filter(|_| self.is_on.load(Relaxed)) {
+            let count = pauses.count();
+            if count != self.known.load(Acquire) {
+                disk.clock_has_paused();
+                self.known.store(count, Release);
+            }
+        }
+    }
 }

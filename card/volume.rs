@@ -55,7 +55,8 @@ pub(crate) struct Volume {
     queues: Queues,
     /// The size of the cache as of the last tick.
     reclaimable: Reclaimable,
-    disk_thread: SetOnce<DiskThread>,
+    /// An export has one.
+    pub(crate) disk_thread: SetOnce<DiskThread>,
     /// The block device, from the first join until the volume closes, or the reason for its
     /// absence.
     #[pin]
@@ -203,7 +204,7 @@ impl Volume {
         if let Some(terms) = status.terms.filter(|_| !self.device.is_dying()) {
             // A disk node is paused together with its own member.
             if terms.access != Access::ReadOnly && self.disk_thread.as_ref().is_none() {
-                self.disk.host().pauses.start();
+                self.disk.host().lease_guard.turn_on();
             }
             let shape = (&terms.geometry, &status.details);
             let writable = is_writable(&self.disk.config().role);
@@ -306,7 +307,7 @@ impl WorkItem<TICK_WORK> for Volume {
         if take_injected_bug(this.index()) {
             this.disk.host().bug("root has asked for a test");
         }
-        this.disk.host().pauses.check(&this.disk);
+        this.disk.host().lease_guard.check(&this.disk);
         this.disk.tick();
         this.driver.budget.balance(&this.driver.node.disks);
         this.reclaimable.set(this.disk.cached_blocks());

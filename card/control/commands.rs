@@ -172,7 +172,7 @@ pub(super) fn tune(control: &Control, arg: &card_tune) -> Result {
     let volume = control.driver.find(arg.index, decode::name(&arg.name)?)?;
     let disk = &volume.disk;
     let known = match disk.config().role {
-        Role::Export(_) => COMMON | uapi::CARD_TUNE_ALLOWED,
+        Role::Export(_) => COMMON | uapi::CARD_TUNE_ALLOWED | uapi::CARD_TUNE_RESIZED,
         Role::Attach { .. } => COMMON | LAST_CLOSE,
     };
     check_unused(arg.flags, known, &arg.reserved)?;
@@ -197,6 +197,9 @@ pub(super) fn tune(control: &Control, arg: &card_tune) -> Result {
     }
     if asks(uapi::CARD_TUNE_ALLOWED) {
         disk.set_allowed(&allowed);
+    }
+    if let (true, Some(thread)) = (asks(uapi::CARD_TUNE_RESIZED), volume.disk_thread.as_ref()) {
+        thread.confirm_size();
     }
     if asks(uapi::CARD_TUNE_POLICY) {
         volume.name_policy(policy);

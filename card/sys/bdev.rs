@@ -29,15 +29,15 @@ impl DeviceNumber {
     }
 }
 
-/// What changes when a device is removed, gets another medium or is written.
+/// What changes when a device is removed or gets another medium.
 #[derive(Clone, Copy)]
 pub(crate) struct DeviceState {
-    /// Its size, which is zero once it has been removed.
+    /// Whether it is still there.
+    pub(crate) is_live: bool,
+    /// Its size, which is zero without a medium.
     pub(crate) sectors: u64,
     /// Its `diskseq`, which is new for each medium.
     pub(crate) medium: u64,
-    /// The sectors that have been written or discarded, as far as the device keeps statistics.
-    pub(crate) written: u64,
 }
 
 /// An open block device that nobody else can mount or claim. Dropping it may sleep.
@@ -168,24 +168,24 @@ impl BlockDevice {
         }
     }
 
-    /// Reads the state, in any context. Counting the writes visits each CPU's statistics.
-    pub(crate) fn state(&self, count_writes: bool) -> DeviceState {
+    /// Reads the state, in any context.
+    pub(crate) fn state(&self) -> DeviceState {
         let raw = self.as_ptr();
         // SAFETY: The device is open, by the invariant, so it and its disk are allocated even if
         // they have been removed. Any value of the two numbers is valid.
         unsafe {
             DeviceState {
-                sectors: match bindings::card_bdev_is_live(raw) {
-                    true => (&raw const (*raw).bd_nr_sectors).read_volatile(),
-                    false => 0,
-                },
+                is_live: bindings::card_bdev_is_live(raw),
+                sectors: (&raw const (*raw).bd_nr_sectors).read_volatile(),
                 medium: (&raw const (*(*raw).bd_disk).diskseq).read_volatile(),
-                written: match count_writes {
-                    true => bindings::card_bdev_sectors_written(raw),
-                    false => 0,
-                },
             }
         }
+    }
+
+    /// The sectors that have been written or discarded, as far as the device keeps statistics.
+    pub(crate) fn sectors_written(&self) -> u64 {
+        // SAFETY: The device is open, by the invariant.
+        unsafe { bindings::card_bdev_sectors_written(self.as_ptr()) }
     }
 
     /// Discards `extent`, and waits for that.

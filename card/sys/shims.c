@@ -246,7 +246,15 @@ bool card_bdev_is_live(struct block_device *bdev)
 
 u64 card_bdev_sectors_written(struct block_device *bdev)
 {
-	return part_stat_read(bdev, sectors[STAT_WRITE]) + part_stat_read(bdev, sectors[STAT_DISCARD]);
+	u64 sum = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu) {
+		const struct disk_stats *stats = per_cpu_ptr(bdev->bd_stats, cpu);
+
+		sum += READ_ONCE(stats->sectors[STAT_WRITE]) + READ_ONCE(stats->sectors[STAT_DISCARD]);
+	}
+	return sum;
 }
 
 bool card_bdev_read_only(struct block_device *bdev)

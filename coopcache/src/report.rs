@@ -47,9 +47,9 @@ pub enum Fault {
 /// Why the disk node can't vouch for its backing disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BackingFault {
-    /// The disk, or its medium, has been removed.
+    /// The disk has been removed.
     Gone,
-    /// It has another medium, or something has written to it although the export is read-only.
+    /// It has lost its medium, or something has written to it although the export is read-only.
     Changed,
     /// Its image file has another size, which the operator may yet confirm.
     Resized,

@@ -22,6 +22,8 @@ pub(super) const QUEUES: u8 = 4;
 
 /// A clock advances by this much when it has counted as many events as the cache has blocks.
 const PER_CACHE: u16 = 256;
+/// A clock is stored with this many bits after the point, so it wraps when its reading does.
+const FRACTION_BITS: u32 = u64::BITS - u16::BITS;
 /// Two uses this close together count as one: a block read in two parts, or in one burst.
 const CORRELATED: u16 = PER_CACHE / 16;
 /// A queue has only just lost a block if this much more room would have kept it.
@@ -47,9 +49,16 @@ fn probation_share(cx: &Context<'_>) -> u32 {
     least_share(cx).saturating_add(cx.scratch[PROBATION_EXTRA] as u32)
 }
 
-fn clock(cx: &Context<'_>, count: u64) -> u16 {
-    let scaled = count.wrapping_mul(PER_CACHE.into());
-    scaled.checked_div(cx.capacity.into()).unwrap_or(0) as u16
+/// Reads the clock that is at `index` in the scratch space.
+fn clock(cx: &Context<'_>, index: usize) -> u16 {
+    (cx.scratch[index] >> FRACTION_BITS) as u16
+}
+
+/// Counts an event on that clock. The capacity changes often, so each step is scaled as it is taken.
+fn advance(cx: &mut Context<'_>, index: usize) -> u16 {
+    let step = (u64::from(PER_CACHE) << FRACTION_BITS).div_ceil(cx.capacity.max(1).into());
+    cx.scratch[index] = cx.scratch[index].wrapping_add(step);
+    clock(cx, index)
 }
 
 fn queue_of(note: Note) -> Queue {
@@ -63,8 +72,7 @@ fn queue_of(note: Note) -> Queue {
 
 /// Records a use of a block whose home is this node. The caller stores the result in the note.
 pub(super) fn touch(cx: &mut Context<'_>) -> Master {
-    cx.scratch[USES] = cx.scratch[USES].wrapping_add(1);
-    let now = clock(cx, cx.scratch[USES]);
+    let now = advance(cx, USES);
     let (probation, protected) = (cx.state_of(PROBATION), cx.state_of(PROTECTED));
     let horizon = age_of_oldest(cx, PROTECTED, now);
     let passes = |used_at| (CORRELATED..horizon).contains(&now.wrapping_sub(used_at));
@@ -81,8 +89,7 @@ pub(super) fn touch(cx: &mut Context<'_>) -> Master {
             left_at,
         } => {
             master.protected = passes(used_at);
-            let evictions = cx.scratch[EVICTIONS + usize::from(protected)];
-            let since = clock(cx, evictions).wrapping_sub(left_at);
+            let since = clock(cx, EVICTIONS + usize::from(protected)).wrapping_sub(left_at);
             let extra = cx.scratch[PROBATION_EXTRA];
             if since < NEAR && protected {
                 cx.scratch[PROBATION_EXTRA] = extra.saturating_sub(1);
@@ -116,7 +123,7 @@ fn age_of_oldest(cx: &Context<'_>, queue: Queue, now: u16) -> u16 {
 /// A copy saves one trip for each read, however long, so the blocks of a long read must come back
 /// that much sooner to be worth their memory.
 pub(super) fn touch_copy(cx: &mut Context<'_>) {
-    let now = clock(cx, cx.scratch[USES]);
+    let now = clock(cx, USES);
     let hot = match cx.note.into() {
         Note::Copy { hot: true, .. } if cx.cached => true,
         Note::Copy { used_at, .. } => {
@@ -133,7 +140,7 @@ pub(super) fn touch_copy(cx: &mut Context<'_>) {
 
 /// Names the queue for a block that has arrived, and the queue to evict from.
 pub(super) fn place(cx: &mut Context<'_>) {
-    let (queue, now) = (queue_of(cx.note.into()), clock(cx, cx.scratch[USES]));
+    let (queue, now) = (queue_of(cx.note.into()), clock(cx, USES));
     let [spares, probation, protected, hot] =
         [Queue::SPARE, PROBATION, PROTECTED, HOT].map(|queue| cx.state_of(queue).len);
     let has_cooled = || age_of_oldest(cx, HOT, now) > age_of_oldest(cx, PROTECTED, now) / 2;
@@ -154,11 +161,9 @@ pub(super) fn remember(cx: &mut Context<'_>) -> Note {
     let Note::Master(master) = cx.note.into() else {
         return cx.note.into();
     };
-    let index = EVICTIONS + usize::from(master.protected);
-    cx.scratch[index] = cx.scratch[index].wrapping_add(1);
     Note::Ghost {
         protected: master.protected,
         used_at: master.used_at,
-        left_at: clock(cx, cx.scratch[index]),
+        left_at: advance(cx, EVICTIONS + usize::from(master.protected)),
     }
 }

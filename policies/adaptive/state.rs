@@ -126,9 +126,9 @@ impl From<Message> for Word {
     }
 }
 
-/// The index in a shard's `scratch` of the number of uses of masters.
+/// The index in a shard's `scratch` of the clock that counts the uses of masters.
 pub(super) const USES: usize = 0;
-/// The index of two counts of evicted masters: those on probation, and the protected ones.
+/// The index of two clocks that count evicted masters: those on probation, and the protected ones.
 pub(super) const EVICTIONS: usize = 1;
 /// The index of the number of blocks that the probation queue has gained beyond its least share.
 pub(super) const PROBATION_EXTRA: usize = 3;

@@ -91,9 +91,9 @@ enum card_cause {
 	CARD_CAUSE_NOT_ALLOWED,		/* address: ours, as the disk node sees it */
 	CARD_CAUSE_HAS_DISKS,		/* detail: how many */
 	CARD_CAUSE_BUG,			/* the driver found a broken invariant */
-	CARD_CAUSE_BACKING_GONE,	/* the device or its medium was removed */
-	CARD_CAUSE_BACKING_CHANGED,	/* another medium, or written though read-only */
-	CARD_CAUSE_BACKING_RESIZED,	/* the image was, and its loop device not yet */
+	CARD_CAUSE_BACKING_GONE,	/* the device was removed */
+	CARD_CAUSE_BACKING_CHANGED,	/* its medium left, or was written though read-only */
+	CARD_CAUSE_BACKING_RESIZED,	/* the image was: see CARD_TUNE_RESIZED */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */
@@ -182,6 +182,8 @@ struct card_remove {
 /* Attachments only: sets, or takes back, CARD_ATTACH_AUTOCLEAR. */
 #define CARD_TUNE_AUTOCLEAR	(1U << 4)
 #define CARD_TUNE_KEEP		(1U << 5)
+/* Exports only: the image is intact, although it has another size. */
+#define CARD_TUNE_RESIZED	(1U << 6)
 
 /* Changes the running disk that has both this index and this name. */
 struct card_tune {
@@ -353,7 +355,7 @@ struct card_traffic {
 /* The features of the control interface. */
 /* The driver fills in card_member.wire_features. */
 #define CARD_FEATURE_MEMBER_FEATURES	(1U << 0)
-/* CARD_EXPORT_IMAGE, _BY_INODE and _CLAIM_FILE. */
+/* CARD_EXPORT_IMAGE, _BY_INODE and _CLAIM_FILE, and CARD_TUNE_RESIZED. */
 #define CARD_FEATURE_EXPORT_FILES	(1U << 1)
 /* CARD_IOC_BUDGET, card_node.budget_blocks and card_status.quota_blocks. */
 #define CARD_FEATURE_BUDGET		(1U << 2)

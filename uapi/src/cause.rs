@@ -56,9 +56,9 @@ pub enum Cause {
     HasDisks(u32),
     /// The driver has found a broken invariant, and has failed the disk.
     Bug,
-    /// The backing device, or its medium, has been removed.
+    /// The backing device has been removed.
     BackingGone,
-    /// The backing device has another medium, or has been written under a read-only export.
+    /// The backing device has lost its medium, or has been written under a read-only export.
     BackingChanged,
     /// The image file has another size, and the export has not been resized.
     BackingResized,

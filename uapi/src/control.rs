@@ -271,6 +271,11 @@ impl Control {
         self.tune(disk, c::CARD_TUNE_DROP_CACHE, |_| ())
     }
 
+    /// Vouches for an export's image, which has another size. This needs `CARD_FEATURE_EXPORT_FILES`.
+    pub fn confirm_size(&self, disk: &Disk) -> Result<(), Error> {
+        self.tune(disk, c::CARD_TUNE_RESIZED, |_| ())
+    }
+
     /// Changes where an export may be attached from, and drops the members that no longer match.
     pub fn set_allowed(&self, disk: &Disk, allowed: &[Prefix]) -> Result<(), Error> {
         let allowed = Prefix::encode_all(allowed)?;

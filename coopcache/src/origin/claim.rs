@@ -9,25 +9,16 @@
 use core::net::IpAddr;
 
 use super::Origin;
+use crate::limits::REDIAL_DELAY;
 use crate::wire::{Claim, Join};
 use crate::{Access, Disk, Host, NodeId, Refusal};
-
-/// How the disk node knows of a claim.
-#[derive(Clone, Copy, PartialEq)]
-enum Evidence {
-    /// This incarnation has granted it.
-    Granted,
-    /// The host has saved it.
-    Saved,
-    /// A member has told of it. Another member may yet tell of a later one.
-    Told,
-}
 
 /// The last claim that the disk node knows of.
 #[derive(Clone, Copy)]
 pub(super) struct LastClaim {
     claim: Claim,
-    evidence: Evidence,
+    /// Whether this incarnation has granted it. If not, a member may yet tell of a later one.
+    is_granted: bool,
     /// The writer's id, for as long as it holds the claim.
     holder: Option<NodeId>,
 }
@@ -42,16 +33,22 @@ impl<H: Host> Origin<H> {
         address: IpAddr,
     ) -> Result<(), Refusal> {
         let is_back = join.terms.is_some() && self.terms.access == Access::OneWriter;
-        let is_certain = self.claim.is_some_and(|it| it.evidence != Evidence::Told);
+        let is_certain = self.claim.is_some_and(|it| it.is_granted);
         match self.last_claim() {
             // The grace period holds writes back anyway, and lets the other members have their say.
-            last if is_back && !is_certain && self.in_grace(host) => Err(Refusal::WriterLapsing(
-                last.map_or(address, |last| last.address),
-            )),
+            last if is_back && !is_certain && self.in_grace(host) => {
+                self.waiting_writer = Some((address, host.now() + 3 * REDIAL_DELAY));
+                Err(Refusal::WriterLapsing(
+                    last.map_or(address, |it| it.address),
+                ))
+            }
             Some(last) if is_back && last.instance != join.instance => {
                 Err(Refusal::ClaimLost(last.address))
             }
-            _ => self.take_claim(host, id, join.instance, address),
+            _ => {
+                self.waiting_writer.take_if(|_| is_back);
+                self.take_claim(host, id, join.instance, address)
+            }
         }
     }
 
@@ -85,6 +82,9 @@ impl<H: Host> Origin<H> {
                 return Err(Refusal::WriterLapsing(rival.address));
             }
         }
+        if let Some((rival, _)) = self.waiting_writer.filter(|&(_, until)| host.now() < until) {
+            return Err(Refusal::WriterLapsing(rival));
+        }
         // The time of day puts it above the claims that this incarnation has not heard of.
         let claim = Claim {
             number: host
@@ -93,7 +93,7 @@ impl<H: Host> Origin<H> {
             instance,
             address,
         };
-        self.set_claim(claim, Evidence::Granted, Some(id));
+        self.set_claim(claim, true, Some(id));
         Ok(())
     }
 
@@ -103,9 +103,9 @@ impl<H: Host> Origin<H> {
             return;
         }
         match self.claim {
-            Some(mut last) if last.evidence == Evidence::Granted => {
+            Some(mut last) if last.is_granted => {
                 last.claim.number = told.number.saturating_add(1);
-                return self.set_claim(last.claim, last.evidence, last.holder);
+                return self.set_claim(last.claim, true, last.holder);
             }
             // A displaced writer has been let back in. Now neither of the two knows the disk.
             Some(LastClaim {
@@ -115,18 +115,18 @@ impl<H: Host> Origin<H> {
             }) if claim.instance != told.instance => {
                 self.refuse(holder, Refusal::ClaimLost(told.address));
                 (told.number, told.instance) = (told.number.saturating_add(1), 0);
-                return self.set_claim(told, Evidence::Granted, None);
+                return self.set_claim(told, true, None);
             }
             _ => {}
         }
         let holder = self.claim.and_then(|last| last.holder);
-        self.set_claim(told, Evidence::Told, holder);
+        self.set_claim(told, false, holder);
     }
 
-    fn set_claim(&mut self, claim: Claim, evidence: Evidence, holder: Option<NodeId>) {
+    fn set_claim(&mut self, claim: Claim, is_granted: bool, holder: Option<NodeId>) {
         self.claim = Some(LastClaim {
             claim,
-            evidence,
+            is_granted,
             holder,
         });
         self.broadcast_feature(claim);
@@ -184,6 +184,6 @@ impl<H: Host> Disk<H> {
 
     /// Gives a new export the claim that the host has saved last. No member may have joined yet.
     pub fn restore_claim(&self, claim: Claim) {
-        self.with_origin(|origin, _| origin.set_claim(claim, Evidence::Saved, None));
+        self.with_origin(|origin, _| origin.set_claim(claim, false, None));
     }
 }

@@ -52,6 +52,8 @@ pub(crate) struct Origin<H: Host> {
     members_end: usize,
     epoch: Epoch,
     claim: Option<LastClaim>,
+    /// A returning writer that has been told to wait, and until when no newcomer may overtake it.
+    waiting_writer: Option<(IpAddr, Instant)>,
 
     sharing: Sharing<H>,
     jobs: Jobs<H>,
@@ -96,6 +98,7 @@ impl<H: Host> Origin<H> {
             members_end: 0,
             epoch: Epoch(0),
             claim: None,
+            waiting_writer: None,
             sharing: Sharing::new(host, &terms)?,
             jobs: Jobs::new(host, sizes.jobs)?,
             invalidating: JobQueue::new(host, sizes.jobs)?,

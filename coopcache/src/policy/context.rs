@@ -50,7 +50,7 @@ pub struct Context<'a> {
     pub may_offer: bool,
     /// This node's clock.
     pub now: Instant,
-    /// The number of blocks that the shard can hold. It changes when the cache is resized.
+    /// The number of blocks that the shard can hold. It follows the node's budget, so it may change often.
     pub capacity: u32,
     /// Optional: see [queues](super::optional#queues).
     pub queues: &'a [QueueState],

@@ -107,7 +107,11 @@ pub fn an_overwritten_image_or_device_is_never_mixed_with_the_old(lab: &Lab) -> 
 pub fn an_image_of_another_size_waits_for_a_resize(lab: &Lab) -> Result<()> {
     let [server] = lab.nodes();
     load(lab, "hscc")?;
-    for (options, size) in [("", 2 * MIB), ("--read-write --lease 1s", 2 * STRIPE)] {
+    for (options, size) in [
+        ("", 2 * MIB),
+        ("", MIB + 1),
+        ("--read-write --lease 1s", 2 * STRIPE),
+    ] {
         server.write(IMAGE, noise(MIB))?;
         let [_, device] = &export_and_read(lab, &format!("{IMAGE} {options}"))?;
         server.sh(&format!("truncate -s {size} {IMAGE}"))?;
@@ -118,7 +122,9 @@ pub fn an_image_of_another_size_waits_for_a_resize(lab: &Lab) -> Result<()> {
         wait_until("the new size", PATIENCE, || {
             Ok(device.sysfs("size")? == (size / 512).to_string())
         })?;
-        assert_eq!(device.digest(0..size)?, server.sh("md5sum </tmp/disk")?);
+        let whole = size / 512 * 512;
+        let stored = server.sh(&format!("head -c {whole} {IMAGE} | md5sum"))?;
+        assert_eq!(device.digest(0..whole)?, stored);
         device.detach()?;
         server.sh("cardctl unexport --force data")?;
     }

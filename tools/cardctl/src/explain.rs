@@ -229,12 +229,12 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
         ),
         Cause::BackingChanged => Error::new(
             Kind::Other,
-            format!("the data behind the export on {host} has changed: it was overwritten, or the medium is another"),
+            format!("the data behind the export on {host} has changed: it was overwritten, or its medium was removed or swapped"),
             "unexport it and export it again; on each client, unmount and detach it, then attach it again",
         ),
         Cause::BackingResized => Error::new(
             Kind::Other,
-            format!("the image behind the export on {host} has changed its size"),
+            format!("the image behind the export on {host} has changed, perhaps only in size"),
             "run `cardctl resize NAME` there if the rest is intact, or else export it again and attach it anew",
         ),
         Cause::Unknown(number) => Error::new(

@@ -5,13 +5,15 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use card_uapi::Disk;
+use card_uapi::bindings::CARD_FEATURE_EXPORT_FILES;
+use card_uapi::{Disk, State};
 
+use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
-use crate::image;
 use crate::sysfs::BlockDevice;
 use crate::target::{act, Role};
 use crate::values::{self, Target, SECTOR_BYTES};
+use crate::{explain, image};
 
 /// How long to wait for the driver, which looks at the backing device ten times a second.
 const RESIZE_WAIT: Duration = Duration::from_secs(5);
@@ -27,17 +29,28 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    act("resize", &args.disk, Role::Export, |_, disk| {
+    act("resize", &args.disk, Role::Export, |driver, disk| {
         let backing = BlockDevice::find((disk.raw.major, disk.raw.minor))?;
         if let Some(path) = backing.loop_file() {
             image::resize(&backing, &path)?;
         }
-        await_size(disk, &backing)
+        if driver
+            .node()?
+            .features()
+            .lacks(CARD_FEATURE_EXPORT_FILES)
+            .is_none()
+        {
+            driver
+                .control
+                .confirm_size(disk)
+                .map_err(explain::refusal)?;
+        }
+        await_size(driver, disk, &backing)
     })
 }
 
 /// Waits until this node's device has the size of `backing`, so that a script can go on.
-fn await_size(disk: &Disk, backing: &BlockDevice) -> Result<()> {
+fn await_size(driver: &Driver, disk: &Disk, backing: &BlockDevice) -> Result<()> {
     let own = BlockDevice::card(disk.raw.index);
     let deadline = Instant::now() + RESIZE_WAIT;
     // The driver leaves out a partial last sector. sysfs counts in units of 512 bytes.
@@ -49,7 +62,15 @@ fn await_size(disk: &Disk, backing: &BlockDevice) -> Result<()> {
             .ok()?
             .checked_div(units)
     };
-    while sectors(&own) != sectors(backing) {
+    loop {
+        let now = driver.disk(disk.raw.index)?;
+        match now.cause() {
+            None if sectors(&own) == sectors(backing) => return Ok(()),
+            Some(cause) if now.state() == State::Refused => {
+                return Err(explain::cause(cause, None))
+            }
+            _ => {}
+        }
         if Instant::now() > deadline {
             let cause = "the driver has not taken the new size";
             return Err(Error::new(
@@ -60,5 +81,4 @@ fn await_size(disk: &Disk, backing: &BlockDevice) -> Result<()> {
         }
         thread::sleep(RESIZE_WAIT / 100);
     }
-    Ok(())
 }

@@ -178,7 +178,7 @@ fn an_heir_that_returns_too_late_to_be_heard_stops_both_writers() {
 }
 
 #[test]
-fn the_rightful_writer_waits_for_the_other_members_only_without_a_saved_claim() {
+fn no_newcomer_overtakes_a_writer_that_waits_for_the_other_members() {
     for is_saved in [true, false] {
         let (cluster, [server, writer]) = Cluster::start(hscc(), terms(Access::OneWriter));
         cluster.write(writer, block(0), 1).unwrap();
@@ -187,8 +187,10 @@ fn the_rightful_writer_waits_for_the_other_members_only_without_a_saved_claim() 
             cluster.lose_saved_claim(server);
         }
         cluster.restart(server);
-        let took = cluster.wait_until(|| cluster.status(server).writer.is_some());
-        assert_eq!(took < DEFAULT_LEASE, is_saved, "{took:?}");
+        let lapsing = Refusal::WriterLapsing(writer.address().ip());
+        cluster.wait_until(|| cluster.status(writer).refusal == Some(lapsing));
+        assert_eq!(cluster.with_disk(server, |disk| disk.claim()), Err(lapsing));
+        cluster.attach(cluster.add_node(), server, true);
         cluster.write(writer, block(0), 2).unwrap();
     }
 }
