@@ -122,7 +122,7 @@ pub struct Lines<'a> {
 
 /// Returns the first bytes of `input`, and all of it again.
 fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
-    let mut start = Vec::new();
+    let mut start = Vec::with_capacity(TAR.1);
     input.by_ref().take(TAR.1 as u64).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
@@ -154,13 +154,15 @@ impl<'a> Lines<'a> {
             [0, 1..=0x7f, 0, _, 0, _, ..] => b"\xfe\xff",
             _ => b"",
         };
+        // Clearing large buffers takes longer than reading a short file.
+        let room = if start.len() < TAR.1 { TAR.1 } else { 1 << 16 };
         let mut decoder = DecodeReaderBytesBuilder::new();
         let text = decoder
             .utf8_passthru(true)
             .strip_bom(true)
-            .build(mark.chain(input));
+            .build_with_buffer(mark.chain(input), vec![0; room])?;
         Ok(Self {
-            input: BufReader::with_capacity(1 << 16, Box::new(text)),
+            input: BufReader::with_capacity(room, Box::new(text)),
             number: 0,
             line: Vec::new(),
             after_return: false,

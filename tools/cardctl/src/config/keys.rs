@@ -2,7 +2,7 @@
 
 //! The config file's sections and keys. The parser and card.conf(5) both go by this table.
 
-use crate::spelling::{nearest, plain};
+use crate::spelling::{letters, nearest, plain};
 
 pub struct Kind {
     pub heading: &'static str,
@@ -23,7 +23,7 @@ pub const fn key(name: &'static str, value: &'static str, help: &'static str) ->
 impl Key {
     /// `io-timeout`, `io_timeout` and `IoTimeout` are one key.
     pub fn is_spelled(&self, text: &str) -> bool {
-        plain(self.name) == plain(text)
+        letters(self.name).eq(letters(text))
     }
 }
 

@@ -2,6 +2,8 @@
 
 //! What the usual names of columns mean.
 
+use std::sync::LazyLock;
+
 use super::super::{SizeUnit, TimeUnit};
 
 /// What a column holds.
@@ -148,14 +150,21 @@ pub(super) fn meaning(letters: &str) -> Option<(Role, Unit)> {
 }
 
 fn look_up(stem: &str) -> Option<(Role, Unit)> {
-    NAMES.iter().find_map(|&(role, implied, names)| {
-        let mut rests = names.split(' ').filter_map(|it| stem.strip_prefix(it));
-        let found = rests.find_map(|rest| match rest {
+    static EACH: LazyLock<Vec<(Role, &str, &str)>> = LazyLock::new(|| {
+        let split = |&(role, unit, names): &(_, _, &'static str)| {
+            names.split(' ').map(move |name| (role, unit, name))
+        };
+        NAMES.iter().flat_map(split).collect()
+    });
+    let first = stem.bytes().next();
+    let mut alike = EACH.iter().filter(|it| it.2.bytes().next() == first);
+    alike.find_map(|&(role, implied, name)| {
+        let found = match stem.strip_prefix(name)? {
             "" => unit(role, implied),
             // The 2 of `offset2` is no size.
-            _ if rest.parse::<u64>().is_ok_and(|it| it < 512) => None,
-            _ => unit(role, rest.strip_prefix("in").unwrap_or(rest)),
-        });
+            rest if rest.parse::<u64>().is_ok_and(|it| it < 512) => None,
+            rest => unit(role, rest.strip_prefix("in").unwrap_or(rest)),
+        };
         Some((role, found?))
     })
 }
