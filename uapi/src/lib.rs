@@ -17,6 +17,8 @@ mod features;
 pub mod ioctl;
 mod key;
 mod member;
+#[cfg(test)]
+mod mutations;
 mod name;
 mod prefix;
 mod remote;

@@ -175,3 +175,34 @@ fn refused(fault: Fault) -> Error {
         cause: Some(cause),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mutated_export_lists() {
+        let hex = |text: &str| {
+            Vec::from_iter(
+                (0..text.len())
+                    .step_by(2)
+                    .map(|at| u8::from_str_radix(&text[at..][..2], 16).unwrap()),
+            )
+        };
+        let released = include_str!("../../coopcache/tests/released/frames.txt").lines();
+        let samples = Vec::from_iter(
+            released
+                .filter_map(|line| line.strip_prefix("Listed "))
+                .map(hex),
+        );
+        card_mutate::records(&samples, |mut input, _| {
+            let header = wire::FrameHeader::decode(card_mutate::take(&mut input));
+            let Ok(Message::Listed(export)) = header.and_then(|it| Message::decode(it, input))
+            else {
+                return false;
+            };
+            assert_eq!(decode(&export).unwrap().name.padded(), export.name.padded());
+            true
+        });
+    }
+}

@@ -73,12 +73,8 @@ enum Task {
     #[command(disable_help_flag = true)]
     Bench(PassedOn),
 
-    /// Fuzz the frame decoder and the message handlers
-    Fuzz {
-        /// How long to run
-        #[arg(long, default_value_t = 300)]
-        seconds: u32,
-    },
+    /// Put ten million mutated inputs through each decoder and parser
+    Fuzz(fuzz::Options),
 
     /// Run `make test` and the tests that are too long for it, and sum up their results
     TestAll(test_all::Options),
@@ -174,7 +170,7 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Demo(task) => task.run("demo")?,
         Task::Soak(task) => task.run("soak")?,
         Task::Bench(task) => task.pass_to("card-bench", &[])?,
-        Task::Fuzz { seconds } => fuzz::run(seconds)?,
+        Task::Fuzz(options) => fuzz::run(&options)?,
         Task::TestAll(options) => return test_all::run(&options),
         Task::Lint => lint::lint()?,
         Task::Fmt => lint::format()?,

@@ -41,6 +41,7 @@ fn parts() -> Vec<Part> {
             "cargo run --release --bin card-sim -- check --seeds 0..20000",
         ),
         ("fuzz", "cargo xtask fuzz"),
+        ("rogue", "cargo xtask fuzz --seconds 300"),
         ("deploy", "cargo xtask deploy"),
         (&oldest, &on_oldest),
         ("debug", "cargo xtask scenarios --kernel debug --cpus 2"),

@@ -183,4 +183,17 @@ mod tests {
         }
         assert!(known > 0);
     }
+
+    #[test]
+    fn mutated_words_to_complete() {
+        let mut cardctl = crate::args::Args::command();
+        cardctl.build();
+        let samples = ["set a --policy=h", "set --policy = ", "detach ", "key add "];
+        card_mutate::texts(&samples, |text| {
+            let typed = Vec::from_iter(text.split(' ').map(str::to_owned));
+            let words = split_options(&typed);
+            let (start, before) = words.split_last().unwrap();
+            argument_at(&cardctl, before, start).is_some()
+        });
+    }
 }

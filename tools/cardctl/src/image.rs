@@ -6,6 +6,8 @@
 //! killed, and else the driver's.
 
 mod format;
+#[cfg(test)]
+mod mutations;
 mod sectors;
 
 use std::fs::{self, File, Metadata, OpenOptions};

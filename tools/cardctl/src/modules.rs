@@ -26,6 +26,10 @@ pub fn unload(module: &str) -> Outcome {
 
 /// Succeeds if the module is installed for the running kernel.
 pub fn find(module: &str) -> Outcome {
+    // The unit tests must not depend on the host's modules, nor start modprobe for each input.
+    if cfg!(test) {
+        return Err("not found".into());
+    }
     modprobe(&["--dry-run"], module)
 }
 

@@ -84,4 +84,20 @@ mod tests {
         );
         assert_eq!(parse(b""), None);
     }
+
+    #[test]
+    fn mutated_mount_tables() {
+        let samples = [r"1 2 3:4 / /a\040b rw c:1 - xfs /dev/card0p1 ro"];
+        card_mutate::files(&samples, |input, _| {
+            parse(input).is_some_and(|mount| {
+                assert!(
+                    mount.target.as_os_str().len() + mount.source.as_os_str().len() < input.len()
+                );
+                if let Some(device) = mount.card_device() {
+                    assert_eq!(CardDevice::parse(&device.to_string()), Some(device));
+                }
+                true
+            })
+        });
+    }
 }

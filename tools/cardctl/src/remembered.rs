@@ -123,4 +123,18 @@ mod tests {
             assert_eq!(fs::read_to_string(&path).unwrap(), bad);
         }
     }
+
+    #[test]
+    fn mutated_identity_files() {
+        let samples = [
+            r#"{"version":1,"identity":"b05406e823a74fd70fc719e51b33f92d","place":"a","boot":"b","sequence":"9"}"#,
+        ];
+        card_mutate::files(&samples, |input, _| {
+            parse(Path::new(""), input).is_ok_and(|record| {
+                let again = parse(Path::new(""), &serde_json::to_vec(&record).unwrap()).unwrap();
+                assert_eq!((again.identity, again.last), (record.identity, record.last));
+                true
+            })
+        });
+    }
 }

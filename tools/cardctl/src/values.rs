@@ -113,12 +113,8 @@ pub fn interval(text: &str) -> Parsed<Duration> {
 /// A bare number counts seconds.
 pub fn time(text: &str) -> Option<Duration> {
     let text = text.trim().to_lowercase();
-    // humantime panics on some sums near 2^64 seconds, which take more characters than this.
-    if text.len() > 16 {
-        return None;
-    }
     let bare = text.chars().all(|c| c.is_ascii_digit() || c == '.');
-    humantime::parse_duration(&if bare { text + "s" } else { text }).ok()
+    card_text::duration(&if bare { text + "s" } else { text })
 }
 
 pub fn lease(text: &str) -> Parsed<Duration> {
@@ -398,5 +394,66 @@ mod tests {
         ] {
             assert!(source(text).unwrap_err().contains(remedy), "{text}");
         }
+    }
+
+    #[test]
+    fn mutated_sizes_and_times() {
+        let samples = [
+            "64M",
+            "1.5 GiB",
+            "4096",
+            "0",
+            "1.5",
+            "1500ms",
+            "1s 1000ms",
+            "off",
+            "forever",
+            "2.5%",
+        ];
+        card_mutate::texts(&samples, |text| {
+            let cache = cache_size(text).inspect(|&it| assert!(it <= MAX_CACHE_BYTES));
+            let sector = sector_size(text).inspect(|&it| assert_eq!(bytes(text), Ok(it)));
+            let lease =
+                lease(text).inspect(|&it| assert_eq!(io_timeout(text), Ok(IoTimeout::After(it))));
+            let others = [
+                port(text).is_ok(),
+                io_timeout(text).is_ok(),
+                crate::wait::Wait::parse(text).is_ok(),
+            ];
+            cache.is_ok() || sector.is_ok() || lease.is_ok() || others.contains(&true)
+        });
+    }
+
+    /// A value that is accepted is printed so that it reads back the same.
+    fn reads_back<T: fmt::Display + fmt::Debug + PartialEq>(
+        text: &str,
+        parse: fn(&str) -> Parsed<T>,
+    ) -> bool {
+        parse(text)
+            .inspect(|it| assert_eq!(parse(&it.to_string()).as_ref(), Ok(it)))
+            .is_ok()
+    }
+
+    #[test]
+    fn mutated_addresses() {
+        let samples = [
+            "node0:data",
+            "[fd00::1]:a",
+            "192.0.2.0/24, ::1",
+            "::ffff:1.2.3.4",
+            "eth0.7",
+            "any",
+        ];
+        card_mutate::texts(&samples, |text| {
+            let list = allowed(text).map(|list| list.0);
+            for prefix in list.iter().flatten() {
+                assert_eq!(prefix.to_string().parse().as_ref(), Ok(prefix));
+            }
+            reads_back(text, source)
+                | reads_back(text, lone_host)
+                | reads_back(text, target)
+                | reads_back(text, str::parse::<crate::listen::Listen>)
+                | list.is_ok()
+        });
     }
 }

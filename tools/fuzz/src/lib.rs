@@ -8,10 +8,15 @@
 //! anything behind.
 
 mod forger;
+#[cfg(test)]
+mod mutations;
 
 use std::time::Duration;
 
 use arbitrary::{Arbitrary, Unstructured};
+// A policy's file that the tests include looks for it here.
+#[cfg(test)]
+use card_policies::directory;
 use card_sim::checkers::{bounds, progress};
 use card_sim::{blocks, terms, Cluster, Io, MockLink, NodeNo, Settings};
 use coopcache::limits::KEEPALIVE_TIMEOUT;

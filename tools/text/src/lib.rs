@@ -6,11 +6,13 @@
 #![warn(missing_docs)]
 
 mod lines;
+#[cfg(test)]
+mod mutations;
 mod number;
 mod weblog;
 
 pub use lines::{lines, Lines, Unreadable};
-pub use number::{count, size};
+pub use number::{count, duration, size};
 pub use weblog::LogEntry;
 
 /// The start of `text`, fit for a message.

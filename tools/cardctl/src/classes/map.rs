@@ -225,4 +225,22 @@ mod tests {
         assert_eq!(runs(&map), Vec::from_iter(expected));
         assert_eq!(map.to_string(), text.trim_end());
     }
+
+    #[test]
+    fn mutated_class_maps() {
+        let samples = [
+            "card-class-map 1 1\n8 1 replicated save",
+            "card-class-map 1 2\n0 9 drop\n9 1",
+        ];
+        card_mutate::files(&samples, |input, _| {
+            Map::parse(Path::new(""), input).is_ok_and(|map| {
+                assert!(map
+                    .0
+                    .windows(2)
+                    .all(|pair| end(&pair[0]) <= pair[1].first_block));
+                assert_eq!(runs(&parse(&map.to_string()).unwrap()), runs(&map));
+                true
+            })
+        });
+    }
 }

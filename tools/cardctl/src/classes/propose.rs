@@ -213,4 +213,25 @@ mod tests {
         assert!(error.to_string().contains("Common or Combined"), "{error}");
         assert_eq!(census.propose(0), None);
     }
+
+    /// What is proposed is a class file.
+    #[test]
+    fn mutated_logs_for_classes() {
+        let samples = [
+            "a [d] \"GET /a?b\" 200 100\n",
+            "a - - [d] \"GET /a\" 200 1\nv:80 b - c [d] \"GET /b\"c\" 200 9000 \"-\"",
+        ];
+        card_mutate::files(&samples, |input, rng| {
+            let mut census = Census::default();
+            let is_read = census.read(Path::new(""), input).is_ok();
+            // Writing the classes takes several times as long as reading the log.
+            if let Some(text) = (rng.u8(..8) == 0)
+                .then(|| census.propose(rng.u64(..) >> 24))
+                .flatten()
+            {
+                rules::parse(Path::new(""), text.as_bytes()).unwrap();
+            }
+            is_read
+        });
+    }
 }

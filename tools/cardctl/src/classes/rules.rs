@@ -264,4 +264,23 @@ mod tests {
             assert_eq!(class_of(&classes, path, size), class, "{path}");
         }
     }
+
+    #[test]
+    fn mutated_class_files() {
+        let samples = [
+            "a size=1K..2M drop\nb direct",
+            "a path=*.[c-h] # b",
+            "a 'path=/b c/**/?' save",
+        ];
+        card_mutate::files(&samples, |input, rng| {
+            parse(Path::new(""), input).is_ok_and(|classes| {
+                let size = rng.u64(..u64::MAX) >> rng.u32(..64);
+                for class in classes {
+                    let takes_all = class.sizes.is_none() && !class.has_patterns();
+                    assert!(class.takes("/b c/d.c", size) || !takes_all);
+                }
+                true
+            })
+        });
+    }
 }

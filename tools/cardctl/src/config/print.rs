@@ -87,7 +87,10 @@ fn disk_json(spec: &Spec) -> Value {
 }
 
 fn section(f: &mut fmt::Formatter<'_>, spec: &Spec) -> fmt::Result {
-    write!(f, "\n\n[{spec}]")?;
+    match spec {
+        Spec::Export(_) => write!(f, "\n\n[{spec}]")?,
+        Spec::Attach(it) => write!(f, "\n\n[attach {}]", quote(&it.source.to_string()))?,
+    }
     match spec {
         Spec::Export(export) => {
             let allow: Vec<_> = export.allow.iter().map(ToString::to_string).collect();

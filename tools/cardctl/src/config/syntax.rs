@@ -99,10 +99,12 @@ fn section(place: &Place, heading: &str) -> Result<Section> {
     let (kind, subject) = inside
         .split_once(char::is_whitespace)
         .unwrap_or((inside, ""));
+    let subject = unquote(subject)?;
+    check_text(&subject)?;
     Ok(Section {
         place: place.clone(),
         kind: kind.to_lowercase(),
-        subject: unquote(subject)?,
+        subject,
         ..Section::default()
     })
 }

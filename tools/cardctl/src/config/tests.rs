@@ -166,3 +166,45 @@ fn the_node_settings_outlast_a_mistake_in_a_disk() {
     assert_eq!(config.node.port, Some(9));
     assert!(read(b"[nod]\nlisten = 192.0.2.1").is_err());
 }
+
+#[test]
+fn a_heading_is_quoted_where_it_would_start_a_comment() {
+    let text = "[node]\n\n[attach \";a:b\"]";
+    assert_eq!(reprint(text).unwrap(), text);
+}
+
+/// A form feed stands between a file and its drop-in.
+#[test]
+fn mutated_configs() {
+    let samples = [
+        "[node]\nlisten=::1\nport=7",
+        "[node]\npolicy=1G",
+        "[node]\ngroup=7\x0c[node]\npolicy=hdc",
+        "[node]\nkey-file='/a #' ;b",
+        "[export a]\npath=\"/\\n\"\nid=b",
+        "[export a]\npath=/b\nlease=1.5s",
+        "[export a]\npath=/b\nallow=::/8",
+        "[export a]\npath=/b\nformat=raw",
+        "[attach a:b]\ncache=1G",
+        "[attach a:b]\naccess=read-write",
+        "[attach [::1]:b]\nio_timeout=5m",
+        "[attach 'a:b']\x0c[attach c:d]",
+    ];
+    let read = |text: &[u8]| {
+        let (mut config, mut findings) = Default::default();
+        for file in text.splitn(2, |&byte| byte == 0xc) {
+            parse::file(Path::new(""), file, &mut config, &mut findings);
+        }
+        slips::of_config(&config, &mut findings);
+        (findings.errors() == 0).then_some(config)
+    };
+    card_mutate::files(&samples, |input, _| {
+        read(input).is_some_and(|config| {
+            let text = config.to_string();
+            let again = read(text.as_bytes()).expect(&text);
+            assert_eq!(again.node, config.node);
+            assert_eq!(again.to_string(), text);
+            true
+        })
+    });
+}

@@ -262,4 +262,12 @@ mod tests {
         );
         assert_eq!(unfit("8.0.0", None), None);
     }
+
+    #[test]
+    fn mutated_kernel_releases() {
+        card_mutate::texts(&["7.3.1+deb13-amd64", "7.2-rc1"], |release| {
+            assert!(unfit(release, Some("")).is_some());
+            unfit(release, Some("CONFIG_RUST=y")).is_none()
+        });
+    }
 }

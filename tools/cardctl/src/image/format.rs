@@ -35,6 +35,7 @@ const fn format(
     }
 }
 
+const MAX_SIGNATURE_BYTES: usize = 32;
 const QEMU_IMG: &str = "qemu-img convert -O raw {in} {out}";
 
 /// A signature at the end comes last, because it may belong to the last file in an archive.
@@ -74,9 +75,9 @@ const FORMATS: &[Format] = &[
 ];
 
 /// Whether the file has these bytes at this offset.
-pub fn holds(file: &File, offset: u64, expected: &[u8]) -> bool {
-    let mut found = vec![0; expected.len()];
-    file.read_exact_at(&mut found, offset).is_ok() && found == expected
+pub fn holds(file: &impl FileExt, offset: u64, expected: &[u8]) -> bool {
+    let found = &mut [0; MAX_SIGNATURE_BYTES][..expected.len()];
+    file.read_exact_at(found, offset).is_ok() && found == expected
 }
 
 /// Opens a regular file. Opening a FIFO could block, and opening a device could change it.
@@ -88,7 +89,10 @@ pub fn open_regular(path: &Path) -> Option<File> {
 impl Format {
     /// The format that the contents of a file or a device show.
     pub fn of(file: &File) -> Option<&'static Self> {
-        let length = file.metadata().ok()?.len();
+        Self::of_contents(file, file.metadata().ok()?.len())
+    }
+
+    pub(super) fn of_contents(file: &impl FileExt, length: u64) -> Option<&'static Self> {
         let is_there = |&(offset, bytes): &(i64, &[u8])| {
             let base = if offset < 0 { length } else { 0 };
             base.checked_add_signed(offset)

@@ -29,13 +29,16 @@ const CONTENTS: &[(u64, &[u8])] = &[
 
 /// The size that the image's GPT or MBR was made for, or else 512.
 pub fn detect(image: &File) -> u64 {
-    let length = image.metadata().map_or(0, |file| file.len());
+    of_contents(image, image.metadata().map_or(0, |file| file.len()))
+}
+
+pub(super) fn of_contents(image: &impl FileExt, length: u64) -> u64 {
     let found = of_gpt(image, length).or_else(|| of_mbr(image, length));
     found.unwrap_or(SECTOR_BYTES)
 }
 
 /// A GPT's header is in the second sector, and its backup in the last.
-fn of_gpt(image: &File, length: u64) -> Option<u64> {
+fn of_gpt(image: &impl FileExt, length: u64) -> Option<u64> {
     let has_header = |size: u64, sector: u64| {
         holds(image, sector * size, b"EFI PART")
             && holds(image, sector * size + 24, &sector.to_le_bytes())
@@ -47,7 +50,7 @@ fn of_gpt(image: &File, length: u64) -> Option<u64> {
 }
 
 /// Only the right size puts the start of a partition on its contents.
-fn of_mbr(image: &File, length: u64) -> Option<u64> {
+fn of_mbr(image: &impl FileExt, length: u64) -> Option<u64> {
     let partitions = mbr_partitions(image)?;
     let end = partitions
         .iter()
@@ -71,7 +74,7 @@ fn of_mbr(image: &File, length: u64) -> Option<u64> {
 }
 
 /// The first sector and the length in sectors of each primary partition.
-fn mbr_partitions(image: &File) -> Option<Vec<(u64, u64)>> {
+fn mbr_partitions(image: &impl FileExt) -> Option<Vec<(u64, u64)>> {
     let mut table = [0; 64];
     image.read_exact_at(&mut table, 446).ok()?;
     // A file system's boot sector has the signature too, but code where the table would be.

@@ -96,8 +96,7 @@ impl KeyFile {
         }
     }
 
-    /// Replaces the file, or what it links to.
-    pub fn write(&self, path: &Path) -> Result<()> {
+    fn text(&self) -> String {
         let mut text = hex::encode(self.current.0) + "\n";
         if let Some((second, key)) = &self.second {
             let digits = hex::encode(key.0);
@@ -106,8 +105,13 @@ impl KeyFile {
                 _ => format!("{} {digits}\n", second.word()),
             };
         }
+        text
+    }
+
+    /// Replaces the file, or what it links to.
+    pub fn write(&self, path: &Path) -> Result<()> {
         let written =
-            fs::canonicalize(path).and_then(|path| files::write_whole(&path, &text, true));
+            fs::canonicalize(path).and_then(|path| files::write_whole(&path, &self.text(), true));
         written.map_err(Error::file("write", path))
     }
 }
@@ -204,5 +208,22 @@ mod tests {
         ] {
             assert_eq!(parse(file.as_bytes()).err().unwrap(), problem);
         }
+    }
+
+    #[test]
+    fn mutated_key_files() {
+        let samples = [
+            format!("{DIGITS}\n"),
+            format!("# a\n{DIGITS} ; b\nprevious {DIGITS}"),
+            format!("{DIGITS}\nnext {DIGITS} {ABANDONED}\n"),
+        ];
+        card_mutate::files(&samples.each_ref().map(String::as_str), |input, _| {
+            let outcome = parse(input);
+            match &outcome {
+                Ok(file) => assert!(parse(file.text().as_bytes()) == outcome),
+                Err(problem) => assert!(!problem.contains(&DIGITS[8..16])),
+            }
+            outcome.is_ok()
+        });
     }
 }

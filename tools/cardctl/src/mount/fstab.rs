@@ -133,3 +133,25 @@ fn compare(entry: &Entry, earlier: &[Entry], findings: &mut Findings) {
         findings.warn(place, mistake(cause, "give both lines the same"));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mutated_fstabs() {
+        let samples = [
+            "a:b /c card _netdev 0 0",
+            "[::1]:b /c\\040d card ro",
+            "a:b /c card\na:b /d card ro",
+            "#a\n/a / xfs\na:b\t/c card",
+        ];
+        card_mutate::files(&samples, |input, _| {
+            let mut findings = Findings::default();
+            let entries = entries(Path::new(""), input, &mut findings);
+            assert!(entries.iter().all(|entry| entry.folder.has_root()));
+            assert!(entries.windows(2).all(|pair| pair[0].place < pair[1].place));
+            findings.errors() == 0 && !entries.is_empty()
+        });
+    }
+}

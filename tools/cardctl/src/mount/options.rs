@@ -180,4 +180,28 @@ mod tests {
             assert!(error.cause.contains(key.name));
         }
     }
+
+    /// What goes on to the file system was typed, and in that order.
+    #[test]
+    fn mutated_mount_options() {
+        let samples = [
+            "ro,cache=1M",
+            "io_timeout=5m",
+            "port=7,wait=1s",
+            "policy=hdc,nofail",
+            "access=read-only",
+            "fstype=xfs,partition=2",
+            "key-file=/a",
+            "noatime,x=\"a,b\"",
+        ];
+        card_mutate::files(&samples, |input, rng| {
+            let mut text = &*String::from_utf8_lossy(input);
+            // Looking for a slip in the spelling takes far longer than the rest.
+            let (options, errors) = Options::read(text, rng.u8(..8) > 0);
+            for other in &options.others {
+                text = text.split_once(other).unwrap().1;
+            }
+            errors.is_empty()
+        });
+    }
 }

@@ -186,3 +186,18 @@ impl Check {
         command
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mutated_seeds() {
+        card_mutate::texts(&["7", "0..2000"], |text| {
+            parse_seeds(text).is_ok_and(|seeds| {
+                assert_eq!(parse_seeds(&format!("{seeds:?}")), Ok(seeds));
+                true
+            })
+        });
+    }
+}

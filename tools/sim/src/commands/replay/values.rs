@@ -102,7 +102,7 @@ pub fn slow(text: &str) -> Result<Slow, &'static str> {
     let slow = text.split_once(':').and_then(|(node, delay)| {
         Some(Slow {
             node: node.parse().ok()?,
-            delay: (humantime::parse_duration(delay).ok()).filter(|&it| it <= MAX_DELAY)?,
+            delay: card_text::duration(delay).filter(|&it| it <= MAX_DELAY)?,
         })
     });
     slow.ok_or("give a node and a delay of at most 2s, such as 3:100ms")
@@ -123,4 +123,21 @@ pub fn rate(text: &str) -> Result<f64, &'static str> {
 
 fn number(text: &str, least: f64, most: f64) -> Option<f64> {
     text.parse().ok().filter(|it| (least..=most).contains(it))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mutated_replay_options() {
+        let samples = ["64M", "2.5%", "3:50%", "3:1s 100ms", "3:1s 1000ms", "1e3"];
+        card_mutate::texts(&samples, |text| {
+            let cache = cache_size(text).map(|it| it.blocks(1 << 40, 3));
+            let kill = kill(text).inspect(|it| assert!((0.0..=100.0).contains(&it.percent)));
+            let slow = slow(text).inspect(|it| assert!(it.delay <= MAX_DELAY));
+            let rate = rate(text).inspect(|&it| assert!(it > 0.0));
+            cache.is_ok() || kill.is_ok() || slow.is_ok() || rate.is_ok()
+        });
+    }
 }
