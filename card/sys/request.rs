@@ -10,7 +10,7 @@ use coopcache::{IoError, Op, Sector};
 use kernel::prelude::*;
 
 use super::errno::EOPNOTSUPP;
-use super::{bindings, page::Page};
+use super::{bindings, page::Page, work::without_softirqs};
 
 /// A request in the driver's hands. Dropping it fails it.
 ///
@@ -223,6 +223,9 @@ impl Drop for Request {
     }
 }
 
+/// Ends `raw` with softirqs off, so that its owner leaves slow work to a thread of its own. Where
+/// it may sleep, erofs decompresses on the spot, and that would hold up the link.
+///
 /// # Safety
 ///
 /// `raw` has been started, and the caller gives it up.
@@ -234,5 +237,5 @@ unsafe fn end(raw: NonNull<bindings::request>, result: Result) {
         Err(error) => unsafe { bindings::errno_to_blk_status(error.to_errno()) },
     };
     // SAFETY: By the caller's promise.
-    unsafe { bindings::blk_mq_end_request(raw.as_ptr(), status) }
+    without_softirqs(|| unsafe { bindings::blk_mq_end_request(raw.as_ptr(), status) });
 }
