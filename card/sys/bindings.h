@@ -2,6 +2,7 @@
 /* The input of bindgen for bindings.rs. A constant named CARD_CONST_X appears in Rust as X. */
 
 #include <crypto/sha2.h>
+#include <linux/pagemap.h>
 
 #include "events_api.h"
 #include "net_shims.h"
@@ -16,6 +17,7 @@ const blk_mode_t CARD_CONST_BLK_OPEN_WRITE = BLK_OPEN_WRITE;
 const blk_features_t CARD_CONST_BLK_FEAT_WRITE_CACHE = BLK_FEAT_WRITE_CACHE;
 const blk_features_t CARD_CONST_BLK_FEAT_FUA = BLK_FEAT_FUA;
 const blk_features_t CARD_CONST_BLK_FEAT_ZONED = BLK_FEAT_ZONED;
+const unsigned long CARD_CONST_VM_READAHEAD_PAGES = VM_READAHEAD_PAGES;
 const unsigned int CARD_CONST_BLK_MQ_F_NO_SCHED_BY_DEFAULT = BLK_MQ_F_NO_SCHED_BY_DEFAULT;
 
 const blk_opf_t CARD_CONST_REQ_OP_MASK = REQ_OP_MASK;

@@ -4,7 +4,8 @@
 
 use core::ptr::{null_mut, NonNull};
 
-use coopcache::limits::{BLOCK_SECTORS, MAX_TRIM_SECTORS, STRIPE_SECTORS};
+use coopcache::limits::{BLOCK_BYTES, BLOCK_SECTORS, MAX_PAYLOAD_BYTES};
+use coopcache::limits::{MAX_TRIM_SECTORS, STRIPE_SECTORS};
 use coopcache::{wire::Details, BlockRequest as _, Geometry};
 use kernel::error::{from_err_ptr, from_result, to_result};
 use kernel::prelude::*;
@@ -99,6 +100,15 @@ impl<T: Operations> GenDisk<T> {
         })?;
         let disk = NonNull::new(raw).ok_or(ENOMEM)?;
 
+        // Once the disk is visible, its read-ahead is the operator's. But adding it raises a low
+        // value. That is put back afterwards, if an odd stand-in shows that nobody has set another.
+        let read_ahead = u64::from(geometry.read_ahead_sectors) / BLOCK_SECTORS;
+        let read_ahead = read_ahead.min(MAX_READ_AHEAD_PAGES) as c_ulong;
+        let first_read_ahead = match least_read_ahead_pages(&limits) {
+            least if read_ahead < least => least + 1,
+            _ => read_ahead,
+        };
+
         // SAFETY: The disk is ours alone until it is added, and is complete by then. The name's
         // buffer has the length given. With no major, the kernel numbers it and its partitions.
         let added = to_result(unsafe {
@@ -109,6 +119,7 @@ impl<T: Operations> GenDisk<T> {
             (*raw).private_data = data;
             bindings::set_capacity(raw, geometry.sectors);
             bindings::set_disk_ro(raw, !writable);
+            bindings::card_disk_set_read_ahead_pages(raw, first_read_ahead);
             // Writeback throttling steers by the fastest read, and that is a hit in memory.
             bindings::blk_queue_flag_set(bindings::QUEUE_FLAG_DISABLE_WBT_DEF, (*raw).queue);
             bindings::device_add_disk(null_mut(), raw, null_mut())
@@ -121,10 +132,10 @@ impl<T: Operations> GenDisk<T> {
         // INVARIANT: The disk owns the box from here on.
         KBox::into_raw(private);
 
-        let pages = u64::from(geometry.read_ahead_sectors) / BLOCK_SECTORS;
-        let pages = pages.min(MAX_READ_AHEAD_PAGES) as c_ulong;
-        // SAFETY: The disk is live. Adding it has just set a default, so this must come after.
-        unsafe { bindings::card_disk_set_read_ahead_pages(raw, pages) };
+        if first_read_ahead != read_ahead {
+            // SAFETY: The disk is live.
+            unsafe { bindings::card_disk_swap_read_ahead(raw, first_read_ahead, read_ahead) };
+        }
         Ok(Self {
             raw: disk,
             tags,
@@ -239,6 +250,16 @@ impl<T> Drop for GenDisk<T> {
             bindings::put_disk(self.raw.as_ptr());
         }
     }
+}
+
+/// The read-ahead to which `blk_apply_bdi_limits` raises that of a new disk.
+fn least_read_ahead_pages(limits: &bindings::queue_limits) -> c_ulong {
+    let is_rotational = limits.features & bindings::BLK_FEAT_ROTATIONAL != 0;
+    let best_bytes = match limits.io_opt as usize {
+        0 if is_rotational => MAX_PAYLOAD_BYTES,
+        bytes => bytes,
+    };
+    (2 * best_bytes / BLOCK_BYTES).max(bindings::VM_READAHEAD_PAGES)
 }
 
 /// The limits under which no read or write crosses a stripe. The block layer validates them.

@@ -272,6 +272,11 @@ void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages)
 	WRITE_ONCE(disk->bdi->ra_pages, pages);
 }
 
+void card_disk_swap_read_ahead(struct gendisk *disk, unsigned long old, unsigned long pages)
+{
+	cmpxchg(&disk->bdi->ra_pages, old, pages);
+}
+
 void card_softirqs_off(void)
 {
 	local_bh_disable();

@@ -52,6 +52,7 @@ u64 card_bdev_sectors_written(struct block_device *bdev);
 bool card_bdev_read_only(struct block_device *bdev);
 unsigned long card_bdev_read_ahead_pages(struct block_device *bdev);
 void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages);
+void card_disk_swap_read_ahead(struct gendisk *disk, unsigned long old, unsigned long pages);
 
 /* Defined in entry.rs. These two signatures are the same in every policy ABI. */
 int card_register_policy(const char *module_name, const void *table);
