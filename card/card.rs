@@ -7,9 +7,9 @@
 //! # The path of a read
 //!
 //! 1. **The reader sends a fetch.** `queue_rq` in [`sys::gendisk`] calls `Device::submit` in
-//!    [`device`]. `coopcache` copies the cached blocks (`read/lookup.rs`) and asks for the others
-//!    (`read/fetch.rs`). `Link::send` in `net/link.rs` queues the frame, and `net/sender.rs` hands
-//!    it to TCP.
+//!    [`device`], and [`read_slots`] finds the read a slot. `coopcache` copies the cached blocks
+//!    (`read/lookup.rs`) and asks for the others (`read/fetch.rs`). `Link::send` in `net/link.rs`
+//!    queues the frame, and `net/sender.rs` hands it to TCP.
 //! 2. **A peer or the disk node receives it.** The socket's callback schedules `Link::poll`, and
 //!    `net/receiver.rs` passes the bytes to `coopcache` (`read/serve.rs`). That sends the cached
 //!    blocks, and forwards the rest of the fetch or queues it for the disk (`origin/read.rs`).
@@ -38,7 +38,7 @@
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
 //! No lock is taken under that of a [`disk_table::DiskTable`], of a [`pool::Pool`], of the keys, of
-//! `Host::own_policy`, of `Pauses::lead_ns` or of the [`log::RecentFaults`].
+//! `Host::own_policy`, of `Pauses::lead_ns`, of `Lane::line` or of the [`log::RecentFaults`].
 
 #![deny(unsafe_code)]
 
@@ -58,6 +58,7 @@ mod node;
 mod pause;
 mod policies;
 mod pool;
+mod read_slots;
 mod status;
 #[allow(unsafe_code)]
 mod sys;

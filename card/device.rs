@@ -142,13 +142,18 @@ pub(crate) fn is_writable(role: &Role) -> bool {
 
 impl Operations for Device {
     #[inline]
-    fn submit(&self, slot: usize, request: Request) {
+    fn submit(&self, queue: usize, tag: usize, request: Request) {
+        self.disk.host().lease_guard.check(&self.disk);
+        let reads = &self.disk.host().reads;
+        if request.op() == Op::Read {
+            return reads.submit(&self.disk, queue, request);
+        }
         // A file system that was mounted read-only writes without opening the device again, to
         // replay its journal or after a remount. If the claim fails, the disk node refuses.
-        if !matches!(request.op(), Op::Read | Op::Flush) && self.lacks_claim.load(Relaxed) {
+        if request.op() != Op::Flush && self.lacks_claim.load(Relaxed) {
             let _ = self.claim(&self.users.lock());
         }
-        self.disk.host().lease_guard.check(&self.disk);
+        let slot = reads.queues.slot_of_change(queue, tag);
         self.disk.submit(slot, request);
     }
 

@@ -5,7 +5,7 @@
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use coopcache::limits::{MAX_JOBS, MAX_MEMBERS, MAX_SHARDS};
+use coopcache::limits::{MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
 use coopcache::{Allowed, Config, ExportName, Role, Sizes, Terms};
 use kernel::prelude::*;
 use kernel::sync::{atomic::Relaxed, new_mutex, Arc, Mutex};
@@ -21,9 +21,11 @@ use crate::{backing::Backing, budget::Budget};
 use crate::{disk_table::DiskTable, policies::Policies, volume::Volume};
 use crate::{failure::Failure, net::Network, node::Keys, node::Node};
 
-/// The requests that one device has in flight, over all its queues.
-const SLOTS: usize = 128;
-/// The most hardware queues of a device. With more, each would be too shallow for one busy task.
+/// The reads that one device has in flight over all its queues, and likewise the other requests.
+const SLOTS: usize = MAX_SLOTS / 2;
+/// The fewest tags that a queue has left for cached reads, when misses fill its slots.
+const SPARE_TAGS: usize = 8;
+/// The most queues for reads. With more, each would be too shallow for one busy task.
 const MAX_QUEUES: usize = 4;
 /// The fewest blocks in a shard. Shards evict separately, so small ones keep the wrong blocks.
 const MIN_SHARD_BLOCKS: u64 = 2048;
@@ -219,7 +221,7 @@ impl Driver {
             },
         };
         let (label, guard) = (Label { index, name }, LeaseGuard::new(self.pauses.clone()));
-        let volume = Host::new(label, role, server, self.network.clone(), guard)
+        let volume = Host::new(label, role, server, self.network.clone(), guard, queues)
             .and_then(|host| Volume::new(self.clone(), host, config, queues, backing))
             .inspect_err(|_| self.stop_if_idle(&mut running))?;
 
@@ -338,11 +340,19 @@ fn remote_server(role: Role, server: SocketAddr) -> Option<SocketAddr> {
     matches!(role, Role::Attach { .. }).then_some(server)
 }
 
-/// Chooses one hardware queue for each CPU, up to a limit.
+/// Chooses one queue for reads for each CPU, up to a limit.
+///
+/// blk-mq gives all queues one depth. Changes get half as many queues, which leaves tags to spare.
 fn queues() -> Queues {
-    let count = online_cpus().clamp(1, MAX_QUEUES);
-    let depth = SLOTS / count;
-    Queues { count, depth }
+    let for_reads = online_cpus().clamp(1, MAX_QUEUES);
+    let for_changes = (for_reads / 2).max(1);
+    let depth = SLOTS / for_changes;
+    Queues {
+        for_reads,
+        for_changes,
+        depth,
+        read_slots: (SLOTS / for_reads).min(depth - SPARE_TAGS),
+    }
 }
 
 /// Chooses enough shards that CPUs seldom contend for one, as far as the cache's size allows.

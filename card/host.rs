@@ -18,6 +18,7 @@ use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
 use crate::{pause::LeaseGuard, pool::Pool, traffic::Traffic};
+use crate::{read_slots::ReadSlots, sys::tag_set::Queues};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -40,6 +41,8 @@ pub(crate) struct Host {
     pub(crate) is_capped: AtomicFlag,
     /// Guards the lease against a clock that stands still.
     pub(crate) lease_guard: LeaseGuard,
+    /// The free slots for reads, and the reads that wait for one.
+    pub(crate) reads: Arc<ReadSlots>,
     pool: Pool,
     network: Arc<Network>,
     server: SocketAddr,
@@ -58,6 +61,7 @@ impl Host {
         server: SocketAddr,
         network: Arc<Network>,
         lease_guard: LeaseGuard,
+        queues: Queues,
     ) -> Result<Self> {
         let pool_pages = match role {
             // A reader needs a page only for a block that arrives in two parts.
@@ -73,6 +77,7 @@ impl Host {
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             is_capped: AtomicFlag::new(false),
             lease_guard,
+            reads: ReadSlots::new(queues, network.clone())?,
             pool: Pool::new(pool_pages)?,
             network,
             server,
@@ -194,6 +199,11 @@ impl coopcache::Host for Host {
     #[inline]
     fn time(&self, op: Op, started: Option<Instant>) {
         self.traffic.time(op, started);
+    }
+
+    #[inline]
+    fn vacated(&self, slot: usize, succeeded: bool) {
+        self.reads.vacate(slot, succeeded);
     }
 
     #[inline]

@@ -284,6 +284,7 @@ impl Volume {
         self.driver.ticks.flush();
         cancel_delayed::<_, TICK_WORK>(self);
         self.driver.ticks.flush();
+        self.disk.host().reads.tick(&self.disk);
         self.reclaimable.set(0);
 
         let gendisk = core::mem::replace(&mut *self.gendisk.lock(), Err(ECANCELED));
@@ -308,6 +309,7 @@ impl WorkItem<TICK_WORK> for Volume {
             this.disk.host().bug("root has asked for a test");
         }
         this.disk.host().lease_guard.check(&this.disk);
+        this.disk.host().reads.tick(&this.disk);
         this.disk.tick();
         this.driver.budget.balance(&this.driver.node.disks);
         this.reclaimable.set(this.disk.cached_blocks());

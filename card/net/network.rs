@@ -27,7 +27,7 @@ const STOP_POLL: Delta = Delta::from_millis(2);
 #[pin_data]
 pub(crate) struct Network {
     pub(super) softirqs: OwnedQueue,
-    pub(super) threads: OwnedQueue,
+    pub(crate) threads: OwnedQueue,
     pub(super) cork: Arc<Cork>,
     #[pin]
     inner: BhLock<NetworkInner>,

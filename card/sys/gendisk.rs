@@ -23,8 +23,8 @@ const MAX_READ_AHEAD_PAGES: u64 = 1 << 14;
 
 /// The driver's side of a block device.
 pub(crate) trait Operations: Send + Sync {
-    /// Takes a request. No other request in flight has this `slot`. Must not sleep.
-    fn submit(&self, slot: usize, request: Request);
+    /// Takes a request, which has `tag` in the hardware queue `queue`. Must not sleep.
+    fn submit(&self, queue: usize, tag: usize, request: Request);
 
     /// The device, or a partition of it, is being opened.
     fn open(&self, write: bool) -> Result;
@@ -36,7 +36,6 @@ pub(crate) trait Operations: Send + Sync {
 /// What the callbacks find behind `private_data` and `queuedata`.
 struct Private<T> {
     operations: Arc<T>,
-    depth: usize,
     /// The last reference to a disk need not be an opener's, and dropping it calls `free_disk`.
     /// This is the last field, so that nothing sleeps once it has gone.
     _pin: ModulePin,
@@ -62,6 +61,7 @@ impl<T: Operations> GenDisk<T> {
     const QUEUE_OPS: bindings::blk_mq_ops = bindings::blk_mq_ops {
         queue_rq: Some(Self::queue_rq),
         queue_rqs: Some(Self::queue_rqs),
+        map_queues: Some(TagSet::map_queues),
         ..pin_init::zeroed()
     };
 
@@ -84,7 +84,6 @@ impl<T: Operations> GenDisk<T> {
         let tags = TagSet::new(&Self::QUEUE_OPS, queues)?;
         let private = Private {
             operations,
-            depth: queues.depth,
             _pin: ModulePin::new().ok_or(ENODEV)?,
         };
         let private = KBox::new(private, GFP_KERNEL)?;
@@ -169,10 +168,10 @@ impl<T: Operations> GenDisk<T> {
         let Some(request) = (unsafe { Request::start(raw) }) else {
             return 0;
         };
-        let ((queue, tag), sectors) = (request.queue_and_tag(), request.sectors());
-        private
-            .operations
-            .submit(queue * private.depth + tag, request);
+        // SAFETY: A started request has both, and it has not ended.
+        let (queue, tag) = unsafe { ((*(*raw.as_ptr()).mq_hctx).queue_num, (*raw.as_ptr()).tag) };
+        let (operations, sectors) = (&private.operations, request.sectors());
+        operations.submit(queue as usize, tag as usize, request);
         sectors
     }
 

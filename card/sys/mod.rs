@@ -28,4 +28,5 @@ pub(crate) mod switches;
 pub(crate) mod tag_set;
 pub(crate) mod task;
 pub(crate) mod uapi;
+mod untagged;
 pub(crate) mod work;

@@ -10,7 +10,10 @@ use coopcache::{IoError, Op, Sector};
 use kernel::prelude::*;
 
 use super::errno::EOPNOTSUPP;
-use super::{bindings, page::Page, work::without_softirqs};
+use super::{bindings, page::Page, untagged::Untagged, work::without_softirqs};
+
+/// How long blk-mq keeps a request that the driver had no memory for.
+const REQUEUE_DELAY_MS: c_ulong = 10;
 
 /// A request in the driver's hands. Dropping it fails it.
 ///
@@ -19,9 +22,15 @@ use super::{bindings, page::Page, work::without_softirqs};
 /// `raw` has been started and not ended, so that it, its bios and their pages are ours. `op` is
 /// its operation, and `cursor` is a place in its data.
 pub(crate) struct Request {
-    raw: NonNull<bindings::request>,
+    raw: Raw,
     op: Op,
     cursor: Cursor,
+}
+
+/// What holds a request's bios.
+enum Raw {
+    Tagged(NonNull<bindings::request>),
+    Untagged(KBox<Untagged>),
 }
 
 // SAFETY: Any CPU may work on a request and end it.
@@ -104,23 +113,58 @@ impl Request {
             },
             _ => {
                 // SAFETY: The request has been started, and is not used again.
-                unsafe { end(raw, Err(EOPNOTSUPP)) };
+                unsafe { end(Raw::Tagged(raw), Err(EOPNOTSUPP)) };
                 return None;
             }
         };
         // INVARIANT: It has been started, and `rewind` places the cursor.
-        let cursor = Cursor::default();
+        let (raw, cursor) = (Raw::Tagged(raw), Cursor::default());
         let mut request = Self { raw, op, cursor };
         request.rewind();
         Some(request)
     }
 
-    /// The number of the request's hardware queue, and its tag there.
+    /// Gives a read's tag back to blk-mq, if that is possible. The read itself goes on.
+    pub(crate) fn untag(&mut self) {
+        if let (Raw::Tagged(raw), Op::Read) = (&self.raw, self.op) {
+            // SAFETY: It is a read that is ours, by the invariant, and we forget it on success.
+            if let Some(untagged) = unsafe { Untagged::take(*raw) } {
+                // INVARIANT: The bios are the same, so the cursor stays valid.
+                self.raw = Raw::Untagged(untagged);
+            }
+        }
+    }
+
+    /// Has blk-mq dispatch the request again in a moment. One that has lost its tag fails.
+    pub(crate) fn requeue(self) {
+        if let Raw::Tagged(raw) = self.raw {
+            core::mem::forget(self);
+            // SAFETY: The request has been started, by the invariant, and is given up. It holds
+            // its queue until we have a reference of our own.
+            unsafe {
+                let queue = (*raw.as_ptr()).q;
+                bindings::card_queue_get(queue);
+                bindings::blk_mq_requeue_request(raw.as_ptr(), false);
+                bindings::blk_mq_delay_kick_requeue_list(queue, REQUEUE_DELAY_MS);
+                bindings::card_queue_put(queue);
+            }
+        }
+    }
+
+    /// Whether this reads ahead into the page cache, which can't free those pages meanwhile.
+    pub(crate) fn is_read_ahead(&self) -> bool {
+        // SAFETY: The bios are ours, by the invariant.
+        let flags = |bio: NonNull<bindings::bio>| unsafe { (*bio.as_ptr()).bi_opf };
+        self.first_bio().map_or(0, flags) & bindings::REQ_RAHEAD != 0
+    }
+
     #[inline]
-    pub(super) fn queue_and_tag(&self) -> (usize, usize) {
-        let raw = self.raw.as_ptr();
-        // SAFETY: A started request has both, and it is ours by the invariant.
-        unsafe { ((*(*raw).mq_hctx).queue_num as usize, (*raw).tag as usize) }
+    fn first_bio(&self) -> Option<NonNull<bindings::bio>> {
+        NonNull::new(match &self.raw {
+            // SAFETY: The request is ours, by the invariant.
+            Raw::Tagged(raw) => unsafe { (*raw.as_ptr()).bio },
+            Raw::Untagged(read) => read.first_bio(),
+        })
     }
 
     /// Calls `f` with each piece, in order, of the `len` bytes at `offset`.
@@ -147,8 +191,7 @@ impl Request {
 
     #[inline]
     fn rewind(&mut self) {
-        // SAFETY: The request is ours, by the invariant.
-        let first = NonNull::new(unsafe { (*self.raw.as_ptr()).bio });
+        let first = self.first_bio();
         self.cursor = Cursor {
             next: first.filter(|_| matches!(self.op, Op::Read | Op::Write)),
             ..Cursor::default()
@@ -164,24 +207,31 @@ impl coopcache::BlockRequest<Page> for Request {
 
     #[inline]
     fn fua(&self) -> bool {
-        // SAFETY: The request is ours, by the invariant.
-        unsafe { (*self.raw.as_ptr()).cmd_flags & bindings::REQ_FUA != 0 }
+        match self.raw {
+            // SAFETY: The request is ours, by the invariant.
+            Raw::Tagged(raw) => unsafe { (*raw.as_ptr()).cmd_flags & bindings::REQ_FUA != 0 },
+            Raw::Untagged(_) => false,
+        }
     }
 
     #[inline]
     fn sector(&self) -> Sector {
-        match self.op {
+        match &self.raw {
             // blk-mq leaves a flush's position at -1.
-            Op::Flush => Sector(0),
+            _ if self.op == Op::Flush => Sector(0),
             // SAFETY: The request is ours, by the invariant.
-            _ => Sector(unsafe { (*self.raw.as_ptr()).__sector }),
+            Raw::Tagged(raw) => Sector(unsafe { (*raw.as_ptr()).__sector }),
+            Raw::Untagged(read) => read.sector,
         }
     }
 
     #[inline]
     fn sectors(&self) -> u32 {
-        // SAFETY: The request is ours, by the invariant.
-        unsafe { (*self.raw.as_ptr()).__data_len / SECTOR_BYTES as u32 }
+        match &self.raw {
+            // SAFETY: The request is ours, by the invariant.
+            Raw::Tagged(raw) => unsafe { (*raw.as_ptr()).__data_len / SECTOR_BYTES as u32 },
+            Raw::Untagged(read) => read.sectors,
+        }
     }
 
     fn copy_from_page(&mut self, to: usize, page: &Page, from: usize, len: usize) {
@@ -211,15 +261,17 @@ impl coopcache::BlockRequest<Page> for Request {
             IoError::Unsupported => EOPNOTSUPP,
             _ => EIO,
         });
-        // SAFETY: The request has been started, by the invariant, and `drop` won't end it again.
-        unsafe { end(ManuallyDrop::new(self).raw, result) }
+        let this = ManuallyDrop::new(self);
+        // SAFETY: The request has been started, by the invariant, and `this` is not used again.
+        unsafe { end(core::ptr::read(&this.raw), result) }
     }
 }
 
 impl Drop for Request {
     fn drop(&mut self) {
+        let raw = core::mem::replace(&mut self.raw, Raw::Tagged(NonNull::dangling()));
         // SAFETY: The request has been started and not ended, by the invariant.
-        unsafe { end(self.raw, Err(EIO)) }
+        unsafe { end(raw, Err(EIO)) }
     }
 }
 
@@ -230,12 +282,15 @@ impl Drop for Request {
 ///
 /// `raw` has been started, and the caller gives it up.
 #[inline]
-unsafe fn end(raw: NonNull<bindings::request>, result: Result) {
+unsafe fn end(raw: Raw, result: Result) {
     let status = match result {
         Ok(()) => bindings::BLK_STS_OK as bindings::blk_status_t,
         // SAFETY: No preconditions.
         Err(error) => unsafe { bindings::errno_to_blk_status(error.to_errno()) },
     };
-    // SAFETY: By the caller's promise.
-    without_softirqs(|| unsafe { bindings::blk_mq_end_request(raw.as_ptr(), status) });
+    without_softirqs(|| match raw {
+        // SAFETY: By the caller's promise.
+        Raw::Tagged(raw) => unsafe { bindings::blk_mq_end_request(raw.as_ptr(), status) },
+        Raw::Untagged(read) => KBox::into_inner(read).end(status),
+    });
 }

@@ -257,6 +257,22 @@ u64 card_bdev_sectors_written(struct block_device *bdev)
 	return sum;
 }
 
+unsigned long card_jiffies(void)
+{
+	return jiffies;
+}
+
+/* Keeps the queue from being frozen or deleted, as a request does. The caller has one. */
+void card_queue_get(struct request_queue *queue)
+{
+	percpu_ref_get(&queue->q_usage_counter);
+}
+
+void card_queue_put(struct request_queue *queue)
+{
+	percpu_ref_put(&queue->q_usage_counter);
+}
+
 bool card_bdev_read_only(struct block_device *bdev)
 {
 	return bdev_read_only(bdev);

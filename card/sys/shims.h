@@ -49,6 +49,9 @@ int card_write_and_sync(struct file *file, const void *bytes, size_t len);
 
 bool card_bdev_is_live(struct block_device *bdev);
 u64 card_bdev_sectors_written(struct block_device *bdev);
+unsigned long card_jiffies(void);
+void card_queue_get(struct request_queue *queue);
+void card_queue_put(struct request_queue *queue);
 bool card_bdev_read_only(struct block_device *bdev);
 unsigned long card_bdev_read_ahead_pages(struct block_device *bdev);
 void card_disk_set_read_ahead_pages(struct gendisk *disk, unsigned long pages);

@@ -29,6 +29,12 @@ pub(crate) fn set_sched_batch() {
     unsafe { bindings::card_sched_batch() }
 }
 
+/// A number that tells the running task from all others. It is zero in an interrupt.
+pub(crate) fn running_task() -> usize {
+    // SAFETY: No preconditions.
+    unsafe { bindings::card_running_task() }.addr()
+}
+
 /// A user task's time between two sleeps.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct CpuBurst {

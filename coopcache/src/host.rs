@@ -87,6 +87,10 @@ pub trait Host: Sized {
     #[inline(always)]
     fn time(&self, _op: Op, _started: Option<Instant>) {}
 
+    /// The request in `slot` has ended, and is about to be completed. No lock is held.
+    #[inline(always)]
+    fn vacated(&self, _slot: usize, _succeeded: bool) {}
+
     /// Whether anybody listens to [`Host::trace`]. This is asked at every step of a request.
     #[inline(always)]
     fn is_traced(&self) -> bool {

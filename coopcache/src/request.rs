@@ -91,7 +91,13 @@ impl<H: Host> Slot<H> {
 
 impl<H: Host> Disk<H> {
     /// Starts `request` in a slot that is not in use. It may complete before this returns.
+    #[inline]
     pub fn submit(&self, slot: usize, request: H::Request) {
+        self.submit_since(slot, request, Instant::NEVER);
+    }
+
+    /// Like [`Disk::submit`], for a request whose fail-I/O timer has run `since` an earlier time.
+    pub fn submit_since(&self, slot: usize, request: H::Request, since: Instant) {
         let op = request.op();
         let extent = match op {
             Op::Flush => Extent::default(),
@@ -101,14 +107,14 @@ impl<H: Host> Disk<H> {
         let fits = extent.end.0 <= MAX_SECTORS
             && (blocks.is_some() || !matches!(op, Op::Read | Op::Write));
         let Some(lock) = self.slots.get(slot).filter(|_| fits) else {
-            return self.complete(Some((request, Err(IoError::OutOfRange))));
+            return self.complete(slot, Some((request, Err(IoError::OutOfRange))));
         };
 
-        self.complete(lock.with(|place| {
+        let finished = lock.with(|place| {
             if place.inflight.is_some() {
                 return Some((request, Err(IoError::OutOfRange)));
             }
-            let started = self.host.now();
+            let now = self.host.now();
             let io = place.inflight.insert(Inflight {
                 request,
                 tag: Tag(place.tag.0 - place.tag.0 % MAX_SLOTS as u64 + slot as u64),
@@ -117,18 +123,71 @@ impl<H: Host> Disk<H> {
                 state: RequestState::Waiting,
                 missing: blocks.unwrap_or_default(),
                 exclusive: true,
-                started,
+                started: since.min(now),
             });
             io.retag();
             self.trace_request(RequestStep::Issued, io, None);
             let outcome = match op {
                 Op::Read => self.with_shard(io.stripe(), |shard| {
-                    shard.run(self, started, |shard| shard.start_read(io))
+                    shard.run(self, now, |shard| shard.start_read(io))
                 }),
                 _ => self.send_change(io, false),
             };
             self.finish_request(place, outcome?, true)
-        }));
+        });
+        self.complete(slot, finished);
+    }
+
+    /// Completes a read that the cache holds all of, without a slot. Returns any other request.
+    pub fn read_if_cached(&self, request: H::Request) -> Option<H::Request> {
+        let extent = Extent::new(request.sector(), request.sectors().into());
+        let Some(blocks) = extent.within_stripe().filter(|_| request.op() == Op::Read) else {
+            return Some(request);
+        };
+        let mut read = Inflight {
+            request,
+            tag: Tag(0),
+            op: Op::Read,
+            extent,
+            state: RequestState::Waiting,
+            missing: blocks,
+            exclusive: true,
+            started: Instant::NEVER,
+        };
+        if !self.lock_stripe(blocks.stripe, 0, |shard| shard.read_all_cached(&mut read)) {
+            return Some(read.request);
+        }
+        self.trace_request(RequestStep::Issued, &read, None);
+        self.trace_request(RequestStep::Completed, &read, None);
+        self.host.time(Op::Read, None);
+        read.request.complete(Ok(()));
+        None
+    }
+
+    /// Whether requests wait for the disk node to return.
+    pub fn is_cut_off(&self) -> bool {
+        self.with_shard(Stripe(0), |shard| {
+            shard.session.link.is_none() && !shard.session.offline
+        })
+    }
+
+    /// Empties `slot` if its read is not under way at any node, so that the slot can serve one that
+    /// a peer may have. Returns the read and its start, for a later [`Disk::submit_since`].
+    pub fn take_back(&self, slot: usize) -> Option<(H::Request, Instant)> {
+        self.slots.get(slot)?.with(|slot| {
+            let is_idle = |io: &Inflight<H>| io.op == Op::Read && io.state == RequestState::Waiting;
+            slot.inflight.as_ref().filter(|io| is_idle(io))?;
+            let read = slot.inflight.take()?;
+            slot.tag = read.tag;
+            self.abandon_read(&read);
+            Some((read.request, read.started))
+        })
+    }
+
+    fn abandon_read(&self, read: &Inflight<H>) {
+        self.lock_stripe(read.stripe(), 0, |shard| {
+            shard.cancel_fetch(read.stripe(), read.tag)
+        });
     }
 
     /// Runs `f` on the request that has `tag`, if there is one, and ends it if `f` says so.
@@ -139,12 +198,13 @@ impl<H: Host> Disk<H> {
 
     /// Like [`Disk::with_request`], for whichever request is in `slot`.
     pub(crate) fn with_slot(&self, slot: usize, f: impl FnOnce(&mut Inflight<H>) -> Outcome) {
-        self.complete(self.slots.get(slot).and_then(|slot| {
+        let finished = self.slots.get(slot).and_then(|slot| {
             slot.with(|slot| {
                 let result = f(slot.inflight.as_mut()?)?;
                 self.finish_request(slot, result, false)
             })
-        }));
+        });
+        self.complete(slot, finished);
     }
 
     /// Frees the slot, and undoes what the request has left in its shard.
@@ -162,11 +222,7 @@ impl<H: Host> Disk<H> {
         }
         match io.op {
             Op::Write => self.end_write(&io),
-            Op::Read if result.is_err() => {
-                self.lock_stripe(io.stripe(), 0, |shard| {
-                    shard.cancel_fetch(io.stripe(), io.tag)
-                });
-            }
+            Op::Read if result.is_err() => self.abandon_read(&io),
             _ => {}
         }
         match io.op {
@@ -178,9 +234,10 @@ impl<H: Host> Disk<H> {
         Some((io.request, result))
     }
 
-    fn complete(&self, finished: Finished<H>) {
+    fn complete(&self, slot: usize, finished: Finished<H>) {
         if let Some((request, result)) = finished {
             self.host.count(Counter::IoErrors, result.is_err().into());
+            self.host.vacated(slot, result.is_ok());
             request.complete(result);
         }
     }

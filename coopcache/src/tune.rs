@@ -49,6 +49,11 @@ impl<H: Host> Disk<H> {
         (wanted.is_some() == tables.is_some()).then_some(())
     }
 
+    /// The fail-I/O timer.
+    pub fn io_timeout(&self) -> Option<Duration> {
+        self.session.with(|session| session.io_timeout)
+    }
+
     /// Sets the fail-I/O timer, also for the requests in flight.
     pub fn set_io_timeout(&self, timeout: Option<Duration>) {
         self.session.with(|session| session.io_timeout = timeout);

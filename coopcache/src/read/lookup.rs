@@ -32,7 +32,18 @@ impl<H: Host> LockedShard<'_, H> {
         None
     }
 
+    /// Fills `read` if the cache holds all its blocks, and otherwise does nothing. Returns which.
+    pub(crate) fn read_all_cached(&mut self, read: &mut Inflight<H>) -> bool {
+        let is_held = |block| self.index.page_of(block).is_some();
+        if !self.session.offline && self.leased() && read.missing.iter().all(is_held) {
+            self.input.read_blocks = read.missing.len() as u8;
+            self.read_cached(read);
+        }
+        read.missing.is_empty()
+    }
+
     /// Copies the blocks that the cache holds into the request.
+    #[inline]
     fn read_cached(&mut self, read: &mut Inflight<H>) {
         let mut hits = read.missing.none();
         for block in read.missing.iter() {
