@@ -15,6 +15,7 @@ mod memory;
 mod networks;
 mod operating;
 mod outages;
+mod queueing;
 mod reads;
 mod releases;
 mod replay;
@@ -41,6 +42,7 @@ const STOCK_ONLY: &[Group] = &[
     on_stage(scenarios![
         // The debug kernel has no tracing.
         steering::tracepoints_follow_a_read_and_a_write,
+        queueing::erofs_does_not_decompress_in_a_links_thread,
         replay::the_simulator_predicts_the_hit_ratios,
         example::a_policy_builds_outside_the_tree_and_runs,
     ]),
@@ -96,6 +98,7 @@ const ANYWHERE: &[Group] = &[
         geometry::all_learn_a_new_size,
         geometry::an_image_file_grows,
         geometry::a_raid_devices_topology_is_passed_on,
+        queueing::read_ahead_is_the_exports_until_the_operator_sets_it,
         outages::a_dead_peer_costs_time_only,
         outages::a_dead_peer_delays_writes_once,
         outages::a_peer_that_has_lost_its_blocks_passes_the_read_on,
@@ -152,6 +155,16 @@ const ANYWHERE: &[Group] = &[
         operating::warm_top_and_metrics_agree,
         operating::the_doctor_names_each_fault,
     ]),
+    Group {
+        boot: queueing::boot,
+        clear: stage::clear,
+        scenarios: scenarios![
+            queueing::cached_blocks_stay_readable_behind_thousands_of_misses,
+            queueing::cached_blocks_stay_readable_behind_a_stalled_disk,
+            queueing::the_timer_or_a_forced_detach_ends_every_waiting_read,
+            queueing::a_long_line_of_reads_neither_times_out_nor_starves_another_task,
+        ],
+    },
     Group::alone(scenarios![
         memory::small_nodes_write_three_times_their_ram_over_a_slow_link
     ]),
