@@ -16,6 +16,8 @@ use super::lock::assert_unlocked;
 use super::Io;
 use crate::history::RequestId;
 
+const NO_SLOT: usize = usize::MAX;
+
 /// The requests that wait for a slot, and the slots that wait for a request.
 pub(super) struct Queue {
     pub(super) waiting: VecDeque<RequestId>,
@@ -48,22 +50,34 @@ impl Request {
         let mut inner = queue.borrow_mut();
         inner.waiting.front()?;
         let (slot, id) = (inner.free.pop()?, inner.waiting.pop_front()?);
+        let request = Self::new(env, queue, id, slot);
         let record = &mut env.history.borrow_mut().requests[id.0];
         record.started = Some(env.moment());
         let io = record.io;
         env.trace(record.node, format_args!("starts request {}: {io:?}", id.0));
+        Some(request)
+    }
+
+    /// Makes the request `id` without a slot, if it is a read and none is free.
+    pub(super) fn without_slot(env: &Rc<Env>, queue: &Rc<RefCell<Queue>>, id: RequestId) -> Option<Self> {
+        let request = Self::new(env, queue, id, NO_SLOT);
+        (request.io.op == Op::Read && queue.borrow().free.is_empty()).then_some(request)
+    }
+
+    fn new(env: &Rc<Env>, queue: &Rc<RefCell<Queue>>, id: RequestId, slot: usize) -> Self {
+        let io = env.history.borrow().requests[id.0].io;
         let len = match io.op {
             Op::Read => io.extent.sectors() as usize,
             _ => 0,
         };
-        Some(Self {
+        Self {
             env: env.clone(),
             queue: queue.clone(),
             id,
             io,
             slot,
             buffers: vec![Buffer::EMPTY; len],
-        })
+        }
     }
 }
 
@@ -104,6 +118,7 @@ impl coopcache::BlockRequest<Page> for Request {
         let mut history = self.env.history.borrow_mut();
         history.completed.push(self.id);
         let record = &mut history.requests[self.id.0];
+        record.started.get_or_insert_with(|| self.env.moment());
         record.ended = Some((self.env.moment(), result));
         if result.is_ok() {
             let sectors = self.buffers.iter().zip(self.io.extent.start.0..);
@@ -116,6 +131,9 @@ impl coopcache::BlockRequest<Page> for Request {
             format_args!("ends request {}: {result:?} {:?}", self.id.0, record.data),
         );
 
+        if self.slot == NO_SLOT {
+            return;
+        }
         let mut queue = self.queue.borrow_mut();
         queue.free.push(self.slot);
         if !queue.waiting.is_empty() {

@@ -153,6 +153,10 @@ impl Node {
     fn queue(&self, id: RequestId) {
         let ended = self.env.history.borrow().requests[id.0].ended;
         if let (None, Some(disk)) = (ended, self.disk()) {
+            let read = Request::without_slot(&self.env, &disk.host().queue, id);
+            if read.is_some_and(|read| disk.read_if_cached(read).is_none()) {
+                return;
+            }
             disk.host().queue.borrow_mut().waiting.push_back(id);
             self.dispatch();
         }

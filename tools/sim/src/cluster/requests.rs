@@ -12,7 +12,7 @@ use super::{Cluster, Io, NodeNo, Pattern};
 use crate::history::{Request, RequestId};
 
 impl Cluster {
-    /// Makes a request without waiting for it. It queues while all slots are in use.
+    /// Makes a request without waiting for it. Unless it is cached, it queues for a slot.
     pub fn submit(&self, node: NodeNo, io: Io) -> RequestId {
         let id = self.record(node, io);
         self.node(node).run(Task::Queue(id));

@@ -70,6 +70,25 @@ fn the_status_shows_a_silent_link_within_the_keepalive_time() {
 }
 
 #[test]
+fn a_read_without_a_slot_is_served_only_if_all_of_it_is_cached_under_a_lease() {
+    let mut settings = hscc();
+    settings.options.sizes.slots = 1;
+    let (cluster, [server, member]) = shared(settings);
+    cluster.read(member, blocks(0..2)).unwrap();
+    cluster.cut(server, member);
+    let is_served = |extent| {
+        let read = cluster.submit(member, Io::read(extent));
+        cluster.run_for(A_MOMENT);
+        cluster.is_done(read)
+    };
+    assert!(!is_served(block(9)));
+    assert!(is_served(blocks(0..2)));
+    assert!(!is_served(blocks(0..3)));
+    cluster.run_for(DEFAULT_LEASE);
+    assert!(!is_served(blocks(0..2)));
+}
+
+#[test]
 fn only_an_outage_longer_than_the_timer_fails_requests() {
     let timer = Duration::from_secs(30);
     for (timeout, outage, expected) in [
