@@ -161,7 +161,10 @@ pub fn a_long_line_of_reads_neither_times_out_nor_starves_another_task(lab: &Lab
 
     let heavy = flood(&device, ("randread", 0..bytes), 1, LINE)?;
     await_in_flight(&device, LINE / 2)?;
-    device.sh(&format!("taskset -c 0 {} | wc -c", device.reading(0..BLOCK)))?;
+    device.sh(&format!(
+        "taskset -c 0 {} | wc -c",
+        device.reading(0..BLOCK)
+    ))?;
     assert!(stat(&device, IN_FLIGHT)? > LINE / 8);
     heavy.succeeds().map(drop)
 }
@@ -206,7 +209,10 @@ pub fn read_ahead_is_the_exports_until_the_operator_sets_it(lab: &Lab) -> Result
         server.sh(&format!("blockdev --setra {} {WINDOW}", 2 * exports_kib))?;
         Device::export(server, "data", WINDOW)?;
         let device = Device::attach(client, "node0:data", "")?;
-        assert_eq!(client.sh(&format!("cat {SETTING}"))?, exports_kib.to_string());
+        assert_eq!(
+            client.sh(&format!("cat {SETTING}"))?,
+            exports_kib.to_string()
+        );
         device.detach()?;
 
         // The device is there to be set while its partition table is being read.

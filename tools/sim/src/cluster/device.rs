@@ -59,7 +59,11 @@ impl Request {
     }
 
     /// Makes the request `id` without a slot, if it is a read and none is free.
-    pub(super) fn without_slot(env: &Rc<Env>, queue: &Rc<RefCell<Queue>>, id: RequestId) -> Option<Self> {
+    pub(super) fn without_slot(
+        env: &Rc<Env>,
+        queue: &Rc<RefCell<Queue>>,
+        id: RequestId,
+    ) -> Option<Self> {
         let request = Self::new(env, queue, id, NO_SLOT);
         (request.io.op == Op::Read && queue.borrow().free.is_empty()).then_some(request)
     }
