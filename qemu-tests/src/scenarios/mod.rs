@@ -98,6 +98,10 @@ const ANYWHERE: &[Group] = &[
         geometry::all_learn_a_new_size,
         geometry::an_image_file_grows,
         geometry::a_raid_devices_topology_is_passed_on,
+        queueing::cached_blocks_stay_readable_behind_thousands_of_misses,
+        queueing::cached_blocks_stay_readable_behind_a_stalled_disk,
+        queueing::the_timer_or_a_forced_detach_ends_every_waiting_read,
+        queueing::a_long_line_of_reads_neither_times_out_nor_starves_another_task,
         queueing::read_ahead_is_the_exports_until_the_operator_sets_it,
         outages::a_dead_peer_costs_time_only,
         outages::a_dead_peer_delays_writes_once,
@@ -155,16 +159,6 @@ const ANYWHERE: &[Group] = &[
         operating::warm_top_and_metrics_agree,
         operating::the_doctor_names_each_fault,
     ]),
-    Group {
-        boot: queueing::boot,
-        clear: stage::clear,
-        scenarios: scenarios![
-            queueing::cached_blocks_stay_readable_behind_thousands_of_misses,
-            queueing::cached_blocks_stay_readable_behind_a_stalled_disk,
-            queueing::the_timer_or_a_forced_detach_ends_every_waiting_read,
-            queueing::a_long_line_of_reads_neither_times_out_nor_starves_another_task,
-        ],
-    },
     Group::alone(scenarios![
         memory::small_nodes_write_three_times_their_ram_over_a_slow_link
     ]),

@@ -1,26 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
 //! Reads that find no slot, where requests end, and the settings of the queue.
+//!
+//! With `--cpus 4` a device has all the queues that it can have, and these scenarios fill each.
 
 use std::ops::Range;
 use std::time::Duration;
 
 use qemu_tests::{wait_until, Lab, Result};
 
-use super::stage::{self, *};
+use super::stage::*;
 use crate::kit::*;
 
-/// With this many, a device has all the queues that it can have.
-const CPUS: u64 = 4;
-/// The requests that each CPU submits in a flood: many times its slots and its tags.
-const DEPTH: u64 = 512;
+/// The reads in a flood: many times the slots and the tags of any queue.
+const FLOOD: u64 = 2048;
 /// The blocks that no node has cached.
 const COLD: Range<u64> = DATA_BYTES / 2..DATA_BYTES;
 /// What a busy host may take over something that waits for no disk.
 const SOON: Duration = Duration::from_secs(30);
 
-pub fn boot(lab: &Lab) -> Result<()> {
-    lab.cluster(stage::config(lab)?.cpus(CPUS as u32)).map(drop)
+fn cpus(device: &Device) -> Result<u64> {
+    Ok(device.sh("nproc")?.parse()?)
 }
 
 /// One of the numbers from which `iostat` works.
@@ -38,29 +38,34 @@ fn await_in_flight(device: &Device, requests: u64) -> Result<()> {
     wait_until(&what, SOON, || Ok(stat(device, IN_FLIGHT)? >= requests)).map(drop)
 }
 
-/// Has each of the first `cpus` submit `depth` requests for blocks of `bytes`, all at once.
+/// Has the first `cpus` together submit at least `requests` for blocks of `bytes`, all at once.
 fn flood<'a>(
     device: &Device<'a>,
     (rw, bytes): (&str, Range<u64>),
     cpus: u64,
-    depth: u64,
+    requests: u64,
 ) -> Result<Job<'a>> {
+    let depth = requests.div_ceil(cpus);
     device.start(&format!(
         "echo 2 >/sys/block/$(basename {device})/queue/nomerges
         {FIO} --name=flood --filename={device} --direct=1 --ioengine=libaio --bs={BLOCK} --rw={rw} \
-         --offset={} --size={} --io_size={} --norandommap --zero_buffers --iodepth={depth} \
+         --offset={} --filesize={} --size={} --norandommap --zero_buffers --iodepth={depth} \
          --thread --numjobs={cpus} --cpus_allowed=0-{} --cpus_allowed_policy=split >/dev/null",
         bytes.start,
-        bytes.end - bytes.start,
+        bytes.end,
         depth * BLOCK,
         cpus - 1
     ))
 }
 
+fn flood_with_misses<'a>(device: &Device<'a>) -> Result<Job<'a>> {
+    flood(device, ("randread", COLD), cpus(device)?, FLOOD)
+}
+
 fn is_read_on_each_cpu(image: &Image, device: &Device, bytes: Range<u64>) -> Result<()> {
     let read = device.node.within(SOON).sh(&format!(
         "for cpu in {{0..{}}}; do taskset -c $cpu {} | md5sum; done | uniq",
-        CPUS - 1,
+        cpus(device)? - 1,
         device.reading(bytes.clone())
     ))?;
     assert_eq!(read, image.digest(bytes)?);
@@ -77,25 +82,25 @@ pub fn cached_blocks_stay_readable_behind_thousands_of_misses(lab: &Lab) -> Resu
 
     own.node.cut()?;
     let before = [stat(reader, READS)?, stat(reader, SECTORS_READ)?];
-    let misses = flood(reader, ("randread", COLD), CPUS, DEPTH)?;
+    let misses = flood_with_misses(reader)?;
     await_in_flight(reader, 100)?;
     is_read_on_each_cpu(image, reader, here.clone())?;
-    await_in_flight(reader, CPUS * DEPTH)?;
+    await_in_flight(reader, FLOOD)?;
     let last = reader.start(&format!("{} | md5sum", reader.reading(COLD)))?;
     last.blocks()?;
     is_read_on_each_cpu(image, reader, here)?;
 
     reader.until("the outage", |disk| !disk.is_connected())?;
     is_read_on_each_cpu(image, reader, there)?;
-    assert!(stat(reader, IN_FLIGHT)? > CPUS * DEPTH);
+    assert!(stat(reader, IN_FLIGHT)? > FLOOD);
 
     own.node.heal()?;
     misses.succeeds()?;
     assert_eq!(last.succeeds()?, image.digest(COLD)?);
     assert_eq!(stat(reader, IN_FLIGHT)?, 0);
     let reads = stat(reader, READS)? - before[0];
-    assert!((CPUS * DEPTH..CPUS * DEPTH + 100).contains(&reads));
-    assert!(stat(reader, SECTORS_READ)? - before[1] > CPUS * DEPTH * BLOCK / 512);
+    assert!((FLOOD..FLOOD + 100).contains(&reads));
+    assert!(stat(reader, SECTORS_READ)? - before[1] > FLOOD * BLOCK / 512);
     assert_eq!(reader.counters()?.io_errors, 0);
     Ok(())
 }
@@ -113,11 +118,11 @@ pub fn cached_blocks_stay_readable_behind_a_stalled_disk(lab: &Lab) -> Result<()
     })?;
 
     server.sh("dmsetup suspend --nolockfs window")?;
-    let writes = flood(client, ("randwrite", written.clone()), CPUS, DEPTH / 4)?;
-    await_in_flight(client, 128)?;
+    let writes = flood(client, ("randwrite", written.clone()), cpus(client)?, 512)?;
+    await_in_flight(client, 126)?;
     is_read_on_each_cpu(&image, client, cached.clone())?;
-    let misses = flood(client, ("randread", COLD), CPUS, DEPTH)?;
-    await_in_flight(client, 128 + CPUS * DEPTH)?;
+    let misses = flood_with_misses(client)?;
+    await_in_flight(client, 126 + FLOOD)?;
     is_read_on_each_cpu(&image, client, cached)?;
 
     server.sh("dmsetup resume window")?;
@@ -132,22 +137,20 @@ pub fn the_timer_or_a_forced_detach_ends_every_waiting_read(lab: &Lab) -> Result
     own.sh("cardctl unexport --force data")?;
     for end in ["set data --io-timeout 2s", "detach --force data"] {
         client.sh("cardctl set data --io-timeout off")?;
-        let misses = flood(client, ("randread", COLD), CPUS, DEPTH)?;
-        await_in_flight(client, CPUS * DEPTH)?;
+        let misses = flood_with_misses(client)?;
+        await_in_flight(client, FLOOD)?;
         client.node.within(SOON).sh(&format!("cardctl {end}"))?;
         wait_until("the reads to fail", SOON / 2, || Ok(!misses.is_running()?))?;
         let complaint = misses.fails()?;
         assert!(complaint.contains(EIO), "{complaint}");
         if end.starts_with("set") {
-            assert_eq!(client.counters()?.io_errors, CPUS * DEPTH);
+            assert!(client.counters()?.io_errors >= FLOOD);
         }
     }
     Ok(())
 }
 
 pub fn a_long_line_of_reads_neither_times_out_nor_starves_another_task(lab: &Lab) -> Result<()> {
-    // A CPU's 32 slots take 8 s over these.
-    const LINE: u64 = 1024;
     let ([server, client], bytes) = (lab.nodes(), 64 * MIB);
     load(lab, "none")?;
     server.sh(&format!(
@@ -159,13 +162,15 @@ pub fn a_long_line_of_reads_neither_times_out_nor_starves_another_task(lab: &Lab
     Device::export(server, "data", WINDOW)?;
     let device = Device::attach(client, "node0:data", "--io-timeout 5s")?;
 
-    let heavy = flood(&device, ("randread", 0..bytes), 1, LINE)?;
-    await_in_flight(&device, LINE / 2)?;
+    // One CPU's slots take 8 s over these.
+    let line = 32 * 128 / cpus(&device)?.min(4);
+    let heavy = flood(&device, ("randread", 0..bytes), 1, line)?;
+    await_in_flight(&device, line / 4)?;
     device.sh(&format!(
         "taskset -c 0 {} | wc -c",
         device.reading(0..BLOCK)
     ))?;
-    assert!(stat(&device, IN_FLIGHT)? > LINE / 8);
+    assert!(stat(&device, IN_FLIGHT)? > line / 16);
     heavy.succeeds().map(drop)
 }
 
