@@ -46,9 +46,12 @@ fn flood<'a>(
     requests: u64,
 ) -> Result<Job<'a>> {
     let depth = requests.div_ceil(cpus);
+    // fio has no more in flight than its files have blocks.
+    let copies = (depth * BLOCK).div_ceil(bytes.end - bytes.start);
+    let files = vec![device.to_string(); copies as usize].join(":");
     device.start(&format!(
         "echo 2 >/sys/block/$(basename {device})/queue/nomerges
-        {FIO} --name=flood --filename={device} --direct=1 --ioengine=libaio --bs={BLOCK} --rw={rw} \
+        {FIO} --name=flood --filename={files} --direct=1 --ioengine=libaio --bs={BLOCK} --rw={rw} \
          --offset={} --filesize={} --size={} --norandommap --zero_buffers --iodepth={depth} \
          --thread --numjobs={cpus} --cpus_allowed=0-{} --cpus_allowed_policy=split >/dev/null",
         bytes.start,
