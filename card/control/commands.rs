@@ -17,6 +17,7 @@ use crate::failure::{decode_address, Failure};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
 use crate::sys::errno::{EBADMSG, ECANCELED, ENOKEY};
 use crate::sys::file::RegularFile;
+use crate::sys::task::is_in_initial_network;
 use crate::sys::uapi::{self, card_attach, card_budget, card_classes, card_export, card_listen};
 use crate::sys::uapi::{card_rekey, card_remove, card_tune};
 use crate::volume::JOIN_TIMEOUT;
@@ -51,6 +52,7 @@ pub(super) fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<(), 
         return Err(EINVAL.into());
     }
 
+    check_namespace()?;
     // A repeated export finds its device busy too, but the name tells the operator more.
     driver.check_name(setup.name, None)?;
     let (major, minor, write) = (arg.major, arg.minor, access != Access::ReadOnly);
@@ -98,6 +100,7 @@ pub(super) fn attach(control: &Control, arg: &mut card_attach) -> Result<(), Fai
     let setup = decode::take_setup(&mut arg.setup)?;
     let known = uapi::CARD_ATTACH_WRITE | uapi::CARD_ATTACH_AUTOCLEAR;
     check_unused(arg.flags, known, &arg.reserved)?;
+    check_namespace()?;
     let port = decode::port(arg.port)?.unwrap_or(driver.network.address().port());
     let source = DiskSource::Remote {
         address: SocketAddr::new(decode_address(arg.server), port),
@@ -126,6 +129,7 @@ pub(super) fn listen(driver: &Driver, arg: &card_listen) -> Result<(), Failure> 
     if address.is_multicast() {
         return Err(EINVAL.into());
     }
+    check_namespace()?;
     driver.listen(address, decode::port(arg.port)?)
 }
 
@@ -134,6 +138,13 @@ pub(super) fn set_budget(driver: &Driver, arg: &mut card_budget) -> Result {
     check_unused(0, 0, &arg.reserved)?;
     driver.budget.choose(decode::cache(arg.cache_bytes));
     driver.volumes.iter().try_for_each(|it| it.follow_budget())
+}
+
+/// Refuses a caller whose addresses mean something else to the driver's sockets, and whose
+/// firewall they would bypass.
+fn check_namespace() -> Result<(), Failure> {
+    let refusal = Failure::new(EXDEV, uapi::CARD_CAUSE_NAMESPACE);
+    is_in_initial_network().then_some(()).ok_or(refusal)
 }
 
 /// Replaces the node's keys, or only compares them with the caller's.

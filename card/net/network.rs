@@ -80,7 +80,11 @@ impl Network {
         let acceptor = Acceptor::new(self.clone(), node)?;
         let cork_thread = self.cork.start()?;
         self.inner.lock().running = Some((acceptor.clone(), cork_thread));
-        acceptor.listen(self.address()).inspect_err(|_| self.stop())
+        // A socket, and each that it accepts, stays under the limits and filters of the cgroup
+        // that made it.
+        let address = self.address();
+        let listen = move || acceptor.listen(address);
+        Thread::call(c"card-listen", address.port().into(), listen).inspect_err(|_| self.stop())
     }
 
     /// Closes the listener and all links, and sleeps until nothing of them is left or running.

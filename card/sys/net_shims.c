@@ -3,6 +3,12 @@
 
 #include "net_shims.h"
 
+/* Only a task that is exiting has no namespaces. */
+bool card_in_initial_network(void)
+{
+	return current->nsproxy && net_eq(current->nsproxy->net_ns, &init_net);
+}
+
 /* A listener's children inherit these callbacks, but not the watch. */
 static struct card_watch *card_watch_of(const struct sock *sk)
 {

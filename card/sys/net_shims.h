@@ -25,6 +25,8 @@ struct card_watch {
 	void (*write_space)(struct sock *sk);
 };
 
+bool card_in_initial_network(void);
+
 void card_sock_watch(struct sock *sk, struct card_watch *watch);
 void card_sock_unwatch(struct sock *sk, const struct card_watch *watch);
 void card_sock_configure_for_io(struct sock *sk);

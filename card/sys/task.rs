@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use kernel::error::from_err_ptr;
 use kernel::prelude::*;
-use kernel::sync::{aref::ARef, Arc};
+use kernel::sync::{aref::ARef, Arc, SetOnce};
 use kernel::task::Task;
 
 use super::{bindings, doorbell::Doorbell, module::ModulePin};
@@ -15,6 +15,12 @@ use super::{bindings, doorbell::Doorbell, module::ModulePin};
 pub(crate) fn is_admin() -> bool {
     // SAFETY: No preconditions.
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
+}
+
+/// Whether the calling task is in the initial network namespace.
+pub(crate) fn is_in_initial_network() -> bool {
+    // SAFETY: No preconditions.
+    unsafe { bindings::card_in_initial_network() }
 }
 
 /// The CPUs that are online.
@@ -99,6 +105,20 @@ impl Thread {
         let task = ARef::from(unsafe { &*task.cast::<Task>() });
         task.wake_up();
         Ok(Self { task, finished })
+    }
+
+    /// Runs `body` in a thread and waits for its result, so that it acts in the root cgroup.
+    pub(crate) fn call<F>(name: &CStr, number: u32, body: F) -> Result
+    where
+        F: FnOnce() -> Result + Send + 'static,
+    {
+        let result = Arc::new(SetOnce::new(), GFP_KERNEL)?;
+        let slot = result.clone();
+        let body = move || {
+            slot.populate(body());
+        };
+        Self::spawn(name, number, body)?.join();
+        SetOnce::copy(&result).unwrap_or(Err(EIO))
     }
 
     /// # Safety

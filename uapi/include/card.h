@@ -5,6 +5,7 @@
  * CARD_IOC_NODE, _STATUS, _MEMBER and _TRAFFIC are open to whoever can open the
  * device; the others need CAP_SYS_ADMIN. Unknown flags and reserved fields must
  * be zero. Names are padded with zeros and match [A-Za-z0-9][A-Za-z0-9._-]*.
+ * _EXPORT, _ATTACH and _LISTEN work only in the initial network namespace.
  *
  * The interface only grows. A struct keeps its size and its offsets, and a new
  * field takes the place of reserved ones. Each addition that a program must be
@@ -94,6 +95,7 @@ enum card_cause {
 	CARD_CAUSE_BACKING_GONE,	/* the device was removed */
 	CARD_CAUSE_BACKING_CHANGED,	/* its medium left, or was written though read-only */
 	CARD_CAUSE_BACKING_RESIZED,	/* the image was: see CARD_TUNE_RESIZED */
+	CARD_CAUSE_NAMESPACE,		/* not the initial network namespace */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */

@@ -62,6 +62,8 @@ pub enum Cause {
     BackingChanged,
     /// The image file has another size, and the export has not been resized.
     BackingResized,
+    /// The caller is outside the initial network namespace, which has the driver's sockets.
+    Namespace,
     /// A cause that a later driver has added.
     Unknown(u32),
 }
@@ -100,6 +102,7 @@ impl Cause {
             c::CARD_CAUSE_BACKING_GONE => Self::BackingGone,
             c::CARD_CAUSE_BACKING_CHANGED => Self::BackingChanged,
             c::CARD_CAUSE_BACKING_RESIZED => Self::BackingResized,
+            c::CARD_CAUSE_NAMESPACE => Self::Namespace,
             other => Self::Unknown(other),
         })
     }

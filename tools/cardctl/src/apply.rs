@@ -92,6 +92,7 @@ fn apply(args: &Args, global: &Global, report: &Report) -> Result<()> {
     }
     let (wait, start) = (args.wait.unwrap_or_default(), Instant::now());
     let driver = Driver::load()?;
+    driver.check_namespace()?;
     let (lock, (plan, keys)) = wait.retry(|| {
         let lock = notes::lock("node");
         Ok((lock, prepare(&config, global, Some(&driver))?))

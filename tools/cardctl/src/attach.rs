@@ -86,6 +86,7 @@ impl Attachment {
     }
 
     fn try_start(&self, driver: &Driver, keys: &Keys, autoclear: bool) -> Result<Disk> {
+        driver.check_namespace()?;
         if let Some(policy) = &self.policy {
             driver.load_policy(policy)?;
         }

@@ -2,15 +2,17 @@
 
 //! Reaches card.ko.
 
+use std::fs;
 use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use card_uapi::bindings::CARD_API_VERSION;
-use card_uapi::{Control, Disk, Keys, Member, Node, PolicyName, Traffic, CONTROL_PATH};
+use card_uapi::{Cause, Control, Disk, Keys, Member, Node, PolicyName, Traffic, CONTROL_PATH};
 use rustix::io::Errno;
 
 use crate::error::{Error, Kind, Result};
-use crate::explain::refusal;
+use crate::explain::{self, refusal};
 use crate::modules;
 
 const SAME_RELEASE: &str = "install cardctl and the modules from the same release";
@@ -59,6 +61,17 @@ impl Driver {
             modules::load("card").map_err(|complaint| modules::driver_error(&complaint))?;
         }
         Self::open()
+    }
+
+    /// Fails where the driver would refuse a new disk. Asking first keeps another namespace's
+    /// addresses and names from causing a misleading error, or a change that can't be undone.
+    pub fn check_namespace(&self) -> Result<()> {
+        /// `NET_NS_INIT_INO`
+        const INITIAL: u64 = 0xefff_fff9;
+        match fs::metadata("/proc/self/ns/net") {
+            Ok(ours) if ours.ino() != INITIAL => Err(explain::cause(Cause::Namespace, None)),
+            _ => Ok(()),
+        }
     }
 
     pub fn node(&self) -> Result<Node> {

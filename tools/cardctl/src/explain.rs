@@ -237,6 +237,11 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
             format!("the image behind the export on {host} has changed, perhaps only in size"),
             "run `cardctl resize NAME` there if the rest is intact, or else export it again and attach it anew",
         ),
+        Cause::Namespace => Error::new(
+            Kind::Denied,
+            "the driver uses the host's network, and this process is in another network namespace",
+            "run the command in the host's, as with `nsenter --target 1 --net`",
+        ),
         Cause::Unknown(number) => Error::new(
             Kind::Software,
             format!("the driver gives cause {number}, which this cardctl does not know"),

@@ -40,6 +40,7 @@ pub fn run(args: &Args) -> Result<()> {
     if args.address.is_none() && args.port.is_none() {
         return output::print(describe(now));
     }
+    driver.check_namespace()?;
     let wanted = SocketAddr::new(
         args.address
             .as_ref()

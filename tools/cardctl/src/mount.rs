@@ -135,6 +135,7 @@ fn run(args: &Args) -> Result<u8> {
     let key_path = Global { key_file }.key_path_under(&node);
     KeyFile::read(&key_path)?;
     let driver = Driver::load()?;
+    driver.check_namespace()?;
     let default = if is_under_systemd() {
         Wait::Forever
     } else {
