@@ -71,6 +71,7 @@ use core::borrow::Borrow;
 use kernel::miscdevice::{MiscDeviceOptions, MiscDeviceRegistration};
 use kernel::prelude::*;
 
+use crate::sys::hibernation::HibernationNotifier;
 use crate::sys::{entry::DriverRegistration, module::UnloadBarrier};
 use crate::{control::Control, driver::Driver};
 
@@ -90,6 +91,7 @@ module! {
 /// The loaded module. Unloading drops its fields in this order.
 struct Card {
     _control: Pin<KBox<MiscDeviceRegistration<Control>>>,
+    _hibernation: HibernationNotifier<Driver>,
     _driver: DriverRegistration,
     _unload_barrier: UnloadBarrier,
 }
@@ -102,12 +104,15 @@ impl kernel::Module for Card {
             pr_err!("port=0 is no port: give one from 1 to 65535\n");
             return Err(EINVAL);
         }
-        let driver = DriverRegistration::new(Driver::new(port)?);
+        let driver = Driver::new(port)?;
+        let registration = DriverRegistration::new(driver.clone());
+        let hibernation = HibernationNotifier::register(driver)?;
         let name = c"card-control";
         let control = MiscDeviceRegistration::register(MiscDeviceOptions { name });
         Ok(Self {
             _control: KBox::pin_init(control, GFP_KERNEL)?,
-            _driver: driver,
+            _hibernation: hibernation,
+            _driver: registration,
             _unload_barrier: UnloadBarrier,
         })
     }

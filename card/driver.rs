@@ -6,15 +6,17 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
 use coopcache::limits::{MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
-use coopcache::{Allowed, Config, ExportName, Role, Sizes, Terms};
+use coopcache::{Access, Allowed, Config, ExportName, Role, Sizes, Terms};
 use kernel::prelude::*;
-use kernel::sync::{atomic::Relaxed, new_mutex, Arc, Mutex};
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
+use kernel::sync::{new_mutex, Arc, Mutex};
 
 use crate::host::{Disk, Host};
 use crate::log::{log, Label};
 use crate::pause::{LeaseGuard, Pauses};
 use crate::sys::crypto;
 use crate::sys::errno::EKEYREJECTED;
+use crate::sys::hibernation::Hibernate;
 use crate::sys::{clock, module::ModulePin, shrinker::Shrinker};
 use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
 use crate::{backing::Backing, budget::Budget};
@@ -90,6 +92,8 @@ pub(crate) struct Driver {
     #[pin]
     running: Mutex<Option<ModulePin>>,
     pauses: Option<Arc<Pauses>>,
+    /// Whether the node is on its way into hibernation. It is set only under `running`.
+    hibernating: AtomicFlag,
     _shrinker: Shrinker<Node>,
 }
 
@@ -108,6 +112,7 @@ impl Driver {
             policies <- Policies::new(shared.clone()),
             running <- new_mutex!(None, "card::Driver::running"),
             pauses: Pauses::new()?,
+            hibernating: AtomicFlag::new(false),
             _shrinker: Shrinker::register(c"card", shared.clone())?,
         });
         Arc::pin_init(driver, GFP_KERNEL)
@@ -188,6 +193,9 @@ impl Driver {
     ) -> Result<Arc<Volume>, Failure> {
         let name = setup.name;
         let mut running = self.running.lock();
+        if self.hibernating.load(Relaxed) {
+            return Err(Failure::new(EBUSY, uapi::CARD_CAUSE_HIBERNATING));
+        }
         let listener = self.network.address();
         let (role, server, backing, allowed) = match source {
             DiskSource::Backing(backing, terms, allowed) => {
@@ -307,6 +315,34 @@ impl Driver {
         self.policies.remove_disk(&volume.disk);
         self.volumes.replace(volume.index(), None);
         self.stop_if_idle(&mut running);
+    }
+}
+
+/// The network goes on while the kernel saves its snapshot, and resuming forgets all that happened
+/// meanwhile. A disk node would forget leases and writes, and a member its invalidations.
+impl Hibernate for Driver {
+    fn prepare(&self) -> Result {
+        let _running = self.running.lock();
+        for disk in self.node.disks.iter() {
+            let access = disk.status().terms.map(|terms| terms.access);
+            let (why, remedy) = match disk.config().role {
+                Role::Export(_) => ("exports it", "unexport"),
+                Role::Attach { .. } if access == Some(Access::ReadOnly) => continue,
+                Role::Attach { .. } => ("has it attached and it may be written", "detach"),
+            };
+            let label = disk.host().label;
+            log!(
+                pr_err,
+                "{label}: this node can't hibernate while it {why}: {remedy} it first"
+            );
+            return Err(EBUSY);
+        }
+        self.hibernating.store(true, Relaxed);
+        Ok(())
+    }
+
+    fn finish(&self) {
+        self.hibernating.store(false, Relaxed);
     }
 }
 

@@ -15,6 +15,7 @@ pub(crate) mod errno;
 pub(crate) mod events;
 pub(crate) mod file;
 pub(crate) mod gendisk;
+pub(crate) mod hibernation;
 pub(crate) mod lock;
 pub(crate) mod locked_socket;
 pub(crate) mod module;

@@ -9,6 +9,7 @@
 #include <linux/part_stat.h>
 #include <linux/percpu.h>
 #include <linux/sched/mm.h>
+#include <linux/suspend.h>
 #include <linux/swap.h>
 #include <linux/workqueue.h>
 #include <uapi/linux/sched/types.h>
@@ -98,6 +99,21 @@ void card_mod_reclaimable(long pages)
 void card_account_reclaimed(unsigned long pages)
 {
 	mm_account_reclaimed_pages(pages);
+}
+
+int card_register_pm_notifier(struct notifier_block *block)
+{
+	return register_pm_notifier(block);
+}
+
+void card_unregister_pm_notifier(struct notifier_block *block)
+{
+	unregister_pm_notifier(block);
+}
+
+int card_notifier_from_errno(int error)
+{
+	return notifier_from_errno(error);
 }
 
 void card_spin_lock_bh(spinlock_t *lock)

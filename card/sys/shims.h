@@ -19,6 +19,10 @@ unsigned long card_total_pages(void);
 void card_mod_reclaimable(long pages);
 void card_account_reclaimed(unsigned long pages);
 
+int card_register_pm_notifier(struct notifier_block *block);
+void card_unregister_pm_notifier(struct notifier_block *block);
+int card_notifier_from_errno(int error);
+
 void card_spin_lock_bh(spinlock_t *lock);
 bool card_spin_trylock_bh(spinlock_t *lock);
 void card_spin_unlock_bh(spinlock_t *lock);

@@ -96,6 +96,7 @@ enum card_cause {
 	CARD_CAUSE_BACKING_CHANGED,	/* its medium left, or was written though read-only */
 	CARD_CAUSE_BACKING_RESIZED,	/* the image was: see CARD_TUNE_RESIZED */
 	CARD_CAUSE_NAMESPACE,		/* not the initial network namespace */
+	CARD_CAUSE_HIBERNATING,		/* this node is about to hibernate */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */

@@ -122,6 +122,7 @@ pub const CARD_CAUSE_BACKING_GONE: card_cause = 24;
 pub const CARD_CAUSE_BACKING_CHANGED: card_cause = 25;
 pub const CARD_CAUSE_BACKING_RESIZED: card_cause = 26;
 pub const CARD_CAUSE_NAMESPACE: card_cause = 27;
+pub const CARD_CAUSE_HIBERNATING: card_cause = 28;
 pub type card_cause = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Debug, Default, Copy, Clone)]

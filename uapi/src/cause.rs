@@ -64,6 +64,8 @@ pub enum Cause {
     BackingResized,
     /// The caller is outside the initial network namespace, which has the driver's sockets.
     Namespace,
+    /// This node is about to hibernate.
+    Hibernating,
     /// A cause that a later driver has added.
     Unknown(u32),
 }
@@ -103,6 +105,7 @@ impl Cause {
             c::CARD_CAUSE_BACKING_CHANGED => Self::BackingChanged,
             c::CARD_CAUSE_BACKING_RESIZED => Self::BackingResized,
             c::CARD_CAUSE_NAMESPACE => Self::Namespace,
+            c::CARD_CAUSE_HIBERNATING => Self::Hibernating,
             other => Self::Unknown(other),
         })
     }

@@ -79,7 +79,10 @@ pub fn member(address: IpAddr) -> String {
 pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
     Error {
         refusal: Some(cause),
-        may_pass: matches!(cause, Cause::Unreachable(_) | Cause::UnknownExport),
+        may_pass: matches!(
+            cause,
+            Cause::Unreachable(_) | Cause::UnknownExport | Cause::Hibernating
+        ),
         ..words(cause, server)
     }
 }
@@ -241,6 +244,11 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
             Kind::Denied,
             "the driver uses the host's network, and this process is in another network namespace",
             "run the command in the host's, as with `nsenter --target 1 --net`",
+        ),
+        Cause::Hibernating => Error::new(
+            Kind::Busy,
+            "this node is about to hibernate",
+            "try again once it has resumed",
         ),
         Cause::Unknown(number) => Error::new(
             Kind::Software,
