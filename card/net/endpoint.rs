@@ -12,9 +12,9 @@ use kernel::{prelude::*, sync::Arc};
 use super::link::{Link, LinkInner};
 use super::poll_run::{Budget, Events, ExecContext, PollRun};
 use super::{acceptor::Permit, receiver, sender::Sender, traffic_of, Connection};
-use crate::node::Node;
 use crate::sys::locked_socket::{LockedSocket, TcpState};
 use crate::sys::{clock, socket::Socket};
+use crate::{device::is_writable, node::Node};
 
 /// How long the other end has to acknowledge a closed link's last bytes before it is reset.
 const LINGER: Duration = Duration::from_secs(1);
@@ -186,6 +186,10 @@ impl Endpoint {
             if self.deadline != Instant::NEVER && !connection.is_stranger() {
                 self.deadline = Instant::NEVER;
                 self.permit = None;
+                if carries_writeback(connection) {
+                    locked.use_reserves();
+                    link.0.use_reserves();
+                }
             }
         }
 
@@ -244,4 +248,13 @@ impl Endpoint {
         }
         self.connection = None;
     }
+}
+
+/// Whether this node's reclaim may wait for `connection`.
+///
+/// No other link gets the emergency reserves: a disk node has a thousand, and their members must
+/// not be able to drain them.
+fn carries_writeback(connection: &Connection) -> bool {
+    let role = connection.disk().map(|disk| &disk.config().role);
+    connection.is_own_session() && role.is_some_and(is_writable)
 }

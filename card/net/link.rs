@@ -196,6 +196,11 @@ impl LinkInner {
         state.send_queue.take()
     }
 
+    /// Lets the send queue take the emergency reserves.
+    pub(super) fn use_reserves(&self) {
+        self.state.lock().send_queue.use_reserves();
+    }
+
     /// Refuses frames from now on.
     pub(super) fn refuse_frames(&self) {
         self.state.lock().closed = true;

@@ -16,7 +16,7 @@ use super::{acceptor::Acceptor, cork::Cork, gfp_atomic, link::Link};
 use crate::node::Node;
 use crate::sys::errno::ESHUTDOWN;
 use crate::sys::lock::{new_bh_lock, BhLock};
-use crate::sys::{crypto, task::Thread, work::OwnedQueue};
+use crate::sys::{crypto, socket::Reserves, task::Thread, work::OwnedQueue};
 
 /// How many failed connects are remembered.
 const FAILURES: usize = 32;
@@ -36,8 +36,8 @@ pub(crate) struct Network {
 struct NetworkInner {
     /// Where the node listens. It also dials from this address.
     address: SocketAddr,
-    /// The acceptor and the cork's thread, from start to stop. Links are made only in that time.
-    running: Option<(Arc<Acceptor>, Thread)>,
+    /// What exists from start to stop, with the cork's thread. Links are made only in that time.
+    running: Option<(Arc<Acceptor>, Thread, Reserves)>,
     /// Every link that has an endpoint, by [`key`].
     links: RBTree<usize, Link>,
     /// Addresses whose last connect failed, oldest first. There is room for [`FAILURES`].
@@ -79,7 +79,8 @@ impl Network {
         crypto::wait_for_entropy()?;
         let acceptor = Acceptor::new(self.clone(), node)?;
         let cork_thread = self.cork.start()?;
-        self.inner.lock().running = Some((acceptor.clone(), cork_thread));
+        let running = (acceptor.clone(), cork_thread, Reserves::open());
+        self.inner.lock().running = Some(running);
         // A socket, and each that it accepts, stays under the limits and filters of the cgroup
         // that made it.
         let address = self.address();
@@ -91,7 +92,7 @@ impl Network {
     ///
     /// That takes a second if the other end of a link does not answer.
     pub(crate) fn stop(&self) {
-        let Some((acceptor, cork_thread)) = self.inner.lock().running.take() else {
+        let Some((acceptor, cork_thread, _reserves)) = self.inner.lock().running.take() else {
             return;
         };
         acceptor.close();
@@ -137,7 +138,7 @@ impl Network {
         let entry = RBTreeNode::new(key(link), link.clone(), gfp_atomic())?;
         let endpoint = KBox::new_uninit(gfp_atomic())?;
         let mut inner = self.inner.lock();
-        let (acceptor, _) = inner.running.as_ref().ok_or(ESHUTDOWN)?;
+        let (acceptor, ..) = inner.running.as_ref().ok_or(ESHUTDOWN)?;
         let node = acceptor.node.clone();
         inner.links.insert(entry);
         drop(inner);

@@ -13,7 +13,7 @@ use kernel::prelude::*;
 
 use super::gfp_atomic;
 use crate::sys::errno::ENOBUFS;
-use crate::sys::page::Page;
+use crate::sys::page::{Page, GFP_MEMALLOC};
 use crate::sys::segment_list::{Scratch, SegmentList, SEGMENTS};
 
 /// What one call hands to TCP. A frame may continue in the next batch.
@@ -189,9 +189,13 @@ impl SendQueue {
         };
         let top = batches.top();
         if top.is_none_or(|(batch, _)| batch.segments.is_full()) {
+            let flags = match self.heads.uses_reserves {
+                true => gfp_atomic() | GFP_MEMALLOC,
+                false => gfp_atomic(),
+            };
             batches.push(match self.spare.take() {
                 Some(spare) => spare,
-                None => KBox::init(pin_init::init_zeroed(), gfp_atomic())?,
+                None => KBox::init(pin_init::init_zeroed(), flags)?,
             });
             cost += size_of::<Batch>();
         }
@@ -199,6 +203,11 @@ impl SendQueue {
         batch.cost += cost;
         self.backlog += cost;
         Ok((batch, &mut self.heads))
+    }
+
+    /// Lets heads and batches take the emergency reserves.
+    pub(super) fn use_reserves(&mut self) {
+        self.heads.uses_reserves = true;
     }
 
     /// Allows frames of [`Priority::Normal`] to be sent.

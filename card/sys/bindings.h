@@ -9,6 +9,7 @@
 #include "shims.h"
 
 const gfp_t CARD_CONST_GFP_NOIO = GFP_NOIO;
+const gfp_t CARD_CONST___GFP_MEMALLOC = __GFP_MEMALLOC;
 const gfp_t CARD_CONST___GFP_NOMEMALLOC = __GFP_NOMEMALLOC;
 
 const blk_mode_t CARD_CONST_BLK_OPEN_READ = BLK_OPEN_READ;

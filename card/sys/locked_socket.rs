@@ -85,6 +85,13 @@ impl<'a> LockedSocket<'a> {
         }
     }
 
+    /// Lets the socket's packets use the emergency reserves, as writeback needs when memory has run
+    /// out. Receiving into them also takes a [`super::socket::Reserves`].
+    pub(crate) fn use_reserves(&mut self) {
+        // SAFETY: The socket is live and locked by the invariant.
+        unsafe { bindings::card_sock_use_reserves(self.sk) }
+    }
+
     /// Takes the error that ended the connection, if one did.
     pub(crate) fn take_error(&mut self) -> Result {
         // SAFETY: The socket is live by the invariant.

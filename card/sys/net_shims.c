@@ -74,9 +74,6 @@ void card_sock_unwatch(struct sock *sk, const struct card_watch *watch)
 /*
  * Unlike nbd's, the socket needs no lock classes of its own: the I/O path only
  * queues frames, so reclaim never takes its lock.
- *
- * The socket is not SOCK_MEMALLOC: a disk node has a thousand of them, and
- * their peers must not be able to drain the emergency reserves.
  */
 void card_sock_configure_for_io(struct sock *sk)
 {
@@ -84,6 +81,27 @@ void card_sock_configure_for_io(struct sock *sk)
 	sk->sk_allocation = GFP_ATOMIC | __GFP_NOWARN;
 	sk->sk_use_task_frag = false;
 	release_sock(sk);
+}
+
+/*
+ * These three are sk_set_memalloc() in parts, because its static key sleeps and
+ * patches the kernel, which a link should not wait for. The flag is never
+ * cleared: a packet from the reserves may be in the socket's backlog.
+ */
+void card_sock_use_reserves(struct sock *sk)
+{
+	sock_set_flag(sk, SOCK_MEMALLOC);
+	sk->sk_allocation |= __GFP_MEMALLOC;
+}
+
+void card_net_open_reserves(void)
+{
+	static_branch_inc(&memalloc_socks_key);
+}
+
+void card_net_close_reserves(void)
+{
+	static_branch_dec(&memalloc_socks_key);
 }
 
 void card_sock_allow_ipv4(struct sock *sk)

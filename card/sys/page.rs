@@ -17,9 +17,17 @@ pub(crate) enum Gfp {
     NoWait,
     /// The allocator may use the reserves, and does not sleep.
     Atomic,
+    /// As `Atomic`, and the allocator may use the emergency reserves too. For writeback alone.
+    Emergency,
     /// The allocator may sleep and reclaim, but starts no I/O.
     NoIo,
 }
+
+/// The flag that [`Gfp::Emergency`] adds, which the `kernel` crate lacks.
+// SAFETY: `Flags` has one field, which holds any `gfp_t`. The sizes are equal, or this would not
+// compile, so there is no other layout that it can have.
+pub(crate) const GFP_MEMALLOC: kernel::alloc::Flags =
+    unsafe { core::mem::transmute(bindings::__GFP_MEMALLOC) };
 
 /// One block's worth of memory. Its bytes are reached only through raw pointers.
 ///
@@ -52,6 +60,7 @@ impl Page {
         let gfp = match gfp {
             Gfp::NoWait => bindings::GFP_NOWAIT | bindings::__GFP_NOMEMALLOC,
             Gfp::Atomic => bindings::GFP_ATOMIC,
+            Gfp::Emergency => bindings::GFP_ATOMIC | bindings::__GFP_MEMALLOC,
             Gfp::NoIo => bindings::GFP_NOIO,
         };
         // SAFETY: No preconditions.

@@ -138,6 +138,8 @@ impl Drop for SegmentList {
 pub(crate) struct Scratch {
     page: Option<Page>,
     used: usize,
+    /// Whether its pages may come from the emergency reserves.
+    pub(crate) uses_reserves: bool,
 }
 
 impl Scratch {
@@ -147,10 +149,11 @@ impl Scratch {
             return Err(EINVAL);
         }
         if self.page.is_none() || bytes.len() > BLOCK_BYTES - self.used {
-            *self = Self {
-                page: Page::new(Gfp::Atomic),
-                used: 0,
-            };
+            self.page = Page::new(match self.uses_reserves {
+                true => Gfp::Emergency,
+                false => Gfp::Atomic,
+            });
+            self.used = 0;
         }
         let (page, offset) = (self.page.as_ref().ok_or(ENOMEM)?, self.used);
         let (to, len) = page.range(offset, bytes.len());

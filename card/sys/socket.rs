@@ -27,6 +27,26 @@ pub(crate) trait Watcher: Send + Sync + Sized {
     fn write_space(_this: ArcBorrow<'_, Self>) {}
 }
 
+/// While it exists, packets may arrive in the emergency reserves. The kernel drops those that are
+/// for a socket without [`super::locked_socket::LockedSocket::use_reserves`].
+pub(crate) struct Reserves(());
+
+impl Reserves {
+    /// Opens the reserves. This sleeps, and so does the drop.
+    pub(crate) fn open() -> Self {
+        // SAFETY: No preconditions.
+        unsafe { bindings::card_net_open_reserves() };
+        Self(())
+    }
+}
+
+impl Drop for Reserves {
+    fn drop(&mut self) {
+        // SAFETY: Pairs with the call in `open`.
+        unsafe { bindings::card_net_close_reserves() }
+    }
+}
+
 /// A TCP socket. Dropping it resets the connection, so that no orphan keeps our pages.
 ///
 /// # Invariants

@@ -112,6 +112,11 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         self.bound.is_none()
     }
 
+    /// Whether this node's own writes travel on the link.
+    pub fn is_own_session(&self) -> bool {
+        matches!(self.bound, Some((_, Remote::Origin))) || self.is_loopback()
+    }
+
     /// Whether this is the disk node's session with itself.
     pub fn is_loopback(&self) -> bool {
         match &self.bound {
