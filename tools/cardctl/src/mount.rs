@@ -6,6 +6,7 @@
 
 pub mod fstab;
 mod kernel_log;
+mod namespace;
 mod options;
 
 use std::env;
@@ -24,13 +25,14 @@ use crate::driver::Driver;
 use crate::error::{strerror, Error, Kind, Result};
 use crate::image::{self, Format};
 use crate::key::KeyFile;
-use crate::mounts::{self, Mount};
+use crate::mounts::Mount;
 use crate::spec::Attachment;
 use crate::sysfs::{BlockDevice, CardDevice};
 use crate::values::{self, Source};
 use crate::wait::Wait;
 use crate::{explain, group, listen, modules, notes, output};
 use kernel_log::KernelLog;
+use namespace::Namespace;
 
 pub use options::{Options, OPTIONS};
 
@@ -84,6 +86,10 @@ pub struct Args {
     #[arg(short)]
     no_mtab: bool,
 
+    /// Mount in the mount namespace of this file, such as /proc/PID/ns/mnt
+    #[arg(short = 'N', value_name = "FILE")]
+    namespace: Option<PathBuf>,
+
     /// Say what is done
     #[arg(short)]
     verbose: bool,
@@ -104,6 +110,7 @@ pub fn main() -> ExitCode {
 struct Request<'a> {
     args: &'a Args,
     options: Options,
+    namespace: Namespace<'a>,
     /// As the mount table spells it.
     folder: PathBuf,
 }
@@ -120,10 +127,12 @@ fn run(args: &Args) -> Result<u8> {
     if args.fake {
         return Ok(0);
     }
-    let folder = fs::canonicalize(&args.folder).map_err(Error::file("mount on", &args.folder))?;
+    let namespace = Namespace(args.namespace.as_deref());
+    let folder = namespace.canonicalize(&args.folder)?;
     let request = Request {
         args,
         options,
+        namespace,
         folder,
     };
     if request.options.remount {
@@ -338,7 +347,9 @@ impl Request<'_> {
 
     /// The topmost mount on the folder.
     fn mounted(&self) -> Result<Option<Mount>> {
-        Ok(mounts::all()?
+        Ok(self
+            .namespace
+            .mounts()?
             .into_iter()
             .rfind(|mount| mount.target == self.folder))
     }
@@ -362,6 +373,9 @@ impl Request<'_> {
                 .iter()
                 .flat_map(|name| ["-t", name]),
         );
+        if let Some(namespace) = &self.args.namespace {
+            mount.arg("-N").arg(namespace);
+        }
         mount.args(["-o", &options.join(","), &format!("/dev/{device}")]);
         let status = mount.arg(&self.folder).status().map_err(|error| {
             let cause = format!("cannot run /bin/mount: {}", strerror(&error));

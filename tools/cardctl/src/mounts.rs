@@ -29,10 +29,15 @@ impl Mount {
 /// All mounts, oldest first.
 pub fn all() -> Result<Vec<Mount>> {
     let table = fs::read(TABLE).map_err(Error::file("read", Path::new(TABLE)))?;
-    Ok(table
+    Ok(of_table(&table))
+}
+
+/// The mounts in the contents of a `mountinfo` file.
+pub fn of_table(table: &[u8]) -> Vec<Mount> {
+    table
         .split(|&byte| byte == b'\n')
         .filter_map(parse)
-        .collect())
+        .collect()
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
