@@ -86,6 +86,9 @@ pub fn free_loop(loop_control: &File) -> io::Result<i32> {
     unsafe { call::<()>(loop_control, LOOP_CTL_GET_FREE as Opcode, None) }
 }
 
+/// The name by which 62-card-inactive.rules knows the loop devices of [`bind_loop`].
+const LOOP_NAME: &[u8] = b"card-export";
+
 /// Backs a loop device with `image` until the device's last close.
 ///
 /// The device is read-only if `image` is. The kernel uses direct I/O where the file system can do
@@ -96,6 +99,7 @@ pub fn bind_loop(device: &File, image: &File, sector_bytes: u32) -> io::Result<(
     config.fd = image.as_raw_fd() as u32;
     config.block_size = sector_bytes;
     config.info.lo_flags = LO_FLAGS_AUTOCLEAR as u32 | LO_FLAGS_DIRECT_IO as u32;
+    config.info.lo_file_name[..LOOP_NAME.len()].copy_from_slice(LOOP_NAME);
     // SAFETY: The request reads one `loop_config`.
     unsafe { call(device, LOOP_CONFIGURE as Opcode, Some(&mut config)) }.map(drop)
 }
