@@ -11,16 +11,21 @@ kdir=$1
 out=$(realpath -m "$2")
 shift 2
 
-RUSTC=$("$scripts/check-kdir.sh" "$kdir")
-export RUSTC
-set -- RUSTC="$RUSTC" "$@"
+tools=$("$scripts/check-kdir.sh" "$kdir")
+while read -r tool; do
+	export "${tool?}"
+	set -- "$tool" "$@"
+done <<EOF
+$tools
+EOF
 case " ${MAKEFLAGS:-} $* " in
 *" -j"*) ;;
 *) set -- "-j$(nproc)" "$@" ;;
 esac
 
 if [ ! -f "$kdir/rust/libkernel.rmeta" ]; then
-	"$scripts/rust-metadata.sh" "$kdir" "$out.kernel" "$@"
+	# The kernel has the versions of its crates' symbols already, and these objects have no code.
+	"$scripts/rust-metadata.sh" "$kdir" "$out.kernel" skip_gendwarfksyms=1 "$@"
 	kdir=$out.kernel
 	# BTF for a module needs tools that the headers may lack, and says nothing of Rust.
 	set -- CONFIG_DEBUG_INFO_BTF_MODULES= "$@"

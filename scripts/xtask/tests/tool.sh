@@ -1,9 +1,10 @@
 #!/bin/sh
 # SPDX-License-Identifier: GPL-2.0-only
 #
-# Stands in for rustc and dpkg-query, with answers from the working folder.
+# Stands in for rustc, dpkg-query and make, with answers from the working folder.
 case $1 in
---version) cat rustc-version ;;
+--version) cat "${0##*/}-version" ;;
 --print) pwd ;;
 --show) cat source-version ;;
+*) echo "$@" ;;
 esac
