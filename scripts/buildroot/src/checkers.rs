@@ -5,12 +5,11 @@
 //! Only the lint needs them, so they are unpacked beside the build root, from which the guests'
 //! systems are made.
 
-use std::fs;
 use std::process::Command;
 
 use anyhow::Result;
 
-use crate::{Root, Step};
+use crate::Root;
 
 const PACKAGES: &str = "promtool zsh zsh-common fish fish-common libpcre2-32-0";
 /// Their `/usr`, as the build root sees it.
@@ -25,7 +24,9 @@ impl<'a> Checkers<'a> {
         let title = "Downloading promtool, zsh and fish";
         let inputs = format!("{PACKAGES} {}", Root::recipe());
         let cache = root.cache();
-        cache.step("checkers", title, &inputs, |step| fetch(root, step))?;
+        cache.step("checkers", title, &inputs, |step| {
+            root.unpack(step, PACKAGES)
+        })?;
         Ok(Self(root))
     }
 
@@ -41,17 +42,4 @@ impl<'a> Checkers<'a> {
         let options = variables.into_iter().flatten().chain(["--chdir", "/src"]);
         self.0.command_with(options, program)
     }
-}
-
-fn fetch(root: &Root, step: &mut Step) -> Result<()> {
-    let dir = step.dir().to_owned();
-    fs::create_dir_all(dir.join("lists/partial"))?;
-    let apt_get = || root.apt(&dir, "apt-get");
-    step.run(apt_get()?.args(["update", "--error-on=any"]))?;
-    step.run(apt_get()?.arg("download").args(PACKAGES.split(' ')))?;
-    let unpack = r#"
-        for deb in *.deb; do dpkg-deb --fsys-tarfile "$deb" | tar --extract --no-same-owner; done
-        rm -r lists ./*.deb
-    "#;
-    step.run(&mut root.shell(&dir, unpack)?)
 }

@@ -128,6 +128,20 @@ impl Root {
         Ok(bwrap)
     }
 
+    /// Unpacks `packages`, with spaces between, in the step's folder, without their dependencies.
+    pub fn unpack(&self, step: &mut Step, packages: &str) -> Result<()> {
+        let dir = step.dir().to_owned();
+        fs::create_dir_all(dir.join("lists/partial"))?;
+        let apt_get = || self.apt(&dir, "apt-get");
+        step.run(apt_get()?.args(["update", "--error-on=any"]))?;
+        step.run(apt_get()?.arg("download").args(packages.split(' ')))?;
+        let unpack = r#"
+            for deb in *.deb; do dpkg-deb --fsys-tarfile "$deb" | tar --extract --no-same-owner; done
+            rm -r lists ./*.deb
+        "#;
+        step.run(&mut self.shell(&dir, unpack)?)
+    }
+
     /// Bubblewrap with the root's mounts and a process namespace, still open to more options.
     pub fn sandbox(&self) -> Command {
         let mut bwrap = Command::new("bwrap");
