@@ -11,6 +11,7 @@ mod groups;
 mod harness;
 mod invariants;
 mod lifecycle;
+mod linux;
 mod memory;
 mod networks;
 mod operating;
@@ -45,7 +46,12 @@ const STOCK_ONLY: &[Group] = &[
         queueing::erofs_does_not_decompress_in_a_links_thread,
         replay::the_simulator_predicts_the_hit_ratios,
         example::a_policy_builds_outside_the_tree_and_runs,
+        // Nor has it cgroups, hibernation or md.
+        linux::no_socket_belongs_to_the_callers_cgroup,
+        linux::a_node_hibernates_only_if_it_can_forget_nothing,
+        linux::only_a_writers_own_link_gets_the_emergency_reserves,
     ]),
+    Group::alone(scenarios![linux::udev_activates_an_export_only_on_request]),
     Group {
         boot: releases::boot,
         clear: stage::clear,
@@ -132,6 +138,8 @@ const ANYWHERE: &[Group] = &[
         classes::a_huge_map_that_fits_no_file_costs_speed_only,
         networks::ipv6,
         networks::wireguard,
+        linux::another_network_namespace_is_refused,
+        linux::a_mount_goes_into_another_namespace,
     ]),
     on_stage(scenarios![
         steering::members_bytes_and_latencies_are_told,
