@@ -203,7 +203,7 @@ pub fn erofs_does_not_decompress_in_a_links_thread(lab: &Lab) -> Result<()> {
     assert_eq!(read, expected);
     let stacks = client.sh("cat /tmp/stacks")?;
     assert!(stacks.contains("=> z_erofs_decompress"), "{stacks}");
-    assert!(!stacks.contains("=> tcp_read_sock"), "{stacks}");
+    assert!(!stacks.contains("tcp_read_sock"), "{stacks}");
     Ok(())
 }
 
