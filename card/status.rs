@@ -45,11 +45,13 @@ assert_counters! {
     Deferred = CARD_COUNTER_DEFERRED,
     Reconnects = CARD_COUNTER_RECONNECTS,
     IoErrors = CARD_COUNTER_IO_ERRORS,
+    Declined = CARD_COUNTER_DECLINED,
 }
 
 static_assert!(Features::MEMBER_FEATURES.0 == uapi::CARD_WIRE_MEMBER_FEATURES);
 static_assert!(Features::BACKING.0 == uapi::CARD_WIRE_BACKING);
 static_assert!(Features::CLAIMS.0 == uapi::CARD_WIRE_CLAIMS);
+static_assert!(Features::MEMBER_REPORTS.0 == uapi::CARD_WIRE_MEMBER_REPORTS);
 
 /// Describes the node.
 pub(crate) fn of_node(driver: &Driver) -> card_node {
@@ -61,7 +63,8 @@ pub(crate) fn of_node(driver: &Driver) -> card_node {
         api_version: uapi::CARD_API_VERSION,
         features: uapi::CARD_FEATURE_MEMBER_FEATURES
             | uapi::CARD_FEATURE_EXPORT_FILES
-            | uapi::CARD_FEATURE_BUDGET,
+            | uapi::CARD_FEATURE_BUDGET
+            | uapi::CARD_FEATURE_MEMBER_REPORTS,
         flags: union(&[(
             driver.budget.chosen().is_some(),
             uapi::CARD_NODE_BUDGET_CHOSEN,
@@ -122,6 +125,7 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         cache_blocks: status.cache_blocks,
         index_bytes: status.index_bytes,
         class_runs: status.class_runs,
+        serve_limit: status.serve_limit.unwrap_or(0),
         counters: core::array::from_fn(|counter| host.counters.total(counter)),
         ..card_status::default()
     };
@@ -157,6 +161,7 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
     let member = volume.disk.member_from(NodeId(first.try_into().ok()?))?;
     let (profile, health, tenure) = (member.profile, member.health, member.tenure);
     let lease = tenure.and_then(|tenure| tenure.lease);
+    let (report, serve_limit) = (member.report, member.report.and_then(|it| it.serve_limit));
     let microseconds = |span: Duration| span.as_micros().clamp(1, u32::MAX.into()) as u32;
     Some(card_member {
         index: volume.index(),
@@ -170,6 +175,8 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
             (tenure.is_some_and(|it| it.writer), uapi::CARD_MEMBER_WRITER),
             (lease.is_some(), uapi::CARD_MEMBER_HAS_LEASE),
             (member.features.is_some(), uapi::CARD_MEMBER_HAS_FEATURES),
+            (report.is_some(), uapi::CARD_MEMBER_HAS_REPORT),
+            (serve_limit.is_some(), uapi::CARD_MEMBER_SERVE_LIMIT),
         ]),
         address: encode_address(member.address.ip()),
         port: member.address.port().into(),
@@ -178,6 +185,9 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
         round_trip_us: health.round_trip.map_or(0, microseconds),
         lease_ms: lease.map_or(0, milliseconds),
         wire_features: member.features.unwrap_or_default().0,
+        dial_key: report.map(|it| it.dial_key).unwrap_or_default(),
+        also_key: report.map(|it| it.also_key).unwrap_or_default(),
+        serve_limit: serve_limit.unwrap_or(0),
         ..card_member::default()
     })
 }
@@ -194,6 +204,7 @@ fn flags(role: &Role, status: &Status, autoclear: bool) -> u32 {
         (write_back, uapi::CARD_DISK_WRITE_BACK),
         (status.writer.is_some(), uapi::CARD_DISK_HAS_WRITER),
         (autoclear, uapi::CARD_DISK_AUTOCLEAR),
+        (status.serve_limit.is_some(), uapi::CARD_DISK_SERVE_LIMIT),
     ])
 }
 

@@ -23,6 +23,7 @@ use kernel::workqueue::{impl_has_work, new_work, Work};
 use crate::backing::Backing;
 use crate::device::{is_writable, Device};
 use crate::host::{Disk, Host};
+use crate::node::Keys;
 use crate::sys::bdev::DeviceNumber;
 use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
@@ -307,6 +308,10 @@ impl WorkItem<TICK_WORK> for Volume {
         }
         if take_injected_bug(this.index()) {
             this.disk.host().bug("root has asked for a test");
+        }
+        let fingerprints = |keys: &mut Keys| (keys.dial.fingerprint, keys.also.fingerprint);
+        if let Some((dial, also)) = this.driver.node.with_keys(fingerprints) {
+            this.disk.set_fingerprints(dial, also);
         }
         this.disk.host().lease_guard.check(&this.disk);
         this.disk.host().reads.tick(&this.disk);

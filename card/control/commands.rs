@@ -26,6 +26,8 @@ use crate::volume::JOIN_TIMEOUT;
 const COMMON: u32 = uapi::CARD_TUNE_POLICY | uapi::CARD_TUNE_CACHE | uapi::CARD_TUNE_DROP_CACHE;
 /// The flags of `CARD_IOC_TUNE` that say what follows the last close. They exclude each other.
 const LAST_CLOSE: u32 = uapi::CARD_TUNE_AUTOCLEAR | uapi::CARD_TUNE_KEEP;
+/// The flags of `CARD_IOC_TUNE` that limit the serving of peers. They exclude each other.
+const SERVING: u32 = uapi::CARD_TUNE_SERVE_LIMIT | uapi::CARD_TUNE_SERVE_FREELY;
 
 /// The flags of `CARD_IOC_EXPORT`.
 const EXPORT_FLAGS: u32 = uapi::CARD_EXPORT_WRITE_BACK
@@ -184,11 +186,12 @@ pub(super) fn tune(control: &Control, arg: &card_tune) -> Result {
     let disk = &volume.disk;
     let known = match disk.config().role {
         Role::Export(_) => COMMON | uapi::CARD_TUNE_ALLOWED | uapi::CARD_TUNE_RESIZED,
-        Role::Attach { .. } => COMMON | LAST_CLOSE,
+        Role::Attach { .. } => COMMON | LAST_CLOSE | SERVING,
     };
     check_unused(arg.flags, known, &arg.reserved)?;
     let asks = |flags| arg.flags & flags == flags;
-    if asks(LAST_CLOSE) {
+    let serve_limit = asks(uapi::CARD_TUNE_SERVE_LIMIT).then_some(arg.serve_limit);
+    if asks(LAST_CLOSE) || asks(SERVING) || serve_limit.unwrap_or(0) != arg.serve_limit {
         return Err(EINVAL);
     }
     let (policy, allowed) = (decode::policy(&arg.policy)?, decode::allowed(&arg.allowed)?);
@@ -205,6 +208,9 @@ pub(super) fn tune(control: &Control, arg: &card_tune) -> Result {
     }
     if arg.io_timeout_ms != 0 {
         disk.set_io_timeout(decode::timeout(arg.io_timeout_ms));
+    }
+    if arg.flags & SERVING != 0 {
+        disk.set_serve_limit(serve_limit);
     }
     if asks(uapi::CARD_TUNE_ALLOWED) {
         disk.set_allowed(&allowed);

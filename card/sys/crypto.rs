@@ -12,7 +12,11 @@ use super::bindings;
 /// A key for HMAC-SHA256, wiped when dropped. Only making one may sleep.
 ///
 /// It is boxed so that moving it leaves no copy behind.
-pub(crate) struct Key(KBox<bindings::hmac_sha256_key>);
+pub(crate) struct Key {
+    prepared: KBox<bindings::hmac_sha256_key>,
+    /// Tells the key from others without giving it away, as in `cardctl key`.
+    pub(crate) fingerprint: [u8; 8],
+}
 
 impl Key {
     /// Prepares the key `secret`.
@@ -20,10 +24,14 @@ impl Key {
         let mut key = KBox::<bindings::hmac_sha256_key>::new_uninit(GFP_KERNEL)?;
         // SAFETY: The pointers come from references, and the length is the slice's. The call
         // writes the whole key.
-        Ok(Self(unsafe {
+        let prepared = unsafe {
             bindings::hmac_sha256_preparekey(key.as_mut_ptr(), secret.as_ptr(), secret.len());
             key.assume_init()
-        }))
+        };
+        Ok(Self {
+            prepared,
+            fingerprint: fingerprint(secret),
+        })
     }
 }
 
@@ -31,7 +39,9 @@ impl coopcache::Key for Key {
     fn sign(&self, text: &[u8]) -> [u8; 32] {
         let mut mac = [0; 32];
         // SAFETY: The pointers come from references, and `mac` has the size of a digest.
-        unsafe { bindings::hmac_sha256(&*self.0, text.as_ptr(), text.len(), mac.as_mut_ptr()) };
+        unsafe {
+            bindings::hmac_sha256(&*self.prepared, text.as_ptr(), text.len(), mac.as_mut_ptr())
+        };
         mac
     }
 
@@ -49,10 +59,24 @@ impl PartialEq for Key {
 
 impl Drop for Key {
     fn drop(&mut self) {
-        let key = &mut *self.0;
+        let key = &mut *self.prepared;
         // SAFETY: The range is that of the key, which is made of integers.
         unsafe { bindings::card_wipe((&raw mut *key).cast(), size_of_val(key)) };
     }
+}
+
+fn fingerprint(secret: &[u8]) -> [u8; 8] {
+    let (mut context, mut digest) = (bindings::sha256_ctx::default(), [0; 32]);
+    // SAFETY: The pointers come from references, the lengths are the slices', and `digest` has
+    // the size of one. The context is used between its start and its end, which wipes it.
+    unsafe {
+        bindings::sha256_init(&mut context);
+        for part in [b"card key fingerprint ", secret] {
+            bindings::__sha256_update(&mut context.ctx, part.as_ptr(), part.len());
+        }
+        bindings::sha256_final(&mut context, digest.as_mut_ptr());
+    }
+    core::array::from_fn(|nth| digest[nth])
 }
 
 /// Zeroes `secret`, even if nothing reads it again.

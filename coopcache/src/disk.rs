@@ -176,6 +176,9 @@ impl<H: Host> Disk<H> {
             None => self.with_peers(|peers, _| peers.member_from(id)),
         }?;
         member.health = self.with_peers(|peers, _| peers.health(member.id));
+        if member.id == self.id() {
+            member.report = Some(self.session.with(|session| session.report));
+        }
         // The list has the address by which the disk node knows itself.
         if member.id == NodeId::ORIGIN {
             member.address = self.config.server;

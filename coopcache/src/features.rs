@@ -21,8 +21,11 @@ impl Features {
     pub const BACKING: Self = Self(1 << 1);
     /// Members remember the last write claim for a disk node that restarts.
     pub const CLAIMS: Self = Self(1 << 2);
+    /// Members tell one another, through the disk node, their keys' fingerprints and serving limits.
+    pub const MEMBER_REPORTS: Self = Self(1 << 3);
     /// What this release offers.
-    pub const ALL: Self = Self(Self::MEMBER_FEATURES.0 | Self::BACKING.0 | Self::CLAIMS.0);
+    pub const ALL: Self =
+        Self(Self::MEMBER_FEATURES.0 | Self::BACKING.0 | Self::CLAIMS.0 | Self::MEMBER_REPORTS.0);
 
     /// Whether the set includes all of `other`.
     pub const fn has(self, other: Self) -> bool {

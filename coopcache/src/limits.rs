@@ -42,8 +42,16 @@ pub const MAX_CACHE_BLOCKS: u64 = 1 << 28;
 pub const MAX_JOBS: usize = 1024;
 /// The blocks of write data that one export holds.
 pub const MAX_WRITE_BLOCKS: u32 = 12288;
-/// One part in this many of both is kept for the oldest retries, so that none starves.
+/// One part in this many of both is kept for the oldest retries, so that none starves...
 pub const RETRY_RESERVE: u32 = 4;
+/// ...and within that, one part in this many of both for the members that hold little.
+pub const LIGHT_RESERVE: u32 = 16;
+/// A disk operation costs one turn, and one more for every so many blocks.
+pub const BLOCKS_PER_COST: u32 = 8;
+/// The backing disk may always have operations of this cost at once.
+pub const MIN_WINDOW: u32 = 32;
+/// It gets fewer once a light member's takes twice the least time seen, and this much more.
+pub const QUEUEING_MARGIN: Duration = Duration::from_millis(10);
 /// The writes that a member sends again in one tick.
 pub const MAX_RESENDS: usize = 32;
 /// The blocks that one export reads from its disk at once.
@@ -111,6 +119,8 @@ pub const SLOW_FACTOR: u32 = 4;
 pub const SLOW_MARGIN: Duration = Duration::from_millis(20);
 /// A peer is slow after this many slow probes in a row.
 pub const SLOW_PROBES: u8 = 3;
+/// How far a client's serving of its peers may run ahead of its limit.
+pub const SERVING_BURST: Duration = Duration::from_millis(100);
 /// How long a shard awaits blocks, should nothing else end the wait.
 pub const PARKING_TIMEOUT: Duration = KEEPALIVE_TIMEOUT;
 /// How long a cache counts as short of memory after the kernel has shrunk it.

@@ -7,7 +7,7 @@ use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
 use crate::limits::PROTOCOL_VERSION;
-use crate::wire::{Details, Profile};
+use crate::wire::{Details, Profile, Report};
 use crate::{Epoch, Features, NodeId, PolicyName, Terms};
 
 /// Why a request failed.
@@ -216,11 +216,13 @@ pub enum Counter {
     Reconnects,
     /// Requests that failed.
     IoErrors,
+    /// Asked of this node by a peer, and left to the disk node because of the serving limit.
+    Declined,
 }
 
 impl Counter {
     /// How many counters there are. `counter as usize` is below this.
-    pub const COUNT: usize = Self::IoErrors as usize + 1;
+    pub const COUNT: usize = Self::Declined as usize + 1;
 }
 
 /// A disk's state at one moment.
@@ -260,6 +262,8 @@ pub struct Status {
     pub class_runs: u64,
     /// The fail-I/O timer.
     pub io_timeout: Option<Duration>,
+    /// The most bytes a second that the node sends to its peers.
+    pub serve_limit: Option<u64>,
     /// The address of the export's one writer. Only the disk node knows it.
     pub writer: Option<IpAddr>,
 }
@@ -275,6 +279,8 @@ pub struct MemberStatus {
     pub profile: Profile,
     /// The features that it offers, unless the disk node is too old to tell.
     pub features: Option<Features>,
+    /// Its keys and its serving limit, unless it or the disk node is too old to tell.
+    pub report: Option<Report>,
     /// How it has answered this node.
     pub health: Health,
     /// What only the disk node knows of it.

@@ -102,6 +102,7 @@ prop_compose! {
         let name = Name::new(name.as_bytes()).unwrap();
         let profile = Profile { policy: terms.policy, group: small[2], cache_blocks: a as u32 };
         let member = MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), profile };
+        let report = Report { dial_key: a.to_le_bytes(), also_key: c.to_le_bytes(), serve_limit: x.then_some(c) };
         vec![
             Hello { nonce: bytes }.into(),
             Proof { proof: bytes }.into(),
@@ -138,6 +139,8 @@ prop_compose! {
             }
             .into(),
             MemberDown { epoch: Epoch(a), id }.into(),
+            report.into(),
+            MemberReport { id, report }.into(),
             Resized { sectors: terms.geometry.sectors }.into(),
             Amended { policy: terms.policy, restricted: x }.into(),
             Meet { incarnation, from: id, to: other }.into(),

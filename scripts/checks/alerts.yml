@@ -88,3 +88,28 @@ tests:
           - exp_labels: {instance: bad, severity: warning}
             exp_annotations:
               summary: "bad has accepted two keys for a day. `cardctl key` says how to go on."
+
+  - interval: 1m
+    input_series:
+      - {series: 'card_member_slow{instance="a",name="data",member="bad"}', values: 1x20}
+      - {series: 'card_member_slow{instance="b",name="data",member="bad"}', values: 1x20}
+      - {series: 'card_member_slow{instance="a",name="data",member="good"}', values: 0x15 1x5}
+    alert_rule_test:
+      - alertname: CardMemberSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {member: bad, name: data, severity: warning}
+            exp_annotations:
+              summary: "bad is slow to serve data. Check it, or run `cardctl set --all --serve-limit drain` there."
+
+  - interval: 4m
+    input_series:
+      - {series: 'card_member_outdated{instance="a",name="data",member="bad"}', values: 1x2600}
+      - {series: 'card_member_outdated{instance="a",name="data",member="good"}', values: 1x2000 0x600}
+    alert_rule_test:
+      - alertname: CardMemberOutdated
+        eval_time: 170h
+        exp_alerts:
+          - exp_labels: {member: bad, severity: info}
+            exp_annotations:
+              summary: "bad has run an older driver than other nodes for a week. Upgrade it, and reload the driver."

@@ -38,6 +38,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} avoids a member of {{ $labels.name }}. `cardctl peers` names it."
 
+      - alert: CardMemberSlow
+        expr: count by (name, member) (card_member_slow == 1)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.member }} is slow to serve {{ $labels.name }}. Check it, or run `cardctl set --all --serve-limit drain` there."
+
+      - alert: CardMemberOutdated
+        expr: count by (member) (card_member_outdated == 1)
+        for: 7d
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.member }} has run an older driver than other nodes for a week. Upgrade it, and reload the driver."
+
       - alert: CardConnectionsRefused
         expr: increase(card_closed_connections_total{reason=~"wrong_key|wrong_version"}[10m]) > 0
         for: 15m

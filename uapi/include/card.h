@@ -28,6 +28,7 @@
 #define CARD_NAME_SIZE		64
 #define CARD_POLICY_SIZE	16
 #define CARD_KEY_SIZE		32
+#define CARD_FINGERPRINT_SIZE	8
 #define CARD_IDENTITY_SIZE	16
 #define CARD_COUNTER_SLOTS	48
 #define CARD_LATENCY_BUCKETS	28
@@ -187,6 +188,12 @@ struct card_remove {
 #define CARD_TUNE_KEEP		(1U << 5)
 /* Exports only: the image is intact, although it has another size. */
 #define CARD_TUNE_RESIZED	(1U << 6)
+/*
+ * Attachments only: sets serve_limit, the most bytes of blocks a second that
+ * this node sends to its peers, or lifts it. At zero they stop asking.
+ */
+#define CARD_TUNE_SERVE_LIMIT	(1U << 8)
+#define CARD_TUNE_SERVE_FREELY	(1U << 9)
 
 /* Changes the running disk that has both this index and this name. */
 struct card_tune {
@@ -196,7 +203,8 @@ struct card_tune {
 	__u8			policy[CARD_POLICY_SIZE];
 	__u64			cache_bytes;
 	__u32			io_timeout_ms;	/* zero leaves it as it is */
-	__u32			reserved[15];
+	__u32			reserved[13];
+	__u64			serve_limit;
 	struct card_allowed	allowed;
 };
 
@@ -258,6 +266,7 @@ enum card_counter {
 	CARD_COUNTER_DEFERRED,		/* requests */
 	CARD_COUNTER_RECONNECTS,	/* times */
 	CARD_COUNTER_IO_ERRORS,		/* requests */
+	CARD_COUNTER_DECLINED,
 };
 
 #define CARD_DISK_EXPORTED	(1U << 0)	/* this is the disk node */
@@ -271,6 +280,7 @@ enum card_counter {
 /* Whether cache_blocks was chosen. A driver without a budget sets neither. */
 #define CARD_DISK_CAPPED	(1U << 8)
 #define CARD_DISK_UNCAPPED	(1U << 9)
+#define CARD_DISK_SERVE_LIMIT	(1U << 16)	/* serve_limit is valid */
 
 /* Describes the first disk at or after index; ENOENT if there is none. */
 struct card_status {
@@ -302,7 +312,8 @@ struct card_status {
 	__u64			class_runs;
 	__u32			openers;	/* of the device and its partitions */
 	__u32			quota_blocks;	/* the limit under the node's budget */
-	__u32			reserved[14];
+	__u32			reserved[12];
+	__u64			serve_limit;
 	__u64			counters[CARD_COUNTER_SLOTS];	/* by enum card_counter */
 	struct card_allowed	allowed;	/* of an export */
 };
@@ -317,6 +328,9 @@ struct card_status {
 #define CARD_MEMBER_HAS_LEASE	(1U << 6)	/* lease_ms is valid */
 /* This node knows what the member offers, so wire_features is valid. */
 #define CARD_MEMBER_HAS_FEATURES (1U << 7)
+/* It has reported: dial_key, also_key and the next flag are valid. */
+#define CARD_MEMBER_HAS_REPORT	(1U << 8)
+#define CARD_MEMBER_SERVE_LIMIT	(1U << 9)	/* serve_limit is valid */
 
 /* Describes a disk's first member at or after id; ENOENT if there is none. */
 struct card_member {
@@ -330,7 +344,11 @@ struct card_member {
 	__u32			round_trip_us;	/* the last measured, or zero */
 	__u32			lease_ms;	/* what is left of it */
 	__u32			wire_features;	/* CARD_WIRE_*, that it offers */
-	__u32			reserved[15];
+	__u32			reserved[9];
+	/* The start of the SHA-256 of "card key fingerprint " and each key. */
+	__u8			dial_key[CARD_FINGERPRINT_SIZE];
+	__u8			also_key[CARD_FINGERPRINT_SIZE];
+	__u64			serve_limit;
 };
 
 /*
@@ -362,6 +380,8 @@ struct card_traffic {
 #define CARD_FEATURE_EXPORT_FILES	(1U << 1)
 /* CARD_IOC_BUDGET, card_node.budget_blocks and card_status.quota_blocks. */
 #define CARD_FEATURE_BUDGET		(1U << 2)
+/* The driver takes CARD_TUNE_SERVE_*, and sets CARD_MEMBER_HAS_REPORT. */
+#define CARD_FEATURE_MEMBER_REPORTS	(1U << 3)
 
 /* The features of the wire protocol. A link uses those that both ends offer. */
 /* The disk node tells each member which features the others offer. */
@@ -370,6 +390,8 @@ struct card_traffic {
 #define CARD_WIRE_BACKING		(1U << 1)
 /* Members remember the last write claim for a disk node that restarts. */
 #define CARD_WIRE_CLAIMS		(1U << 2)
+/* Members tell one another their keys' fingerprints and their serving limits. */
+#define CARD_WIRE_MEMBER_REPORTS	(1U << 3)
 
 /* The budget is not the default. */
 #define CARD_NODE_BUDGET_CHOSEN	(1U << 0)

@@ -254,6 +254,12 @@ impl Control {
         Ok(ioctl::budget(&self.0, &mut raw)?)
     }
 
+    /// Sets the most bytes a second that an attachment sends to its peers. Zero drains it.
+    pub fn set_serve_limit(&self, disk: &Disk, limit: Option<u64>) -> Result<(), Error> {
+        let flags = limit.map_or(c::CARD_TUNE_SERVE_FREELY, |_| c::CARD_TUNE_SERVE_LIMIT);
+        self.tune(disk, flags, |raw| raw.serve_limit = limit.unwrap_or(0))
+    }
+
     /// Replaces this node's map of classes for a disk.
     pub fn set_classes(&self, disk: &Disk, runs: &[c::card_class_run]) -> io::Result<()> {
         let mut raw = c::card_classes {

@@ -3,10 +3,15 @@
 //! The optional parts of the control interface and of the wire protocol.
 
 /// The names of the `CARD_FEATURE_*` bits, from the lowest up.
-const CONTROL_NAMES: &[&str] = &["member-features", "export-files", "budget"];
+const CONTROL_NAMES: &[&str] = &[
+    "member-features",
+    "export-files",
+    "budget",
+    "member-reports",
+];
 
 /// The names of the `CARD_WIRE_*` bits, from the lowest up.
-const WIRE_NAMES: &[&str] = &["member-features", "backing", "claims"];
+const WIRE_NAMES: &[&str] = &["member-features", "backing", "claims", "member-reports"];
 
 /// A set of features, either of the control interface or of the wire protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

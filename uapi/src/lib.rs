@@ -30,7 +30,7 @@ pub use control::{Attach, Control, Export, IoTimeout, Setup, CONTROL_PATH};
 pub use extents::extents;
 pub use features::Features;
 pub use key::{Key, Keys};
-pub use member::Member;
+pub use member::{Fingerprint, Member};
 pub use name::{ExportName, Name, PolicyName};
 pub use prefix::{Prefix, PrefixError, MAX_PREFIXES};
 pub use remote::{list_exports, Listed};

@@ -8,6 +8,9 @@ use std::time::Duration;
 use crate::bindings::{self as c, card_member};
 use crate::{Features, PolicyName};
 
+/// Tells keys apart without giving them away.
+pub type Fingerprint = [u8; c::CARD_FINGERPRINT_SIZE as usize];
+
 /// One member of a disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
@@ -37,6 +40,12 @@ pub struct Member {
     pub lease: Option<Duration>,
     /// The features that it offers on the wire, if this node knows them.
     pub wire_features: Option<Features>,
+    /// The fingerprint of the key that it dials with, if this node knows it.
+    pub key: Option<Fingerprint>,
+    /// That of a second key, which it only accepts.
+    pub second_key: Option<Fingerprint>,
+    /// The most bytes a second that it sends to its peers, if it is known to have a limit.
+    pub serve_limit: Option<u64>,
 }
 
 impl Member {
@@ -60,6 +69,9 @@ impl Member {
                 .then(|| Duration::from_millis(raw.lease_ms.into())),
             wire_features: has(c::CARD_MEMBER_HAS_FEATURES)
                 .then(|| Features::wire(raw.wire_features)),
+            key: has(c::CARD_MEMBER_HAS_REPORT).then_some(raw.dial_key),
+            second_key: (raw.also_key != raw.dial_key).then_some(raw.also_key),
+            serve_limit: has(c::CARD_MEMBER_SERVE_LIMIT).then_some(raw.serve_limit),
         }
     }
 }

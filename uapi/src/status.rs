@@ -11,7 +11,7 @@ use crate::bindings::{self as c, card_node, card_status};
 use crate::{Cause, ExportName, Features, IoTimeout, PolicyName, Prefix};
 
 /// The names of a disk's counters, in the order of `enum card_counter`.
-pub const COUNTER_NAMES: [&str; 22] = [
+pub const COUNTER_NAMES: [&str; 23] = [
     "local_hits",
     "peer_hits",
     "origin_reads",
@@ -34,6 +34,7 @@ pub const COUNTER_NAMES: [&str; 22] = [
     "deferred",
     "reconnects",
     "io_errors",
+    "declined",
 ];
 
 /// Who may write to an export.
@@ -159,6 +160,12 @@ impl Disk {
             c::CARD_TIMEOUT_NEVER => IoTimeout::Never,
             ms => IoTimeout::After(Duration::from_millis(ms.into())),
         }
+    }
+
+    /// The most bytes a second that this node sends to its peers. Zero means that it is drained.
+    pub fn serve_limit(&self) -> Option<u64> {
+        self.has(c::CARD_DISK_SERVE_LIMIT)
+            .then_some(self.raw.serve_limit)
     }
 
     /// Each counter's name and value.

@@ -64,7 +64,7 @@ fn layouts_and_numbers_match_the_c_compiler() {
         card_budget.reserved,
         card_rekey.reserved,
         card_status.allowed,
-        card_member.reserved,
+        card_member.serve_limit,
         card_latency.buckets,
         card_traffic.reserved,
         card_class_run.flags,

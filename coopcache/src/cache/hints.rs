@@ -91,7 +91,10 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     fn send_offer(&mut self, ((peer, word), blocks): (Addressed, Blocks)) {
-        if let Some(link) = self.hint_link(peer).filter(|_| self.leased()) {
+        if let Some(link) = self
+            .hint_link(peer)
+            .filter(|_| self.leased() && self.may_serve(blocks))
+        {
             let head = Head::of(Offer {
                 blocks,
                 stamp: self.session.stamp,

@@ -39,6 +39,8 @@ pub(crate) struct SessionCopy<H: Host> {
     pub(crate) offline: bool,
     /// Whether flushes fail.
     pub(crate) writes_lost: bool,
+    /// Whether the blocks sent to peers are metered.
+    pub(crate) has_serve_limit: bool,
 }
 
 pub(crate) struct Shard<H: Host> {
@@ -68,6 +70,7 @@ impl<H: Host> Shard<H> {
                 lease_until: Instant(0),
                 offline: false,
                 writes_lost: false,
+                has_serve_limit: false,
             },
             index: Index::new(host, blocks)?,
             fence: Fence::new(host)?,

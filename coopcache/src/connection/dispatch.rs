@@ -5,7 +5,7 @@
 use super::{Arriving, Connection, Remote};
 use crate::optional::Summaries;
 use crate::wire::{Head, Message, Pong};
-use crate::{BlocksStep, Disk, Fault, Host, Link, Node, Trace};
+use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Trace};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
     /// Calls the message's handler, or prepares for its payload.
@@ -56,6 +56,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             (Member(id), M::Renew(renew)) => {
                 disk.with_origin(|origin, host| origin.on_renew(host, id, link, renew));
             }
+            (Member(id), M::Report(report)) => {
+                disk.with_origin(|origin, _| origin.on_report(id, link, report));
+            }
             (Member(id), M::Leave(_)) => {
                 disk.with_origin(|origin, host| origin.on_leave(host, id, link));
             }
@@ -71,11 +74,17 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 disk.on_details(link, details);
             }
             (Origin, M::Claim(claim)) => disk.on_claim(link, claim),
-            (Origin, M::Welcome(welcome)) => disk.on_welcome(link, welcome, self.details)?,
+            (Origin, M::Welcome(welcome)) => {
+                disk.on_welcome(link, welcome, self.details)?;
+                if self.agreed.has(Features::MEMBER_REPORTS) {
+                    disk.start_reports(link);
+                }
+            }
             (Origin, M::Refused(refused)) => disk.lose_session(link, refused.reason),
             (Origin, M::Lease(lease)) => disk.on_lease(link, lease),
             (Origin, M::MemberUp(up)) => disk.on_member_up(link, up, None),
             (Origin, M::MemberInfo(it)) => disk.on_member_up(link, &it.member, Some(it.features)),
+            (Origin, M::MemberReport(it)) => disk.on_member_report(link, it),
             (Origin, M::MemberDown(down)) => disk.on_member_down(link, down),
             (Origin, M::Resized(resized)) => disk.on_resized(link, resized.sectors)?,
             (Origin, M::Amended(amended)) => disk.on_amended(link, amended),

@@ -3,6 +3,7 @@
 //! What every node keeps about an export that it has joined: its session, and its peers.
 
 mod peers;
+mod serving;
 mod session;
 mod updates;
 

@@ -11,11 +11,12 @@
 
 use core::time::Duration;
 
+use super::serving::Meter;
 use crate::connection::Remote;
 use crate::limits::{KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
 use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES};
 use crate::policy::{PolicyId, Standing};
-use crate::wire::{Head, Meet, MemberUp, Ping};
+use crate::wire::{Head, Meet, MemberUp, Ping, Report};
 use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
 use crate::{NodeId, Wait};
 
@@ -23,6 +24,7 @@ struct Peer<H: Host> {
     /// What the disk node says of it, while it is a member.
     member: Option<MemberUp>,
     features: Option<Features>,
+    report: Option<Report>,
     /// The link that we send on.
     link: Option<H::Link>,
     /// A second link, if both ends dialled at once.
@@ -42,6 +44,7 @@ impl<H: Host> Peer<H> {
     const UNKNOWN: Self = Self {
         member: None,
         features: None,
+        report: None,
         link: None,
         crossed: None,
         probed_at: None,
@@ -82,6 +85,7 @@ pub(crate) struct Peers<H: Host> {
     restricted: bool,
     /// How long the disk node has lately taken to answer.
     round_trip: Duration,
+    pub(super) meter: Meter,
 }
 
 impl<H: Host> Peers<H> {
@@ -94,6 +98,7 @@ impl<H: Host> Peers<H> {
             me: NodeId::ORIGIN,
             restricted: false,
             round_trip: Duration::ZERO,
+            meter: Meter::default(),
         })
     }
 
@@ -118,6 +123,12 @@ impl<H: Host> Peers<H> {
     pub(crate) fn add(&mut self, member: MemberUp, features: Option<Features>) {
         if let Some(peer) = self.entry(member.id) {
             (peer.member, peer.features) = (Some(member), features);
+        }
+    }
+
+    pub(super) fn set_report(&mut self, id: NodeId, report: Report) {
+        if let Some(peer) = self.entry(id) {
+            peer.report = Some(report);
         }
     }
 
@@ -151,12 +162,13 @@ impl<H: Host> Peers<H> {
     /// Describes the first member from `first` on, except for its health.
     pub(crate) fn member_from(&self, first: NodeId) -> Option<MemberStatus> {
         let mut rest = self.peers.iter().take(self.end).skip(first.index());
-        let (member, features) = rest.find_map(|peer| Some((peer.member?, peer.features)))?;
+        let (member, peer) = rest.find_map(|peer| Some((peer.member?, peer)))?;
         Some(MemberStatus {
             id: member.id,
             address: member.address,
             profile: member.profile,
-            features: features.or(match member.id {
+            report: peer.report,
+            features: peer.features.or(match member.id {
                 // A disk node that does not tell them is of the first release.
                 NodeId::ORIGIN => Some(Features::NONE),
                 id => (id == self.me).then_some(Features::ALL),

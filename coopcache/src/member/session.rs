@@ -10,7 +10,7 @@ use crate::cache::Shard;
 use crate::connection::Remote;
 use crate::limits::{DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, REDIAL_DELAY};
 use crate::optional::Parking;
-use crate::wire::{Claim, Details, Head, Join, Leave, Profile, Renew, Welcome};
+use crate::wire::{Claim, Details, Head, Join, Leave, Profile, Renew, Report, Welcome};
 use crate::{
     Access, BackingFault, Config, Counter, Dial, Disk, Epoch, Event, Fault, Host, Incarnation,
     Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms,
@@ -39,6 +39,9 @@ pub(crate) struct Session<H: Host> {
     paused_at: Option<Instant>,
     writes_lost: bool,
     pub(crate) profile: Profile,
+    pub(crate) report: Report,
+    /// The link, if the disk node takes reports.
+    pub(super) reports_to: Option<H::Link>,
     pub(crate) io_timeout: Option<Duration>,
 }
 
@@ -64,6 +67,12 @@ impl<H: Host> Session<H> {
                 cache_blocks: config.cache_blocks as u32,
                 ..Profile::default()
             },
+            report: Report {
+                dial_key: [0; 8],
+                also_key: [0; 8],
+                serve_limit: None,
+            },
+            reports_to: None,
             io_timeout: config.io_timeout,
         }
     }
@@ -79,6 +88,7 @@ impl<H: Host> Session<H> {
             epoch: self.epoch,
             policy: self.profile.policy,
             io_timeout: self.io_timeout,
+            serve_limit: self.report.serve_limit,
             ..Status::default()
         }
     }
@@ -119,7 +129,7 @@ impl<H: Host> Session<H> {
         if let (true, Some(link), Some(terms)) = (self.joined, &self.link, self.terms) {
             link.send(&Head::of(Renew {
                 asked_at: now,
-                profile: self.profile,
+                profile: self.public_profile(),
             }));
             self.due = now + (terms.lease / 4).min(KEEPALIVE_INTERVAL);
         }
@@ -186,7 +196,7 @@ impl<H: Host> Disk<H> {
             attempt: session.attempt,
             port: self.config.port,
             write: matches!(self.config.role, Role::Attach { write: true }),
-            profile: session.profile,
+            profile: session.public_profile(),
             asked_at: now,
             incarnation: session.stamp.incarnation,
             terms: session.terms,
@@ -304,6 +314,7 @@ impl<H: Host> Disk<H> {
     fn drop_link(&self, session: &mut Session<H>, farewell: Option<Leave>) {
         let link = session.link.take();
         session.joined = false;
+        session.reports_to = None;
         let offline = session.is_offline();
         if offline || session.lease_until != Instant::NEVER {
             session.lease_until = Instant(0);

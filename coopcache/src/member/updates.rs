@@ -15,7 +15,7 @@ use crate::{Disk, Epoch, Event, Fault, Features, Host, Link, Lock, Trace};
 
 impl<H: Host> Disk<H> {
     /// Runs `f` if `link` is the one on which this node is a member.
-    fn if_joined_on(&self, link: &H::Link, f: impl FnOnce(&mut Session<H>)) {
+    pub(super) fn if_joined_on(&self, link: &H::Link, f: impl FnOnce(&mut Session<H>)) {
         self.session.with(|session| {
             if session.joined && session.link.as_ref() == Some(link) {
                 f(session);

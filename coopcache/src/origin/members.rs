@@ -12,6 +12,7 @@ use crate::limits::KEEPALIVE_INTERVAL;
 use crate::wire::{
     Claim, Head, Join, MemberDown, MemberInfo, MemberUp, Message, Profile, Refused, Welcome,
 };
+use crate::wire::{MemberReport, Report};
 use crate::{Access, Event, Features, Host, Instant, Link, NodeId, Refusal, Rule, Seq};
 use crate::{Health, MemberStatus, Tenure};
 
@@ -23,6 +24,7 @@ pub(super) struct Member<H: Host> {
     /// The features that it offers, and those that its session has.
     offered: Features,
     agreed: Features,
+    report: Option<Report>,
     /// Whether it joined in order to write.
     pub(super) writes: bool,
     pub(super) link: Option<H::Link>,
@@ -74,6 +76,7 @@ impl<H: Host> Origin<H> {
             address: member.address,
             profile: member.profile,
             features: Some(member.offered),
+            report: member.report,
             health: Health::default(),
             tenure: Some(Tenure {
                 linked: member.link.is_some(),
@@ -122,6 +125,24 @@ impl<H: Host> Origin<H> {
             to.link
                 .iter()
                 .for_each(|link| link.send(&self.news_of(id, to.agreed)));
+        }
+    }
+
+    /// Passes a member's report on. Its first one also gets it those of the others.
+    pub(crate) fn on_report(&mut self, id: NodeId, link: &H::Link, &report: &Report) {
+        let Some(member) = self.member_on(id, link) else {
+            return;
+        };
+        let is_first = member.report.replace(report).is_none();
+        let news = Head::of(MemberReport { id, report });
+        // A member that has reported knows the frame, and one that has yet to will get it then.
+        for (other, member) in self.each_member().filter(|&(other, _)| other != id) {
+            if let (Some(theirs), Some(report)) = (&member.link, member.report) {
+                theirs.send(&news);
+                if is_first {
+                    link.send(&Head::of(MemberReport { id: other, report }));
+                }
+            }
         }
     }
 
@@ -183,6 +204,7 @@ impl<H: Host> Origin<H> {
             profile: join.profile,
             offered,
             agreed,
+            report: None,
             writes: join.write || id == NodeId::ORIGIN,
             link: Some(link.clone()),
             lease_until: now + self.terms.lease,

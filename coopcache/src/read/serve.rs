@@ -113,6 +113,10 @@ impl<H: Host> LockedShard<'_, H> {
     ) -> Blocks {
         let all_if = |done: bool| if done { blocks } else { blocks.none() };
         match action {
+            Action::Send(_) | Action::Park if !self.may_serve(blocks) => {
+                self.host().count(Counter::Declined, blocks.len());
+                blocks.none()
+            }
             Action::Send(word) => {
                 let page_of = |block| self.index.page_of(block).cloned();
                 self.send_blocks(link, &fetch.part(blocks, word), true, page_of)

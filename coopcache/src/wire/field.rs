@@ -8,7 +8,7 @@
 use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use super::{Head, MemberUp, Profile};
+use super::{Head, MemberUp, Profile, Report};
 use crate::limits::{LEASE_RANGE, MAX_MEMBERS, MAX_SECTORS, STRIPE_SECTORS};
 use crate::policy::{PolicyId, Word};
 use crate::{
@@ -129,6 +129,7 @@ encode_fields! {
     Blocks { stripe, mask } if |blocks| !blocks.is_empty();
     Profile { policy, group, cache_blocks } if |_| true;
     MemberUp { epoch, id, address, profile } if |_| true;
+    Report { dial_key, also_key, serve_limit } if |_| true;
     Extent { start, end } if |extent| extent.start <= extent.end;
     Terms { identity, access, lease, policy, geometry }
         if |terms| LEASE_RANGE.contains(&terms.lease);

@@ -193,6 +193,23 @@ codec::messages! {
         modified: u64,
     }
 
+    /// What a member tells about itself for operators to see, after its welcome and on a change.
+    26 => Report {
+        /// The fingerprint of the key that it dials with.
+        dial_key: [u8; 8],
+        /// That of the key which it also accepts. A node with one key gives it twice.
+        also_key: [u8; 8],
+        /// The most bytes a second that it sends to its peers.
+        serve_limit: Option<u64>,
+    }
+    /// Passes a [`Report`] on.
+    27 => MemberReport {
+        /// The member.
+        id: NodeId,
+        /// What it has reported.
+        report: Report,
+    }
+
     /// Asks for blocks. Whoever has some of them sends those straight to the requester.
     30 => Fetch {
         /// The request.
@@ -345,6 +362,7 @@ impl Message {
             | Self::Refused(Refused {
                 reason: Refusal::Backing(_),
             }) => Features::BACKING,
+            Self::Report(_) | Self::MemberReport(_) => Features::MEMBER_REPORTS,
             _ => Features::NONE,
         }
     }

@@ -12,7 +12,7 @@ use crate::driver::{device_path, Driver};
 use crate::error::{Error, Result};
 use crate::notes::{self, Note};
 use crate::spec::{Attachment, Local};
-use crate::values::{self, Source};
+use crate::values::{self, ServeLimit, Source};
 use crate::wait::Wait;
 use crate::{explain, identity, output, remote};
 
@@ -38,6 +38,11 @@ pub struct Args {
     #[arg(long, value_name = "P", value_parser = values::name::<16>)]
     policy: Option<PolicyName>,
 
+    /// The most bytes a second to send to peers, such as 100M [default: unlimited]
+    #[arg(long, value_name = "RATE|drain|unlimited", value_parser = values::serve_limit)]
+    #[arg(allow_hyphen_values = true)]
+    serve_limit: Option<ServeLimit>,
+
     /// Go on trying while the host is unknown or away, or lacks the export
     #[arg(long, value_name = "TIME|forever", value_parser = Wait::parse)]
     #[arg(num_args = 0..=1, default_missing_value = "forever")]
@@ -54,6 +59,7 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         source: args.source,
         write: args.read_write,
         port: args.port,
+        serve_limit: args.serve_limit.unwrap_or_default(),
         policy: args.policy,
         local: args.local,
     };
@@ -90,6 +96,7 @@ impl Attachment {
         if let Some(policy) = &self.policy {
             driver.load_policy(policy)?;
         }
+        driver.can_limit_serving(self.serve_limit)?;
         let port = self.port.unwrap_or(driver.node()?.listener().port());
         let addresses = remote::resolve(&self.source.host, port);
         let outcome = try_each(addresses, |server| {
@@ -125,6 +132,7 @@ impl Attachment {
             ..Note::default()
         }
         .keep(disk.raw.index);
+        driver.set_serve_limit(&disk, self.serve_limit)?;
         let outcome = match (&self.policy, disk.named_policy()) {
             (Some(own), _) => driver.set_policy(&disk, Some(own)),
             (None, Some(named)) => driver.load_policy(&named),
@@ -147,6 +155,12 @@ impl Attachment {
             .ok_or_else(|| explain::cause(Cause::UnknownExport, None))?;
         if self.write && disk.access() == Access::ReadOnly {
             return Err(explain::cause(Cause::ReadOnly, None));
+        }
+        if self.serve_limit.0.is_some() {
+            output::note(format!(
+                "warning: this node exports {}, so it serves it without a limit",
+                disk.name
+            ));
         }
         Ok(disk)
     }

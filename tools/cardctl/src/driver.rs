@@ -7,13 +7,14 @@ use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use card_uapi::bindings::CARD_API_VERSION;
+use card_uapi::bindings::{CARD_API_VERSION, CARD_FEATURE_MEMBER_REPORTS};
 use card_uapi::{Cause, Control, Disk, Keys, Member, Node, PolicyName, Traffic, CONTROL_PATH};
 use rustix::io::Errno;
 
 use crate::error::{Error, Kind, Result};
 use crate::explain::{self, refusal};
-use crate::modules;
+use crate::values::ServeLimit;
+use crate::{features, modules};
 
 const SAME_RELEASE: &str = "install cardctl and the modules from the same release";
 
@@ -101,6 +102,26 @@ impl Driver {
 
     pub fn members(&self, disk: &Disk) -> Result<Vec<Member>> {
         self.control.members(disk).map_err(query_error)
+    }
+
+    pub fn set_serve_limit(&self, disk: &Disk, limit: ServeLimit) -> Result<()> {
+        if disk.is_export() {
+            let cause = "a disk node must answer every read, so it takes no serving limit";
+            let remedy = "limit or drain the clients, which serve one another";
+            return Err(Error::new(Kind::Usage, cause, remedy));
+        }
+        if limit.0 == disk.serve_limit() {
+            return Ok(());
+        }
+        self.can_limit_serving(limit)?;
+        let outcome = self.control.set_serve_limit(disk, limit.0);
+        outcome.map_err(refusal)
+    }
+
+    /// Any driver can serve without a limit.
+    pub fn can_limit_serving(&self, limit: ServeLimit) -> Result<()> {
+        let needed = limit.0.map_or(0, |_| CARD_FEATURE_MEMBER_REPORTS);
+        features::require(&self.node()?, needed)
     }
 
     /// Whether the driver has just these keys. Without disks it has none, and takes any.

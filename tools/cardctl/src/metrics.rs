@@ -2,6 +2,8 @@
 
 //! `cardctl metrics`. Names of disks and policies need no escaping in a label.
 
+mod members;
+
 use std::fmt::{Display, Write};
 use std::fs::{self, Permissions};
 use std::io::{self, Write as _};
@@ -86,7 +88,11 @@ const PER_DISK: [(&str, &str, Reading); 11] = [
 pub fn run(args: &Args) -> Result<()> {
     let page = Driver::open().and_then(|driver| {
         let disks = driver.with_traffic(driver.disks()?)?;
-        Ok(render(&driver.node()?, &disks))
+        let (node, mut lists) = (driver.node()?, Vec::new());
+        for (disk, _) in &disks {
+            lists.push((disk, driver.members(disk)?));
+        }
+        Ok(render(&node, &disks) + &members::render(&node, &lists))
     });
     let down = Page::new(false).text;
     let text = page.as_ref().unwrap_or(&down);
@@ -148,7 +154,7 @@ impl Page {
     fn family(&mut self, name: &str, help: &str) {
         let kind = match name.rsplit('_').next() {
             Some("total") => "counter",
-            Some("seconds") => "histogram",
+            _ if name.ends_with("duration_seconds") => "histogram",
             _ => "gauge",
         };
         self.family = format!("card_{name}");
@@ -301,7 +307,8 @@ mod tests {
     #[test]
     fn the_alerts_use_only_series_that_exist() {
         let [disk, ..] = replies::disks();
-        let text = render(&replies::node(), &[(disk, replies::traffic())]);
+        let text = render(&replies::node(), &[(disk, replies::traffic())])
+            + &members::render(&replies::node(), &[]);
         let rules = include_str!("../../../scripts/system/alerts.yml");
         let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
         let used = Vec::from_iter(words.filter(|word| word.starts_with("card_")));

@@ -225,6 +225,7 @@ impl Request<'_> {
             source: self.args.source.clone(),
             write: !self.options.read_only,
             port: self.options.port,
+            serve_limit: self.options.serve_limit.unwrap_or_default(),
             policy: self.options.policy.clone(),
             local: self.options.local,
         };
@@ -298,9 +299,10 @@ impl Request<'_> {
         }
         let policy = &self.options.policy;
         let other_policy = policy.is_some() && *policy != disk.policy();
-        if !is_new && (other_policy || self.options.local.contradicts(disk)) {
+        let other_limit = (self.options.serve_limit).is_some_and(|it| it.0 != disk.serve_limit());
+        if !is_new && (other_policy || other_limit || self.options.local.contradicts(disk)) {
             output::note(format!(
-                "warning: this node had {source} already, and keeps its policy, cache and io-timeout"
+                "warning: this node had {source} already, and keeps its policy, cache, io-timeout and serve-limit"
             ));
         }
         let is_local = |mount: Mount| !CLUSTER_FILE_SYSTEMS.contains(&&*mount.file_system);
@@ -338,6 +340,9 @@ impl Request<'_> {
         let status = self.real_mount(device, mode)?;
         if status == 0 && !disk.is_export() {
             self.options.local.change(&driver, &disk)?;
+            if let Some(limit) = self.options.serve_limit {
+                driver.set_serve_limit(&disk, limit)?;
+            }
             if let Some(policy) = &self.options.policy {
                 driver.set_policy(&disk, Some(policy))?;
             }

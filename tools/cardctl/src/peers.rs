@@ -8,6 +8,7 @@ mod tests;
 use std::net::{IpAddr, SocketAddr};
 
 use card_uapi::bindings::{CARD_FEATURE_MEMBER_FEATURES, CARD_WIRE_MEMBER_FEATURES};
+use card_uapi::bindings::{CARD_FEATURE_MEMBER_REPORTS, CARD_WIRE_MEMBER_REPORTS};
 use card_uapi::{Disk, Features, Member, Node, State};
 use serde::Serialize;
 
@@ -16,12 +17,13 @@ use crate::error::{Error, Kind, Result};
 use crate::values::{self, Target};
 use crate::{features, output, target};
 
-/// Show the members of this node's disks, with their policy, health and features
+/// Show the members of this node's disks, with their policy, health, key and features
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl peers
   cardctl peers data --json
-  cardctl peers --outdated")]
+  cardctl peers --outdated
+  cardctl peers --other-key")]
 pub struct Args {
     /// Only this disk
     #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
@@ -30,6 +32,10 @@ pub struct Args {
     /// Show only the members that lack a feature which this node has
     #[arg(long)]
     outdated: bool,
+
+    /// Show only the members that dial with another key than this node, or are too old to tell
+    #[arg(long, conflicts_with = "outdated")]
+    other_key: bool,
 
     /// Print JSON
     #[arg(long)]
@@ -62,6 +68,9 @@ struct Peer {
     round_trip_us: Option<u64>,
     lease_ms: Option<u64>,
     features: Option<Vec<String>>,
+    key: Option<String>,
+    second_key: Option<String>,
+    serve_limit: Option<u64>,
 }
 
 impl Peer {
@@ -91,10 +100,13 @@ impl Peer {
             lease_ms: member.lease.map(|time| time.as_millis() as u64),
             policy: output::policy(member.policy),
             features: member.wire_features.map(Features::names),
+            key: member.key.map(hex::encode),
+            second_key: member.second_key.map(hex::encode),
+            serve_limit: member.serve_limit,
         }
     }
 
-    fn row(&self, disk: &DiskReport) -> [String; 10] {
+    fn row(&self, disk: &DiskReport) -> [String; 12] {
         let roles = [
             (self.is_disk_node, "disk"),
             (self.is_self, "self"),
@@ -118,6 +130,15 @@ impl Peer {
             output::blocks(self.cache_blocks),
             self.round_trip_us.map_or("-".into(), output::latency),
             self.health.into(),
+            match self.serve_limit {
+                None => "-".into(),
+                Some(0) => "drained".into(),
+                Some(rate) => output::size(rate) + "/s",
+            },
+            match (&self.key, &self.second_key) {
+                (Some(key), Some(second)) => format!("{key}+{second}"),
+                (key, _) => key.clone().unwrap_or("-".into()),
+            },
             match self.features.as_deref() {
                 None => "-".into(),
                 Some([]) => "none".into(),
@@ -142,7 +163,7 @@ impl Report {
     fn table(&self) -> String {
         let disks = self.disks.iter();
         output::table(
-            "DEVICE\tNAME\tID\tADDRESS\tROLE\tPOLICY\tCACHE\tRTT\tHEALTH\tFEATURES",
+            "DEVICE\tNAME\tID\tADDRESS\tROLE\tPOLICY\tCACHE\tRTT\tHEALTH\tLIMIT\tKEY\tFEATURES",
             disks.flat_map(|disk| disk.peers.iter().map(|peer| peer.row(disk))),
         )
     }
@@ -155,11 +176,17 @@ pub fn run(args: &Args) -> Result<()> {
         features::require(&node, CARD_FEATURE_MEMBER_FEATURES)
             .map_err(|error| error.during("tell which members are outdated"))?;
     }
+    if args.other_key {
+        features::require(&node, CARD_FEATURE_MEMBER_REPORTS)
+            .map_err(|error| error.during("tell the members' keys"))?;
+    }
     let mut report = Report { disks: Vec::new() };
     for disk in target::one_or_all(&driver, args.disk.as_ref())? {
         let mut members = driver.members(&disk)?;
         if args.outdated {
             members = outdated(&node, &disk, members)?;
+        } else if args.other_key {
+            members = with_other_key(&disk, members)?;
         }
         report.disks.push(DiskReport::new(&disk, members));
     }
@@ -175,21 +202,39 @@ pub fn is_outdated(member: &Member, node: &Node) -> bool {
     member.wire_features.is_some_and(lacks_one)
 }
 
-/// Picks the outdated members. It fails rather than return a list that may leave one out.
+/// Whether the member dials with another key than this node, if both of those are known.
+pub fn has_other_key(member: &Member, members: &[Member]) -> Option<bool> {
+    let own = members.iter().find(|member| member.is_self)?;
+    Some(member.key? != own.key?)
+}
+
 fn outdated(node: &Node, disk: &Disk, mut members: Vec<Member>) -> Result<Vec<Member>> {
     let action = format!("tell which members of {} are outdated", disk.name);
+    check_list(disk, &members, CARD_WIRE_MEMBER_FEATURES).map_err(|error| error.during(action))?;
+    members.retain(|member| is_outdated(member, node));
+    Ok(members)
+}
+
+fn with_other_key(disk: &Disk, members: Vec<Member>) -> Result<Vec<Member>> {
+    let action = format!("tell the keys of the members of {}", disk.name);
+    check_list(disk, &members, CARD_WIRE_MEMBER_REPORTS).map_err(|error| error.during(action))?;
+    let may_differ = |member: &&Member| has_other_key(member, &members) != Some(false);
+    Ok(members.iter().filter(may_differ).cloned().collect())
+}
+
+/// Fails if a choice from the list, for which the disk node needs `feature`, may leave a member out.
+fn check_list(disk: &Disk, members: &[Member], feature: u32) -> Result<()> {
     let disk_node = members.iter().find(|member| member.is_disk_node);
     let offered = disk_node.and_then(|member| member.wire_features);
-    if let Some(missing) = offered.and_then(|offered| offered.lacks(CARD_WIRE_MEMBER_FEATURES)) {
+    if let Some(missing) = offered.and_then(|offered| offered.lacks(feature)) {
         let host = format!("the disk node {}", server_of(disk).ip());
-        return Err(features::too_old(&host, missing).during(action));
+        return Err(features::too_old(&host, missing));
     }
     let all_known = members.iter().all(|member| member.wire_features.is_some());
     if disk.state() != State::Connected || !all_known {
         let cause = "this node has no current list of them from the disk node";
         let remedy = "see `cardctl status`, or run this on the disk node";
-        return Err(Error::new(Kind::Unreachable, cause, remedy).during(action));
+        return Err(Error::new(Kind::Unreachable, cause, remedy));
     }
-    members.retain(|member| is_outdated(member, node));
-    Ok(members)
+    Ok(())
 }

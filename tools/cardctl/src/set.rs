@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::explain::refusal;
 use crate::spec::Local;
 use crate::target::{Role, Which};
-use crate::values::{self, Allowed, PolicyChoice};
+use crate::values::{self, Allowed, PolicyChoice, ServeLimit};
 
 /// Change the settings of a running disk
 #[derive(Debug, clap::Args)]
@@ -17,6 +17,8 @@ use crate::values::{self, Allowed, PolicyChoice};
 #[command(after_help = "Examples:
   cardctl set data --policy hdc --cache 4G
   cardctl set data --allow 192.0.2.0/24,2001:db8::/32
+  cardctl set data --serve-limit 100M
+  cardctl set --all --serve-limit drain
   cardctl set --all --io-timeout 5s")]
 pub struct Args {
     #[command(flatten)]
@@ -36,6 +38,11 @@ pub struct Args {
     #[arg(allow_hyphen_values = true)]
     io_timeout: Option<IoTimeout>,
 
+    /// The most bytes a second that a client sends to its peers. The disk node serves the rest
+    #[arg(long, group = "settings", value_name = "RATE|drain|unlimited", value_parser = values::serve_limit)]
+    #[arg(allow_hyphen_values = true, conflicts_with = "allow")]
+    serve_limit: Option<ServeLimit>,
+
     /// The addresses and networks that may attach an export. Other members are dropped
     #[arg(long, group = "settings", value_name = "LIST|any", value_parser = values::allowed)]
     #[arg(conflicts_with = "all")]
@@ -51,7 +58,11 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let (cache, io_timeout) = (args.cache, args.io_timeout);
     args.which.act("change", role, |driver, disk| {
-        // The policy comes first, since a missing one is the likely failure.
+        // What may be refused comes first: a limit that can't be had, and a missing policy.
+        let is_exempt = disk.is_export() && args.which.is_all();
+        if let Some(limit) = args.serve_limit.filter(|_| !is_exempt) {
+            driver.set_serve_limit(disk, limit)?;
+        }
         if let Some(PolicyChoice(policy)) = &args.policy {
             driver.set_policy(disk, policy.as_ref())?;
         }

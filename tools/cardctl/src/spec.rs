@@ -18,7 +18,7 @@ use crate::explain::refusal;
 use crate::image::{self, Format};
 use crate::notes::Note;
 use crate::sysfs::BlockDevice;
-use crate::values::{self, Source, BLOCK_BYTES};
+use crate::values::{self, ServeLimit, Source, BLOCK_BYTES};
 
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(4);
 pub const DEFAULT_IO_TIMEOUT: IoTimeout = IoTimeout::After(Duration::from_secs(60));
@@ -51,6 +51,7 @@ pub struct Attachment {
     pub source: Source,
     pub write: bool,
     pub port: Option<u16>,
+    pub serve_limit: ServeLimit,
     pub policy: Option<PolicyName>,
     pub local: Local,
 }
@@ -135,6 +136,7 @@ impl Spec {
                 source: Source { host, name },
                 write: disk.has(CARD_DISK_WRITABLE),
                 port: Some(server.port()).filter(|&port| port != own_port),
+                serve_limit: ServeLimit(disk.serve_limit()),
                 policy: disk.own_policy(),
                 local,
             });
@@ -169,6 +171,13 @@ impl Spec {
         match self {
             Self::Export(export) => export.local,
             Self::Attach(attachment) => attachment.local,
+        }
+    }
+
+    pub fn serve_limit(&self) -> ServeLimit {
+        match self {
+            Self::Export(_) => ServeLimit::default(),
+            Self::Attach(attachment) => attachment.serve_limit,
         }
     }
 

@@ -68,6 +68,7 @@ struct DiskReport {
     quota_blocks: u64,
     index_bytes: u64,
     class_runs: u64,
+    serve_limit: Option<u64>,
     counters: Counts,
 }
 
@@ -159,6 +160,7 @@ impl DiskReport {
             quota_blocks: disk.quota_blocks(),
             index_bytes: raw.index_bytes,
             class_runs: raw.class_runs,
+            serve_limit: disk.serve_limit(),
             counters: Counts(disk.counters().collect()),
         }
     }

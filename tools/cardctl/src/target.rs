@@ -33,6 +33,10 @@ pub struct Which {
 }
 
 impl Which {
+    pub fn is_all(&self) -> bool {
+        self.all
+    }
+
     /// With `--all`, one disk's failure does not spare the others, and no driver means no disks.
     pub fn act(
         &self,

@@ -135,6 +135,25 @@ pub fn io_timeout(text: &str) -> Parsed<IoTimeout> {
         })
 }
 
+/// The most bytes a second that a client sends to its peers. Zero drains it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ServeLimit(pub Option<u64>);
+
+/// `off` and `none` are refused: they may mean no limit, or no serving.
+pub fn serve_limit(text: &str) -> Parsed<ServeLimit> {
+    let text = text.trim().to_lowercase();
+    let rate = card_text::size(text.strip_suffix("/s").unwrap_or(&text).trim());
+    match (&*text, rate) {
+        ("unlimited", _) => Ok(ServeLimit(None)),
+        ("drain" | "drained", _) => Ok(ServeLimit(Some(0))),
+        (_, Some(1..BLOCK_BYTES)) => {
+            Err("that is less than one 4K block a second; add a unit, as in 100M".into())
+        }
+        (_, Some(_)) => Ok(ServeLimit(rate)),
+        _ => Err("write bytes a second like 100M, drain to serve no peer, or unlimited".into()),
+    }
+}
+
 /// A policy's name, or `default` for naming none.
 #[derive(Clone, Debug)]
 pub struct PolicyChoice(pub Option<PolicyName>);

@@ -77,6 +77,13 @@ fn a_bad_command_line_gets_one_line() {
         ("detach node0:data", "without its host"),
         ("set data", "--io-timeout"),
         ("set data --io-timeout 0", "or off"),
+        (
+            "set data --serve-limit off",
+            "drain to serve no peer, or unlimited",
+        ),
+        ("set data --serve-limit 100", "add a unit"),
+        ("set data --serve-limit 1Gbit", "bytes a second"),
+        ("attach h:data --serve-limit -1", "bytes a second"),
         ("set --cache 1G", "--all"),
         ("set --all --allow any", "cannot be used with"),
         ("set data --allow ''", "or any"),

@@ -102,6 +102,8 @@ impl Forger {
         let profile = Profile { policy: named, group: word.0[0], cache_blocks };
         let (blocks, keep) = (asked, true);
         let poll = u32::from(number % 4);
+        let serve_limit = flag.then_some(u64::MAX >> (number % 64));
+        let report = Report { dial_key: [number; 8], also_key: [hops; 8], serve_limit };
         pick(&[
             Hello { nonce: [number; 32] }.into(),
             Proof { proof: [number; 32] }.into(),
@@ -118,6 +120,8 @@ impl Forger {
             MemberUp { epoch, id, address, profile }.into(),
             MemberInfo { member: MemberUp { epoch, id, address, profile }, features: Features(number.into()) }.into(),
             MemberDown { epoch, id }.into(),
+            report.into(),
+            MemberReport { id, report }.into(),
             Resized { sectors: number.into() }.into(),
             Amended { policy: named, restricted: flag }.into(),
             self.meet(id),

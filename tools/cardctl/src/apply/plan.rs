@@ -225,6 +225,10 @@ impl Running {
                 Setting::IoTimeout,
                 milliseconds(disk.io_timeout()) != milliseconds(timeout),
             ),
+            (
+                Setting::ServeLimit,
+                self.spec.serve_limit() != wanted.serve_limit(),
+            ),
             (Setting::Allow, self.spec.allow() != wanted.allow()),
         ];
         all.into_iter()
@@ -241,6 +245,7 @@ pub enum Setting {
     Policy,
     Cache,
     IoTimeout,
+    ServeLimit,
     Allow,
 }
 
@@ -251,6 +256,7 @@ impl Setting {
             Self::Policy => "policy",
             Self::Cache => "cache",
             Self::IoTimeout => "io-timeout",
+            Self::ServeLimit => "serve-limit",
             Self::Allow => "allow",
         }
     }

@@ -144,6 +144,7 @@ fn change(driver: &Driver, running: &Running, wanted: &Spec) -> Result<()> {
             Setting::IoTimeout => {
                 control.set_io_timeout(disk, local.io_timeout.unwrap_or(DEFAULT_IO_TIMEOUT))
             }
+            Setting::ServeLimit => Ok(driver.set_serve_limit(disk, wanted.serve_limit())?),
             Setting::Allow => control.set_allowed(disk, wanted.allow()),
         };
         outcome.map_err(refusal)?;

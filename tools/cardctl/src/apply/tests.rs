@@ -63,6 +63,11 @@ fn only_the_difference_is_planned() {
             "",
         ),
         ("", "detach server:data"),
+        ("[attach server:data]\nserve-limit=unlimited", ""),
+        (
+            "[attach server:data]\nserve-limit=drain",
+            "change server:data (serve-limit)",
+        ),
         ("[node]\ngroup=2\n[attach server:data]", "join group 2"),
         (
             "[attach server:data]\ncache=4K\npolicy=hdc",

@@ -44,6 +44,10 @@ const OTHER_WORDS: &[(&str, &str)] = &[
     ("policy", "cachepolicy"),
     ("cache", "cachelimit cachesize"),
     ("io-timeout", "timeo timeout"),
+    (
+        "serve-limit",
+        "bandwidth drain ratelimit serve serving uploadlimit",
+    ),
     ("fstype", "filesystem fs"),
 ];
 
@@ -68,6 +72,11 @@ pub const IO_TIMEOUT: Key = key(
     "io-timeout",
     "TIME|off",
     "Fail a request that has waited this long. The default is 60s.",
+);
+pub const SERVE_LIMIT: Key = key(
+    "serve-limit",
+    "RATE|drain|unlimited",
+    "The most bytes a second that this node sends to its peers, such as 100M. The disk node serves the rest. With drain, peers stop asking this node. The default is unlimited.",
 );
 pub const SERVER_PORT: Key = key(
     "port",
@@ -119,6 +128,7 @@ pub const ATTACH: Kind = Kind {
         key("access", "read-only|read-write", "Whether this node asks to write. The default is read-only."),
         SERVER_PORT,
         OWN_POLICY,
+        SERVE_LIMIT,
         CACHE,
         IO_TIMEOUT,
     ],

@@ -74,6 +74,7 @@ fn disk_json(spec: &Spec) -> Value {
             "name": attachment.source.name.as_str(),
             "host": attachment.source.host,
             "port": attachment.port,
+            "serve_limit": attachment.serve_limit.0,
             "access": access_word(if attachment.write { Access::OneWriter } else { Access::ReadOnly }),
         }),
     };
@@ -111,6 +112,11 @@ fn section(f: &mut fmt::Formatter<'_>, spec: &Spec) -> fmt::Result {
                 attachment.write.then_some(access_word(Access::OneWriter)),
             )?;
             setting(f, "port", attachment.port)?;
+            let limit = attachment.serve_limit.0.map(|rate| match rate {
+                0 => "drain".to_owned(),
+                _ => exact_size(rate),
+            });
+            setting(f, "serve-limit", limit)?;
         }
     }
     let timeout = spec.local().io_timeout.map(|timeout| match timeout {

@@ -27,6 +27,7 @@ io-timeout = off
 [attach [2001:db8::2]:data]
 access = read-write
 port = 7440
+serve-limit = 100M
 policy = hdc
 cache = 0
 io-timeout = 5m"#;

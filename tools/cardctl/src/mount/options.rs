@@ -11,7 +11,7 @@ use crate::config::slips;
 use crate::error::{Error, Kind, Result};
 use crate::spec::Local;
 use crate::spelling::{nearest, plain};
-use crate::values::{self, Parsed};
+use crate::values::{self, Parsed, ServeLimit};
 use crate::wait::Wait;
 
 pub const OPTIONS: &[Key] = &[
@@ -20,6 +20,7 @@ pub const OPTIONS: &[Key] = &[
     IO_TIMEOUT,
     SERVER_PORT,
     OWN_POLICY,
+    keys::SERVE_LIMIT,
     key("access", "read-only|read-write", "read-only is the same as ro."),
     key("wait", "TIME|forever", "How long to wait for the disk node and its export. The default is not to, but under a systemd mount unit to wait until the unit's timeout."),
     key("fstype", "TYPE", "The file system on the disk. The default is to detect it."),
@@ -39,6 +40,7 @@ pub struct Options {
     pub remount: bool,
     pub local: Local,
     pub port: Option<u16>,
+    pub serve_limit: Option<ServeLimit>,
     pub policy: Option<PolicyName>,
     pub wait: Option<Wait>,
     pub file_system: Option<String>,
@@ -91,6 +93,7 @@ impl Options {
             "remount" => self.remount = true,
             "cache" => self.local.cache = Some(values::cache_size(value)?),
             "io-timeout" => self.local.io_timeout = Some(values::io_timeout(value)?),
+            "serve-limit" => self.serve_limit = Some(values::serve_limit(value)?),
             "port" => self.port = Some(values::port(value)?),
             "wait" if name == option => self.wait = Some(Wait::Forever),
             "wait" => self.wait = Some(Wait::parse(value)?),

@@ -56,6 +56,26 @@ fn a_member_is_outdated_if_it_lacks_what_this_node_has() {
 }
 
 #[test]
+fn a_member_on_another_key_is_listed_and_so_is_one_that_does_not_tell() {
+    let [disk, ..] = replies::disks();
+    let reports = Some(CARD_WIRE_MEMBER_REPORTS);
+    let mut members = offering([reports, reports, reports, OLD]);
+    for (member, key) in members.iter_mut().zip([1, 1, 2]) {
+        member.key = Some([key; 8]);
+    }
+    (members[2].second_key, members[2].serve_limit) = (Some([1; 8]), Some(0));
+    let others = with_other_key(&disk, members).unwrap();
+    assert_eq!(Vec::from_iter(others.iter().map(|it| it.id)), [2, 3]);
+    let disks = vec![DiskReport::new(&disk, others)];
+    let table = Report { disks }.table();
+    let keys = "0202020202020202+0101010101010101";
+    assert!(table.contains("drained") && table.contains(keys), "{table}");
+
+    let error = with_other_key(&disk, offering([NEW, reports])).unwrap_err();
+    assert!(error.cause.ends_with("lacks the feature member-reports"));
+}
+
+#[test]
 fn an_old_disk_node_is_named() {
     let [mut disk, ..] = replies::disks();
     disk.raw.server = replies::address("192.0.2.10");

@@ -74,6 +74,10 @@ fn remarks(disk: &DiskReport) -> impl Iterator<Item = String> {
         disk.writer
             .map(|writer| format!("the writer is {}", member(writer))),
         (!disk.allow.is_empty()).then(|| format!("only for {}", disk.allow.join(", "))),
+        disk.serve_limit.map(|rate| match rate {
+            0 => "drained: it serves no peers".to_owned(),
+            _ => format!("it serves its peers at most {}/s", size(rate)),
+        }),
         (suspected > 0).then(|| format!("members avoided as slow or unreachable: {suspected}")),
         (errors > 0).then(|| format!("failed requests: {errors}")),
     ];

@@ -161,6 +161,9 @@ impl<'a> Faults<'a> {
                 cluster.set_cache(node, self.plan.cache_blocks(rng));
             }
             Step::DropCache(node) if runs(node) => cluster.drop_cache(node),
+            Step::LimitServing(node) if runs(node) => {
+                cluster.set_serve_limit(node, rng.pick(&[None, Some(0), Some(64 << 10)]));
+            }
             Step::Ban(node) if runs(SERVER) => {
                 cluster.allow(SERVER, cluster.nodes().filter(|&other| other != node));
             }

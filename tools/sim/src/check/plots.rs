@@ -46,6 +46,8 @@ pub(super) enum Step {
     NamePolicy,
     ResizeCache(NodeNo),
     DropCache(NodeNo),
+    /// The node is drained, capped or serves freely.
+    LimitServing(NodeNo),
     /// The export allows every node but this one.
     Ban(NodeNo),
     /// The export allows every node again, by name or by allowing all addresses.
@@ -204,6 +206,7 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
             Wait(rng.millis(0..=2)),
             DropCache(node),
             NamePolicy,
+            LimitServing(member),
             a_moment,
             DropCache(member),
         ],

@@ -40,12 +40,16 @@ fn ailment(cluster: &Cluster, server: NodeNo) -> Option<String> {
     for (node, status) in cluster.nodes().zip(&statuses) {
         let members = cluster.members(node);
         let is_known = |other: &Status| {
-            let profile = members
-                .iter()
-                .find(|it| it.id == other.id)
-                .map(|it| it.profile);
-            profile.is_some_and(|it| {
-                (it.policy, it.cache_blocks.into()) == (other.policy, other.cache_blocks)
+            let shown = match other.serve_limit {
+                Some(0) => (None, 0),
+                _ => (other.policy, other.cache_blocks),
+            };
+            members.iter().any(|it| {
+                it.id == other.id
+                    && (it.profile.policy, it.profile.cache_blocks.into()) == shown
+                    && it
+                        .report
+                        .is_none_or(|it| it.serve_limit == other.serve_limit)
             })
         };
         if status.terms != statuses[server.0].terms || !statuses.iter().all(is_known) {

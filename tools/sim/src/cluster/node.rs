@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_STRANGERS, SECTOR_BYTES, TICK};
 use coopcache::wire::Claim;
-use coopcache::{Connection, DiskIo, Fault, Features, IoError, Key, Op, Pages, Role};
+use coopcache::{Connection, DiskIo, Fault, Features, IoError, Key, Keys, Op, Pages, Role};
 
 use super::backing::Backing;
 use super::data::{contents, Content};
@@ -61,6 +61,8 @@ pub(super) struct Node {
     pub(super) saved_claim: Cell<Option<Claim>>,
     pub(super) running: RefCell<BTreeMap<u64, Running>>,
     pub(super) disk_hold: RefCell<Option<DiskHold>>,
+    /// When the backing disk will have served all that it has been given.
+    disk_free_at: Cell<Duration>,
     /// The tasks that wait for the node to thaw or for its backing disk to be released.
     parked: RefCell<Vec<Task>>,
 }
@@ -80,6 +82,7 @@ impl Node {
             saved_claim: Cell::default(),
             running: RefCell::default(),
             disk_hold: RefCell::default(),
+            disk_free_at: Cell::default(),
             parked: RefCell::default(),
         }
     }
@@ -145,6 +148,8 @@ impl Node {
             if matches!(disk.config().role, Role::Export(_)) {
                 disk.resize(self.with_backing(|backing| backing.sectors));
             }
+            let Keys { dial, also } = self.machine.keys.get();
+            disk.set_fingerprints(dial.0.to_le_bytes(), also.0.to_le_bytes());
             disk.tick();
         }
         self.schedule(TICK, Task::Tick);
@@ -225,6 +230,15 @@ impl Node {
         self.env.span(&self.env.settings.disk_latency) / 2
     }
 
+    /// Gives `io` the backing disk's next turn, and returns the time until that has ended.
+    fn queue_at_disk(&self, io: &DiskIo) -> Duration {
+        let blocks = io.extent.within_stripe().map_or(0, |it| it.len());
+        let service = self.env.settings.disk_service * (1 + blocks / 16);
+        let (now, free_at) = (self.env.now(), &self.disk_free_at);
+        free_at.set(free_at.get().max(now) + service);
+        free_at.get() - now
+    }
+
     fn start_ios(&self) {
         let Some(disk) = self.disk() else {
             return;
@@ -246,7 +260,8 @@ impl Node {
             };
             let id = self.env.serial();
             self.running.borrow_mut().insert(id, running);
-            self.schedule(self.half_disk_latency(), Task::ApplyIo(id));
+            let delay = self.queue_at_disk(&io) + self.half_disk_latency();
+            self.schedule(delay, Task::ApplyIo(id));
         }
     }
 

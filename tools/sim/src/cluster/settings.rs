@@ -68,6 +68,8 @@ pub struct Settings {
     pub latency: RangeInclusive<Duration>,
     /// How long the backing disk takes. Operations overtake each other within this range.
     pub disk_latency: RangeInclusive<Duration>,
+    /// How long each operation, and each 64 KiB of it, keeps the backing disk from starting the next.
+    pub disk_service: Duration,
     /// The chance that an input ends within a frame.
     pub slicing: f32,
     /// The chance that other events run, as if on another CPU, where the protocol holds no lock.
@@ -90,6 +92,7 @@ impl Default for Settings {
             seed: 0,
             latency: Duration::from_micros(50)..=Duration::from_micros(150),
             disk_latency: Duration::from_micros(200)..=Duration::from_millis(2),
+            disk_service: Duration::ZERO,
             slicing: 0.2,
             preemption: 0.0,
             waived: None,

@@ -32,6 +32,12 @@ impl Cluster {
         resized.expect("resizing never runs out of memory");
     }
 
+    /// Sets the most bytes a second that the node serves its peers, until its disk is removed.
+    pub fn set_serve_limit(&self, node: NodeNo, limit: Option<u64>) {
+        self.env.trace(node, format_args!("may serve {limit:?}"));
+        self.with_disk(node, |disk| disk.set_serve_limit(limit));
+    }
+
     /// Empties the node's cache.
     pub fn drop_cache(&self, node: NodeNo) {
         self.env.trace(node, format_args!("drops its cache"));

@@ -14,6 +14,7 @@ mod overload;
 mod parking;
 mod races;
 mod seeds;
+mod serving;
 mod steering;
 mod strangers;
 mod watching;
