@@ -86,9 +86,10 @@ impl<H: Host> LockedShard<'_, H> {
 
     /// Parks `blocks` of a member's fetch, and loads those that are not coming. Returns those parked.
     pub(crate) fn park(&mut self, fetch: &Fetch, blocks: Blocks) -> Blocks {
-        if self.parking.room() < 3 || self.session.link.is_none() {
+        let link = self.session.link.clone();
+        let Some(link) = link.filter(|_| self.parking.room() >= 3) else {
             return blocks.none();
-        }
+        };
         let (absent, tag) = (
             blocks.without(self.input.coming),
             Tag::of_load(blocks.stripe),
@@ -96,7 +97,8 @@ impl<H: Host> LockedShard<'_, H> {
         let mut parked = self.add_waiter(fetch.part(blocks.without(absent), Word::EMPTY), true);
         if self.add_sent(tag, absent) {
             parked.mask |= self.add_waiter(fetch.part(absent, Word::EMPTY), false).mask;
-            self.ask_origin(self.new_fetch(tag, absent, true));
+            let load = self.new_fetch(tag, absent, true);
+            self.send_fetch(&link, load.on_behalf_of(fetch.requester));
         }
         parked
     }

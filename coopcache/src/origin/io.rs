@@ -28,8 +28,8 @@ impl<H: Host> Origin<H> {
     pub(super) fn next_io(&mut self, host: &H, pages: &mut Pages<H::Page>) -> Option<DiskIo> {
         loop {
             let job = self
-                .ready
-                .front()
+                .shares
+                .front(host)
                 .filter(|_| !self.closed && !host.has_bug())?;
             let (kind, extent) = self.jobs.get(job).map(|job| (job.kind, job.extent))?;
             let (op, extent, fua) = match kind {
@@ -39,7 +39,7 @@ impl<H: Host> Origin<H> {
             let is_durable = fua || op == Op::Read || self.terms.geometry.write_back;
             let is_sound = host.check(is_durable, "a write-through export wrote without FUA")
                 && host.check(self.jobs.runs_alone(job), "overlapping jobs ran at once");
-            is_sound.then(|| self.ready.pop())?;
+            is_sound.then(|| self.shares.pop(host))??;
             if extent.end.0 <= self.terms.geometry.sectors && self.backing_fault.is_none() {
                 Trace::request(host, RequestStep::DiskStarted, None, || self.describe(job));
                 pages.append(self.jobs.data(job)?);
@@ -65,6 +65,9 @@ impl<H: Host> Origin<H> {
         Trace::request(host, RequestStep::DiskEnded, error, || self.describe(id));
         let job = self.jobs.remove(host, id)?;
         let was_throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
+        let was_stalled = !self.shares.has_next();
+        self.shares.close(host, id, error.is_some());
+        let has_reopened = was_stalled && self.shares.has_next();
         let uncount = |total: &mut u32| {
             let blocks = pages_for(job.extent);
             host.check(*total >= blocks, "the count of blocks in flight is wrong");
@@ -86,7 +89,7 @@ impl<H: Host> Origin<H> {
             link.send(&Head::of(Done { tag, error }));
         }
         self.advance(host);
-        if was_throttled {
+        if was_throttled || has_reopened {
             host.wake_disk_thread();
         }
         reply

@@ -8,8 +8,14 @@
 use crate::{Extent, Host, Op, Pages, Rule, Seq, Tag, Wait};
 
 /// Names a disk operation in progress.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct JobId(u16);
+
+impl JobId {
+    pub(super) fn index(self) -> usize {
+        self.0.into()
+    }
+}
 
 /// What a job is to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,16 +59,18 @@ impl<H: Host> Job<H> {
     }
 }
 
-/// A queue of jobs. It is as long as the table, and no job is in it twice, so it is never full.
-pub(super) struct JobQueue<H: Host> {
-    ids: H::Array<JobId>,
+pub(super) type JobQueue<H> = Ring<H, JobId>;
+
+/// A queue of jobs or members. It has room for all, and none is in it twice, so it is never full.
+pub(super) struct Ring<H: Host, Id> {
+    ids: H::Array<Id>,
     front: usize,
     len: usize,
 }
 
-impl<H: Host> JobQueue<H> {
-    pub(super) fn new(host: &H, jobs: usize) -> Option<Self> {
-        let ids = host.new_array(jobs, Wait::Allowed, || Some(JobId(0)))?;
+impl<H: Host, Id: Copy + Default> Ring<H, Id> {
+    pub(super) fn new(host: &H, len: usize) -> Option<Self> {
+        let ids = host.new_array(len, Wait::Allowed, || Some(Id::default()))?;
         Some(Self {
             ids,
             front: 0,
@@ -76,7 +84,7 @@ impl<H: Host> JobQueue<H> {
         place.checked_sub(self.ids.len()).unwrap_or(place)
     }
 
-    pub(super) fn push(&mut self, host: &H, id: JobId) {
+    pub(super) fn push(&mut self, host: &H, id: Id) {
         if self.len == self.ids.len() {
             return host.bug("a queue of jobs overflowed");
         }
@@ -85,11 +93,11 @@ impl<H: Host> JobQueue<H> {
         self.len += 1;
     }
 
-    pub(super) fn front(&self) -> Option<JobId> {
+    pub(super) fn front(&self) -> Option<Id> {
         self.ids.get(self.front).copied().filter(|_| self.len > 0)
     }
 
-    pub(super) fn pop(&mut self) -> Option<JobId> {
+    pub(super) fn pop(&mut self) -> Option<Id> {
         let id = self.front()?;
         (self.front, self.len) = (self.place(1), self.len - 1);
         Some(id)
@@ -136,16 +144,16 @@ impl<H: Host> Jobs<H> {
     }
 
     pub(super) fn get(&self, id: JobId) -> Option<&Job<H>> {
-        self.jobs.get(usize::from(id.0))?.as_ref()
+        self.jobs.get(id.index())?.as_ref()
     }
 
     pub(super) fn get_mut(&mut self, id: JobId) -> Option<&mut Job<H>> {
-        self.jobs.get_mut(usize::from(id.0))?.as_mut()
+        self.jobs.get_mut(id.index())?.as_mut()
     }
 
     /// The data of a write that has not reached the disk.
     pub(super) fn data(&mut self, id: JobId) -> Option<&mut Pages<H::Page>> {
-        self.data.get_mut(usize::from(id.0))
+        self.data.get_mut(id.index())
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Job<H>> {
@@ -219,14 +227,14 @@ impl<H: Host> Jobs<H> {
         } else {
             self.blocked += 1;
         }
-        *self.jobs.get_mut(usize::from(id.0))? = Some(job);
+        *self.jobs.get_mut(id.index())? = Some(job);
         self.live += 1;
         Some(id)
     }
 
     /// Removes a job that is in no queue, and unblocks those that waited for it alone.
     pub(super) fn remove(&mut self, host: &H, id: JobId) -> Option<Job<H>> {
-        let job = self.jobs.get_mut(usize::from(id.0)).and_then(Option::take);
+        let job = self.jobs.get_mut(id.index()).and_then(Option::take);
         host.check(job.is_some(), "a job ended twice");
         let job = job?;
         self.data(id)?.clear();

@@ -3,7 +3,7 @@
 //! The part of a disk that only the disk node has: it orders all disk I/O and keeps the members.
 //!
 //! Each disk operation is a job. It waits for the earlier jobs that overlap it, then for its
-//! invalidation if it changes cached blocks, and then for the host's disk thread.
+//! invalidation if it changes cached blocks, and then for its turn at the host's disk thread.
 
 mod amend;
 mod backing;
@@ -13,6 +13,7 @@ mod jobs;
 mod lease;
 mod members;
 mod read;
+mod shares;
 mod sharing;
 mod write;
 
@@ -21,14 +22,16 @@ pub use {io::DiskIo, jobs::JobId};
 use core::net::IpAddr;
 use core::time::Duration;
 
-use crate::limits::{BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, MAX_WRITE_BLOCKS, RETRY_RESERVE};
+use crate::limits::{
+    BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, LIGHT_RESERVE, MAX_WRITE_BLOCKS, RETRY_RESERVE,
+};
 use crate::wire::Details;
 use crate::{
     Access, Allowed, BackingFault, Config, Disk, Epoch, Extent, Host, Incarnation, Instant,
-    IoError, Link, Pages, Rule, Seq, Stamp, Terms, Wait,
+    IoError, Link, NodeId, Pages, Rule, Seq, Stamp, Terms, Wait,
 };
 use jobs::{JobQueue, Jobs};
-use {claim::LastClaim, members::Member, sharing::Sharing};
+use {claim::LastClaim, members::Member, shares::Shares, sharing::Sharing};
 
 pub(crate) struct Origin<H: Host> {
     terms: Terms,
@@ -59,8 +62,8 @@ pub(crate) struct Origin<H: Host> {
     jobs: Jobs<H>,
     /// The jobs that wait for members or for the grace period, in the order of their invalidations.
     invalidating: JobQueue<H>,
-    /// The jobs that wait for the disk thread.
-    ready: JobQueue<H>,
+    /// Whose the jobs are, and which of them wait for the disk thread.
+    shares: Shares<H>,
     /// The blocks of all writes in the table.
     write_blocks: u32,
     /// The blocks of the reads at the disk.
@@ -102,7 +105,7 @@ impl<H: Host> Origin<H> {
             sharing: Sharing::new(host, &terms)?,
             jobs: Jobs::new(host, sizes.jobs)?,
             invalidating: JobQueue::new(host, sizes.jobs)?,
-            ready: JobQueue::new(host, sizes.jobs)?,
+            shares: Shares::new(host, sizes)?,
             write_blocks: 0,
             read_blocks: 0,
             congested: false,
@@ -115,6 +118,7 @@ impl<H: Host> Origin<H> {
         let backlogs = self.sessions().map(|(_, link)| link.backlog());
         self.congested = backlogs.fold(0, usize::saturating_add) > EXPORT_BACKLOG_BYTES;
         self.reserve_age = self.reserve_age * 3 / 4;
+        self.shares.tick(host);
         self.advance(host);
     }
 
@@ -125,17 +129,20 @@ impl<H: Host> Origin<H> {
         self.jobs.abandon();
     }
 
-    /// Whether there is room for one more job, with `blocks` of write data.
+    /// Whether there is room for one more job of `owner`, with `blocks` of write data.
     ///
-    /// The reserve is for the oldest retries. Were it for all, a member whose timer ticks just
+    /// The retries' reserve is for the oldest. Were it for all, a member whose timer ticks just
     /// after another's would find it taken every time.
-    fn has_room(&mut self, blocks: u32, retry: Option<Duration>) -> bool {
+    fn has_room(&mut self, owner: NodeId, blocks: u32, retry: Option<Duration>) -> bool {
+        let holds_little = self.shares.holds_little(owner, blocks);
         let share = |limit: u32| match retry {
-            Some(age) if age >= self.reserve_age => limit,
+            _ if holds_little => limit,
+            Some(age) if age >= self.reserve_age => limit - limit / LIGHT_RESERVE,
             _ => limit - limit / RETRY_RESERVE,
         };
         let (jobs, limit) = self.jobs.occupancy();
-        let fits = jobs < share(limit) && self.write_blocks + blocks <= share(MAX_WRITE_BLOCKS);
+        let fits = jobs < share(limit)
+            && (blocks == 0 || self.write_blocks + blocks <= share(MAX_WRITE_BLOCKS));
         if !fits {
             self.reserve_age = self.reserve_age.max(retry.unwrap_or_default());
         }
@@ -144,7 +151,7 @@ impl<H: Host> Origin<H> {
 
     /// Moves every job on as far as it can go.
     fn advance(&mut self, host: &H) {
-        let was_idle = self.ready.front().is_none();
+        let was_idle = !self.shares.has_next();
         loop {
             if let Some(id) = self.jobs.unblocked.pop() {
                 self.start(host, id);
@@ -154,7 +161,7 @@ impl<H: Host> Origin<H> {
                 break;
             }
         }
-        if was_idle && self.ready.front().is_some() {
+        if was_idle && self.shares.has_next() {
             host.wake_disk_thread();
         }
     }

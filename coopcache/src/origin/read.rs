@@ -9,7 +9,7 @@ use crate::limits::{
     BLOCK_BYTES, LEAN_BACKLOG_BYTES, MAX_READ_BLOCKS, PARKING_TIMEOUT, PEER_TIMEOUT,
 };
 use crate::wire::{Busy, Data, Fetch, Head};
-use crate::{policy::Word, Blocks, Disk, Extent, Host, Link, Pages, PayloadKind, Sector};
+use crate::{policy::Word, Blocks, Disk, Extent, Host, Link, Op, Pages, PayloadKind, Sector};
 
 /// The answer to a read, which is sent once the origin's lock is dropped.
 pub(super) struct DiskReply<H: Host> {
@@ -51,14 +51,16 @@ impl<H: Host> Origin<H> {
         let is_busy = (is_being_loaded && fetch.retry.is_some_and(may_be_parked))
             || (fetch.late && backlog > 0)
             || (self.congested && backlog > LEAN_BACKLOG_BYTES);
-        let (keep, exclusive) = (fetch.keep, fetch.exclusive);
+        let (keep, exclusive, owner) = (fetch.keep, fetch.exclusive, fetch.reader());
         while let Some(run) = blocks.take_run() {
-            if is_busy || !self.has_room(0, fetch.retry) {
+            if is_busy || !self.has_room(owner, 0, fetch.retry) {
                 link.send(&Head::of(Busy { tag: fetch.tag }));
                 break;
             }
             let (kind, requester) = (JobKind::Read { keep, exclusive }, (link.clone(), fetch.tag));
-            self.jobs.add(host, kind, run, Some(requester));
+            if let Some(id) = self.jobs.add(host, kind, run, Some(requester)) {
+                self.shares.open(id, owner, Op::Read, pages_for(run));
+            }
         }
         self.advance(host);
     }

@@ -37,9 +37,12 @@ impl<H: Host> Origin<H> {
         };
         let fua = change.fua || (!write_back && host.obeys(Rule::WritesAreDurable));
         let (kind, requester) = (JobKind::Change { op, fua }, (link.clone(), tag));
-        let fits = pages.len() == blocks as usize && self.has_room(blocks, change.retry);
+        let fits = pages.len() == blocks as usize && self.has_room(by, blocks, change.retry);
         let id = fits.then(|| self.jobs.add(host, kind, extent, Some(requester)));
-        let Some(data) = id.flatten().and_then(|id| self.jobs.data(id)) else {
+        let id = id
+            .flatten()
+            .inspect(|&id| _ = self.shares.open(id, by, op, blocks));
+        let Some(data) = id.and_then(|id| self.jobs.data(id)) else {
             return link.send(&Head::of(Busy { tag }));
         };
         data.append(pages);
@@ -82,7 +85,7 @@ impl<H: Host> Origin<H> {
         };
         let extent = job.extent;
         let shared = match job.kind {
-            JobKind::Read { .. } => return self.ready.push(host, id),
+            JobKind::Read { .. } => return self.shares.push(host, id),
             JobKind::Change { .. } => self.sharing.recall(extent),
             JobKind::Resize { .. } => host.obeys(Rule::ResizeInvalidates),
         };
@@ -133,7 +136,7 @@ impl<H: Host> Origin<H> {
             self.broadcast(&Head::of(Resized { sectors }));
             self.jobs.remove(host, id);
         } else {
-            self.ready.push(host, id);
+            self.shares.push(host, id);
         }
     }
 }

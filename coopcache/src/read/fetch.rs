@@ -17,6 +17,19 @@ impl Fetch {
         (self.blocks, self.word) = (blocks, word);
         self
     }
+
+    /// Has a load name the member whose read it serves. No policy reads the word of a load.
+    pub(crate) fn on_behalf_of(self, reader: NodeId) -> Self {
+        self.part(self.blocks, Word([1, reader.0, 0, 0]))
+    }
+
+    /// The member whose read this serves, and so whose share of the disk it takes.
+    pub(crate) fn reader(&self) -> NodeId {
+        match (self.tag.load(), self.word) {
+            (Some(_), Word([1, reader, 0, 0])) => NodeId(reader),
+            _ => self.requester,
+        }
+    }
 }
 
 impl<H: Host> LockedShard<'_, H> {
