@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::{install, runs, unload_intact, with_each_release};
 use crate::kit::*;
+use crate::scenarios::serving::named_by_metrics;
 use crate::scenarios::stage::*;
 
 /// A node is in one of these two states between the upgrade of its two packages, and in the second
@@ -64,10 +65,16 @@ pub fn outdated_members_are_listed_or_the_node_to_upgrade_is_named(lab: &Lab) ->
         );
         assert_eq!(outdated(node)?, [old_client.ipv4().to_string()]);
     }
+    assert_eq!(named_by_metrics(server, "outdated", 1)?, outdated(server)?);
+    second.sh("cardctl set data --serve-limit drain")?;
+    first.until("a drained peer", |disk| disk.cooperating == 2)?;
+    second.sh("cardctl set data --serve-limit unlimited")?;
 
     // A new cardctl is not enough while the old driver is loaded.
     old_client.install(new)?;
     refused(old_client, OUTDATED, &["driver on node1", "upgrade"])?;
+    let drain = "cardctl set data --serve-limit drain";
+    refused(old_client, drain, &["member-reports", "upgrade"])?;
     assert_eq!(column(&peers(old_client, "")?, "features"), ["null"; 3]);
     first.detach()?;
     old_client.sh("rmmod card_hdc card; modprobe card_hdc")?;
