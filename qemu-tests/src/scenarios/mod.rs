@@ -20,6 +20,7 @@ mod queueing;
 mod reads;
 mod releases;
 mod replay;
+mod serving;
 mod stage;
 mod steering;
 mod writes;
@@ -40,6 +41,9 @@ pub fn all(kernel: Flavor) -> Vec<Group> {
 /// nothing new to check.
 const STOCK_ONLY: &[Group] = &[
     Group::alone(scenarios![harness::faults_are_real_and_noticed]),
+    Group::alone(scenarios![
+        serving::a_light_reader_is_prompt_on_a_saturated_disk
+    ]),
     on_stage(scenarios![
         // The debug kernel has no tracing.
         steering::tracepoints_follow_a_read_and_a_write,
@@ -148,6 +152,8 @@ const ANYWHERE: &[Group] = &[
         steering::only_allowed_addresses_list_and_attach,
         steering::nodes_listen_on_one_address_and_dial_from_it,
         steering::the_key_changes_under_fio,
+        serving::a_client_is_capped_and_drained,
+        serving::metrics_name_the_slow_member_and_the_one_on_the_old_key,
         steering::failed_attaches_are_quick_and_quiet,
         steering::a_disk_goes_after_its_last_close,
         steering::a_shortened_timer_frees_an_unmount_from_a_dead_disk_node,
