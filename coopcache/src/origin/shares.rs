@@ -62,8 +62,8 @@ pub(super) struct Shares<H: Host> {
     /// The cost of the jobs at the disk, and the cost from which no more go there.
     at_disk: u32,
     window: u32,
-    /// The least time that the disk has taken for a read, and for a write.
-    fastest: [Duration; 2],
+    /// The least time that the disk has taken for a read, and for a write, with a short queue.
+    fastest: [Option<Duration>; 2],
 }
 
 impl<H: Host> Shares<H> {
@@ -76,7 +76,7 @@ impl<H: Host> Shares<H> {
             cost: 0,
             at_disk: 0,
             window: u32::MAX,
-            fastest: [Duration::MAX; 2],
+            fastest: [None; 2],
         })
     }
 
@@ -185,8 +185,11 @@ impl<H: Host> Shares<H> {
             _ => return None,
         };
         let took = host.now() - started;
-        *fastest = took.min(*fastest);
-        let bearable = fastest.saturating_mul(2).saturating_add(QUEUEING_MARGIN);
+        if depth <= 2 * MIN_WINDOW {
+            *fastest = Some(fastest.map_or(took, |least| least.min(took)));
+        }
+        let least = fastest.unwrap_or_default();
+        let bearable = least.saturating_mul(2).saturating_add(QUEUEING_MARGIN);
         if is_light && took > bearable {
             // The wait grows with the depth. One odd delay must not close the window at once.
             let excess = took.as_millis() as u64 * 16 / (bearable.as_millis() as u64).max(1);
