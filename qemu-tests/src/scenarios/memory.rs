@@ -51,20 +51,30 @@ pub fn the_cache_counts_as_available_memory(lab: &Lab) -> Result<()> {
 }
 
 pub fn slight_pressure_takes_little_of_the_cache(lab: &Lab) -> Result<()> {
-    const SHORTFALL_MIB: u64 = 4;
+    const STEP_MIB: u64 = 2;
     let device = roomy_cache(lab)?;
     fill(&device)?;
-    // The ballast takes the free memory down to where reclaim starts, and then a little more.
-    device.sh(&format!(
+    // The ballast takes the free memory down to where reclaim starts.
+    let start = device.sh(&format!(
         "sync; echo 1 >/proc/sys/vm/drop_caches; mount -o remount,size=100% /dev/shm
         reclaims() {{ awk '/^pageoutrun|^allocstall/ {{ sum += $2 }} END {{ print sum }}' /proc/vmstat; }}
         before=$(reclaims) mib=0
-        while (($(reclaims) == before)); do fallocate -l $((mib += 2))M /dev/shm/ballast; done
-        fallocate -l $((mib + {SHORTFALL_MIB}))M /dev/shm/ballast"
+        while (($(reclaims) == before)); do fallocate -l $((mib += {STEP_MIB}))M /dev/shm/ballast; done
+        echo $mib"
     ))?;
-    let left_mib = device.status()?.cached_blocks * BLOCK / MIB;
+    let mut ballast_mib: u64 = start.parse()?;
+    let mut press = || {
+        ballast_mib += STEP_MIB;
+        device.sh(&format!("fallocate -l {ballast_mib}M /dev/shm/ballast"))?;
+        device.status().map(|disk| disk.cached_blocks * BLOCK / MIB)
+    };
+    // The kernel's other caches may cover the first steps.
+    wait_until("reclaim from the cache", PATIENCE, || {
+        Ok(press()? < CACHE_MIB)
+    })?;
+    let left_mib = press()?;
     device.sh("rm /dev/shm/ballast")?;
-    assert!(left_mib < CACHE_MIB, "reclaim left the cache alone");
+    eprintln!("{left_mib} of {CACHE_MIB} MiB are left");
     assert!(
         left_mib >= CACHE_MIB * 3 / 4,
         "only {left_mib} MiB are left"
