@@ -32,25 +32,22 @@ use qemu_tests::{scenarios, Flavor};
 /// The scenarios for this kernel.
 pub fn all(kernel: Flavor) -> Vec<Group> {
     match kernel {
-        Flavor::Stock | Flavor::Oldest => [STOCK_ONLY, ANYWHERE].concat(),
+        Flavor::Stock | Flavor::Oldest => ANYWHERE.to_vec(),
         Flavor::Debug => [ANYWHERE, DEBUG_ONLY].concat(),
     }
 }
 
-/// Those that test the harness, the tools and earlier releases, and so give the debug kernel
-/// nothing new to check.
-const STOCK_ONLY: &[Group] = &[
+/// Those that any kernel can run.
+const ANYWHERE: &[Group] = &[
     Group::alone(scenarios![harness::faults_are_real_and_noticed]),
     Group::alone(scenarios![
         serving::a_light_reader_is_prompt_on_a_saturated_disk
     ]),
     on_stage(scenarios![
-        // The debug kernel has no tracing.
         steering::tracepoints_follow_a_read_and_a_write,
         queueing::erofs_does_not_decompress_in_a_links_thread,
         replay::the_simulator_predicts_the_hit_ratios,
         example::a_policy_builds_outside_the_tree_and_runs,
-        // Nor has it cgroups, hibernation or md.
         linux::no_socket_belongs_to_the_callers_cgroup,
         linux::a_node_hibernates_only_if_it_can_forget_nothing,
         linux::only_a_writers_own_link_gets_the_emergency_reserves,
@@ -68,10 +65,6 @@ const STOCK_ONLY: &[Group] = &[
             releases::the_old_example_policy_builds_unchanged_and_runs,
         ],
     },
-];
-
-/// Those that any kernel can run.
-const ANYWHERE: &[Group] = &[
     on_stage(scenarios![
         reads::ext4_and_erofs_are_exact_under_each_policy,
         reads::without_a_policy_every_read_goes_to_the_disk,
