@@ -118,6 +118,7 @@ impl coopcache::Host for Host {
         // Each use of the macro makes a lockdep class of its own.
         let (name, key) = match class {
             LockClass::Session => (c"card::Session", kernel::static_lock_class!()),
+            LockClass::Streams => (c"card::Streams", kernel::static_lock_class!()),
             LockClass::Slot => (c"card::Slot", kernel::static_lock_class!()),
             LockClass::Shard => (c"card::Shard", kernel::static_lock_class!()),
             LockClass::Origin => (c"card::Origin", kernel::static_lock_class!()),

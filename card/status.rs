@@ -46,12 +46,15 @@ assert_counters! {
     Reconnects = CARD_COUNTER_RECONNECTS,
     IoErrors = CARD_COUNTER_IO_ERRORS,
     Declined = CARD_COUNTER_DECLINED,
+    ReadAhead = CARD_COUNTER_READ_AHEAD,
+    ReadAheadUnused = CARD_COUNTER_READ_AHEAD_UNUSED,
 }
 
 static_assert!(Features::MEMBER_FEATURES.0 == uapi::CARD_WIRE_MEMBER_FEATURES);
 static_assert!(Features::BACKING.0 == uapi::CARD_WIRE_BACKING);
 static_assert!(Features::CLAIMS.0 == uapi::CARD_WIRE_CLAIMS);
 static_assert!(Features::MEMBER_REPORTS.0 == uapi::CARD_WIRE_MEMBER_REPORTS);
+static_assert!(Features::FLOW_CONTROL.0 == uapi::CARD_WIRE_FLOW_CONTROL);
 
 /// Describes the node.
 pub(crate) fn of_node(driver: &Driver) -> card_node {

@@ -11,7 +11,7 @@
 
 use core::time::Duration;
 
-use coopcache::limits::{LEASE_RANGE, TICK};
+use coopcache::limits::{LEASE_RANGE, STREAM_BLOCKS, TICK};
 use coopcache::{Access, Config, Host as _, PolicyName, Refusal};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
@@ -30,7 +30,7 @@ use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
 use crate::sys::work::{cancel_delayed, without_io};
 use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
-use crate::sys::{shrinker::Reclaimable, switches::take_injected_bug};
+use crate::sys::{shrinker::Reclaimable, switches};
 use crate::{disk_thread::DiskThread, driver::Driver, failure::Failure, policies::named_for};
 
 /// How long the first join waits by default for a disk node that does not answer.
@@ -306,7 +306,7 @@ impl WorkItem<TICK_WORK> for Volume {
         if this.device.is_dying() {
             return;
         }
-        if take_injected_bug(this.index()) {
+        if switches::take_injected_bug(this.index()) {
             this.disk.host().bug("root has asked for a test");
         }
         let fingerprints = |keys: &mut Keys| (keys.dial.fingerprint, keys.also.fingerprint);
@@ -315,6 +315,8 @@ impl WorkItem<TICK_WORK> for Volume {
         }
         this.disk.host().lease_guard.check(&this.disk);
         this.disk.host().reads.tick(&this.disk);
+        this.disk
+            .set_read_ahead(switches::read_ahead().then_some(STREAM_BLOCKS));
         this.disk.tick();
         this.driver.budget.balance(&this.driver.node.disks);
         this.reclaimable.set(this.disk.cached_blocks());

@@ -33,6 +33,10 @@ static bool softirq = true;
 module_param(softirq, bool, 0644);
 MODULE_PARM_DESC(softirq, "Serve connections in softirq context; 0 always wakes a thread (default 1)");
 
+static bool read_ahead = true;
+module_param(read_ahead, bool, 0644);
+MODULE_PARM_DESC(read_ahead, "Fetch ahead of sequential reads into the cache; 0 fetches only what is read (default 1)");
+
 static bool single_copy = true;
 module_param(single_copy, bool, 0644);
 MODULE_PARM_DESC(single_copy, "Send pages by reference; 0 copies them (default 1)");
@@ -44,6 +48,11 @@ MODULE_PARM_DESC(inject_bug, "For tests: N fails /dev/cardN as if an invariant w
 bool card_softirq_enabled(void)
 {
 	return READ_ONCE(softirq);
+}
+
+bool card_read_ahead_enabled(void)
+{
+	return READ_ONCE(read_ahead);
 }
 
 bool card_single_copy_enabled(void)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The module parameters that root can change at run time, for measurements and tests.
+//! The module parameters that root can change at run time.
 //!
 //! They are defined in `shims.c`, since those of the `kernel` crate are fixed at load time.
 
@@ -10,6 +10,12 @@ use super::bindings;
 pub(crate) fn softirq() -> bool {
     // SAFETY: No precondition.
     unsafe { bindings::card_softirq_enabled() }
+}
+
+/// Whether disks fetch ahead of the streams among their reads.
+pub(crate) fn read_ahead() -> bool {
+    // SAFETY: No precondition.
+    unsafe { bindings::card_read_ahead_enabled() }
 }
 
 /// Whether TCP gets references to a payload's pages, rather than a copy.

@@ -5,12 +5,13 @@
 //! Every disk is a member (`member/`). On the disk node it is the origin (`origin/`) as well, and
 //! the two halves talk over a link like any others.
 
-use core::net::IpAddr;
+use core::{mem::take, net::IpAddr};
 
 use crate::cache::{share_of, LockedShard, Shard};
 use crate::limits::{MAX_CACHE_BLOCKS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
 use crate::member::{Peers, Session};
-use crate::{optional::Summaries, origin::Origin, request::Slot, wire::Listed};
+use crate::optional::{Latency, Summaries};
+use crate::{origin::Origin, read::Streams, request::Slot, wire::Listed};
 use crate::{
     BlockNo, Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Sizes, Status, Stripe, Wait,
 };
@@ -39,6 +40,7 @@ pub enum Op {
 /// be called at once from many threads and from softirq context, but not from hard interrupts.
 pub struct Disk<H: Host> {
     pub(crate) session: H::Lock<Session<H>>,
+    pub(crate) streams: H::Lock<Streams>,
     pub(crate) slots: H::Array<H::Lock<Slot<H>>>,
     pub(crate) shards: H::Array<H::Lock<Shard<H>>>,
     origin: Option<H::Lock<Origin<H>>>,
@@ -79,7 +81,8 @@ impl<H: Host> Disk<H> {
             Role::Attach { .. } => None,
         };
         Some(Self {
-            session: H::new_lock(LockClass::Session, Session::new(&config))?,
+            session: H::new_lock(LockClass::Session, Session::new(&host, &config)?)?,
+            streams: H::new_lock(LockClass::Streams, Streams::new())?,
             slots,
             shards,
             origin,
@@ -106,13 +109,27 @@ impl<H: Host> Disk<H> {
         }
         self.with_origin(Origin::tick);
         self.tick_session();
-        let peers_changed = self.with_peers(Peers::tick);
+        let mut latency = Latency::default();
+        self.each_shard(|shard| latency.add(take(&mut shard.outstanding.latency)));
+        let peers_changed = self.with_peers(|peers, host| peers.tick(host, latency.mean()));
         self.each_shard(|shard| {
             shard.policy.outdated |= peers_changed;
             shard.tick_optional(self);
         });
         self.tick_requests();
         self.sweep();
+    }
+
+    /// A peer is gone, so the fetches that it had go elsewhere at once.
+    pub(crate) fn leave_lost_peers(&self) {
+        self.each_shard(|shard| {
+            shard.policy.outdated = true;
+            if !shard.outstanding.is_empty() {
+                shard.run(self, self.host.now(), |shard| {
+                    shard.review_outstanding(false)
+                });
+            }
+        });
     }
 
     /// Leaves the export and fails every request, now and from now on.
@@ -142,6 +159,7 @@ impl<H: Host> Disk<H> {
                 status.cache_blocks += u64::from(shard.index.limit());
                 status.quota_blocks += u64::from(shard.index.capacity());
                 status.index_bytes += (shard.index.bytes() + summary_bytes) as u64;
+                status.pending_fetches += (shard.outstanding.len() + shard.parking.len()) as u64;
                 status.class_runs = shard.policy.classes.runs() as u64;
                 status.cooperating = shard.policy.members().len() as u32;
                 status.leased = shard.leased();

@@ -23,9 +23,10 @@ impl Features {
     pub const CLAIMS: Self = Self(1 << 2);
     /// Members tell one another, through the disk node, their keys' fingerprints and serving limits.
     pub const MEMBER_REPORTS: Self = Self(1 << 3);
-    /// What this release offers.
-    pub const ALL: Self =
-        Self(Self::MEMBER_FEATURES.0 | Self::BACKING.0 | Self::CLAIMS.0 | Self::MEMBER_REPORTS.0);
+    /// A reader waits for referrals and credits, in place of timers.
+    pub const FLOW_CONTROL: Self = Self(1 << 4);
+    /// What this release offers: every feature above.
+    pub const ALL: Self = Self(2 * Self::FLOW_CONTROL.0 - 1);
 
     /// Whether the set includes all of `other`.
     pub const fn has(self, other: Self) -> bool {

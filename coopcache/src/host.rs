@@ -130,6 +130,8 @@ pub enum PageUse {
 pub enum LockClass {
     /// A member's standing with the disk node.
     Session,
+    /// The streams that are read ahead of.
+    Streams,
     /// One request of the local block device.
     Slot,
     /// One part of the cache.

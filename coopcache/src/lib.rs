@@ -15,7 +15,7 @@
 //! | `member` | A node's session with the disk node, and its links to its peers |
 //! | `cache` | The shards: their blocks, the calls to the [`policy`], eviction and invalidation |
 //! | `budget` | How a node's disks share one limit on their caches |
-//! | `optional` | Parking, polls and summaries, which only some policies use |
+//! | `optional` | Outstanding fetches, parking, polls and summaries, which only some policies use |
 //! | `connection` | From a link's bytes to the handlers of its frames, which [`wire`] defines |
 //!
 //! [`Rule`] lists what keeps all this coherent, and [`LockClass`] gives the lock order.
@@ -44,6 +44,7 @@ mod read;
 mod report;
 mod request;
 mod retry;
+mod ring;
 mod rules;
 mod trace;
 mod tune;

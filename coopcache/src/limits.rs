@@ -52,6 +52,8 @@ pub const BLOCKS_PER_COST: u32 = 8;
 pub const MIN_WINDOW: u32 = 32;
 /// It gets fewer once a light member's takes twice the least time seen, and this much more.
 pub const QUEUEING_MARGIN: Duration = Duration::from_millis(10);
+/// The credits that a member gets in one turn.
+pub const MAX_CREDITS: u32 = 8;
 /// The writes that a member sends again in one tick.
 pub const MAX_RESENDS: usize = 32;
 /// The blocks that one export reads from its disk at once.
@@ -60,8 +62,21 @@ pub const MAX_READ_BLOCKS: u32 = 8192;
 pub const MAX_HOPS: u8 = 6;
 /// The notes that a policy may ask room for, for each block of the cache.
 pub const MAX_EXTRA_NOTES: u8 = 14;
-/// The fetches that one shard awaits and those parked behind them, together. Also its open polls.
-pub const MAX_PARKED: usize = 256;
+/// The fetches that one shard keeps track of, and likewise those that are parked behind them.
+pub const MAX_PARKED: usize = 4096;
+/// The blocks that a member loads for others at once. They fit the backlog of its session.
+pub const MAX_LOAD_BLOCKS: u32 = 16384;
+/// The polls that one shard has open.
+pub const MAX_POLLS: usize = 256;
+
+/// A run of reads counts as a stream once it has this many blocks.
+pub const STREAM_BLOCKS: u32 = 128;
+/// The most blocks that are fetched ahead of one stream.
+pub const MAX_AHEAD_BLOCKS: u64 = 4096;
+/// A device whose reads are waiting for this many blocks has no need to read ahead.
+pub const DEEP_BLOCKS: u32 = 512;
+/// The blocks of read-ahead that one export reads from its disk at once.
+pub const MAX_AHEAD_AT_DISK: u32 = 1024;
 
 /// The bytes in a line of a summary: the unit in which it is sent, and all that one block touches.
 pub const SUMMARY_LINE_BYTES: usize = 128;
@@ -106,14 +121,16 @@ pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(6);
 /// The pause between two tries to reach a node.
 pub const REDIAL_DELAY: Duration = Duration::from_millis(500);
-/// How long a read waits for a peer before it goes to the disk node, and a probe for its answer
-/// before the peer is suspected.
+/// How long a probed peer may be silent before it is suspected. A read waits as long for peers that
+/// may pass its fetch on, and then goes to the disk node.
 pub const PEER_TIMEOUT: Duration = Duration::from_secs(1);
+/// How much longer than usual a live holder may take over a fetch, before that counts as lost.
+pub const HOLDER_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a request may take before it fails, unless the attachment sets another time.
 pub const DEFAULT_IO_TIMEOUT: Duration = Duration::from_secs(60);
 /// The least time between two probes of a peer that is in use.
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
-/// A probe is slow if it takes this many times as long as the disk node's answers...
+/// A probe is slow if it takes this many times as long as the disk node's answers, and as fetches...
 pub const SLOW_FACTOR: u32 = 4;
 /// ...and this much more.
 pub const SLOW_MARGIN: Duration = Duration::from_millis(20);
@@ -121,7 +138,9 @@ pub const SLOW_MARGIN: Duration = Duration::from_millis(20);
 pub const SLOW_PROBES: u8 = 3;
 /// How far a client's serving of its peers may run ahead of its limit.
 pub const SERVING_BURST: Duration = Duration::from_millis(100);
-/// How long a shard awaits blocks, should nothing else end the wait.
-pub const PARKING_TIMEOUT: Duration = KEEPALIVE_TIMEOUT;
+/// How long a member of the first release keeps a fetch parked.
+pub const PARKING_TIMEOUT: Duration = Duration::from_secs(6);
+/// How long a poll stays open.
+pub const POLL_TIMEOUT: Duration = Duration::from_secs(6);
 /// How long a cache counts as short of memory after the kernel has shrunk it.
 pub const PRESSURE_SPAN: Duration = Duration::from_secs(1);

@@ -218,11 +218,23 @@ pub enum Counter {
     IoErrors,
     /// Asked of this node by a peer, and left to the disk node because of the serving limit.
     Declined,
+    /// Fetched ahead of this node's reads.
+    ReadAhead,
+    /// Fetched ahead, and dropped before this node had read it.
+    ReadAheadUnused,
 }
 
 impl Counter {
     /// How many counters there are. `counter as usize` is below this.
-    pub const COUNT: usize = Self::Declined as usize + 1;
+    pub const COUNT: usize = Self::ReadAheadUnused as usize + 1;
+
+    /// The counter for a block that a read gets from a peer's cache, or else from the disk node.
+    pub(crate) fn of_source(is_peer: bool) -> Self {
+        match is_peer {
+            true => Self::PeerHits,
+            false => Self::OriginReads,
+        }
+    }
 }
 
 /// A disk's state at one moment.
@@ -258,6 +270,8 @@ pub struct Status {
     pub quota_blocks: u64,
     /// The bytes that the cache's index takes.
     pub index_bytes: u64,
+    /// The fetches that the node keeps track of, and those that are parked behind them.
+    pub pending_fetches: u64,
     /// The runs in the map of classes.
     pub class_runs: u64,
     /// The fail-I/O timer.

@@ -19,6 +19,10 @@ pub(crate) enum RequestState {
     AtPeers(Instant),
     /// The disk node, which got it on the session's link of this number.
     AtOrigin(u64),
+    /// A credit on the link of this number, since the disk node had no room.
+    AwaitsCredit(u64),
+    /// The fetches that its shard keeps track of, and sends again if need be.
+    Tracked,
 }
 
 /// A request that has started and not ended.
@@ -110,6 +114,7 @@ impl<H: Host> Disk<H> {
             return self.complete(slot, Some((request, Err(IoError::OutOfRange))));
         };
 
+        let mut sighting = None;
         let finished = lock.with(|place| {
             if place.inflight.is_some() {
                 return Some((request, Err(IoError::OutOfRange)));
@@ -129,12 +134,17 @@ impl<H: Host> Disk<H> {
             self.trace_request(RequestStep::Issued, io, None);
             let outcome = match op {
                 Op::Read => self.with_shard(io.stripe(), |shard| {
-                    shard.run(self, now, |shard| shard.start_read(io))
+                    let outcome;
+                    (outcome, sighting) = shard.run(self, now, |shard| shard.start_read(io));
+                    outcome
                 }),
                 _ => self.send_change(io, false),
             };
             self.finish_request(place, outcome?, true)
         });
+        if let Some(sighting) = sighting {
+            self.read_ahead(sighting);
+        }
         self.complete(slot, finished);
     }
 
@@ -154,8 +164,12 @@ impl<H: Host> Disk<H> {
             exclusive: true,
             started: Instant::NEVER,
         };
-        if !self.lock_stripe(blocks.stripe, 0, |shard| shard.read_all_cached(&mut read)) {
+        let sighting = self.lock_stripe(blocks.stripe, 0, |shard| shard.read_all_cached(&mut read));
+        if !read.missing.is_empty() {
             return Some(read.request);
+        }
+        if let Some(sighting) = sighting {
+            self.read_ahead(sighting);
         }
         self.trace_request(RequestStep::Issued, &read, None);
         self.trace_request(RequestStep::Completed, &read, None);
@@ -179,15 +193,15 @@ impl<H: Host> Disk<H> {
             slot.inflight.as_ref().filter(|io| is_idle(io))?;
             let read = slot.inflight.take()?;
             slot.tag = read.tag;
-            self.abandon_read(&read);
+            self.cancel_fetches(read.tag, read.stripe());
             Some((read.request, read.started))
         })
     }
 
-    fn abandon_read(&self, read: &Inflight<H>) {
-        self.lock_stripe(read.stripe(), 0, |shard| {
-            shard.cancel_fetch(read.stripe(), read.tag)
-        });
+    /// Gives up the outstanding fetches that have `tag`.
+    pub(crate) fn cancel_fetches(&self, tag: Tag, stripe: Stripe) {
+        let request = (tag, Blocks::all_of(stripe));
+        self.lock_stripe(stripe, 0, |shard| shard.cancel_fetch(request));
     }
 
     /// Runs `f` on the request that has `tag`, if there is one, and ends it if `f` says so.
@@ -222,7 +236,7 @@ impl<H: Host> Disk<H> {
         }
         match io.op {
             Op::Write => self.end_write(&io),
-            Op::Read if result.is_err() => self.abandon_read(&io),
+            Op::Read if result.is_err() => self.cancel_fetches(io.tag, io.stripe()),
             _ => {}
         }
         match io.op {

@@ -4,9 +4,13 @@
 
 use core::time::Duration;
 
-use crate::limits::{MAX_RESENDS, MAX_SLOTS};
+use crate::cache::LockedShard;
+use crate::connection::Remote;
+use crate::limits::{MAX_RESENDS, MAX_SLOTS, TICK};
+use crate::optional::Awaits;
 use crate::request::{Inflight, Outcome, RequestState};
-use crate::{Counter, Disk, Host, IoError, Lock, Op, Refusal, Tag};
+use crate::wire::{Credit, Later};
+use crate::{Blocks, Counter, Disk, Host, Instant, IoError, Lock, Op, Refusal, Tag};
 
 /// One pass over all requests.
 struct Pass<H: Host> {
@@ -15,19 +19,85 @@ struct Pass<H: Host> {
     resends: usize,
     /// The link on which a write has timed out.
     stuck: Option<H::Link>,
+    /// When a peer was last lost.
+    lost_at: Instant,
+    /// The blocks that reads are waiting for.
+    awaited_blocks: u32,
 }
 
 impl<H: Host> Disk<H> {
-    /// Leaves a request for the next tick to send again, because memory or room was short.
+    /// Leaves a request for the next tick to send again, because memory was short.
     pub(crate) fn defer(&self, tag: Tag) {
-        if let Some(stripe) = tag.load() {
-            return self.lock_stripe(stripe, 0, |shard| shard.cancel_fetch(stripe, tag));
+        match tag.load() {
+            Some(stripe) => self.cancel_fetches(tag, stripe),
+            None => self.with_request(tag, |io| {
+                self.host.count(Counter::Deferred, 1);
+                io.state = RequestState::Waiting;
+                None
+            }),
         }
+    }
+
+    /// The disk node has no room for a request, and does not say for which of its blocks.
+    pub(crate) fn on_busy(&self, link: &H::Link, tag: Tag, credit: bool) {
+        let mut stripe = tag.load();
         self.with_request(tag, |io| {
-            self.host.count(Counter::Deferred, 1);
-            io.state = RequestState::Waiting;
+            stripe = Some(io.stripe());
             None
         });
+        let blocks = Blocks::all_of(stripe.unwrap_or_default());
+        self.on_later(
+            link,
+            Remote::Origin,
+            &Later {
+                tag,
+                blocks,
+                credit,
+            },
+        );
+    }
+
+    /// A node has no room for a request. That waits for a credit, or else for the next tick.
+    pub(crate) fn on_later(&self, link: &H::Link, from: Remote, later: &Later) {
+        let request = (later.tag, later.blocks);
+        let mut until = (Awaits::Tick, RequestState::Waiting);
+        if later.credit {
+            self.if_joined_on(link, |session| {
+                if !session.put_off.is_full() {
+                    session.put_off.push(&self.host, request);
+                    until = (Awaits::Credit, RequestState::AwaitsCredit(session.attempt));
+                }
+            });
+        }
+        let put_off = |shard: &mut LockedShard<'_, H>| shard.put_off(from.id(), request, until.0);
+        self.lock_stripe(later.blocks.stripe, 0, put_off);
+        self.host.count(Counter::Deferred, 1);
+        self.with_request(later.tag, |io| {
+            if from == Remote::Origin && io.state != RequestState::Tracked {
+                io.state = until.1;
+            }
+            None
+        });
+    }
+
+    /// Sends the requests again that the disk node has put off first.
+    pub(crate) fn on_credit(&self, link: &H::Link, credit: &Credit) {
+        for _ in 0..credit.requests {
+            let mut next = None;
+            self.if_joined_on(link, |session| next = session.put_off.pop());
+            let Some((tag, blocks)) = next else {
+                return;
+            };
+            self.lock_stripe(blocks.stripe, 0, |shard| shard.resume((tag, blocks)));
+            self.with_request(tag, |io| match (io.state, io.op) {
+                (RequestState::AwaitsCredit(_), Op::Read) => {
+                    self.lock_stripe(io.stripe(), 0, |shard| shard.retry_read(io, false));
+                    None
+                }
+                (RequestState::AwaitsCredit(_), _) => self.send_change(io, true),
+                _ => None,
+            });
+        }
     }
 
     /// Runs each request's timers. The oldest go first, since the disk node may have room for few.
@@ -36,6 +106,8 @@ impl<H: Host> Disk<H> {
             timeout: self.session.with(|session| session.io_timeout),
             resends: MAX_RESENDS,
             stuck: None,
+            lost_at: self.with_peers(|peers, _| peers.lost_at),
+            awaited_blocks: 0,
         };
         let now = self.host.now();
         let (mut by_age, mut busy) = ([(0, 0); MAX_SLOTS], 0);
@@ -53,6 +125,8 @@ impl<H: Host> Disk<H> {
         for &(_, nth) in &by_age[..busy] {
             self.with_slot(nth.into(), |io| self.tick_request(io, &mut pass));
         }
+        self.streams
+            .with(|streams| streams.tick(pass.awaited_blocks));
         if let Some(link) = pass.stuck {
             self.lose_session(&link, Refusal::Unreachable);
         }
@@ -61,12 +135,26 @@ impl<H: Host> Disk<H> {
     #[inline(never)]
     fn tick_request(&self, io: &mut Inflight<H>, pass: &mut Pass<H>) -> Outcome {
         // The link is the one on which the disk node has the request, if that is still up.
-        let (offline, link) = self.with_shard(io.stripe(), |shard| {
-            let is_sent = io.state == RequestState::AtOrigin(shard.session.attempt);
-            let link = shard.session.link.clone().filter(|_| is_sent);
-            (shard.session.offline, link)
-        });
         let now = self.host.now();
+        let (offline, link, is_awaited) = self.lock_stripe(io.stripe(), 0, |shard| {
+            let (attempt, link) = (shard.session.attempt, shard.session.link.clone());
+            let is_awaited = match io.state {
+                RequestState::Waiting => false,
+                RequestState::AtOrigin(on) | RequestState::AwaitsCredit(on) => {
+                    on == attempt && link.is_some()
+                }
+                RequestState::Tracked => shard.keep_tracking(io),
+                // The fetch may have been passed on to the peer that was lost.
+                RequestState::AtPeers(deadline) => {
+                    now < deadline && (pass.lost_at <= io.started || now < io.started + TICK)
+                }
+            };
+            let is_sent = io.state == RequestState::AtOrigin(attempt);
+            (shard.session.offline, link.filter(|_| is_sent), is_awaited)
+        });
+        if io.op == Op::Read {
+            pass.awaited_blocks += io.missing.len();
+        }
         let expired = pass.timeout.is_some_and(|span| now >= io.started + span);
 
         match (io.state, io.op) {
@@ -78,8 +166,7 @@ impl<H: Host> Disk<H> {
                 None
             }
             _ if expired => Some(Err(IoError::TimedOut)),
-            _ if link.is_some() => None,
-            (RequestState::AtPeers(deadline), _) if now < deadline => None,
+            _ if is_awaited => None,
             (state, Op::Read) => {
                 let late = matches!(state, RequestState::AtPeers(_));
                 if late {

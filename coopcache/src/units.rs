@@ -136,6 +136,12 @@ impl Blocks {
         }
     }
 
+    /// The set of all blocks in `stripe`.
+    pub const fn all_of(stripe: Stripe) -> Self {
+        let mask = u64::MAX;
+        Self { stripe, mask }
+    }
+
     /// The empty set in the same stripe.
     pub const fn none(self) -> Self {
         Self { mask: 0, ..self }
@@ -258,10 +264,21 @@ pub struct Tag(pub u64);
 
 impl Tag {
     const LOAD: u64 = 1 << 63;
+    const AHEAD: u64 = Self::LOAD | 1 << 62;
 
     /// The tag of a read that a member makes for others, rather than for its own device.
     pub(crate) const fn of_load(stripe: Stripe) -> Self {
         Self(Self::LOAD | stripe.0)
+    }
+
+    /// The tag of a load that no device is waiting for yet.
+    pub(crate) const fn of_read_ahead(stripe: Stripe) -> Self {
+        Self(Self::AHEAD | stripe.0)
+    }
+
+    /// Whether this is such a tag.
+    pub const fn is_read_ahead(self) -> bool {
+        self.0 >= Self::AHEAD
     }
 
     /// The tag of a request from the member's own device.
@@ -271,8 +288,24 @@ impl Tag {
 
     /// The stripe, if this is the tag of a load.
     pub(crate) fn load(self) -> Option<Stripe> {
-        self.0.checked_sub(Self::LOAD).map(Stripe)
+        (self.0 >= Self::LOAD).then_some(Stripe(self.0 & !Self::AHEAD))
     }
+}
+
+/// Orders the fetches for one block. A fetch is parked only behind those of a lower rank.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank(pub u64);
+
+impl Rank {
+    /// The disk node answers the fetch by itself.
+    pub(crate) const AT_ORIGIN: Self = Self(0);
+    /// The fetch is at the member that the reader's policy has named.
+    pub(crate) const FIRST_HAND: Self = Self(1);
+    /// The ranks that referrals give out, in the order in which the fetches came.
+    pub(crate) const REFERRED: Self = Self(2);
+    pub(crate) const HIGHEST: Self = Self(u64::MAX - 1);
+    /// Nothing waits for the fetch, or a timer ends the wait.
+    pub(crate) const NONE: Self = Self(u64::MAX);
 }
 
 /// A reading of one node's clock, in nanoseconds. Those of different nodes don't compare.

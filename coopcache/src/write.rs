@@ -79,7 +79,7 @@ impl<H: Host> Disk<H> {
     /// The disk node has finished a change, or has failed a read.
     pub(crate) fn on_done(&self, link: &H::Link, done: &Done) {
         if let Some(stripe) = done.tag.load() {
-            return self.lock_stripe(stripe, 0, |shard| shard.cancel_fetch(stripe, done.tag));
+            return self.cancel_fetches(done.tag, stripe);
         }
         self.with_request(done.tag, |io| {
             // On a link that was given up, the invalidation before this answer was ignored.

@@ -103,6 +103,7 @@ prop_compose! {
         let profile = Profile { policy: terms.policy, group: small[2], cache_blocks: a as u32 };
         let member = MemberUp { epoch: Epoch(a), id, address: SocketAddr::new(ip, small[1]), profile };
         let report = Report { dial_key: a.to_le_bytes(), also_key: c.to_le_bytes(), serve_limit: x.then_some(c) };
+        let fetch = Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry, late: x != z, word };
         vec![
             Hello { nonce: bytes }.into(),
             Proof { proof: bytes }.into(),
@@ -146,7 +147,12 @@ prop_compose! {
             Meet { incarnation, from: id, to: other }.into(),
             Ping {}.into(),
             Pong {}.into(),
-            Fetch { tag, requester: id, blocks, policy, hops, keep: x, exclusive: y, retry, late: x != z, word }.into(),
+            Alive {}.into(),
+            fetch.into(),
+            RankedFetch { fetch, rank: Rank(c) }.into(),
+            Refer { tag, blocks, holder: x.then_some(id), rank: Rank(c), word }.into(),
+            Later { tag, blocks, credit: x }.into(),
+            Credit { requests: small[0] }.into(),
             Data { tag, blocks, stamp, cached: x, keep: y, word }.into(),
             Offer { blocks, stamp, policy, hops, word }.into(),
             Notice { blocks, policy, hops, word }.into(),

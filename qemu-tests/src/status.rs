@@ -57,7 +57,7 @@ macro_rules! counters {
         /// A disk's counters. Subtracting earlier ones gives what has happened since.
         #[derive(Clone, Copy, Debug, Deserialize)]
         pub struct Counters {
-            $(pub $name: u64,)*
+            $(#[serde(default)] pub $name: u64,)*
         }
 
         impl Sub for Counters {
@@ -76,5 +76,5 @@ counters! {
     writes, disk_writes, disk_flushes, invalidated,
     evicted, offers_sent, offers_kept, forwarded,
     fallback_policy, fallback_peer, fallback_stale,
-    unwanted, deferred, reconnects, io_errors,
+    unwanted, deferred, reconnects, io_errors, read_ahead, read_ahead_unused,
 }

@@ -267,6 +267,8 @@ enum card_counter {
 	CARD_COUNTER_RECONNECTS,	/* times */
 	CARD_COUNTER_IO_ERRORS,		/* requests */
 	CARD_COUNTER_DECLINED,
+	CARD_COUNTER_READ_AHEAD,
+	CARD_COUNTER_READ_AHEAD_UNUSED,
 };
 
 #define CARD_DISK_EXPORTED	(1U << 0)	/* this is the disk node */
@@ -392,6 +394,8 @@ struct card_traffic {
 #define CARD_WIRE_CLAIMS		(1U << 2)
 /* Members tell one another their keys' fingerprints and their serving limits. */
 #define CARD_WIRE_MEMBER_REPORTS	(1U << 3)
+/* Readers wait for referrals and credits, in place of timers. */
+#define CARD_WIRE_FLOW_CONTROL		(1U << 4)
 
 /* The budget is not the default. */
 #define CARD_NODE_BUDGET_CHOSEN	(1U << 0)

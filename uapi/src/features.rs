@@ -11,7 +11,13 @@ const CONTROL_NAMES: &[&str] = &[
 ];
 
 /// The names of the `CARD_WIRE_*` bits, from the lowest up.
-const WIRE_NAMES: &[&str] = &["member-features", "backing", "claims", "member-reports"];
+const WIRE_NAMES: &[&str] = &[
+    "member-features",
+    "backing",
+    "claims",
+    "member-reports",
+    "flow-control",
+];
 
 /// A set of features, either of the control interface or of the wire protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use crate::bindings::{self as c, card_node, card_status};
 use crate::{Cause, ExportName, Features, IoTimeout, PolicyName, Prefix};
 
 /// The names of a disk's counters, in the order of `enum card_counter`.
-pub const COUNTER_NAMES: [&str; 23] = [
+pub const COUNTER_NAMES: [&str; 25] = [
     "local_hits",
     "peer_hits",
     "origin_reads",
@@ -35,6 +35,8 @@ pub const COUNTER_NAMES: [&str; 23] = [
     "reconnects",
     "io_errors",
     "declined",
+    "read_ahead",
+    "read_ahead_unused",
 ];
 
 /// Who may write to an export.

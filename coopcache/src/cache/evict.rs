@@ -5,7 +5,7 @@
 use super::{HookOutput, Index, LockedShard};
 use crate::limits::{PRESSURE_SPAN, STRIPE_BLOCKS};
 use crate::policy::{Answer, Queue};
-use crate::{BlockNo, Counter, Extent, Host, Stamp, Stripe};
+use crate::{BlockNo, Counter, Extent, Host, Instant, Stamp, Stripe};
 
 /// What may become of a block that makes way for another.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,7 +30,7 @@ impl<H: Host> LockedShard<'_, H> {
             return false;
         }
         if self.index.is_full() {
-            self.evict(displaced, output.victim);
+            self.evict(displaced, output.victim, Some(self.now));
         }
         let is_current = stamp.incarnation == self.session.stamp.incarnation
             && self.fence.is_current(block.stripe(), stamp.seq);
@@ -46,12 +46,19 @@ impl<H: Host> LockedShard<'_, H> {
         kept
     }
 
-    /// Evicts one block, from the queue `choice` if that has any. Fails if the shard is empty.
-    fn evict(&mut self, displaced: Displaced, choice: Option<Queue>) -> Option<()> {
-        let block = self.index.victim(self.policy.needs().queues, choice)?;
-        let page = self.index.take_page(block)?;
+    /// Evicts one block: an unused one that has not come just `now`, or else one from the queue
+    /// `choice` if that has any. Fails if the shard is empty.
+    fn evict(
+        &mut self,
+        displaced: Displaced,
+        choice: Option<Queue>,
+        now: Option<Instant>,
+    ) -> Option<()> {
+        let unused = self.index.unused_victim(now);
+        let block = unused.or_else(|| self.index.victim(self.policy.needs().queues, choice))?;
+        let page = self.take_page(block)?;
         self.host().count(Counter::Evicted, 1);
-        let may_offer = displaced == Displaced::MayBeOffered;
+        let may_offer = displaced == Displaced::MayBeOffered && unused.is_none();
         match self.hook_eviction(block, may_offer) {
             Some(Answer::Forward(peer, word)) if may_offer => self.offer(block, page, peer, word),
             _ => {}
@@ -59,10 +66,29 @@ impl<H: Host> LockedShard<'_, H> {
         Some(())
     }
 
+    /// Evicts the oldest block that has been read ahead and not used. There must be one.
+    pub(crate) fn evict_unused(&mut self) {
+        self.evict(Displaced::IsDropped, None, None);
+    }
+
+    /// Drops a block that has been read ahead and now used, and that the policy does not want.
+    pub(crate) fn drop_used(&mut self, block: BlockNo) {
+        self.index.take_page(block);
+        self.hook_eviction(block, false);
+    }
+
+    fn take_page(&mut self, block: BlockNo) -> Option<H::Page> {
+        let before = self.index.unused_blocks();
+        let page = self.index.take_page(block);
+        let unused = before - self.index.unused_blocks();
+        self.host().count(Counter::ReadAheadUnused, unused);
+        page
+    }
+
     /// Evicts up to `blocks` blocks, but few enough for one hold of the lock. Returns how many.
     fn evict_some(&mut self, blocks: u64) -> u64 {
         let batch = 0..blocks.min(STRIPE_BLOCKS);
-        let evicted = batch.map_while(|_| self.evict(Displaced::MayBeOffered, None));
+        let evicted = batch.map_while(|_| self.evict(Displaced::MayBeOffered, None, None));
         evicted.count() as u64
     }
 
@@ -122,7 +148,7 @@ impl<H: Host> LockedShard<'_, H> {
 
     fn invalidate_block(&mut self, block: BlockNo) {
         if self.index.find(block).is_some() {
-            let was_cached = self.index.take_page(block).is_some();
+            let was_cached = self.take_page(block).is_some();
             self.host().count(Counter::Invalidated, was_cached.into());
             self.hook_consistency(block);
         }

@@ -19,6 +19,8 @@ pub(crate) struct LockedShard<'a, H: Host> {
     pub(crate) input: HookInput,
     /// The blocks that have been put in the cache.
     pub(super) kept: u32,
+    /// The blocks that had been read ahead, and that a read of this node's own has now asked for.
+    pub(crate) used_ahead: u32,
     pub(super) hints: Hints<H>,
 }
 
@@ -42,6 +44,7 @@ impl<H: Host> Shard<H> {
             hops: 0,
             input: HookInput::default(),
             kept: 0,
+            used_ahead: 0,
             hints: Hints::new(),
         };
         let result = f(&mut shard);
@@ -89,17 +92,33 @@ impl<'a, H: Host> LockedShard<'a, H> {
     /// Counts a use of the block, if it is cached.
     pub(crate) fn touch(&mut self, block: BlockNo) -> Option<EntryId> {
         let id = self.index.find_cached(block)?;
+        self.touch_entry(block, id);
+        Some(id)
+    }
+
+    /// Does so for a block that has the entry `id`.
+    pub(crate) fn touch_entry(&mut self, block: BlockNo, id: EntryId) {
         if self.policy.needs().ranks() {
             self.hook_request(block, PolicyEvent::Hit);
         } else {
             self.index.move_page(id, Queue::PLAIN);
         }
-        Some(id)
+    }
+
+    /// Whether a message may go to `peer`, which the policy has named.
+    pub(crate) fn may_reach(&self, peer: NodeId) -> bool {
+        self.hops < MAX_HOPS && peer != self.session.me && self.policy.is_run_by(peer)
+    }
+
+    /// Whether this node and `peer` both have flow control.
+    pub(crate) fn has_flow_control(&self, peer: NodeId) -> bool {
+        self.session.has_flow_control
+            && (peer == NodeId::ORIGIN || self.disk.with_peers(|all, _| all.has_flow_control(peer)))
     }
 
     /// The link to a member that the policy has named, or the counter that says why there is none.
     pub(crate) fn checked_link_to(&self, peer: NodeId) -> Result<H::Link, Counter> {
-        if self.hops >= MAX_HOPS || peer == self.session.me || !self.policy.is_run_by(peer) {
+        if !self.may_reach(peer) {
             return Err(Counter::FallbackPolicy);
         }
         self.link_to(peer).ok_or(Counter::FallbackPeer)

@@ -13,10 +13,12 @@ mod policy_state;
 
 pub use classes::{ClassMap, ClassRun};
 pub(crate) use locked::{Batcher, LockedShard};
-pub(crate) use {classes::Classes, evict::Displaced, hooks::HookOutput, index::Index};
+pub(crate) use {
+    classes::Classes, evict::Displaced, hooks::HookOutput, index::Index, index::Unused,
+};
 
-use crate::optional::{Parking, Polls, Summaries};
-use crate::{Host, Instant, NodeId, Stamp};
+use crate::optional::{Outstanding, Parking, Polls, Summaries};
+use crate::{Counter, Host, Instant, NodeId, Sector, Stamp};
 use {fence::Fence, policy_state::PolicyState};
 
 /// The part of a cache of `blocks` that falls to the `nth` of its shards.
@@ -41,6 +43,10 @@ pub(crate) struct SessionCopy<H: Host> {
     pub(crate) writes_lost: bool,
     /// Whether the blocks sent to peers are metered.
     pub(crate) has_serve_limit: bool,
+    /// Whether the session has [`Features::FLOW_CONTROL`](crate::Features::FLOW_CONTROL).
+    pub(crate) has_flow_control: bool,
+    /// The end of the disk.
+    pub(crate) end: Sector,
 }
 
 pub(crate) struct Shard<H: Host> {
@@ -52,6 +58,7 @@ pub(crate) struct Shard<H: Host> {
     pub(crate) index: Index<H>,
     pub(crate) fence: Fence<H>,
     pub(crate) policy: PolicyState<H>,
+    pub(crate) outstanding: Outstanding<H>,
     pub(crate) parking: Parking<H>,
     pub(crate) polls: Polls<H>,
     pub(crate) summaries: Option<Summaries<H>>,
@@ -71,10 +78,13 @@ impl<H: Host> Shard<H> {
                 offline: false,
                 writes_lost: false,
                 has_serve_limit: false,
+                has_flow_control: false,
+                end: Sector(0),
             },
             index: Index::new(host, blocks)?,
             fence: Fence::new(host)?,
             policy: PolicyState::new(host, members)?,
+            outstanding: Outstanding::EMPTY,
             parking: Parking::EMPTY,
             polls: Polls::EMPTY,
             summaries: None,
@@ -82,7 +92,8 @@ impl<H: Host> Shard<H> {
     }
 
     /// Drops all pages and all that the policy knows.
-    pub(crate) fn empty(&mut self) {
+    pub(crate) fn empty(&mut self, host: &H) {
+        host.count(Counter::ReadAheadUnused, self.index.unused_blocks());
         self.index.clear();
         self.policy.forget();
         self.outdate_summary();

@@ -5,7 +5,7 @@
 use super::{Arriving, Connection, Remote};
 use crate::optional::Summaries;
 use crate::wire::{Head, Message, Pong};
-use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Trace};
+use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Rank, Trace};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
     /// Calls the message's handler, or prepares for its payload.
@@ -26,7 +26,14 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 self.arriving = Some(Arriving::Data(*data));
             }
 
-            (Member(_) | Peer(_), M::Fetch(fetch)) => disk.on_fetch(link, *remote, fetch),
+            (Member(_) | Peer(_), M::Fetch(it)) => disk.on_fetch(link, *remote, it, Rank::NONE),
+            (Member(id) | Peer(id), M::RankedFetch(it)) if it.fetch.requester == id => {
+                disk.on_fetch(link, *remote, &it.fetch, it.rank.min(Rank::HIGHEST));
+            }
+            (_, M::Refer(it)) => {
+                disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_refer(remote.id(), it));
+            }
+            (_, M::Later(later)) => disk.on_later(link, *remote, later),
             (Member(_) | Peer(_), M::Offer(offer)) => self.arriving = Some(Arriving::Offer(*offer)),
             (Member(id) | Peer(id), M::Notice(it)) => {
                 disk.lock_stripe(it.blocks.stripe, it.hops, |shard| shard.on_notice(id, it));
@@ -41,6 +48,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_verdict(it));
             }
             (Peer(id), M::Summary(summary)) => Summaries::on_summary(disk, id, summary),
+            (Peer(_), M::Alive(_)) => {}
             (Peer(_), M::Ping(_)) => link.send(&Head::of(Pong {})),
             (Peer(id), M::Pong(_)) => disk.with_peers(|peers, host| peers.on_pong(host, id)),
 
@@ -64,7 +72,10 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }
 
             (Origin, M::Done(done)) => disk.on_done(link, done),
-            (Origin, M::Busy(busy)) => disk.defer(busy.tag),
+            (Origin, M::Busy(busy)) => {
+                disk.on_busy(link, busy.tag, self.agreed.has(Features::FLOW_CONTROL));
+            }
+            (Origin, M::Credit(credit)) => disk.on_credit(link, credit),
             (Origin, M::Invalidate(invalidate)) => {
                 disk.on_invalidate(link, invalidate);
                 self.invalidated = true;
@@ -75,7 +86,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }
             (Origin, M::Claim(claim)) => disk.on_claim(link, claim),
             (Origin, M::Welcome(welcome)) => {
-                disk.on_welcome(link, welcome, self.details)?;
+                disk.on_welcome(link, welcome, self.details, self.agreed)?;
                 if self.agreed.has(Features::MEMBER_REPORTS) {
                     disk.start_reports(link);
                 }

@@ -167,7 +167,11 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             Remote::Member(id) => {
                 disk.with_origin(|origin, host| origin.on_close(host, id, &self.link))
             }
-            Remote::Peer(id) => disk.with_peers(|peers, host| peers.on_close(host, id, &self.link)),
+            Remote::Peer(id) => {
+                if disk.with_peers(|peers, host| peers.on_close(host, id, &self.link)) {
+                    disk.leave_lost_peers();
+                }
+            }
         }
     }
 

@@ -2,9 +2,10 @@
 
 //! The map from member ids to addresses and links, and which peers to avoid.
 //!
-//! A peer is dialled on first use, and probed while it is in use. One that loses its link or is
-//! slow to answer a probe is suspected: it gets nothing but probes until it answers one in time.
-//! One that keeps answering much later than the disk node is slow, which only policies act on.
+//! A peer is dialled on first use, and probed while it is in use. One that loses its link or falls
+//! silent is suspected: it gets nothing but probes until it answers one in time. One that keeps
+//! answering much later than the disk node is slow, which only policies act on. A probe waits behind
+//! the blocks on its link, so no peer counts as slow while this node's fetches all take as long.
 //!
 //! On an export that allows only some addresses, a peer may dial only from the address at which the
 //! disk node has admitted it.
@@ -13,10 +14,10 @@ use core::time::Duration;
 
 use super::serving::Meter;
 use crate::connection::Remote;
-use crate::limits::{KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
+use crate::limits::{BLOCK_BYTES, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
 use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES};
 use crate::policy::{PolicyId, Standing};
-use crate::wire::{Head, Meet, MemberUp, Ping, Report};
+use crate::wire::{Alive, Head, Meet, MemberUp, Ping, Report};
 use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
 use crate::{NodeId, Wait};
 
@@ -30,6 +31,9 @@ struct Peer<H: Host> {
     /// A second link, if both ends dialled at once.
     crossed: Option<H::Link>,
     probed_at: Option<Instant>,
+    /// Whether that probe had to wait behind blocks that this node was sending.
+    was_queued: bool,
+    /// When to send the next probe, or while one is unanswered, the next sign of life.
     next_probe: Instant,
     /// How long its last answer took.
     round_trip: Option<Duration>,
@@ -48,6 +52,7 @@ impl<H: Host> Peer<H> {
         link: None,
         crossed: None,
         probed_at: None,
+        was_queued: false,
         next_probe: Instant(0),
         round_trip: None,
         suspected: false,
@@ -68,7 +73,7 @@ impl<H: Host> Peer<H> {
     }
 
     fn suspect(&mut self, now: Instant) {
-        self.suspected = true;
+        (self.suspected, self.lagging) = (true, true);
         self.probed_at = None;
         self.next_probe = now + REDIAL_DELAY;
     }
@@ -85,6 +90,12 @@ pub(crate) struct Peers<H: Host> {
     restricted: bool,
     /// How long the disk node has lately taken to answer.
     round_trip: Duration,
+    /// How long this node's fetches have lately taken, as far as it keeps track of them.
+    pub(crate) latency: Duration,
+    /// When a peer was last lost.
+    pub(crate) lost_at: Instant,
+    /// The features of this node's session.
+    pub(super) features: Features,
     pub(super) meter: Meter,
 }
 
@@ -98,6 +109,9 @@ impl<H: Host> Peers<H> {
             me: NodeId::ORIGIN,
             restricted: false,
             round_trip: Duration::ZERO,
+            latency: Duration::ZERO,
+            lost_at: Instant(0),
+            features: Features::NONE,
             meter: Meter::default(),
         })
     }
@@ -225,6 +239,18 @@ impl<H: Host> Peers<H> {
         true
     }
 
+    pub(crate) fn has_flow_control(&self, id: NodeId) -> bool {
+        let theirs = self.peers.get(id.index()).and_then(|peer| peer.features);
+        [theirs.unwrap_or_default(), self.features]
+            .iter()
+            .all(|features| features.has(Features::FLOW_CONTROL))
+    }
+
+    /// The time from which a probe is slow.
+    fn slow_probe(&self) -> Duration {
+        self.round_trip.max(self.latency) * SLOW_FACTOR + SLOW_MARGIN
+    }
+
     /// The link to a peer that is not suspected. It may still be connecting.
     pub(crate) fn link_to(&mut self, host: &H, id: NodeId, now: Instant) -> Option<H::Link> {
         if self.peers.get(id.index())?.suspected {
@@ -250,7 +276,8 @@ impl<H: Host> Peers<H> {
         }
         let link = peer.link.clone()?;
         if peer.probed_at.is_none() && now >= peer.next_probe {
-            peer.probed_at = Some(now);
+            (peer.probed_at, peer.next_probe) = (Some(now), now + PROBE_INTERVAL);
+            peer.was_queued = link.backlog() >= BLOCK_BYTES;
             link.send(&Head::of(Ping {}));
         }
         Some(link)
@@ -258,58 +285,82 @@ impl<H: Host> Peers<H> {
 
     /// The peer has answered a probe.
     pub(crate) fn on_pong(&mut self, host: &H, id: NodeId) {
+        let slow_probe = self.slow_probe();
         let Some(peer) = self.peers.get_mut(id.index()) else {
             return;
         };
         if let Some(probed_at) = peer.probed_at.take() {
             let now = host.now();
-            peer.round_trip = Some(now - probed_at);
-            peer.suspected = now >= probed_at + PEER_TIMEOUT;
-            let slow = now - probed_at > self.round_trip * SLOW_FACTOR + SLOW_MARGIN;
-            peer.slow_probes = peer.slow_probes.saturating_add(1) * u8::from(slow);
+            let took = now - probed_at;
+            peer.round_trip = Some(took);
+            peer.suspected &= took >= PEER_TIMEOUT;
+            peer.slow_probes = match took > slow_probe {
+                true => peer.slow_probes.saturating_add((!peer.was_queued).into()),
+                false => 0,
+            };
             let in_doubt = (1..SLOW_PROBES).contains(&peer.slow_probes);
             peer.next_probe = if in_doubt { now } else { now + PROBE_INTERVAL };
         }
     }
 
-    /// A link to the peer has closed.
-    pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link) {
+    /// A link to the peer has closed. Returns whether it was the one that this node sends on.
+    pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link) -> bool {
         let Some(peer) = self.peers.get_mut(id.index()) else {
-            return;
+            return false;
         };
         peer.crossed.take_if(|crossed| crossed == link);
-        if peer.link.as_ref() == Some(link) {
+        let is_lost = peer.link.as_ref() == Some(link);
+        if is_lost {
             peer.link = peer.crossed.take();
             // The disk node may dial us, but we reach it over the session and never probe it.
             if id != NodeId::ORIGIN {
-                peer.suspect(host.now());
+                self.lost_at = host.now();
+                peer.suspect(self.lost_at);
             }
         }
+        is_lost
     }
 
-    /// Runs the timers. Returns whether any peer has begun or ceased to lag.
-    pub(crate) fn tick(&mut self, host: &H) -> bool {
-        let (now, mut changed) = (host.now(), false);
-        for id in 0..self.end {
-            let Some(peer) = self.peers.get_mut(id) else {
+    /// Runs the timers, given how long the last fetches took. Returns whether any peer has begun or
+    /// ceased to lag.
+    pub(crate) fn tick(&mut self, host: &H, latency: Option<Duration>) -> bool {
+        self.latency = latency.unwrap_or(self.latency);
+        let (now, slow_probe, mut changed) = (host.now(), self.slow_probe(), false);
+        for id in (0..self.end as u16).map(NodeId) {
+            let has_flow_control = self.has_flow_control(id);
+            let Some(peer) = self.peers.get_mut(id.index()) else {
                 break;
             };
-            let lagging = peer.suspected || peer.slow_probes >= SLOW_PROBES;
-            changed |= core::mem::replace(&mut peer.lagging, lagging) != lagging;
-            let is_silent = |link: &H::Link| now >= link.heard_at() + KEEPALIVE_TIMEOUT;
-            match peer.probed_at {
-                _ if peer.member.is_none() && peer.link.as_ref().is_none_or(is_silent) => {
-                    self.remove(NodeId(id as u16));
+            let silence = peer.link.as_ref().map(|link| now - link.heard_at());
+            let silence = silence.unwrap_or(Duration::MAX);
+            let overdue = peer.probed_at.map(|at| silence.min(now - at));
+            let was_lagging = peer.lagging;
+            match (overdue, &peer.link) {
+                _ if peer.member.is_none() && silence >= KEEPALIVE_TIMEOUT => {
+                    self.remove(id);
+                    continue;
                 }
-                Some(probed_at) if now >= probed_at + KEEPALIVE_TIMEOUT => {
+                (Some(overdue), _) if overdue >= KEEPALIVE_TIMEOUT => {
                     peer.disconnect();
                     peer.suspect(now);
                 }
-                Some(probed_at) => peer.suspected |= now >= probed_at + PEER_TIMEOUT,
-                None if lagging && now >= peer.next_probe => {
-                    self.reach(host, NodeId(id as u16), now);
+                (Some(overdue), _) if overdue >= PEER_TIMEOUT => peer.suspected = true,
+                // Its own probe may be stuck behind the blocks that it is sending here.
+                (Some(_), Some(link)) if has_flow_control && now >= peer.next_probe => {
+                    peer.next_probe = now + PROBE_INTERVAL;
+                    if silence < PROBE_INTERVAL {
+                        link.send(&Head::of(Alive {}));
+                    }
                 }
-                None => {}
+                _ => {}
+            }
+            if peer.round_trip <= Some(slow_probe) && !was_lagging {
+                peer.slow_probes = 0;
+            }
+            peer.lagging = peer.suspected || peer.slow_probes >= SLOW_PROBES;
+            changed |= peer.lagging != was_lagging;
+            if peer.lagging && peer.probed_at.is_none() && now >= peer.next_probe {
+                self.reach(host, id, now);
             }
         }
         changed

@@ -9,17 +9,21 @@ use core::time::Duration;
 use crate::cache::Shard;
 use crate::connection::Remote;
 use crate::limits::{DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, REDIAL_DELAY};
-use crate::optional::Parking;
+use crate::optional::{Outstanding, Parking};
+use crate::ring::Ring;
 use crate::wire::{Claim, Details, Head, Join, Leave, Profile, Renew, Report, Welcome};
 use crate::{
-    Access, BackingFault, Config, Counter, Dial, Disk, Epoch, Event, Fault, Host, Incarnation,
-    Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule, Stamp, Status, Terms,
+    Access, BackingFault, Blocks, Config, Counter, Dial, Disk, Epoch, Event, Fault, Features, Host,
+    Incarnation, Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule, Sector, Stamp,
+    Status, Tag, Terms,
 };
 
 pub(crate) struct Session<H: Host> {
     pub(super) link: Option<H::Link>,
     /// How many links have been dialled.
-    attempt: u64,
+    pub(crate) attempt: u64,
+    /// The features that the link had when the node last joined.
+    agreed: Features,
     pub(super) joined: bool,
     refusal: Option<Refusal>,
     /// Whether the member will never join again.
@@ -43,13 +47,16 @@ pub(crate) struct Session<H: Host> {
     /// The link, if the disk node takes reports.
     pub(super) reports_to: Option<H::Link>,
     pub(crate) io_timeout: Option<Duration>,
+    /// The requests that wait for a credit, in the order in which the disk node has put them off.
+    pub(crate) put_off: Ring<H, (Tag, Blocks)>,
 }
 
 impl<H: Host> Session<H> {
-    pub(crate) fn new(config: &Config) -> Self {
-        Self {
+    pub(crate) fn new(host: &H, config: &Config) -> Option<Self> {
+        Some(Self {
             link: None,
             attempt: 0,
+            agreed: Features::NONE,
             joined: false,
             refusal: None,
             ended: false,
@@ -74,7 +81,9 @@ impl<H: Host> Session<H> {
             },
             reports_to: None,
             io_timeout: config.io_timeout,
-        }
+            // A request may be put off in parts, and the node loads blocks for others as well.
+            put_off: Ring::new(host, 8 * config.sizes.slots)?,
+        })
     }
 
     /// The session's part of the status.
@@ -150,6 +159,8 @@ impl<H: Host> Session<H> {
         copy.lease_until = self.lease_until;
         copy.offline = self.is_offline();
         copy.writes_lost = self.writes_lost;
+        copy.has_flow_control = self.agreed.has(Features::FLOW_CONTROL);
+        copy.end = Sector(self.terms.map_or(0, |terms| terms.geometry.sectors));
     }
 }
 
@@ -209,6 +220,7 @@ impl<H: Host> Disk<H> {
         link: &H::Link,
         welcome: &Welcome,
         details: Details,
+        agreed: Features,
     ) -> Result<(), Fault> {
         self.session.with(|session| {
             if session.link.as_ref() != Some(link) {
@@ -223,7 +235,9 @@ impl<H: Host> Disk<H> {
             if restarted && !times.contains(&0) && times[0] != times[1] {
                 self.disconnect(session, Refusal::Backing(BackingFault::Changed));
             } else {
-                session.details = details;
+                (session.details, session.agreed) = (details, agreed);
+                // A disk node that does not announce claims may grant a later one.
+                session.claim.take_if(|_| !agreed.has(Features::CLAIMS));
                 self.join(session, welcome);
             }
             Ok(())
@@ -253,13 +267,14 @@ impl<H: Host> Disk<H> {
         session.grant(host, welcome.asked_at);
         self.with_peers(|peers, _| {
             peers.reset(welcome.stamp.incarnation, welcome.id);
+            peers.features = session.agreed;
             peers.restrict(welcome.restricted);
         });
         self.each_shard(|shard| {
             if missed_some {
                 shard.fence.reset(welcome.stamp.seq);
                 if host.obeys(Rule::RejoinEmptiesCache) {
-                    shard.empty();
+                    shard.empty(host);
                 }
             }
             session.publish(&self.host, shard);
@@ -315,6 +330,7 @@ impl<H: Host> Disk<H> {
         let link = session.link.take();
         session.joined = false;
         session.reports_to = None;
+        session.put_off.clear();
         let offline = session.is_offline();
         if offline || session.lease_until != Instant::NEVER {
             session.lease_until = Instant(0);
@@ -324,11 +340,16 @@ impl<H: Host> Disk<H> {
         }
         self.each_shard(|shard| {
             session.publish(&self.host, shard);
-            shard.parking = Parking::EMPTY;
             shard.polls.expire(Instant::NEVER);
             if offline {
-                shard.empty();
+                (shard.outstanding, shard.parking) = (Outstanding::EMPTY, Parking::EMPTY);
+                shard.empty(&self.host);
                 shard.policy.outdated = true;
+            } else if !shard.outstanding.is_empty() {
+                shard.run(self, self.host.now(), |shard| {
+                    shard.release_members();
+                    shard.review_outstanding(false);
+                });
             }
         });
         if let Some(link) = link {

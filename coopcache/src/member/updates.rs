@@ -15,7 +15,7 @@ use crate::{Disk, Epoch, Event, Fault, Features, Host, Link, Lock, Trace};
 
 impl<H: Host> Disk<H> {
     /// Runs `f` if `link` is the one on which this node is a member.
-    pub(super) fn if_joined_on(&self, link: &H::Link, f: impl FnOnce(&mut Session<H>)) {
+    pub(crate) fn if_joined_on(&self, link: &H::Link, f: impl FnOnce(&mut Session<H>)) {
         self.session.with(|session| {
             if session.joined && session.link.as_ref() == Some(link) {
                 f(session);
@@ -71,7 +71,11 @@ impl<H: Host> Disk<H> {
     }
 
     pub(crate) fn on_member_down(&self, link: &H::Link, down: &MemberDown) {
-        self.change_peers(link, down.epoch, |peers| peers.remove(down.id));
+        self.change_peers(link, down.epoch, |peers| {
+            peers.remove(down.id);
+            peers.lost_at = self.host.now();
+        });
+        self.leave_lost_peers();
     }
 
     fn change_peers(&self, link: &H::Link, epoch: Epoch, change: impl FnOnce(&mut Peers<H>)) {
@@ -92,6 +96,7 @@ impl<H: Host> Disk<H> {
         self.if_joined_on(link, |session| {
             if let Some(terms) = &mut session.terms {
                 terms.geometry.sectors = sectors;
+                self.each_shard(|shard| session.publish(&self.host, shard));
                 self.host.notify(Event::Resized(sectors));
             }
         });

@@ -3,199 +3,237 @@
 //! Parking: one fetch serves many readers, which wait for the blocks on their way to this node.
 //!
 //! A waiter gets a block only if it is fresh enough to be cached, so it sees nothing that the cache
-//! could not have served it. If anything goes wrong, its fetch goes to the disk node.
+//! could not have served it. If anything goes wrong, it is released and asks elsewhere.
 
-use super::pending::Pending;
+use super::pending::{Entry, Pending};
+use super::Purpose;
 use crate::cache::LockedShard;
-use crate::limits::{MAX_PARKED, PEER_TIMEOUT};
+use crate::limits::{MAX_LOAD_BLOCKS, MAX_PARKED};
 use crate::policy::Word;
-use crate::read::Reply;
-use crate::request::{Inflight, RequestState};
-use crate::wire::{Data, Fetch};
-use crate::{Blocks, Disk, Host, Input, Instant, Rule, Stripe, Tag};
+use crate::read::{Asker, Reply};
+use crate::request::Inflight;
+use crate::wire::{Data, Fetch, Head, Later};
+use crate::{Blocks, Counter, Disk, Host, Input, Link, Rank, Rule, Tag};
 
-#[derive(Clone, Copy)]
-struct Waiter {
+#[derive(Clone)]
+struct Waiter<Link> {
     fetch: Fetch,
+    /// The member that has asked, unless the read is this node's own.
+    asker: Option<Asker<Link>>,
     /// Whether its blocks were coming anyway, rather than being loaded for its sake.
     was_coming: bool,
 }
 
-/// One shard's parked fetches. The two lists hold at most [`MAX_PARKED`] entries together.
+/// One shard's parked fetches. Each block that they wait for is among its outstanding ones.
 pub(crate) struct Parking<H: Host> {
-    /// The fetches that this node has sent, by their tags.
-    sent: Pending<H, Tag>,
-    waiters: Pending<H, Waiter>,
+    waiters: Pending<H, Waiter<H::Link>>,
+    /// The last rank that a referral has given out.
+    pub(crate) last_rank: Rank,
 }
 
 impl<H: Host> Parking<H> {
     pub(crate) const EMPTY: Self = Self {
-        sent: Pending::EMPTY,
         waiters: Pending::EMPTY,
+        last_rank: Rank::REFERRED,
     };
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.room() == MAX_PARKED
+    pub(crate) fn len(&self) -> usize {
+        self.waiters.len
     }
 
-    fn room(&self) -> usize {
-        MAX_PARKED.saturating_sub(self.sent.len + self.waiters.len)
-    }
-
-    /// Those of `blocks` that this node has asked for, and when it last asked for any of them.
-    pub(crate) fn coming(&self, blocks: Blocks) -> (Blocks, Instant) {
-        let (mut absent, mut asked_at) = (blocks, Instant(0));
-        for sent in self
-            .sent
-            .iter()
-            .filter(|it| !it.blocks.and(blocks).is_empty())
-        {
-            (absent, asked_at) = (absent.without(sent.blocks), asked_at.max(sent.since));
-        }
-        (blocks.without(absent), asked_at)
-    }
-
-    /// Returns those of `blocks` that were coming for `tag`, and forgets that they were.
-    fn take_sent(&mut self, tag: Tag, blocks: Blocks) -> Blocks {
-        let mut rest = blocks;
-        while let Some((_, taken)) = self.sent.take(blocks, |&sent| sent == tag) {
-            rest = rest.without(taken);
-        }
-        blocks.without(rest)
-    }
-
-    pub(super) fn expire(&mut self, now: Instant, stay: bool) {
-        self.sent.expire(now, stay);
-        self.waiters.expire(now, stay);
+    pub(super) fn trim(&mut self, stay: bool) {
+        self.waiters.trim(stay);
     }
 }
 
 impl<H: Host> LockedShard<'_, H> {
     /// Parks a read of this node's own for its blocks that are coming, and returns those.
-    ///
-    /// The caller asks for the rest, so they count as coming from now on.
-    pub(crate) fn park_own(&mut self, read: &mut Inflight<H>) -> Blocks {
-        let (coming, _) = self.parking.coming(read.missing);
-        let parked = self.add_waiter(self.new_fetch(read.tag, coming, read.exclusive), true);
-        if !parked.is_empty() {
-            read.state = RequestState::AtPeers(self.now + PEER_TIMEOUT);
-        }
-        self.add_sent(read.tag, read.missing.without(parked));
+    pub(crate) fn park_own(&mut self, read: &Inflight<H>) -> Blocks {
+        let ahead = Tag::of_read_ahead(read.stripe());
+        let (coming, _) = self.outstanding.coming(read.missing, Rank::NONE);
+        let parked = self.add_waiter(self.new_fetch(read.tag, coming, read.exclusive), None, true);
+        self.used_ahead += self.outstanding.asked_under(ahead, parked).len();
         parked
     }
 
-    /// Parks `blocks` of a member's fetch, and loads those that are not coming. Returns those parked.
-    pub(crate) fn park(&mut self, fetch: &Fetch, blocks: Blocks) -> Blocks {
-        let link = self.session.link.clone();
-        let Some(link) = link.filter(|_| self.parking.room() >= 3) else {
+    /// Asks the disk node for those blocks of `read` that are neither outstanding nor awaited here.
+    /// Returns whether none is left without a fetch.
+    pub(crate) fn keep_tracking(&mut self, read: &Inflight<H>) -> bool {
+        let rest = (read.missing).without(self.outstanding.asked_under(read.tag, read.missing));
+        let is_its_own = |it: &Waiter<_>| it.asker.is_none() && it.fetch.tag == read.tag;
+        let lost = rest.without(self.parking.waiters.among(rest, is_its_own));
+        let mut fetch = self.new_fetch(read.tag, lost, read.exclusive);
+        fetch.retry = Some(self.now - read.started);
+        lost.is_empty() || self.track_at_origin(fetch, Purpose::Read)
+    }
+
+    /// Parks `blocks` of a member's fetch, and loads those that are not coming. Returns those that
+    /// the caller need not pass on.
+    pub(crate) fn park(&mut self, fetch: &Fetch, blocks: Blocks, asker: &Asker<H::Link>) -> Blocks {
+        if self.session.link.is_none() {
             return blocks.none();
-        };
-        let (absent, tag) = (
-            blocks.without(self.input.coming),
-            Tag::of_load(blocks.stripe),
-        );
-        let mut parked = self.add_waiter(fetch.part(blocks.without(absent), Word::EMPTY), true);
-        if self.add_sent(tag, absent) {
-            parked.mask |= self.add_waiter(fetch.part(absent, Word::EMPTY), false).mask;
-            let load = self.new_fetch(tag, absent, true);
-            self.send_fetch(&link, load.on_behalf_of(fetch.requester));
         }
-        parked
+        let mut absent = blocks.without(self.input.coming);
+        let coming = fetch.part(blocks.without(absent), Word::EMPTY);
+        let mut parked = self.add_waiter(coming, Some(asker), true);
+        if self.outstanding.load_blocks >= MAX_LOAD_BLOCKS / self.disk.shards.len() as u32 {
+            absent = absent.none();
+        }
+        let absent = self.add_waiter(fetch.part(absent, Word::EMPTY), Some(asker), false);
+        if !absent.is_empty() {
+            let tag = match fetch.tag.is_read_ahead() {
+                true => Tag::of_read_ahead(blocks.stripe),
+                false => Tag::of_load(blocks.stripe),
+            };
+            let load = self.new_fetch(tag, absent, fetch.exclusive);
+            self.track_at_origin(load.on_behalf_of(fetch.requester), Purpose::Load);
+            parked.mask |= absent.mask;
+        }
+        // The disk node would have to read the blocks for each asker, so they come back here.
+        match asker.ranked_link().filter(|_| parked != blocks) {
+            Some(link) => link.send(&Head::of(Later {
+                tag: fetch.tag,
+                blocks: blocks.without(parked),
+                credit: false,
+            })),
+            None => return parked,
+        }
+        blocks
     }
 
     /// Returns the blocks of `fetch`, or none if there is no room for it.
-    fn add_waiter(&mut self, fetch: Fetch, was_coming: bool) -> Blocks {
-        let (host, now, blocks) = (self.host(), self.now, fetch.blocks);
-        let fits = self.parking.room() > 0;
-        let added = fits.then(|| {
-            self.parking
-                .waiters
-                .add(host, blocks, now, Waiter { fetch, was_coming })
-        });
-        added.flatten().map_or(blocks.none(), |()| blocks)
+    fn add_waiter(
+        &mut self,
+        fetch: Fetch,
+        asker: Option<&Asker<H::Link>>,
+        was_coming: bool,
+    ) -> Blocks {
+        // Only first-hand fetches are sure to wait for the disk alone, so the last room is theirs.
+        let is_referred = asker.is_some_and(|it| it.rank > Rank::FIRST_HAND);
+        let (host, blocks, since) = (self.host(), fetch.blocks, self.now);
+        let waiters = &mut self.parking.waiters;
+        if blocks.is_empty() || (is_referred && waiters.len >= MAX_PARKED / 4 * 3) {
+            return blocks.none();
+        }
+        let what = Waiter {
+            fetch,
+            asker: asker.cloned(),
+            was_coming,
+        };
+        let entry = Entry {
+            blocks,
+            since,
+            what,
+        };
+        waiters.add(host, entry).map_or(blocks.none(), |()| blocks)
     }
 
-    fn add_sent(&mut self, tag: Tag, blocks: Blocks) -> bool {
-        let (host, now) = (self.host(), self.now);
-        self.parking.room() > 0 && self.parking.sent.add(host, blocks, now, tag).is_some()
-    }
-
-    /// The fetch with this tag will not be answered, so those who wait for it go to the disk node.
-    pub(crate) fn cancel_fetch(&mut self, stripe: Stripe, tag: Tag) {
-        let mask = u64::MAX;
-        let lost = self.parking.take_sent(tag, Blocks { stripe, mask });
-        self.redirect(lost);
-    }
-
-    /// Sends all who wait for `blocks` to the disk node.
-    fn redirect(&mut self, blocks: Blocks) {
-        while let Some((waiter, blocks)) = self.parking.waiters.take(blocks, |_| true) {
-            self.ask_origin(waiter.fetch.part(blocks, Word::EMPTY));
+    /// Sends those who wait for `blocks` elsewhere, unless their rank is above `rank`.
+    pub(super) fn release_waiters(&mut self, blocks: Blocks, rank: Rank) {
+        let is_due = |it: &Waiter<_>| it.asker.as_ref().map_or(Rank::NONE, |it| it.rank) <= rank;
+        while let Some(waiter) = self.parking.waiters.take(blocks, is_due) {
+            self.release(waiter);
         }
     }
 
-    /// Whether waiters may have the `blocks` of `data`. If not, they go to the disk node.
-    fn redirect_if_stale(&mut self, data: &Data, blocks: Blocks) -> bool {
+    /// Releases the fetches of all other members, since this node can't load blocks any more.
+    pub(crate) fn release_members(&mut self) {
+        let mut cursor = 0;
+        while let Some(waiter) = self.parking.waiters.next(&mut cursor) {
+            let is_remote = waiter.what.asker.is_some();
+            if let Some(Some(waiter)) = is_remote.then(|| self.parking.waiters.remove_last(cursor))
+            {
+                self.release(waiter);
+            }
+        }
+    }
+
+    fn release(&mut self, waiter: Entry<Waiter<H::Link>>) {
+        let fetch = waiter.what.fetch.part(waiter.blocks, Word::EMPTY);
+        match &waiter.what.asker {
+            Some(asker) => self.pass_to_origin(fetch, asker),
+            None => self.ask_origin(fetch),
+        }
+    }
+
+    /// Whether waiters may have the `blocks` of `data`. If not, they are released.
+    fn release_if_stale(&mut self, data: &Data, blocks: Blocks) -> bool {
         let is_fresh = data.keep && self.is_fresh(blocks.stripe, data.stamp);
         let is_stale = !is_fresh && self.host().obeys(Rule::WaitersGetFreshBlocks);
         if is_stale {
-            self.redirect(blocks);
+            self.release_waiters(blocks, Rank::NONE);
         }
         is_stale
     }
 
+    /// Ends the fetches that `reply` answers. Returns the blocks that their waiters may have.
+    fn end_fetches<I: Input<H>>(&mut self, reply: &Reply<'_, H, I>) -> Blocks {
+        let (data, from, now) = (&reply.data, reply.from.id(), self.now);
+        let (mut fresh, mut unwanted) = (data.blocks.none(), data.blocks);
+        let request = (data.tag, data.blocks);
+        while let Some((purpose, blocks)) = self.outstanding.arrived(request, from, now) {
+            unwanted = unwanted.without(blocks);
+            let ahead = match purpose {
+                Purpose::Ahead => {
+                    blocks.without(self.parking.waiters.among(blocks, |it| it.asker.is_none()))
+                }
+                _ => blocks.none(),
+            };
+            if self.release_if_stale(data, blocks) {
+                self.host().count(Counter::ReadAheadUnused, ahead.len());
+                continue;
+            }
+            fresh.mask |= blocks.mask;
+            if purpose != Purpose::Read {
+                self.keep_reply(reply, blocks.without(ahead));
+                self.keep_ahead(reply, ahead);
+            }
+        }
+        if data.tag.load().is_some() {
+            self.host().count(Counter::Unwanted, unwanted.len());
+        }
+        fresh
+    }
+
     /// Answers the fetches of other members that wait for `arrived`.
     fn answer_waiters<I: Input<H>>(&mut self, reply: &Reply<'_, H, I>, arrived: Blocks) {
-        let me = self.session.me;
-        let is_remote = |waiter: &Waiter| waiter.fetch.requester != me;
-        while let Some((waiter, blocks)) = self.parking.waiters.take(arrived, is_remote) {
-            let fetch = waiter.fetch.part(blocks, Word::EMPTY);
-            let sent = self.send_blocks(
-                None,
-                &fetch,
-                reply.data.cached || waiter.was_coming,
-                |block| {
-                    let kept = self.index.page_of(block).cloned();
-                    kept.or_else(|| reply.payload.page(block, self.host()))
-                },
-            );
-            self.ask_origin(fetch.part(blocks.without(sent), Word::EMPTY));
+        while let Some(mut waiter) = self.parking.waiters.take(arrived, |it| it.asker.is_some()) {
+            let fetch = waiter.what.fetch.part(waiter.blocks, Word::EMPTY);
+            let link = waiter.what.asker.as_ref().and_then(|it| it.link.as_ref());
+            let cached = reply.data.cached || waiter.what.was_coming;
+            let sent = self.send_blocks(link, &fetch, cached, |block| {
+                let kept = self.index.page_of(block).cloned();
+                kept.or_else(|| reply.payload.page(block, self.host()))
+            });
+            waiter.blocks = waiter.blocks.without(sent);
+            self.release(waiter);
         }
     }
 }
 
 impl<H: Host, I: Input<H>> Reply<'_, H, I> {
-    /// Gives the blocks of the reply to all who wait for them, and caches those of a load.
+    /// Gives the blocks of the reply to all who wait for them, and caches those of no request.
     #[inline(never)]
     pub(crate) fn wake_waiters(&self, disk: &Disk<H>) {
         let (data, stripe) = (&self.data, self.data.blocks.stripe);
         let (arrived, has_more) = disk.lock_stripe(stripe, 0, |shard| {
-            let arrived = shard.parking.take_sent(data.tag, data.blocks);
-            if shard.redirect_if_stale(data, arrived) {
-                return (arrived, false);
-            }
-            if data.tag.load().is_some() {
-                shard.keep_reply(self, arrived);
-            }
+            let arrived = shard.end_fetches(self);
             shard.answer_waiters(self, arrived);
-            (arrived, shard.parking.waiters.len > 0)
+            let has_more = shard.parking.waiters.iter(arrived).next().is_some();
+            (arrived, has_more)
         });
 
         // A request's lock comes before its shard's, so this node's own reads wake one at a time.
         for _ in (0..MAX_PARKED).take_while(|_| has_more) {
             let next = disk.lock_stripe(stripe, 0, |shard| {
-                shard.redirect_if_stale(data, arrived);
-                let me = shard.session.me;
-                shard
-                    .parking
-                    .waiters
-                    .take(arrived, |it| it.fetch.requester == me)
+                shard.release_if_stale(data, arrived);
+                shard.parking.waiters.take(arrived, |it| it.asker.is_none())
             });
-            let Some((waiter, blocks)) = next else {
+            let Some(waiter) = next else {
                 break;
             };
-            disk.with_request(waiter.fetch.tag, |read| {
-                self.fill(&disk.host, read, read.lacks(blocks)?)
+            disk.with_request(waiter.what.fetch.tag, |read| {
+                self.fill(&disk.host, read, read.lacks(waiter.blocks)?)
             });
         }
     }

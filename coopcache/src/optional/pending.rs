@@ -1,14 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! A short list of things that wait for blocks. It takes memory only as it fills.
+//! A table of things that wait for blocks, by stripe. It takes memory only as it fills.
 
-use crate::limits::{MAX_PARKED, PARKING_TIMEOUT};
-use crate::{Blocks, Host, Instant, Wait};
+use core::mem::{replace, size_of};
 
-/// The entries that are allocated at once. They fit a page.
-const CHUNK_LEN: usize = 32;
+use crate::limits::{BLOCK_BYTES, MAX_PARKED};
+use crate::{Blocks, Host, Instant, Stripe, Wait};
 
-#[derive(Clone, Copy)]
+const BUCKETS: usize = 256;
+/// The end of a chain.
+const NIL: u16 = u16::MAX;
+const _: () = assert!(MAX_PARKED < NIL as usize / 2);
+
+#[derive(Clone)]
 pub(super) struct Entry<T> {
     /// The blocks that it still waits for.
     pub(super) blocks: Blocks,
@@ -16,84 +20,162 @@ pub(super) struct Entry<T> {
     pub(super) what: T,
 }
 
-type Chunk<H, T> = Option<<H as Host>::Array<Option<Entry<T>>>>;
+struct Place<T> {
+    entry: Option<Entry<T>>,
+    next: u16,
+}
 
-/// The entries are as few as the reads in flight, so they are searched one by one.
-///
+type Chunk<H, T> = Option<<H as Host>::Array<Place<T>>>;
+
 /// # Invariants
 ///
-/// Just the first `len` entries are present.
+/// Each place below `used` is in the chain of its stripe's bucket, or if it is empty, in that of
+/// `free`. `len` places have an entry.
 pub(super) struct Pending<H: Host, T> {
-    chunks: [Chunk<H, T>; MAX_PARKED / CHUNK_LEN],
+    buckets: Option<H::Array<u16>>,
+    chunks: Option<H::Array<Chunk<H, T>>>,
+    free: u16,
+    used: u16,
     pub(super) len: usize,
 }
 
-impl<H: Host, T: Copy> Pending<H, T> {
+/// The multiplier is not the one that picks the shard, whose stripes would share a few buckets.
+fn bucket_of(stripe: Stripe) -> usize {
+    (stripe.0.wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as usize % BUCKETS
+}
+
+impl<H: Host, T: Clone> Pending<H, T> {
     pub(super) const EMPTY: Self = Self {
-        chunks: [const { None }; MAX_PARKED / CHUNK_LEN],
+        buckets: None,
+        chunks: None,
+        free: NIL,
+        used: 0,
         len: 0,
     };
 
-    /// Adds an entry, unless `blocks` is empty, the list is full or memory is short.
-    pub(super) fn add(&mut self, host: &H, blocks: Blocks, since: Instant, what: T) -> Option<()> {
-        let chunk = self.chunks.get_mut(self.len / CHUNK_LEN);
-        if let chunk @ None = chunk.filter(|_| !blocks.is_empty())? {
-            *chunk = host.new_array(CHUNK_LEN, Wait::Never, || Some(None));
+    /// The places that are allocated at once.
+    const CHUNK_LEN: usize = BLOCK_BYTES / size_of::<Place<T>>();
+
+    /// Adds an entry, unless it has no blocks, the table is full or memory is short.
+    pub(super) fn add(&mut self, host: &H, entry: Entry<T>) -> Option<()> {
+        if entry.blocks.is_empty() {
+            return None;
         }
-        *self.place(self.len)? = Some(Entry {
-            blocks,
-            since,
-            what,
-        });
+        if self.free == NIL {
+            self.grow(host)?;
+        }
+        let (nth, bucket) = (self.free, bucket_of(entry.blocks.stripe));
+        let next = replace(self.buckets.as_mut()?.get_mut(bucket)?, nth);
+        let entry = Some(entry);
+        self.free = replace(self.place_mut(nth)?, Place { entry, next }).next;
         self.len += 1;
         Some(())
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Entry<T>> {
-        let places = self.chunks.iter().flatten().flat_map(|chunk| chunk.iter());
-        places.map_while(Option::as_ref)
-    }
-
-    pub(super) fn place(&mut self, nth: usize) -> Option<&mut Option<Entry<T>>> {
-        let chunk = self.chunks.get_mut(nth / CHUNK_LEN)?.as_mut()?;
-        chunk.get_mut(nth % CHUNK_LEN)
-    }
-
-    /// Takes `blocks` off the first `wanted` entry that has any. Returns it, and which it had.
-    pub(super) fn take(
-        &mut self,
-        blocks: Blocks,
-        wanted: impl Fn(&T) -> bool,
-    ) -> Option<(T, Blocks)> {
-        let matches =
-            |entry: &Entry<T>| !entry.blocks.and(blocks).is_empty() && wanted(&entry.what);
-        let nth = self.iter().position(matches)?;
-        let entry = self.place(nth)?.as_mut()?;
-        let taken = (entry.what, entry.blocks.and(blocks));
-        entry.blocks = entry.blocks.without(blocks);
-        if entry.blocks.is_empty() {
-            self.remove(nth);
+    /// Puts one more place into the empty chain of `free`.
+    fn grow(&mut self, host: &H) -> Option<()> {
+        let nth = Some(usize::from(self.used)).filter(|&nth| nth < MAX_PARKED)?;
+        if self.chunks.is_none() {
+            self.buckets = Some(host.new_array(BUCKETS, Wait::Never, || Some(NIL))?);
+            let chunks = MAX_PARKED.div_ceil(Self::CHUNK_LEN);
+            self.chunks = host.new_array(chunks, Wait::Never, || Some(None));
         }
-        Some(taken)
-    }
-
-    /// Removes the `nth` entry, which is present, and moves the last into its place.
-    pub(super) fn remove(&mut self, nth: usize) -> Option<Entry<T>> {
-        self.len = self.len.checked_sub(1)?;
-        let last = self.place(self.len)?.take()?;
-        let entry = self.place(nth)?.as_mut();
-        Some(entry.map_or(last, |entry| core::mem::replace(entry, last)))
-    }
-
-    /// Forgets the entries whose time is up. Frees an empty list unless it is to `stay`.
-    pub(super) fn expire(&mut self, now: Instant, stay: bool) {
-        for nth in (0..self.len).rev() {
-            if matches!(self.place(nth), Some(Some(entry)) if now >= entry.since + PARKING_TIMEOUT)
-            {
-                self.remove(nth);
-            }
+        if let chunk @ None = self.chunks.as_mut()?.get_mut(nth / Self::CHUNK_LEN)? {
+            let place = || {
+                Some(Place {
+                    entry: None,
+                    next: NIL,
+                })
+            };
+            *chunk = Some(host.new_array(Self::CHUNK_LEN, Wait::Never, place)?);
         }
-        if self.len == 0 && !stay {
+        (self.free, self.used) = (self.used, self.used + 1);
+        Some(())
+    }
+
+    fn place(&self, nth: u16) -> Option<&Place<T>> {
+        let chunk = self
+            .chunks
+            .as_ref()?
+            .get(usize::from(nth) / Self::CHUNK_LEN)?;
+        chunk.as_ref()?.get(usize::from(nth) % Self::CHUNK_LEN)
+    }
+
+    fn place_mut(&mut self, nth: u16) -> Option<&mut Place<T>> {
+        let chunks = self.chunks.as_mut()?;
+        let chunk = chunks.get_mut(usize::from(nth) / Self::CHUNK_LEN)?;
+        chunk.as_mut()?.get_mut(usize::from(nth) % Self::CHUNK_LEN)
+    }
+
+    /// The entries that wait for any of `blocks`, with their places.
+    fn chain(&self, blocks: Blocks) -> impl Iterator<Item = (u16, &Entry<T>)> {
+        let buckets = self.buckets.as_ref().filter(|_| self.len > 0);
+        let first = buckets.and_then(|all| all.get(bucket_of(blocks.stripe)));
+        let mut next = first.copied().unwrap_or(NIL);
+        let chain = core::iter::from_fn(move || {
+            let place = self.place(next)?;
+            Some((replace(&mut next, place.next), place.entry.as_ref()?))
+        });
+        chain.filter(move |(_, entry)| !entry.blocks.and(blocks).is_empty())
+    }
+
+    /// The entries that wait for any of `blocks`.
+    pub(super) fn iter(&self, blocks: Blocks) -> impl Iterator<Item = &Entry<T>> {
+        self.chain(blocks).map(|(_, entry)| entry)
+    }
+
+    /// Those of `blocks` that a `wanted` entry waits for.
+    pub(super) fn among(&self, blocks: Blocks, wanted: impl Fn(&T) -> bool) -> Blocks {
+        let entries = self.iter(blocks).filter(|entry| wanted(&entry.what));
+        blocks.without(entries.fold(blocks, |rest, entry| rest.without(entry.blocks)))
+    }
+
+    /// Takes `blocks` off a `wanted` entry that has any. Returns the entry with those that it had.
+    pub(super) fn take(&mut self, blocks: Blocks, wanted: impl Fn(&T) -> bool) -> Option<Entry<T>> {
+        let (nth, _) = self.chain(blocks).find(|(_, entry)| wanted(&entry.what))?;
+        let entry = self.place_mut(nth)?.entry.as_mut()?;
+        let rest = entry.blocks.without(blocks);
+        if rest.is_empty() {
+            return self.remove(nth);
+        }
+        let blocks = replace(&mut entry.blocks, rest).and(blocks);
+        Some(Entry {
+            blocks,
+            ..entry.clone()
+        })
+    }
+
+    /// Returns the first entry from `cursor` on, and moves `cursor` past it. Start that at zero.
+    pub(super) fn next(&self, cursor: &mut u16) -> Option<&Entry<T>> {
+        let mut rest = (*cursor..self.used).take_while(|_| self.len > 0);
+        let (nth, entry) = rest.find_map(|nth| Some((nth, self.place(nth)?.entry.as_ref()?)))?;
+        *cursor = nth + 1;
+        Some(entry)
+    }
+
+    /// Removes the entry that [`Pending::next`] has just returned for `cursor`.
+    pub(super) fn remove_last(&mut self, cursor: u16) -> Option<Entry<T>> {
+        self.remove(cursor.checked_sub(1)?)
+    }
+
+    fn remove(&mut self, nth: u16) -> Option<Entry<T>> {
+        let free = self.free;
+        let place = self.place_mut(nth)?;
+        let (entry, rest) = (place.entry.take()?, replace(&mut place.next, free));
+        (self.free, self.len) = (nth, self.len - 1);
+        let bucket = bucket_of(entry.blocks.stripe);
+        let mut to_it = self.buckets.as_mut()?.get_mut(bucket)?;
+        while *to_it != nth {
+            let next = *to_it;
+            to_it = &mut self.place_mut(next)?.next;
+        }
+        *to_it = rest;
+        Some(entry)
+    }
+
+    /// Frees an empty table. One that is to `stay` is kept unless a burst has made it large.
+    pub(super) fn trim(&mut self, stay: bool) {
+        if self.len == 0 && (!stay || usize::from(self.used) > MAX_PARKED / 16) {
             *self = Self::EMPTY;
         }
     }

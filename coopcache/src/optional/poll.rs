@@ -5,9 +5,9 @@
 //! A verdict is only a hint at where to send the fetch. If one is lost, the requester turns to the
 //! disk node as it does when any peer is late.
 
-use super::pending::Pending;
+use super::pending::{Entry, Pending};
 use crate::cache::{Batcher, LockedShard};
-use crate::limits::MAX_PARKED;
+use crate::limits::{MAX_POLLS, POLL_TIMEOUT};
 use crate::policy::{Answer, Audience, PolicyEvent, Word};
 use crate::wire::{Fetch, Head, Query, Verdict};
 use crate::{Blocks, Host, Instant, Link, NodeId};
@@ -33,16 +33,23 @@ impl<H: Host> Polls<H> {
     };
 
     /// Counts a member's last verdict. After that of the last member, returns the fetch for the rest.
-    fn count_verdict(&mut self, number: u32) -> Option<Fetch> {
-        let nth = self.open.iter().position(|it| it.what.number == number)?;
-        let poll = &mut self.open.place(nth)?.as_mut()?.what;
-        poll.awaited = poll.awaited.saturating_sub(1);
-        let closed = (poll.awaited == 0).then(|| self.open.remove(nth))??;
-        Some(closed.what.fetch.part(closed.blocks, Word::EMPTY))
+    fn count_verdict(&mut self, host: &H, verdict: &Verdict) -> Option<Fetch> {
+        let stripe = Blocks::all_of(verdict.blocks.stripe);
+        let mut poll = self.open.take(stripe, |it| it.number == verdict.poll)?;
+        poll.what.awaited = poll.what.awaited.saturating_sub(1);
+        let rest = poll.what.fetch.part(poll.blocks, Word::EMPTY);
+        (poll.what.awaited == 0 || self.open.add(host, poll).is_none()).then_some(rest)
     }
 
+    /// Forgets the polls whose time is up.
     pub(crate) fn expire(&mut self, now: Instant) {
-        self.open.expire(now, false);
+        let mut cursor = 0;
+        while let Some(poll) = self.open.next(&mut cursor) {
+            if now >= poll.since + POLL_TIMEOUT {
+                self.open.remove_last(cursor);
+            }
+        }
+        self.open.trim(false);
     }
 }
 
@@ -50,7 +57,7 @@ impl<H: Host> LockedShard<'_, H> {
     /// Queries `audience` and holds `fetch` back, unless there is no room or nobody to ask.
     #[inline(never)]
     pub(crate) fn start_poll(&mut self, audience: Audience, fetch: Fetch) -> bool {
-        if self.polls.open.len == MAX_PARKED {
+        if self.polls.open.len >= MAX_POLLS {
             return false;
         }
         let (host, now, number) = (
@@ -72,7 +79,12 @@ impl<H: Host> LockedShard<'_, H> {
             awaited,
             fetch,
         };
-        awaited > 0 && self.polls.open.add(host, fetch.blocks, now, poll).is_some()
+        let entry = Entry {
+            blocks: fetch.blocks,
+            since: now,
+            what: poll,
+        };
+        awaited > 0 && self.polls.open.add(host, entry).is_some()
     }
 
     /// Always answers, so that nobody waits for a member that has just swapped its policy.
@@ -109,11 +121,15 @@ impl<H: Host> LockedShard<'_, H> {
             .and_then(|id| Some((id, self.checked_link_to(id).ok()?)));
         if let Some((holder, link)) = holder {
             let waits = |poll: &Poll| poll.number == verdict.poll && poll.fetch.requester != holder;
-            if let Some((poll, blocks)) = self.polls.open.take(verdict.blocks, waits) {
-                self.send_fetch(&link, poll.fetch.part(blocks, Word::EMPTY));
+            if let Some(poll) = self.polls.open.take(verdict.blocks, waits) {
+                self.send_fetch(&link, poll.what.fetch.part(poll.blocks, Word::EMPTY));
             }
         }
-        if let Some(Some(rest)) = verdict.last.then(|| self.polls.count_verdict(verdict.poll)) {
+        let host = self.host();
+        if let Some(Some(rest)) = verdict
+            .last
+            .then(|| self.polls.count_verdict(host, verdict))
+        {
             self.ask_origin(rest);
         }
     }

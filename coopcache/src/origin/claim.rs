@@ -43,6 +43,8 @@ impl<H: Host> Origin<H> {
                 ))
             }
             Some(last) if is_back && last.instance != join.instance => {
+                self.waiting_writer
+                    .take_if(|(waiter, _)| *waiter == address);
                 Err(Refusal::ClaimLost(last.address))
             }
             _ => {

@@ -66,7 +66,12 @@ impl<H: Host> Origin<H> {
         let job = self.jobs.remove(host, id)?;
         let was_throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
         let was_stalled = !self.shares.has_next();
+        let owner = self.shares.owner(id);
         self.shares.close(host, id, error.is_some());
+        if let (JobKind::Read { is_ahead: true, .. }, Some(owner)) = (job.kind, owner) {
+            self.elevator.finish(owner, job.extent);
+            self.release_read_ahead(host, owner, true);
+        }
         let has_reopened = was_stalled && self.shares.has_next();
         let uncount = |total: &mut u32| {
             let blocks = pages_for(job.extent);
@@ -83,12 +88,19 @@ impl<H: Host> Origin<H> {
         host.count(counter, if error.is_none() { amount } else { 0 });
         // A read must be stamped and recorded before a write that waits for it can start.
         let mut reply = None;
-        if let (JobKind::Read { keep, exclusive }, None) = (job.kind, error) {
+        if let (
+            JobKind::Read {
+                keep, exclusive, ..
+            },
+            None,
+        ) = (job.kind, error)
+        {
             reply = self.finish_read(host, job, keep, exclusive);
         } else if let Some((link, tag)) = job.requester {
             link.send(&Head::of(Done { tag, error }));
         }
         self.advance(host);
+        self.grant_credits(host);
         if was_throttled || has_reopened {
             host.wake_disk_thread();
         }

@@ -5,7 +5,7 @@
 //! A job waits for each earlier one that shares a block with it, unless both are reads. So a read
 //! never sees half a write, and a write that was held up never lands on top of a later one.
 
-use crate::{Extent, Host, Op, Pages, Rule, Seq, Tag, Wait};
+use crate::{ring::Ring, Extent, Host, Op, Pages, Rule, Seq, Tag, Wait};
 
 /// Names a disk operation in progress.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,9 +20,18 @@ impl JobId {
 /// What a job is to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum JobKind {
-    Read { keep: bool, exclusive: bool },
-    Change { op: Op, fua: bool },
-    Resize { sectors: u64 },
+    Read {
+        keep: bool,
+        exclusive: bool,
+        is_ahead: bool,
+    },
+    Change {
+        op: Op,
+        fua: bool,
+    },
+    Resize {
+        sectors: u64,
+    },
 }
 
 impl JobKind {
@@ -59,50 +68,8 @@ impl<H: Host> Job<H> {
     }
 }
 
+/// A queue of jobs. It has room for all, and none is in it twice, so it is never full.
 pub(super) type JobQueue<H> = Ring<H, JobId>;
-
-/// A queue of jobs or members. It has room for all, and none is in it twice, so it is never full.
-pub(super) struct Ring<H: Host, Id> {
-    ids: H::Array<Id>,
-    front: usize,
-    len: usize,
-}
-
-impl<H: Host, Id: Copy + Default> Ring<H, Id> {
-    pub(super) fn new(host: &H, len: usize) -> Option<Self> {
-        let ids = host.new_array(len, Wait::Allowed, || Some(Id::default()))?;
-        Some(Self {
-            ids,
-            front: 0,
-            len: 0,
-        })
-    }
-
-    /// The place that lies `steps` behind the front, which is at most a lap.
-    fn place(&self, steps: usize) -> usize {
-        let place = self.front + steps;
-        place.checked_sub(self.ids.len()).unwrap_or(place)
-    }
-
-    pub(super) fn push(&mut self, host: &H, id: Id) {
-        if self.len == self.ids.len() {
-            return host.bug("a queue of jobs overflowed");
-        }
-        let back = self.place(self.len);
-        self.ids[back] = id;
-        self.len += 1;
-    }
-
-    pub(super) fn front(&self) -> Option<Id> {
-        self.ids.get(self.front).copied().filter(|_| self.len > 0)
-    }
-
-    pub(super) fn pop(&mut self) -> Option<Id> {
-        let id = self.front()?;
-        (self.front, self.len) = (self.place(1), self.len - 1);
-        Some(id)
-    }
-}
 
 /// How many jobs there are on the stripes that share a counter.
 #[derive(Clone, Copy, Default)]

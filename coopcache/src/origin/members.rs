@@ -23,7 +23,7 @@ pub(super) struct Member<H: Host> {
     pub(super) profile: Profile,
     /// The features that it offers, and those that its session has.
     offered: Features,
-    agreed: Features,
+    pub(super) agreed: Features,
     report: Option<Report>,
     /// Whether it joined in order to write.
     pub(super) writes: bool,
@@ -213,6 +213,7 @@ impl<H: Host> Origin<H> {
             granted_at: stamp.seq,
             keepalive_at: now + 2 * KEEPALIVE_INTERVAL,
         });
+        self.credits.forget(id);
         self.members_end = self.members_end.max(id.index() + 1);
         self.announce(id);
         self.advance(host);

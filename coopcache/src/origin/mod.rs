@@ -8,6 +8,8 @@
 mod amend;
 mod backing;
 mod claim;
+mod credits;
+mod elevator;
 mod io;
 mod jobs;
 mod lease;
@@ -31,7 +33,10 @@ use crate::{
     IoError, Link, NodeId, Pages, Rule, Seq, Stamp, Terms, Wait,
 };
 use jobs::{JobQueue, Jobs};
-use {claim::LastClaim, members::Member, shares::Shares, sharing::Sharing};
+use {
+    claim::LastClaim, credits::Credits, elevator::Elevator, members::Member, shares::Shares,
+    sharing::Sharing,
+};
 
 pub(crate) struct Origin<H: Host> {
     terms: Terms,
@@ -64,6 +69,9 @@ pub(crate) struct Origin<H: Host> {
     invalidating: JobQueue<H>,
     /// Whose the jobs are, and which of them wait for the disk thread.
     shares: Shares<H>,
+    /// The read-ahead that is yet to join those.
+    elevator: Elevator<H>,
+    credits: Credits<H>,
     /// The blocks of all writes in the table.
     write_blocks: u32,
     /// The blocks of the reads at the disk.
@@ -106,6 +114,8 @@ impl<H: Host> Origin<H> {
             jobs: Jobs::new(host, sizes.jobs)?,
             invalidating: JobQueue::new(host, sizes.jobs)?,
             shares: Shares::new(host, sizes)?,
+            elevator: Elevator::new(host, sizes)?,
+            credits: Credits::new(host, sizes.members)?,
             write_blocks: 0,
             read_blocks: 0,
             congested: false,
@@ -119,6 +129,7 @@ impl<H: Host> Origin<H> {
         self.congested = backlogs.fold(0, usize::saturating_add) > EXPORT_BACKLOG_BYTES;
         self.reserve_age = self.reserve_age * 3 / 4;
         self.shares.tick(host);
+        self.tick_credits(host);
         self.advance(host);
     }
 
@@ -129,20 +140,32 @@ impl<H: Host> Origin<H> {
         self.jobs.abandon();
     }
 
+    /// Whether a request of member `id` comes on a credit, which is then used up.
+    fn redeem_credit(&mut self, id: NodeId, blocks: u32, retry: Option<Duration>) -> bool {
+        retry.is_some() && self.takes_credits(id) && self.credits.redeem(blocks)
+    }
+
     /// Whether there is room for one more job of `owner`, with `blocks` of write data.
     ///
-    /// The retries' reserve is for the oldest. Were it for all, a member whose timer ticks just
-    /// after another's would find it taken every time.
-    fn has_room(&mut self, owner: NodeId, blocks: u32, retry: Option<Duration>) -> bool {
+    /// The retries' reserve is for those with a credit, and for the oldest. Were it for all, a
+    /// member whose timer ticks just after another's would find it taken every time.
+    fn has_room(
+        &mut self,
+        owner: NodeId,
+        blocks: u32,
+        retry: Option<Duration>,
+        has_credit: bool,
+    ) -> bool {
         let holds_little = self.shares.holds_little(owner, blocks);
-        let share = |limit: u32| match retry {
-            _ if holds_little => limit,
+        let share = |limit: u32, promised: u32| match retry {
+            _ if holds_little || has_credit => limit,
             Some(age) if age >= self.reserve_age => limit - limit / LIGHT_RESERVE,
-            _ => limit - limit / RETRY_RESERVE,
+            _ => (limit - limit / RETRY_RESERVE).saturating_sub(promised),
         };
-        let (jobs, limit) = self.jobs.occupancy();
-        let fits = jobs < share(limit)
-            && (blocks == 0 || self.write_blocks + blocks <= share(MAX_WRITE_BLOCKS));
+        let ((jobs, limit), granted) = (self.jobs.occupancy(), self.credits.granted);
+        let write_limit = share(MAX_WRITE_BLOCKS, granted.write_blocks);
+        let fits = jobs < share(limit, granted.requests)
+            && (blocks == 0 || self.write_blocks + blocks <= write_limit);
         if !fits {
             self.reserve_age = self.reserve_age.max(retry.unwrap_or_default());
         }

@@ -2,14 +2,16 @@
 
 //! Step 4 of a read: the disk node reads from its disk the blocks that no cache had.
 
-use super::jobs::{Job, JobKind};
-use super::{pages_for, Origin};
+use super::jobs::{Job, JobId, JobKind};
+use super::{credits::PutOff, pages_for, Origin};
 use crate::cache::{Displaced, HookOutput};
 use crate::limits::{
     BLOCK_BYTES, LEAN_BACKLOG_BYTES, MAX_READ_BLOCKS, PARKING_TIMEOUT, PEER_TIMEOUT,
 };
-use crate::wire::{Busy, Data, Fetch, Head};
-use crate::{policy::Word, Blocks, Disk, Extent, Host, Link, Op, Pages, PayloadKind, Sector};
+use crate::wire::{Data, Fetch, Head};
+use crate::{
+    policy::Word, Blocks, Disk, Extent, Host, Link, NodeId, Op, Pages, PayloadKind, Sector,
+};
 
 /// The answer to a read, which is sent once the origin's lock is dropped.
 pub(super) struct DiskReply<H: Host> {
@@ -20,7 +22,7 @@ pub(super) struct DiskReply<H: Host> {
 }
 
 impl<H: Host> Origin<H> {
-    /// Adds a job for each run of `blocks`, or answers `Busy`. Replies go to `link`.
+    /// Adds a job for each run of `blocks`, or puts them off. Replies go to `link`.
     pub(crate) fn queue_read(
         &mut self,
         host: &H,
@@ -52,17 +54,39 @@ impl<H: Host> Origin<H> {
             || (fetch.late && backlog > 0)
             || (self.congested && backlog > LEAN_BACKLOG_BYTES);
         let (keep, exclusive, owner) = (fetch.keep, fetch.exclusive, fetch.reader());
-        while let Some(run) = blocks.take_run() {
-            if is_busy || !self.has_room(owner, 0, fetch.retry) {
-                link.send(&Head::of(Busy { tag: fetch.tag }));
+        let has_credit = self.redeem_credit(fetch.requester, 0, fetch.retry);
+        let kind = JobKind::Read {
+            keep,
+            exclusive,
+            is_ahead: fetch.tag.is_read_ahead(),
+        };
+        while !blocks.is_empty() {
+            if is_busy || !self.has_room(owner, 0, fetch.retry, has_credit) {
+                let request = (fetch.tag, PutOff::Read(blocks));
+                self.put_off(host, (fetch.requester, link), request, !is_busy);
                 break;
             }
-            let (kind, requester) = (JobKind::Read { keep, exclusive }, (link.clone(), fetch.tag));
-            if let Some(id) = self.jobs.add(host, kind, run, Some(requester)) {
+            let (run, requester) = (blocks.take_run().unwrap_or_default(), link.clone());
+            if let Some(id) = self.jobs.add(host, kind, run, Some((requester, fetch.tag))) {
                 self.shares.open(id, owner, Op::Read, pages_for(run));
             }
         }
         self.advance(host);
+    }
+
+    /// Starts a job that no device is waiting for yet.
+    pub(super) fn start_read_ahead(&mut self, host: &H, id: JobId, extent: Extent) {
+        let owner = self.shares.owner(id).unwrap_or_default();
+        self.elevator.hold(owner, id, extent);
+        self.release_read_ahead(host, owner, false);
+    }
+
+    /// Passes as much read-ahead of `owner` to the disk thread as may go now.
+    pub(super) fn release_read_ahead(&mut self, host: &H, owner: NodeId, may_skip: bool) {
+        let is_idle = self.shares.is_idle();
+        while let Some(id) = self.elevator.release(owner, is_idle, may_skip) {
+            self.shares.push(host, id);
+        }
     }
 
     /// Returns the sectors to read for `extent`, unless too many reads are at the disk.

@@ -11,9 +11,9 @@
 
 use core::time::Duration;
 
-use super::jobs::{JobId, Ring};
+use super::jobs::JobId;
 use crate::limits::{BLOCKS_PER_COST, MAX_WRITE_BLOCKS, MIN_WINDOW, QUEUEING_MARGIN};
-use crate::{Host, Instant, NodeId, Op, Sizes, Wait};
+use crate::{ring::Ring, Host, Instant, NodeId, Op, Sizes, Wait};
 
 /// What one member has in the table.
 #[derive(Clone, Copy, Default)]
@@ -115,9 +115,19 @@ impl<H: Host> Shares<H> {
         self.charges.get_mut(id.index())?.as_mut()
     }
 
+    /// The member that a job is charged to.
+    pub(super) fn owner(&mut self, id: JobId) -> Option<NodeId> {
+        Some(self.charge(id)?.owner)
+    }
+
+    /// Whether no job waits for the disk thread.
+    pub(super) fn is_idle(&self) -> bool {
+        self.turns.front().is_none()
+    }
+
     /// Queues a job for the disk thread.
     pub(super) fn push(&mut self, host: &H, id: JobId) {
-        let owner = self.charge(id).map(|charge| charge.owner);
+        let owner = self.owner(id);
         let account = owner.and_then(|owner| Some((owner, self.accounts.get_mut(owner.index())?)));
         let Some((owner, account)) = account else {
             return host.bug("a job was charged to nobody");

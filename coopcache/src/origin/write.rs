@@ -5,9 +5,9 @@
 //! So no cache is ever older than the disk. Reads of the same blocks wait until the change is done.
 
 use super::jobs::{Job, JobId, JobKind};
-use super::{pages_for, Origin};
+use super::{credits::PutOff, pages_for, Origin};
 use crate::limits::{MAX_SECTORS, MAX_TRIM_SECTORS, SECTOR_BYTES};
-use crate::wire::{Busy, Change, Done, Head, Invalidate, Resized};
+use crate::wire::{Change, Done, Head, Invalidate, Resized};
 use crate::{Extent, Host, IoError, Link, NodeId, Op, Pages, Rule, Sector, Seq, Trace};
 
 impl<H: Host> Origin<H> {
@@ -37,13 +37,15 @@ impl<H: Host> Origin<H> {
         };
         let fua = change.fua || (!write_back && host.obeys(Rule::WritesAreDurable));
         let (kind, requester) = (JobKind::Change { op, fua }, (link.clone(), tag));
-        let fits = pages.len() == blocks as usize && self.has_room(by, blocks, change.retry);
+        let has_credit = self.redeem_credit(by, blocks, change.retry);
+        let has_data = pages.len() == blocks as usize;
+        let fits = has_data && self.has_room(by, blocks, change.retry, has_credit);
         let id = fits.then(|| self.jobs.add(host, kind, extent, Some(requester)));
         let id = id
             .flatten()
             .inspect(|&id| _ = self.shares.open(id, by, op, blocks));
         let Some(data) = id.and_then(|id| self.jobs.data(id)) else {
-            return link.send(&Head::of(Busy { tag }));
+            return self.put_off(host, (by, link), (tag, PutOff::Change(blocks)), has_data);
         };
         data.append(pages);
         self.write_blocks += blocks;
@@ -85,6 +87,7 @@ impl<H: Host> Origin<H> {
         };
         let extent = job.extent;
         let shared = match job.kind {
+            JobKind::Read { is_ahead: true, .. } => return self.start_read_ahead(host, id, extent),
             JobKind::Read { .. } => return self.shares.push(host, id),
             JobKind::Change { .. } => self.sharing.recall(extent),
             JobKind::Resize { .. } => host.obeys(Rule::ResizeInvalidates),

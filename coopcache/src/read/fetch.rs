@@ -4,9 +4,11 @@
 //!
 //! The disk node is the fallback for all that goes wrong, so a policy's mistake costs only time.
 
+use super::Advice;
 use crate::cache::LockedShard;
 use crate::limits::PEER_TIMEOUT;
-use crate::policy::{Audience, Lookup, PolicyId, Source, Word};
+use crate::optional::Purpose;
+use crate::policy::{PolicyId, Source, Word};
 use crate::request::{Inflight, RequestState};
 use crate::wire::{Fetch, Head};
 use crate::{Blocks, BlocksStep, Counter, Host, Link, NodeId, Tag, Trace};
@@ -25,8 +27,8 @@ impl Fetch {
 
     /// The member whose read this serves, and so whose share of the disk it takes.
     pub(crate) fn reader(&self) -> NodeId {
-        match (self.tag.load(), self.word) {
-            (Some(_), Word([1, reader, 0, 0])) => NodeId(reader),
+        match (self.tag.load(), self.policy, self.word) {
+            (Some(_), PolicyId::NONE, Word([1, reader, 0, 0])) => NodeId(reader),
             _ => self.requester,
         }
     }
@@ -49,19 +51,25 @@ impl<H: Host> LockedShard<'_, H> {
         }
     }
 
+    /// Makes a request of this node's own, as its policy has advised.
+    pub(crate) fn advised_fetch(&self, tag: Tag, advice: Advice, blocks: Blocks) -> Fetch {
+        Fetch {
+            policy: self.policy.id(),
+            word: advice.word,
+            ..self.new_fetch(tag, blocks, advice.lookup.exclusive)
+        }
+    }
+
     /// Asks for `blocks` where the policy has said, or at the disk node if that is not possible.
-    pub(super) fn ask_source(
-        &mut self,
-        read: &mut Inflight<H>,
-        (lookup, word, poll): (Lookup, Word, Option<Audience>),
-        blocks: Blocks,
-    ) {
-        read.exclusive = lookup.exclusive;
-        let mut fetch = self.new_fetch(read.tag, blocks, read.exclusive);
-        (fetch.policy, fetch.word) = (self.policy.id(), word);
-        let is_at_peers = match lookup.source {
+    pub(super) fn ask_source(&mut self, read: &mut Inflight<H>, advice: Advice, blocks: Blocks) {
+        read.exclusive = advice.lookup.exclusive;
+        let fetch = self.advised_fetch(read.tag, advice, blocks);
+        if read.state == RequestState::Tracked {
+            return self.ask_tracked(fetch, Purpose::Read, advice);
+        }
+        let is_at_peers = match advice.lookup.source {
             Source::Member(peer) => self.ask_peer(peer, fetch),
-            Source::Disk => poll.is_some_and(|audience| self.start_poll(audience, fetch)),
+            Source::Disk => (advice.poll).is_some_and(|audience| self.start_poll(audience, fetch)),
         };
         if is_at_peers {
             read.state = RequestState::AtPeers(self.now + PEER_TIMEOUT);

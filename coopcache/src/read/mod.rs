@@ -7,10 +7,14 @@
 //! 3. [`serve`], on that node, sends the blocks that it has cached and passes the rest on.
 //! 4. `origin::read`, on the disk node, reads from the disk what no cache had.
 //! 5. [`reply`], on the reader, checks each `Data` frame, copies it and perhaps caches it.
+//!
+//! If the read is part of a stream, [`ahead`] then takes the same steps for the blocks that follow.
 
+mod ahead;
 mod fetch;
 mod lookup;
 mod reply;
 mod serve;
 
-pub(crate) use reply::Reply;
+pub(crate) use ahead::{Sighting, Streams};
+pub(crate) use {lookup::Advice, reply::Reply, serve::Asker};

@@ -30,18 +30,19 @@ enum Freshness {
 impl<H: Host> Disk<H> {
     pub(crate) fn on_data<I: Input<H>>(&self, reply: &Reply<'_, H, I>) {
         let Reply { from, data, .. } = reply;
-        if data.tag.load().is_some() && *from == Remote::Origin {
+        if data.tag.load().is_some() {
             return reply.wake_waiters(self);
         }
-        let (mut wanted, mut is_awaited) = (data.blocks.none(), false);
+        let (mut wanted, mut is_awaited) = (data.blocks.none(), true);
         self.with_request(data.tag, |read| {
             wanted = read.lacks(data.blocks)?;
+            is_awaited = false;
             // A reply that nobody will cache needs no check, and so no lock.
             if *from == Remote::Origin && !data.keep {
                 return reply.fill(&self.host, read, wanted);
             }
             let freshness = self.lock_stripe(wanted.stripe, 0, |shard| {
-                is_awaited = !shard.parking.is_empty();
+                is_awaited = !shard.outstanding.is_empty();
                 let freshness = shard.check_reply(*from, data);
                 match freshness {
                     Freshness::Cacheable => shard.keep_reply(reply, wanted),
@@ -71,13 +72,9 @@ impl<H: Host> LockedShard<'_, H> {
 
     /// Caches those of `blocks` that the policy accepts.
     pub(crate) fn keep_reply<I: Input<H>>(&mut self, reply: &Reply<'_, H, I>, blocks: Blocks) {
-        let (host, Data { stamp, word, .. }) = (self.host(), reply.data);
-        let source = match reply.data.cached {
-            true => Source::Member(reply.from.id()),
-            false => Source::Disk,
-        };
+        let (host, stamp) = (self.host(), reply.data.stamp);
         for block in blocks.iter() {
-            let answer = self.hook_request(block, PolicyEvent::Reply { source, word });
+            let answer = self.hook_request(block, reply.event());
             if let Some((Answer::Accept, output)) = answer {
                 let page = || reply.payload.page(block, host);
                 self.keep(block, stamp, output, Displaced::MayBeOffered, page);
@@ -88,20 +85,35 @@ impl<H: Host> LockedShard<'_, H> {
     /// Asks the disk node in place of the peer, unless the reader has done so already.
     fn reject_reply(&self, read: &mut Inflight<H>, blocks: Blocks) {
         self.host().count(Counter::FallbackStale, blocks.len());
-        if matches!(read.state, RequestState::AtPeers(_)) {
-            self.retry_read(read, false);
+        match read.state {
+            RequestState::AtPeers(_) => self.retry_read(read, false),
+            RequestState::Tracked => {
+                self.ask_origin(self.new_fetch(read.tag, blocks, read.exclusive))
+            }
+            _ => {}
         }
     }
 }
 
 impl<H: Host, I: Input<H>> Reply<'_, H, I> {
+    /// What the policy is told of each block.
+    pub(super) fn event(&self) -> PolicyEvent {
+        let source = match self.data.cached {
+            true => Source::Member(self.from.id()),
+            false => Source::Disk,
+        };
+        let word = self.data.word;
+        PolicyEvent::Reply { source, word }
+    }
+
+    /// Whether the blocks come from the cache of another client.
+    pub(super) fn is_from_peer(&self) -> bool {
+        self.from != Remote::Origin && self.data.cached
+    }
+
     /// Copies `blocks` into `read`, which ends if they were the last that it lacked.
     pub(crate) fn fill(&self, host: &H, read: &mut Inflight<H>, blocks: Blocks) -> Outcome {
-        let counter = match self.from != Remote::Origin && self.data.cached {
-            true => Counter::PeerHits,
-            false => Counter::OriginReads,
-        };
-        host.count(counter, blocks.len());
+        host.count(Counter::of_source(self.is_from_peer()), blocks.len());
         for block in blocks.iter() {
             let (from, to, len) = read.part_of(block);
             self.payload.copy(block, from, &mut read.request, to, len);

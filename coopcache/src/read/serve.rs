@@ -6,9 +6,9 @@ use crate::cache::{Batcher, LockedShard};
 use crate::connection::Remote;
 use crate::limits::BLOCK_BYTES;
 use crate::policy::{Answer, Audience, PolicyEvent, PolicyId, Word};
-use crate::wire::{Data, Fetch, Head};
+use crate::wire::{Data, Fetch, Head, Refer};
 use crate::{
-    BlockNo, Blocks, BlocksStep, Counter, Disk, Host, Link, NodeId, Pages, PayloadKind, Trace,
+    BlockNo, Blocks, BlocksStep, Counter, Disk, Host, Link, NodeId, Pages, PayloadKind, Rank, Trace,
 };
 
 /// What a node does about a block that it is asked for, other than leave it to the disk.
@@ -20,9 +20,24 @@ enum Action {
     Park,
 }
 
+/// The member that a fetch has come for.
+#[derive(Clone)]
+pub(crate) struct Asker<Link> {
+    /// The link that answers take, if it is known.
+    pub(crate) link: Option<Link>,
+    pub(crate) rank: Rank,
+}
+
+impl<Link> Asker<Link> {
+    /// The link, if the asker waits on it for an answer of any kind.
+    pub(crate) fn ranked_link(&self) -> Option<&Link> {
+        self.link.as_ref().filter(|_| self.rank != Rank::NONE)
+    }
+}
+
 impl<H: Host> Disk<H> {
     /// Answers what the cache holds. The rest goes where the policy says, or to the disk.
-    pub(crate) fn on_fetch(&self, link: &H::Link, from: Remote, fetch: &Fetch) {
+    pub(crate) fn on_fetch(&self, link: &H::Link, from: Remote, fetch: &Fetch, rank: Rank) {
         // The disk node answers on the requester's session, so that the requester trusts it.
         let reply_link = match from {
             Remote::Member(id) if id == fetch.requester => Some(link.clone()),
@@ -31,17 +46,24 @@ impl<H: Host> Disk<H> {
                 (from.id() == fetch.requester && from.id() != NodeId::ORIGIN).then(|| link.clone())
             }
         };
+        let mut asker = Asker {
+            link: reply_link,
+            rank,
+        };
         let rest = self.lock_stripe(fetch.blocks.stripe, fetch.hops, |shard| {
+            if fetch.requester == NodeId::ORIGIN && asker.link.is_none() {
+                asker.link = shard.session.link.clone();
+            }
             let mut rest = fetch.blocks;
             if shard.leased() && (shard.index.cached() > 0 || fetch.policy != PolicyId::NONE) {
-                rest = shard.dispatch_fetch(fetch, reply_link.as_ref());
+                rest = shard.dispatch_fetch(fetch, &asker);
             }
             if !self.is_origin() {
-                shard.ask_origin(fetch.part(rest, Word::EMPTY));
+                shard.pass_to_origin(fetch.part(rest, Word::EMPTY), &asker);
             }
             rest
         });
-        if let (false, Some(link)) = (rest.is_empty(), &reply_link) {
+        if let (false, Some(link)) = (rest.is_empty(), &asker.link) {
             self.with_origin(|origin, host| origin.queue_read(host, link, fetch, rest));
         }
     }
@@ -49,9 +71,10 @@ impl<H: Host> Disk<H> {
 
 impl<H: Host> LockedShard<'_, H> {
     /// Chooses an action for each block, and acts in batches. Returns the blocks that are left.
-    fn dispatch_fetch(&mut self, fetch: &Fetch, link: Option<&H::Link>) -> Blocks {
+    fn dispatch_fetch(&mut self, fetch: &Fetch, asker: &Asker<H::Link>) -> Blocks {
         if self.policy.needs().parking {
-            (self.input.coming, self.input.asked_at) = self.parking.coming(fetch.blocks);
+            let coming = self.outstanding.coming(fetch.blocks, asker.rank);
+            (self.input.coming, self.input.asked_at) = coming;
         }
         let mut rest = fetch.blocks;
         let [mut sends, mut forwards, mut polls, mut parks] = [const { Batcher::new() }; 4];
@@ -64,12 +87,12 @@ impl<H: Host> LockedShard<'_, H> {
                 None => None,
             };
             if let Some((action, blocks)) = full {
-                rest = rest.without(self.act(action, fetch, blocks, link));
+                rest = rest.without(self.act(action, fetch, blocks, asker));
             }
         }
         for batcher in [&mut sends, &mut forwards, &mut polls, &mut parks] {
             if let Some((action, blocks)) = batcher.take() {
-                rest = rest.without(self.act(action, fetch, blocks, link));
+                rest = rest.without(self.act(action, fetch, blocks, asker));
             }
         }
         rest
@@ -91,6 +114,11 @@ impl<H: Host> LockedShard<'_, H> {
             word: fetch.word,
         };
         let (answer, output) = self.hook_request(block, event)?;
+        let answer = match answer {
+            // The asker has come back because the member that it was referred to has failed it.
+            Answer::Forward(..) if fetch.late => Answer::Park,
+            answer => answer,
+        };
         match answer {
             Answer::Accept | Answer::Park if cached => Some(Action::Send(output.word)),
             Answer::Forward(peer, word) => Some(Action::Forward(peer, word)),
@@ -109,8 +137,9 @@ impl<H: Host> LockedShard<'_, H> {
         action: Action,
         fetch: &Fetch,
         blocks: Blocks,
-        link: Option<&H::Link>,
+        asker: &Asker<H::Link>,
     ) -> Blocks {
+        let is_ranked = asker.ranked_link().is_some();
         let all_if = |done: bool| if done { blocks } else { blocks.none() };
         match action {
             Action::Send(_) | Action::Park if !self.may_serve(blocks) => {
@@ -119,11 +148,49 @@ impl<H: Host> LockedShard<'_, H> {
             }
             Action::Send(word) => {
                 let page_of = |block| self.index.page_of(block).cloned();
-                self.send_blocks(link, &fetch.part(blocks, word), true, page_of)
+                self.send_blocks(
+                    asker.link.as_ref(),
+                    &fetch.part(blocks, word),
+                    true,
+                    page_of,
+                )
             }
+            Action::Forward(peer, word) if is_ranked => {
+                let is_fit = peer != fetch.requester && self.may_reach(peer);
+                match is_fit {
+                    true => self.refer(fetch.part(blocks, word), asker, Some(peer)),
+                    false => self.host().count(Counter::FallbackPolicy, blocks.len()),
+                }
+                all_if(is_fit)
+            }
+            Action::Poll(..) if is_ranked => blocks.none(),
             Action::Forward(peer, word) => all_if(self.ask_peer(peer, fetch.part(blocks, word))),
             Action::Poll(to, word) => all_if(self.start_poll(to, fetch.part(blocks, word))),
-            Action::Park => self.park(fetch, blocks),
+            Action::Park => self.park(fetch, blocks, asker),
+        }
+    }
+
+    /// Leaves `fetch` to the disk node. An asker that waits for an answer goes there by itself.
+    pub(crate) fn pass_to_origin(&mut self, fetch: Fetch, asker: &Asker<H::Link>) {
+        match asker.ranked_link() {
+            Some(_) => self.refer(fetch, asker, None),
+            None => self.ask_origin(fetch),
+        }
+    }
+
+    /// Tells the asker whom to ask for the blocks of `fetch`, and with which word.
+    fn refer(&mut self, fetch: Fetch, asker: &Asker<H::Link>, holder: Option<NodeId>) {
+        if let Some(link) = asker.link.as_ref().filter(|_| !fetch.blocks.is_empty()) {
+            self.host().count(Counter::Forwarded, fetch.blocks.len());
+            let rank = Rank(self.parking.last_rank.0.saturating_add(1));
+            self.parking.last_rank = rank;
+            link.send(&Head::of(Refer {
+                tag: fetch.tag,
+                blocks: fetch.blocks,
+                holder,
+                rank,
+                word: fetch.word,
+            }));
         }
     }
 

@@ -8,12 +8,13 @@
 use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use super::{Head, MemberUp, Profile, Report};
+use super::{Fetch, Head, MemberUp, Profile, Report};
 use crate::limits::{LEASE_RANGE, MAX_MEMBERS, MAX_SECTORS, STRIPE_SECTORS};
 use crate::policy::{PolicyId, Word};
 use crate::{
     Access, BackingFault, Blocks, Epoch, ExportName, Extent, Features, Geometry, Incarnation,
-    Instant, IoError, NodeId, Op, PolicyName, Refusal, Sector, Seq, Stamp, Stripe, Tag, Terms,
+    Instant, IoError, NodeId, Op, PolicyName, Rank, Refusal, Sector, Seq, Stamp, Stripe, Tag,
+    Terms,
 };
 
 /// The bytes that are left to decode.
@@ -77,6 +78,7 @@ encode_as! {
     bool as u8: u8::from, |byte| (byte <= 1).then_some(byte == 1);
     Tag as u64: |tag| tag.0, |n| Some(Tag(n));
     Seq as u64: |seq| seq.0, |n| Some(Seq(n));
+    Rank as u64: |rank| rank.0, |n| Some(Rank(n));
     Epoch as u64: |epoch| epoch.0, |n| Some(Epoch(n));
     Instant as u64: |instant| instant.0, |n| Some(Instant(n));
     Incarnation as u64: |incarnation| incarnation.0, |n| Some(Incarnation(n));
@@ -130,6 +132,7 @@ encode_fields! {
     Profile { policy, group, cache_blocks } if |_| true;
     MemberUp { epoch, id, address, profile } if |_| true;
     Report { dial_key, also_key, serve_limit } if |_| true;
+    Fetch { tag, requester, blocks, policy, hops, keep, exclusive, retry, late, word } if |_| true;
     Extent { start, end } if |extent| extent.start <= extent.end;
     Terms { identity, access, lease, policy, geometry }
         if |terms| LEASE_RANGE.contains(&terms.lease);

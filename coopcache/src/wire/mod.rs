@@ -20,7 +20,7 @@ use crate::limits::{MAX_SUMMARY_LINES, SUMMARY_LINE_BYTES};
 use crate::policy::{PolicyId, Word};
 use crate::{
     Blocks, Epoch, ExportName, Extent, Features, Incarnation, Instant, IoError, NodeId, Op,
-    PolicyName, Refusal, Seq, Stamp, Tag, Terms,
+    PolicyName, Rank, Refusal, Seq, Stamp, Tag, Terms,
 };
 
 /// What a member tells the others about its cache.
@@ -209,6 +209,8 @@ codec::messages! {
         /// What it has reported.
         report: Report,
     }
+    /// Tells a peer that its bytes are arriving, so that it waits for a [`Pong`] behind them.
+    28 => Alive {}
 
     /// Asks for blocks. Whoever has some of them sends those straight to the requester.
     30 => Fetch {
@@ -311,6 +313,36 @@ codec::messages! {
         /// The line.
         bits: [u8; SUMMARY_LINE_BYTES],
     }
+    /// A [`Fetch`] from its requester. The receiver passes nothing on, and answers for each block
+    /// with [`Data`], [`Refer`] or [`Later`].
+    37 => RankedFetch {
+        /// The fetch. If it is late, the receiver is to name no other holder.
+        fetch: Fetch,
+        /// Its place among those that wait for the same blocks.
+        rank: Rank,
+    }
+    /// Tells the requester to ask elsewhere.
+    38 => Refer {
+        /// The request.
+        tag: Tag,
+        /// The blocks.
+        blocks: Blocks,
+        /// The member to ask, if the sender knows of one.
+        holder: Option<NodeId>,
+        /// The rank to ask with, unless an earlier referral has given one.
+        rank: Rank,
+        /// What the sender's policy says to that member.
+        word: Word,
+    }
+    /// The sender has no room for a fetch now.
+    39 => Later {
+        /// The request.
+        tag: Tag,
+        /// The blocks to ask for again.
+        blocks: Blocks,
+        /// Whether a [`Credit`] will say when.
+        credit: bool,
+    }
 
     /// Writes, flushes, discards or zeroes. The payload of a write is its data.
     40 => Change {
@@ -349,6 +381,11 @@ codec::messages! {
         /// The last invalidation's number.
         seq: Seq,
     }
+    /// The disk node has room for the oldest requests that it has put off.
+    45 => Credit {
+        /// How many.
+        requests: u16,
+    }
 }
 
 impl Message {
@@ -363,6 +400,11 @@ impl Message {
                 reason: Refusal::Backing(_),
             }) => Features::BACKING,
             Self::Report(_) | Self::MemberReport(_) => Features::MEMBER_REPORTS,
+            Self::Alive(_)
+            | Self::RankedFetch(_)
+            | Self::Refer(_)
+            | Self::Later(_)
+            | Self::Credit(_) => Features::FLOW_CONTROL,
             _ => Features::NONE,
         }
     }

@@ -9,7 +9,7 @@ use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::*;
 use coopcache::{
     Access, BackingFault, BlockNo, Blocks, Epoch, Features, Incarnation, Instant, IoError, NodeId,
-    Op, PolicyName, Refusal, Seq, Stamp, Tag,
+    Op, PolicyName, Rank, Refusal, Seq, Stamp, Tag,
 };
 
 use crate::pick;
@@ -57,7 +57,9 @@ impl Forger {
         match message {
             Message::Welcome(welcome) => (self.id, self.stamp) = (welcome.id, welcome.stamp),
             Message::Invalidate(invalidate) => self.stamp.seq = invalidate.seq,
-            Message::Fetch(fetch) => (self.tag, self.asked) = (fetch.tag, fetch.blocks),
+            Message::Fetch(fetch) | Message::RankedFetch(RankedFetch { fetch, .. }) => {
+                (self.tag, self.asked) = (fetch.tag, fetch.blocks);
+            }
             Message::Change(change) => self.tag = change.tag,
             _ => {}
         }
@@ -104,6 +106,10 @@ impl Forger {
         let poll = u32::from(number % 4);
         let serve_limit = flag.then_some(u64::MAX >> (number % 64));
         let report = Report { dial_key: [number; 8], also_key: [hops; 8], serve_limit };
+        let fetch = Fetch {
+            tag, requester: id, blocks, policy, hops, keep, exclusive: flag, retry, late: flag, word,
+        };
+        let rank = Rank(u64::MAX >> (number % 64));
         pick(&[
             Hello { nonce: [number; 32] }.into(),
             Proof { proof: [number; 32] }.into(),
@@ -127,9 +133,7 @@ impl Forger {
             self.meet(id),
             Ping {}.into(),
             Pong {}.into(),
-            Fetch {
-                tag, requester: id, blocks, policy, hops, keep, exclusive: flag, retry, late: flag, word,
-            }.into(),
+            fetch.into(),
             Data { tag, blocks, stamp, cached: flag, keep, word }.into(),
             Offer { blocks, stamp, policy, hops, word }.into(),
             Notice { blocks, policy, hops, word }.into(),
@@ -146,6 +150,11 @@ impl Forger {
             Invalidated { seq }.into(),
             Claim { number: u64::MAX >> (number % 64), instance: poll.into(), address: address.ip() }.into(),
             Details { io_min_bytes: cache_blocks, modified: number.into(), ..Details::default() }.into(),
+            Alive {}.into(),
+            RankedFetch { fetch, rank }.into(),
+            Refer { tag, blocks, holder: flag.then_some(id), rank, word }.into(),
+            Later { tag, blocks, credit: flag }.into(),
+            Credit { requests: word.0[0] }.into(),
         ], kind)
     }
 }

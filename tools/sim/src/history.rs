@@ -96,8 +96,11 @@ impl Sent {
 
     /// Whether an idle cluster sends such messages.
     pub fn is_keepalive(&self) -> bool {
-        use Message::{Lease, Ping, Pong, Renew};
-        matches!(self.message, Renew(_) | Lease(_) | Ping(_) | Pong(_))
+        use Message::{Alive, Lease, Ping, Pong, Renew};
+        matches!(
+            self.message,
+            Renew(_) | Lease(_) | Ping(_) | Pong(_) | Alive(_)
+        )
     }
 }
 

@@ -6,6 +6,9 @@
 //! fills, and their number is bounded by the cache's size, whatever that of the disk or cluster.
 
 mod refit;
+mod unused;
+
+pub(crate) use unused::Unused;
 
 use core::mem::size_of;
 
@@ -23,10 +26,20 @@ const SWEEP_CHUNKS: usize = 128;
 /// The end of a list.
 const NIL: EntryId = EntryId(u32::MAX);
 
-/// After the policy's queues comes that of the notes on blocks that are not cached...
-const NOTES: Queue = Queue(MAX_QUEUES as u8);
-/// ...and that of the unused entries.
+/// After the policy's queues comes that of the blocks that have been read ahead and not used...
+const UNUSED: Queue = Queue(MAX_QUEUES as u8);
+/// ...that of the notes on blocks that are not cached...
+const NOTES: Queue = Queue(UNUSED.0 + 1);
+/// ...and that of the free entries.
 const FREE: Queue = Queue(NOTES.0 + 1);
+
+/// The queue that a policy has named, or the plain one if it can have no such queue.
+fn checked(queue: Queue) -> Queue {
+    match queue.0 < UNUSED.0 {
+        true => queue,
+        false => Queue::PLAIN,
+    }
+}
 
 /// A queue's entries, which link to one another.
 #[derive(Clone, Copy)]
@@ -36,11 +49,11 @@ struct List {
     len: u32,
 }
 
-const EMPTY_LISTS: [List; MAX_QUEUES + 2] = [List {
+const EMPTY_LISTS: [List; MAX_QUEUES + 3] = [List {
     oldest: NIL,
     newest: NIL,
     len: 0,
-}; MAX_QUEUES + 2];
+}; MAX_QUEUES + 3];
 
 struct Entry<Page> {
     block: BlockNo,
@@ -49,6 +62,8 @@ struct Entry<Page> {
     /// The note counts only while this equals the index's generation.
     generation: u16,
     queue: Queue,
+    /// This counts only in the queue `UNUSED`.
+    unused: Unused,
     older: EntryId,
     newer: EntryId,
     same_bucket: EntryId,
@@ -59,11 +74,11 @@ type Chunk<H> = <H as Host>::Array<Entry<<H as Host>::Page>>;
 /// # Invariants
 ///
 /// Each entry below `allocated` is in the queue that it names, has a page just if that is one of
-/// the policy's, and is in its block's bucket unless it is `FREE`.
+/// the policy's or `UNUSED`, and is in its block's bucket unless it is `FREE`.
 pub(crate) struct Index<H: Host> {
     chunks: H::Array<Option<Chunk<H>>>,
     buckets: H::Array<EntryId>,
-    lists: [List; MAX_QUEUES + 2],
+    lists: [List; MAX_QUEUES + 3],
     allocated: u32,
     /// The notes for each block that the policy has asked room for.
     extra_notes: u8,
@@ -231,17 +246,18 @@ impl<H: Host> Index<H> {
     ///
     /// What an earlier policy has left in other queues goes first.
     pub(crate) fn victim(&self, queues: u8, choice: Option<Queue>) -> Option<BlockNo> {
-        let choice = choice.map(|queue| queue.0).filter(|&nth| nth < NOTES.0);
-        let mut order = (queues..NOTES.0).chain(choice).chain(0..NOTES.0);
+        let choice = choice.map(|queue| queue.0).filter(|&nth| nth < UNUSED.0);
+        let mut order = (queues..UNUSED.0).chain(choice).chain(0..NOTES.0);
         let id = order.find_map(|nth| self.oldest(Queue(nth)))?;
         Some(self.entry(id)?.block)
     }
 
-    /// Makes an entry with a page the newest of `queue`, or of the plain one if there is no such queue.
+    /// Makes an entry with a page the newest of `queue`. An unused one goes there once it is used.
     pub(crate) fn move_page(&mut self, id: EntryId, queue: Queue) {
-        if self.page(id).is_some() {
-            let exists = queue.0 < NOTES.0;
-            self.requeue(id, if exists { queue } else { Queue::PLAIN });
+        match self.entry_mut(id).filter(|entry| entry.page.is_some()) {
+            Some(it) if it.queue == UNUSED => it.unused = it.unused.for_queue(Some(queue)),
+            Some(_) => _ = self.requeue(id, checked(queue)),
+            None => {}
         }
     }
 
@@ -332,6 +348,7 @@ impl<H: Host> Index<H> {
                 note: Word::EMPTY,
                 generation: 0,
                 queue: FREE,
+                unused: Unused::default(),
                 older: NIL,
                 newer: NIL,
                 same_bucket: NIL,

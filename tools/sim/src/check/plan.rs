@@ -141,6 +141,7 @@ impl Plan {
                     jobs: rng.pick(&[2, 6, 32, 32]),
                 },
                 policy: policy.map(|it| if is_impostor { impostor_of(it) } else { it }),
+                read_ahead: rng.pick(&[None, None, Some(1), Some(2), Some(4)]),
             };
             cluster.configure(node, |it| *it = options);
             // A quarter of the nodes offer no features, as the first release does.

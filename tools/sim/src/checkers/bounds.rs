@@ -5,9 +5,9 @@
 use std::time::Duration;
 
 use coopcache::limits::{
-    BLOCK_BYTES, HANDSHAKE_TIMEOUT, MAX_HOPS, MAX_STRANGERS, STRIPE_BLOCKS, TICK,
+    BLOCK_BYTES, HANDSHAKE_TIMEOUT, HOLDER_PATIENCE, MAX_HOPS, MAX_STRANGERS, STRIPE_BLOCKS, TICK,
 };
-use coopcache::wire::{Fetch, Message, Notice, Offer, Query};
+use coopcache::wire::{Fetch, Message, Notice, Offer, Query, RankedFetch};
 
 use super::{require, Verdict};
 use crate::history::History;
@@ -59,16 +59,19 @@ pub fn messages(history: &History, now: Duration) -> Verdict {
         let is_short = match sent.message {
             // The last hop is to the disk node.
             Message::Fetch(Fetch { hops, .. }) => hops <= MAX_HOPS + 1,
+            Message::RankedFetch(it) => it.fetch.hops <= MAX_HOPS,
             Message::Offer(Offer { hops, .. })
             | Message::Notice(Notice { hops, .. })
             | Message::Query(Query { hops, .. }) => hops <= MAX_HOPS,
             _ => true,
         };
         require!(Bounds, is_short, "a chain has grown too long: {sent:?}");
-        asked += u64::from(matches!(
-            sent.message,
-            Message::Fetch(_) | Message::Change(_)
-        ));
+        asked += u64::from(match sent.message {
+            Message::Fetch(fetch) | Message::RankedFetch(RankedFetch { fetch, .. }) => {
+                !fetch.tag.is_read_ahead()
+            }
+            message => matches!(message, Message::Change(_)),
+        });
     }
     let allowances = history.requests.iter().filter_map(|request| {
         let lifetime = request.ended.map_or(now, |(at, _)| at.time) - request.started?.time;
@@ -88,6 +91,10 @@ pub fn messages(history: &History, now: Duration) -> Verdict {
 
 /// Runs a healthy cluster without requests. It must fall silent, and hold no page but the caches'.
 pub fn idle(cluster: &Cluster) -> Verdict {
+    // Read-ahead outlasts the requests, but none of it may be left to the last timer.
+    let has_none = |node| cluster.status(node).pending_fetches == 0;
+    let has_ended = cluster.run_until(HOLDER_PATIENCE / 3, || members(cluster).all(has_none));
+    require!(Bounds, has_ended, "a fetch has outlived every request");
     cluster.settle();
     let before = cluster.history().messages.len();
     cluster.run_for(5 * TICK);
@@ -97,8 +104,9 @@ pub fn idle(cluster: &Cluster) -> Verdict {
             sent.message,
             Message::Hello(_) | Message::Proof(_) | Message::Meet(_)
         );
-        let is_upkeep =
-            sent.is_keepalive() || redials || matches!(sent.message, Message::Summary(_));
+        // A request that was put off may have got its answer elsewhere, ahead of its credit.
+        let is_belated = matches!(sent.message, Message::Summary(_) | Message::Credit(_));
+        let is_upkeep = sent.is_keepalive() || redials || is_belated;
         require!(Bounds, is_upkeep, "an idle cluster sent {sent:?}");
     }
     for node in members(cluster) {

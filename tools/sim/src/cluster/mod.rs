@@ -192,6 +192,7 @@ impl Cluster {
         let host = Host::new(&self.env, &node.machine, slots);
         let disk = Rc::new(Disk::new(host, config).expect("setting up never runs out of memory"));
         install(&disk, options.policy);
+        disk.set_read_ahead(options.read_ahead);
         if let Some(claim) = node.saved_claim.get() {
             disk.restore_claim(claim);
         }

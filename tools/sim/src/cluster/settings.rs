@@ -124,6 +124,8 @@ pub struct Options {
     pub sizes: Sizes,
     /// The policy.
     pub policy: Option<Table>,
+    /// The blocks from which a stream is read ahead of.
+    pub read_ahead: Option<u32>,
 }
 
 impl Default for Options {
@@ -138,6 +140,7 @@ impl Default for Options {
                 jobs: 64,
             },
             policy: None,
+            read_ahead: None,
         }
     }
 }

@@ -58,6 +58,8 @@ struct Client {
     /// The requests that it has been dealt and has not started.
     dealt: VecDeque<(Op, Extent)>,
     running: usize,
+    /// Whether it waits for its staggered start.
+    is_off: bool,
     /// The running requests that need more slots.
     waiting: VecDeque<usize>,
     free_slots: Vec<usize>,
@@ -101,6 +103,7 @@ impl<'a> Player<'a> {
         let client = |_| Client {
             dealt: VecDeque::new(),
             running: 0,
+            is_off: false,
             waiting: VecDeque::new(),
             free_slots: (0..SLOTS).rev().collect(),
             slots: [0; SLOTS],
@@ -133,6 +136,13 @@ impl<'a> Player<'a> {
             self.stopwatch = Stopwatch::new(self.setup, self.world.now());
         }
         self.world.count_afresh();
+        if !self.setup.stagger.is_zero() {
+            for (node, nth) in self.setup.readers().into_iter().zip(0..) {
+                let delay = self.setup.stagger.as_nanos() as Nanos * nth;
+                self.clients[node].is_off = true;
+                self.world.start_at(self.world.now() + delay, node);
+            }
+        }
         self.play_to(self.trace.summary().requests)?;
         let report = Report::new(self.trace, self.setup, self.world.tally(), &self.stopwatch);
         Ok(Report {
@@ -151,6 +161,10 @@ impl<'a> Player<'a> {
                 None => continue,
                 Some(News::Ended { node, slot }) => self.end_piece(node, slot),
                 Some(News::Alarm) => self.alarm_is_set = false,
+                Some(News::Start(node)) => {
+                    self.clients[node].is_off = false;
+                    self.start_requests(node);
+                }
                 Some(News::Tick) => {
                     ensure!(
                         self.world.now() - moved_at < PATIENCE,
@@ -225,6 +239,7 @@ impl<'a> Player<'a> {
 
     fn start_requests(&mut self, node: usize) {
         let depth = match self.setup.pace {
+            _ if self.clients[node].is_off => 0,
             Pace::Parallel => self.setup.depth,
             Pace::Serial | Pace::Timed => usize::MAX,
         };

@@ -94,6 +94,10 @@ pub struct Setup {
     pub kill: Option<Kill>,
     /// A slow node.
     pub slow: Option<Slow>,
+    /// The time from one reader's start to the next one's, under [`Pace::Parallel`].
+    pub stagger: Duration,
+    /// Whether the nodes fetch ahead of their streams.
+    pub read_ahead: bool,
 }
 
 impl Setup {
@@ -115,6 +119,8 @@ impl Setup {
             groups: None,
             kill: None,
             slow: None,
+            stagger: Duration::ZERO,
+            read_ahead: false,
         }
     }
 
@@ -193,11 +199,11 @@ impl Setup {
             nodes / groups - 1
         );
         let is_plain = self.pace == Pace::Serial
-            && !self.origin_is_reader
+            && !(self.origin_is_reader || self.read_ahead)
             && (self.groups.is_none() && self.kill.is_none() && self.slow.is_none());
         ensure!(
             is_plain || self.policy.oracle.is_none(),
-            "{} is a model of the caches alone; give it --pace serial and no groups or faults",
+            "{} is a model of the caches alone; give it --pace serial and no groups, faults or read-ahead",
             self.policy.name
         );
         ensure!(

@@ -9,6 +9,7 @@ mod values;
 use std::io::{self, Write};
 use std::num::NonZero;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
 use card_sim::replay::trace::{Generator, Summary};
@@ -85,6 +86,12 @@ pub struct Replay {
     /// The requests that each node keeps in flight at the parallel pace [default: 1]
     #[arg(long, value_name = "N", help_heading = "Workload")]
     depth: Option<NonZero<usize>>,
+    /// Start each node this long after the one before, at the parallel pace, as in 200ms
+    #[arg(long, value_name = "TIME", help_heading = "Workload", value_parser = values::stagger)]
+    stagger: Option<Duration>,
+    /// Let the nodes fetch ahead of their streams, as the driver does by default
+    #[arg(long, help_heading = "Workload")]
+    read_ahead: bool,
     /// Let a client node die part of the way through, as in 3:50%
     #[arg(long, value_name = "NODE:WHEN", help_heading = "Workload")]
     #[arg(value_parser = values::kill)]
@@ -172,14 +179,20 @@ impl Replay {
     }
 
     fn pace(&self, everyone: bool) -> Result<Pace> {
-        let pace = self.pace.unwrap_or(if everyone || self.depth.is_some() {
-            Pace::Parallel
-        } else {
-            Pace::Serial
-        });
+        let pace = self.pace.unwrap_or(
+            if everyone || self.depth.is_some() || self.stagger.is_some() {
+                Pace::Parallel
+            } else {
+                Pace::Serial
+            },
+        );
         ensure!(
             self.depth.is_none() || pace == Pace::Parallel,
             "only the parallel pace has a depth; drop --depth or --pace"
+        );
+        ensure!(
+            self.stagger.is_none() || pace == Pace::Parallel,
+            "only the parallel pace has staggered starts; drop --stagger or --pace"
         );
         Ok(pace)
     }
@@ -230,6 +243,8 @@ impl Replay {
                     groups: self.hardware.groups(),
                     kill: self.kill,
                     slow: self.slow,
+                    stagger: self.stagger.unwrap_or_default(),
+                    read_ahead: self.read_ahead,
                 }));
             }
         }

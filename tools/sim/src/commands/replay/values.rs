@@ -108,6 +108,11 @@ pub fn slow(text: &str) -> Result<Slow, &'static str> {
     slow.ok_or("give a node and a delay of at most 2s, such as 3:100ms")
 }
 
+pub fn stagger(text: &str) -> Result<Duration, &'static str> {
+    let stagger = card_text::duration(text).filter(|it| it.as_secs() < 3600);
+    stagger.ok_or("give a time of less than an hour, such as 200ms")
+}
+
 pub fn micros(text: &str) -> Result<f64, &'static str> {
     number(text, 0.0, 1e6).ok_or("give microseconds, from 0 to 1000000")
 }

@@ -58,6 +58,9 @@ impl Meter {
         sender.messages += 1;
         let account = match Message::decode(header, fields).expect("and a well-formed message") {
             Fetch(fetch) if fetch.hops > 1 => &mut self.cooperation.forward_bytes,
+            RankedFetch(it) if it.fetch.hops > 1 => &mut self.cooperation.forward_bytes,
+            Refer(_) => &mut self.cooperation.forward_bytes,
+            RankedFetch(_) | Later(_) | Credit(_) => return,
             Offer(_) => &mut self.cooperation.offer_bytes,
             Fetch(_) | Data(_) | Change(_) | Done(_) | Busy(_) | Invalidate(_) | Invalidated(_) => {
                 return

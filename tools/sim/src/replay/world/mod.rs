@@ -12,7 +12,9 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use anyhow::{bail, ensure, Result};
-use coopcache::limits::{DEFAULT_LEASE, MAX_JOBS, STRIPE_BLOCKS, STRIPE_SECTORS, TICK};
+use coopcache::limits::{
+    DEFAULT_LEASE, MAX_JOBS, STREAM_BLOCKS, STRIPE_BLOCKS, STRIPE_SECTORS, TICK,
+};
 use coopcache::{Access, BlockNo, Config, Connection, Counter, DiskIo, Op, Pages, Role, Sizes};
 use slab::Slab;
 
@@ -40,6 +42,8 @@ pub(super) enum News {
     Ended { node: usize, slot: usize },
     /// An alarm has gone off.
     Alarm,
+    /// This node's time to start has come.
+    Start(usize),
     /// The nodes have run their timers.
     Tick,
 }
@@ -74,6 +78,7 @@ impl World {
                 _ => setup.group_of(no) as u16,
             };
             disk.set_policy(setup.policy.table.map(|table| table.in_group(group)));
+            disk.set_read_ahead(setup.read_ahead.then_some(STREAM_BLOCKS));
             disk.tick();
             world.nodes.push(Node::new(disk));
             while !world.is_quiet() {
@@ -148,6 +153,10 @@ impl World {
         self.net.borrow_mut().schedule(time, Task::Alarm);
     }
 
+    pub(super) fn start_at(&self, time: Nanos, node: usize) {
+        (self.net.borrow_mut()).schedule(time, Task::Start(node as u16));
+    }
+
     /// Hands a piece to a node's device, in a slot that is free.
     pub(super) fn submit(&self, node: usize, slot: usize, piece: Piece) {
         let disk = &self.nodes[node].disk;
@@ -176,6 +185,7 @@ impl World {
                 return Ok(Some(News::Tick));
             }
             Task::Alarm => return Ok(Some(News::Alarm)),
+            Task::Start(node) => return Ok(Some(News::Start(node.into()))),
             Task::End(node, slot, result) => {
                 if let Err(error) = result {
                     bail!("a request failed on node {node} with {error:?}");

@@ -39,6 +39,7 @@ impl SocketId {
 pub(super) enum Task {
     Tick,
     Alarm,
+    Start(u16),
     /// The request in this node's slot ends.
     End(u16, u16, Result<(), IoError>),
     Connect(SocketId),

@@ -1,0 +1,425 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The fetches that a node has under way for a parking policy or for read-ahead, and who holds each.
+//!
+//! A holder with [`Features::FLOW_CONTROL`](crate::Features::FLOW_CONTROL) never forwards a ranked
+//! fetch. It answers on the same link, with the blocks or with the member to ask next. So the reader
+//! always knows whom it waits for, and waits for as long as that link is alive. A timeout would
+//! turn overload into more work.
+
+use core::time::Duration;
+
+use super::pending::{Entry, Pending};
+use crate::cache::LockedShard;
+use crate::limits::{HOLDER_PATIENCE, PEER_TIMEOUT, SLOW_FACTOR};
+use crate::policy::{PolicyId, Source, Word};
+use crate::read::Advice;
+use crate::wire::{Fetch, Head, RankedFetch, Refer};
+use crate::{Blocks, BlocksStep, Counter, Host, Instant, Link, NodeId, Rank, Tag, Trace};
+
+/// Why a node has asked for blocks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Its own device wants them.
+    Read,
+    /// Its own device will probably want them.
+    Ahead,
+    /// Another member's fetch is parked here.
+    Load,
+}
+
+/// What a fetch waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Awaits {
+    /// The holder's answer, for as long as the link lasts.
+    Answer,
+    /// An answer until this time, from peers that may pass the fetch on or lose it.
+    AnswerUntil(Instant),
+    /// The next tick, because the holder had no room.
+    Tick,
+    /// A credit, because the disk node had no room.
+    Credit,
+}
+
+#[derive(Clone)]
+struct Sent<Link> {
+    /// The fetch as it went to `home`, except that it counts all hops so far.
+    fetch: Fetch,
+    purpose: Purpose,
+    /// The member that was asked first, and the one that has the fetch now.
+    home: NodeId,
+    holder: NodeId,
+    /// The link to the holder. A poll has none.
+    link: Option<Link>,
+    rank: Rank,
+    awaits: Awaits,
+}
+
+type SentEntry<H> = Entry<Sent<<H as Host>::Link>>;
+
+/// One shard's outstanding fetches.
+pub(crate) struct Outstanding<H: Host> {
+    sent: Pending<H, Sent<H::Link>>,
+    /// The blocks of the loads among them.
+    pub(super) load_blocks: u32,
+    /// The answers since the last tick.
+    pub(crate) latency: Latency,
+}
+
+/// How long answers take. This is a geometric mean, so that a few slow ones count for little.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Latency {
+    answers: u64,
+    /// The sum of the base-2 logarithms of their nanoseconds.
+    logarithms: u64,
+}
+
+impl Latency {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.answers = self.answers.saturating_add(other.answers);
+        self.logarithms = self.logarithms.saturating_add(other.logarithms);
+    }
+
+    /// The mean, rounded up to a power of two.
+    pub(crate) fn mean(self) -> Option<Duration> {
+        let logarithm = self.logarithms.checked_div(self.answers)?;
+        Some(Duration::from_nanos(2 << logarithm.min(48)))
+    }
+}
+
+impl<H: Host> Outstanding<H> {
+    pub(crate) const EMPTY: Self = Self {
+        sent: Pending::EMPTY,
+        load_blocks: 0,
+        latency: Latency {
+            answers: 0,
+            logarithms: 0,
+        },
+    };
+
+    pub(crate) fn len(&self) -> usize {
+        self.sent.len
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.sent.len == 0
+    }
+
+    pub(super) fn trim(&mut self, stay: bool) {
+        self.sent.trim(stay);
+    }
+
+    /// Those of `blocks` that a fetch of `rank` may wait for, and when any was last asked for.
+    ///
+    /// A fetch waits only behind those of a lower rank, so members never wait in a circle.
+    pub(crate) fn coming(&self, blocks: Blocks, rank: Rank) -> (Blocks, Instant) {
+        let (mut absent, mut asked_at) = (blocks, Instant(0));
+        for sent in self.sent.iter(blocks).filter(|it| it.what.rank < rank) {
+            (absent, asked_at) = (absent.without(sent.blocks), asked_at.max(sent.since));
+        }
+        (blocks.without(absent), asked_at)
+    }
+
+    /// Those of `blocks` that have been asked for under `tag`.
+    pub(super) fn asked_under(&self, tag: Tag, blocks: Blocks) -> Blocks {
+        self.sent.among(blocks, |sent| sent.fetch.tag == tag)
+    }
+
+    fn take(
+        &mut self,
+        (tag, blocks): (Tag, Blocks),
+        wanted: impl Fn(&Sent<H::Link>) -> bool,
+    ) -> Option<SentEntry<H>> {
+        let entry = (self.sent).take(blocks, |sent| sent.fetch.tag == tag && wanted(sent))?;
+        Some(self.uncount(entry))
+    }
+
+    fn uncount(&mut self, entry: SentEntry<H>) -> SentEntry<H> {
+        if entry.what.purpose == Purpose::Load {
+            self.load_blocks = self.load_blocks.saturating_sub(entry.blocks.len());
+        }
+        entry
+    }
+
+    /// Ends a fetch for some of `blocks`, which have come from `from`. Returns why it was made.
+    pub(super) fn arrived(
+        &mut self,
+        (tag, blocks): (Tag, Blocks),
+        from: NodeId,
+        now: Instant,
+    ) -> Option<(Purpose, Blocks)> {
+        let is_fit = |sent: &Sent<_>| sent.purpose != Purpose::Load || from == NodeId::ORIGIN;
+        let entry = self.take((tag, blocks), is_fit)?;
+        self.latency.add(Latency {
+            answers: 1,
+            logarithms: (now.0.saturating_sub(entry.since.0) | 1).ilog2().into(),
+        });
+        Some((entry.what.purpose, entry.blocks))
+    }
+}
+
+impl<H: Host> LockedShard<'_, H> {
+    /// Asks for `blocks` where the policy says, and keeps track of them.
+    pub(crate) fn fetch_tracked(&mut self, tag: Tag, purpose: Purpose, blocks: Blocks) {
+        if self.policy.id() == PolicyId::NONE {
+            let fetch = self.new_fetch(tag, blocks, true);
+            self.track_at_origin(fetch, purpose);
+        } else {
+            self.look_up(blocks, |shard, advice, blocks| {
+                shard.ask_tracked(shard.advised_fetch(tag, advice, blocks), purpose, advice);
+            });
+        }
+    }
+
+    /// Sends `fetch` where `advice` says, or to the disk node if that is not possible.
+    pub(crate) fn ask_tracked(&mut self, fetch: Fetch, purpose: Purpose, advice: Advice) {
+        let mut entry = self.new_entry(fetch, purpose);
+        match (advice.lookup.source, advice.poll) {
+            (Source::Member(home), _) => {
+                (entry.what.home, entry.what.rank) = (home, Rank::FIRST_HAND);
+                self.move_to_peer(entry, home, fetch.word);
+            }
+            (Source::Disk, Some(audience)) if self.start_poll(audience, fetch) => {
+                (entry.what.holder, entry.what.rank) = (self.session.me, Rank::FIRST_HAND);
+                entry.what.awaits = Awaits::AnswerUntil(self.now + PEER_TIMEOUT);
+                self.track(entry);
+            }
+            (Source::Disk, _) => _ = self.move_to_origin(entry),
+        }
+    }
+
+    /// Has the disk node answer `fetch` by itself. Returns whether the fetch is being tracked.
+    pub(super) fn track_at_origin(&mut self, fetch: Fetch, purpose: Purpose) -> bool {
+        self.move_to_origin(self.new_entry(fetch, purpose))
+    }
+
+    fn new_entry(&self, fetch: Fetch, purpose: Purpose) -> SentEntry<H> {
+        let what = Sent {
+            fetch: Fetch {
+                keep: true,
+                hops: self.hops,
+                ..fetch
+            },
+            purpose,
+            home: NodeId::ORIGIN,
+            holder: NodeId::ORIGIN,
+            link: None,
+            rank: Rank::AT_ORIGIN,
+            awaits: Awaits::Answer,
+        };
+        let (blocks, since) = (fetch.blocks, self.now);
+        Entry {
+            blocks,
+            since,
+            what,
+        }
+    }
+
+    /// Puts `entry` into the table, or else gives it up. A read of its own then retries by itself.
+    fn track(&mut self, entry: SentEntry<H>) -> bool {
+        let (host, blocks, purpose) = (self.host(), entry.blocks, entry.what.purpose);
+        let is_added = self.outstanding.sent.add(host, entry).is_some();
+        match is_added {
+            true if purpose == Purpose::Load => self.outstanding.load_blocks += blocks.len(),
+            true => {}
+            false => self.give_up(purpose, blocks),
+        }
+        is_added
+    }
+
+    fn give_up(&mut self, purpose: Purpose, blocks: Blocks) {
+        if purpose == Purpose::Ahead {
+            self.host().count(Counter::ReadAheadUnused, blocks.len());
+        }
+        self.release_waiters(blocks, Rank::NONE);
+    }
+
+    /// Tracks `entry`, and sends it on `link` as `fetch`. A `rank` asks for an answer on that link.
+    fn send_tracked(
+        &mut self,
+        mut entry: SentEntry<H>,
+        link: H::Link,
+        mut fetch: Fetch,
+        rank: Option<Rank>,
+    ) -> bool {
+        (fetch.requester, fetch.blocks) = (self.session.me, entry.blocks);
+        entry.what.link = Some(link.clone());
+        let is_tracked = self.track(entry);
+        if is_tracked {
+            let request = || (fetch.requester, fetch.tag);
+            Trace::blocks(self.host(), BlocksStep::Fetch, &link, request, fetch.blocks);
+            link.send(&rank.map_or_else(
+                || Head::of(fetch),
+                |rank| Head::of(RankedFetch { fetch, rank }),
+            ));
+        }
+        is_tracked
+    }
+
+    fn move_to_origin(&mut self, mut entry: SentEntry<H>) -> bool {
+        let Some(link) = self.session.link.clone() else {
+            self.give_up(entry.what.purpose, entry.blocks);
+            return false;
+        };
+        let sent = &mut entry.what;
+        (sent.home, sent.holder) = (NodeId::ORIGIN, NodeId::ORIGIN);
+        (sent.rank, sent.awaits) = (Rank::AT_ORIGIN, Awaits::Answer);
+        (sent.fetch.policy, sent.fetch.hops) = (PolicyId::NONE, 1);
+        if sent.purpose != Purpose::Load {
+            sent.fetch.word = Word::EMPTY;
+        }
+        let fetch = sent.fetch;
+        sent.fetch.late = false;
+        self.send_tracked(entry, link, fetch, None)
+    }
+
+    /// Asks the disk node again. `late` says that an answer may be on its way all the same.
+    fn retry_at_origin(&mut self, mut entry: SentEntry<H>, late: bool) {
+        let fetch = &mut entry.what.fetch;
+        (fetch.retry, fetch.late) = (Some(self.now - entry.since), late);
+        self.move_to_origin(entry);
+    }
+
+    /// Sends the fetch on its next hop, to `peer` with `word`, or else falls back.
+    fn move_to_peer(&mut self, mut entry: SentEntry<H>, peer: NodeId, word: Word) {
+        let hops = core::mem::replace(&mut self.hops, entry.what.fetch.hops);
+        let link = self.checked_link_to(peer);
+        self.hops = hops;
+        let sent = &mut entry.what;
+        sent.holder = peer;
+        let link = match link {
+            Ok(link) => link,
+            Err(why) => {
+                self.host().count(why, entry.blocks.len());
+                return self.fall_back(entry);
+            }
+        };
+        let is_ranked = self.policy.needs().parking && self.has_flow_control(peer);
+        sent.fetch.hops += 1;
+        sent.awaits = match is_ranked {
+            true => Awaits::Answer,
+            false => Awaits::AnswerUntil(self.now + PEER_TIMEOUT),
+        };
+        let (fetch, rank) = (Fetch { word, ..sent.fetch }, sent.rank);
+        self.send_tracked(entry, link, fetch, is_ranked.then_some(rank));
+    }
+
+    /// The holder can't answer. The home is asked to do so by itself, and after it the disk node.
+    fn fall_back(&mut self, mut entry: SentEntry<H>) {
+        let sent = &mut entry.what;
+        let (home, word) = (sent.home, sent.fetch.word);
+        if sent.holder == home {
+            sent.fetch.late = false;
+            self.move_to_origin(entry);
+        } else {
+            (sent.rank, sent.fetch.late) = (Rank::FIRST_HAND, true);
+            self.move_to_peer(entry, home, word);
+        }
+    }
+
+    /// The holder of a fetch names the member to ask next, or none.
+    pub(crate) fn on_refer(&mut self, from: NodeId, refer: &Refer) {
+        let is_held = |sent: &Sent<_>| sent.holder == from && sent.rank != Rank::AT_ORIGIN;
+        let Some(mut entry) = self.outstanding.take((refer.tag, refer.blocks), is_held) else {
+            return;
+        };
+        let Some(holder) = refer.holder.filter(|_| !entry.what.fetch.late) else {
+            return self.fall_back(entry);
+        };
+        // A rank rises only here, so only here can a waiter come to be behind a higher one.
+        if entry.what.rank == Rank::FIRST_HAND {
+            entry.what.rank = refer.rank.clamp(Rank::REFERRED, Rank::HIGHEST);
+            self.release_waiters(entry.blocks, entry.what.rank);
+        }
+        self.move_to_peer(entry, holder, refer.word);
+    }
+
+    /// `from` has no room for `blocks` now.
+    pub(crate) fn put_off(&mut self, from: NodeId, request: (Tag, Blocks), until: Awaits) {
+        // The disk node also gets the fetches that peers of the first release have passed on.
+        let is_held = |sent: &Sent<_>| match sent.awaits {
+            Awaits::Answer => sent.holder == from,
+            Awaits::AnswerUntil(_) => from == NodeId::ORIGIN,
+            Awaits::Tick | Awaits::Credit => false,
+        };
+        while let Some(mut entry) = self.outstanding.take(request, is_held) {
+            let sent = &mut entry.what;
+            if sent.awaits != Awaits::Answer || until == Awaits::Credit {
+                (sent.home, sent.holder, sent.rank) = (from, from, Rank::AT_ORIGIN);
+                sent.link = self.session.link.clone();
+            }
+            if sent.holder == sent.home {
+                sent.awaits = until;
+                self.track(entry);
+            } else {
+                self.fall_back(entry);
+            }
+        }
+    }
+
+    /// A credit has come for the fetches of `request` that the disk node had no room for.
+    pub(crate) fn resume(&mut self, request: (Tag, Blocks)) {
+        let is_due = |sent: &Sent<_>| sent.awaits == Awaits::Credit;
+        while let Some(entry) = self.outstanding.take(request, is_due) {
+            self.retry_at_origin(entry, false);
+        }
+    }
+
+    /// The fetches of `request` will not be answered, so those who wait for them must ask elsewhere.
+    pub(crate) fn cancel_fetch(&mut self, request: (Tag, Blocks)) {
+        while let Some(entry) = self.outstanding.take(request, |_| true) {
+            self.give_up(entry.what.purpose, entry.blocks);
+        }
+    }
+
+    /// Moves the fetches whose holder is lost. On a tick, also runs their timers.
+    pub(crate) fn review_outstanding(&mut self, is_tick: bool) {
+        // Only a bug in a holder leaves a fetch unanswered on a live link.
+        let usual = self.disk.with_peers(|peers, _| peers.latency);
+        let patience = HOLDER_PATIENCE + 2 * SLOW_FACTOR * usual;
+        let mut cursor = 0;
+        while let Some(entry) = self.outstanding.sent.next(&mut cursor) {
+            let sent = &entry.what;
+            // Asking for the link also keeps the probes going.
+            let is_lost = sent.link.is_some() && sent.link != self.link_to(sent.holder);
+            let is_late = match sent.awaits {
+                Awaits::AnswerUntil(deadline) => self.now >= deadline,
+                Awaits::Credit => false,
+                Awaits::Answer | Awaits::Tick => self.now >= entry.since + patience,
+            };
+            if is_lost || (is_tick && (is_late || sent.awaits == Awaits::Tick)) {
+                let Some(entry) = self.outstanding.sent.remove_last(cursor) else {
+                    break;
+                };
+                let entry = self.outstanding.uncount(entry);
+                self.ask_again(entry, is_lost, is_late);
+            }
+        }
+    }
+
+    fn ask_again(&mut self, mut entry: SentEntry<H>, is_lost: bool, is_late: bool) {
+        let (sent, blocks) = (&mut entry.what, entry.blocks);
+        let is_at_origin = sent.rank == Rank::AT_ORIGIN;
+        if !is_at_origin && (is_lost || is_late) {
+            self.host().count(Counter::FallbackPeer, blocks.len());
+        }
+        let (home, Fetch { tag, word, .. }) = (sent.home, sent.fetch);
+        let is_timed = matches!(sent.awaits, Awaits::AnswerUntil(_));
+        if is_at_origin || is_late || is_timed {
+            if is_late && !is_timed {
+                entry.since = self.now;
+            }
+            self.retry_at_origin(entry, is_late);
+        } else if !is_lost {
+            sent.fetch.hops = sent.fetch.hops.saturating_sub(1);
+            self.move_to_peer(entry, home, word);
+        } else if sent.holder != home && self.link_to(home).is_some() {
+            self.fall_back(entry);
+        } else {
+            // All readers of a lost home choose the same new one, which reads the disk once.
+            (self.hops, self.input.read_blocks) = (sent.fetch.hops, blocks.len() as u8);
+            self.fetch_tracked(tag, sent.purpose, blocks);
+            self.hops = 0;
+        }
+    }
+}

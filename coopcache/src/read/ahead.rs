@@ -1,0 +1,208 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! Read-ahead: the reader notices streams among its reads, and fetches ahead of them into its cache.
+//!
+//! Only the reader sees a stream, because its blocks have different homes. It fetches them as it
+//! would for a read, so they are as fresh as any other cached block.
+//!
+//! A wrong guess costs a disk read, so guesses are paid for from an *allowance*. A block that is
+//! used pays its price back, and every block that the device reads adds a little. Whatever the
+//! workload, the blocks that go unused are therefore at most one in [`EARNING_SHARE`], plus
+//! [`FIRST_ALLOWANCE`].
+
+use core::ops::Range;
+
+use super::Reply;
+use crate::cache::{Displaced, LockedShard, Unused};
+use crate::limits::{BLOCK_SECTORS, DEEP_BLOCKS, MAX_AHEAD_BLOCKS, STRIPE_BLOCKS};
+use crate::optional::Purpose;
+use crate::policy::{Answer, Queue};
+use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, Lock, Rank, Stripe, Tag};
+
+/// The streams that a disk follows at once.
+const STREAMS: usize = 16;
+/// The allowance, in blocks, of a disk that has read nothing yet.
+const FIRST_ALLOWANCE: u64 = 512;
+/// The allowance grows by one block for every so many that the device reads.
+const EARNING_SHARE: u64 = 32;
+/// A young stream may skip this many blocks, such as the unused end of a file. An older one may
+/// skip a stripe.
+const GAP_BLOCKS: u64 = 8;
+/// A window takes at most one part in this many of the cache.
+const WINDOW_SHARE: u64 = 8;
+/// For this many ticks after its queue was deep, a device does not read ahead.
+const DEEP_TICKS: u8 = 5;
+
+/// A read that the cache could not have served without read-ahead.
+#[derive(Clone, Copy)]
+pub(crate) struct Sighting {
+    pub(crate) blocks: Blocks,
+    /// How many of them had been read ahead, and how many had to be asked for.
+    pub(crate) used: u32,
+    pub(crate) missed: u32,
+    /// The blocks that the cache can hold.
+    pub(crate) capacity: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Stream {
+    /// The block after the last that it has read.
+    next: u64,
+    /// The block after the last that has been fetched ahead of it.
+    fetched: u64,
+    /// The blocks that it has read. This is also its window, within the limits.
+    length: u64,
+}
+
+/// One disk's streams, the most recent first.
+pub(crate) struct Streams {
+    streams: [Stream; STREAMS],
+    /// The length from which a stream is read ahead of, unless read-ahead is off.
+    threshold: Option<u32>,
+    /// The blocks that may be fetched ahead, times [`EARNING_SHARE`].
+    allowance: u64,
+    deep_ticks: u8,
+}
+
+impl Streams {
+    pub(crate) fn new() -> Self {
+        Self {
+            streams: [Stream::default(); STREAMS],
+            threshold: None,
+            allowance: FIRST_ALLOWANCE * EARNING_SHARE,
+            deep_ticks: 0,
+        }
+    }
+
+    /// Takes note of the blocks that reads are waiting for. With many, the device is busy enough,
+    /// and read-ahead would only add a copy.
+    pub(crate) fn tick(&mut self, awaited_blocks: u32) {
+        self.deep_ticks = match awaited_blocks >= DEEP_BLOCKS {
+            true => DEEP_TICKS,
+            false => self.deep_ticks.saturating_sub(1),
+        };
+    }
+
+    fn earn(&mut self, refunded: u32, read: u32) {
+        let earned = u64::from(refunded) * EARNING_SHARE + u64::from(read);
+        self.allowance = (self.allowance + earned).min(2 * MAX_AHEAD_BLOCKS * EARNING_SHARE);
+    }
+
+    /// Follows a read, and returns the blocks to fetch ahead of it.
+    fn follow(&mut self, read: Sighting) -> Option<Range<u64>> {
+        let threshold = u64::from(self.threshold?);
+        self.earn(read.used, read.used + read.missed);
+        let first = read.blocks.iter().next()?.0;
+        let end = first + u64::from(read.blocks.len());
+
+        let continues = |stream: &Stream| {
+            let gap = match stream.length >= threshold {
+                true => STRIPE_BLOCKS,
+                false => GAP_BLOCKS,
+            };
+            let reach = stream.next.saturating_sub(gap)..=stream.next.max(stream.fetched) + gap;
+            stream.length > 0 && reach.contains(&first)
+        };
+        let known = self.streams.iter().position(continues);
+        self.streams[..=known.unwrap_or(STREAMS - 1)].rotate_right(1);
+        let stream = &mut self.streams[0];
+        if known.is_none() {
+            *stream = Stream::default();
+        }
+
+        let most = (read.capacity / WINDOW_SHARE).clamp(1, MAX_AHEAD_BLOCKS);
+        stream.length += end.saturating_sub(first.max(stream.next));
+        stream.length = stream.length.min(most.max(threshold));
+        // A miss within the window shows that the cache could not keep that many blocks.
+        if read.missed > 0 && (stream.next..stream.fetched).contains(&first) {
+            stream.length /= 2;
+        }
+        stream.next = stream.next.max(end);
+        if stream.length < threshold || self.deep_ticks > 0 {
+            return None;
+        }
+
+        // The window moves in steps, so that the disk gets whole stripes, and several at a time.
+        let (window, start) = (stream.length.min(most), stream.fetched.max(stream.next));
+        let mut end = (stream.next + window).min(start + self.allowance / EARNING_SHARE);
+        if window >= 2 * STRIPE_BLOCKS {
+            end -= end % STRIPE_BLOCKS;
+        }
+        let wanted = end.checked_sub(start)?;
+        if wanted == 0 || wanted < (start - stream.next) / 4 {
+            return None;
+        }
+        stream.fetched = end;
+        self.allowance -= wanted * EARNING_SHARE;
+        Some(start..end)
+    }
+}
+
+impl<H: Host> Disk<H> {
+    /// Reads ahead of each stream that is `threshold` blocks long. `None` turns read-ahead off.
+    pub fn set_read_ahead(&self, threshold: Option<u32>) {
+        self.streams.with(|streams| streams.threshold = threshold);
+    }
+
+    /// Fetches ahead of `read`, if that is part of a stream. No lock may be held.
+    #[inline(never)]
+    pub(crate) fn read_ahead(&self, read: Sighting) {
+        let Some(window) = self.streams.with(|streams| streams.follow(read)) else {
+            return;
+        };
+        let length = window.end - window.start;
+        let extent = Extent::new(BlockNo(window.start).sector(), length * BLOCK_SECTORS);
+        let mut unspent = length as u32;
+        for stripe in extent.stripes().map(Stripe) {
+            unspent -= self.lock_stripe(stripe, 0, |shard| shard.fetch_ahead(extent, stripe));
+        }
+        self.streams.with(|streams| streams.earn(unspent, 0));
+    }
+}
+
+impl<H: Host> LockedShard<'_, H> {
+    /// Asks for the blocks of `extent` in `stripe` that are neither here nor coming. Returns how many.
+    fn fetch_ahead(&mut self, mut extent: Extent, stripe: Stripe) -> u32 {
+        extent.end = extent.end.min(self.session.end);
+        let is_usable = self.leased() && self.session.link.is_some() && self.index.capacity() > 0;
+        if !is_usable || extent.sectors() == 0 {
+            return 0;
+        }
+        let all = extent.blocks_in(stripe);
+        let absent = all.without(self.outstanding.coming(all, Rank::NONE).0);
+        let mut blocks = absent.none();
+        for block in absent.iter() {
+            if self.index.page_of(block).is_none() {
+                blocks.insert(block);
+            }
+        }
+        if !blocks.is_empty() {
+            self.host().count(Counter::ReadAhead, blocks.len());
+            self.input.read_blocks = blocks.len() as u8;
+            self.fetch_tracked(Tag::of_read_ahead(stripe), Purpose::Ahead, blocks);
+        }
+        blocks.len()
+    }
+
+    /// Caches `blocks` as unused. Those that the policy does not accept stay until they are read.
+    pub(crate) fn keep_ahead<I: Input<H>>(&mut self, reply: &Reply<'_, H, I>, blocks: Blocks) {
+        let host = self.host();
+        for block in blocks.iter() {
+            let answer = self.hook_request(block, reply.event());
+            let accepted = answer.filter(|&(answer, _)| answer == Answer::Accept);
+            let output = accepted.map(|(_, output)| output);
+            if self.index.has_too_many_unused() {
+                self.evict_unused();
+            }
+            let (stamp, page) = (reply.data.stamp, || reply.payload.page(block, host));
+            let displaced = Displaced::MayBeOffered;
+            if self.keep(block, stamp, output.unwrap_or_default(), displaced, page) {
+                let queue = output.map(|it| it.queue.unwrap_or(Queue::PLAIN));
+                let unused = Unused::new(queue, reply.is_from_peer(), self.now);
+                self.index.set_unused(block, unused);
+            } else {
+                host.count(Counter::ReadAheadUnused, 1);
+            }
+        }
+    }
+}
