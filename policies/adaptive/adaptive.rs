@@ -33,21 +33,30 @@ impl Policy for Adaptive {
     };
 
     fn lookup(cx: &mut Context<'_>) -> Lookup {
-        cx.word = Message::Ask(Time::of(cx.now)).into();
-        let home = homes::home(cx);
+        let homes = homes::of(cx);
+        let deputy = homes
+            .deputy
+            .filter(|_| cx.me != NodeId::ORIGIN && replacement::is_roomy(cx));
+        let (at, as_deputy, home) = (Time::of(cx.now), deputy.is_some(), deputy.or(homes.home));
+        cx.word = Message::Ask { at, as_deputy }.into();
         match home {
             Some(home) if home != cx.me => replacement::touch_copy(cx),
-            Some(_) => cx.note = Note::Master(replacement::touch(cx)).into(),
+            Some(_) => cx.note = Note::Master(replacement::touch(cx, as_deputy)).into(),
             None => {}
         }
-        Lookup::exclusive(home.filter(|&home| home != cx.me))
+        // The disk node keeps what it reads for a deputy, in case the deputy has to give it up.
+        let peer = home.filter(|&home| home != cx.me);
+        match as_deputy {
+            true => Lookup::inclusive(peer),
+            false => Lookup::exclusive(peer),
+        }
     }
 
     fn on_fetch(cx: &mut Context<'_>, requester: NodeId, _: u8, word: Word) -> Answer {
         match Message::from(word) {
-            Message::Ask(Time(sent_at)) => {
-                cx.set_tally(requester, sent_at);
-                at_home(cx, requester)
+            Message::Ask { at, as_deputy } => {
+                cx.set_tally(requester, at.0);
+                at_home(cx, requester, as_deputy)
             }
             Message::Relay { home, seen } if !relays::can_serve(cx, seen) => {
                 Answer::Forward(home, Message::Return.into())
@@ -64,10 +73,13 @@ impl Policy for Adaptive {
     }
 
     fn on_hit(cx: &mut Context<'_>) {
-        match cx.note.into() {
-            Note::Master(_) => cx.note = Note::Master(replacement::touch(cx)).into(),
-            _ => replacement::touch_copy(cx),
-        }
+        let as_deputy = match cx.note.into() {
+            Note::Master(master) => master.is_deputy,
+            // The disk node has read this one for a deputy.
+            Note::None | Note::Ghost { .. } if cx.me == NodeId::ORIGIN => false,
+            _ => return replacement::touch_copy(cx),
+        };
+        cx.note = Note::Master(replacement::touch(cx, as_deputy)).into();
     }
 
     /// No block is passed on: the home has found a master too cold, and no other copy is needed.
@@ -78,8 +90,8 @@ impl Policy for Adaptive {
 }
 
 /// The member that a reader asks acts as the home, so members need not agree on which that is.
-fn at_home(cx: &mut Context<'_>, requester: NodeId) -> Answer {
-    let mut master = replacement::touch(cx);
+fn at_home(cx: &mut Context<'_>, requester: NodeId, as_deputy: bool) -> Answer {
+    let mut master = replacement::touch(cx, as_deputy);
     let relay = master.burst.admit(cx, requester);
     cx.note = Note::Master(master).into();
     relay.map_or(Answer::Park, |relay| {

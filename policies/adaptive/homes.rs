@@ -8,6 +8,9 @@
 //!
 //! A reader draws among its own group, so each group is one cache, and a hit crosses no slow link.
 //! It turns to the other groups only if its own has no member that has a cache and does not lag.
+//!
+//! Every miss needs the disk node's link, so that is the last link to spend on hits. While clients
+//! have memory to spare, a *deputy* therefore stands in for the disk node as the home of each chunk.
 
 use coopcache::policy::{Context, NodeId, STRIPE_BLOCKS};
 
@@ -20,20 +23,36 @@ const SMALLEST_CHUNK: u32 = 8;
 /// The number of bits after the binary point in a drawn time.
 const FRACTION: u32 = 26;
 
-/// The block's home, unless every member lags or has no cache.
-pub(super) fn home(cx: &mut Context<'_>) -> Option<NodeId> {
+/// Who looks after a block.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Homes {
+    /// Its home, unless every member lags or has no cache.
+    pub(super) home: Option<NodeId>,
+    /// If that is the disk node, the client that would be the home without it.
+    pub(super) deputy: Option<NodeId>,
+}
+
+pub(super) fn of(cx: &mut Context<'_>) -> Homes {
     // The blocks of one request come in a row and at one time, and share one draw.
     let (now, block) = (cx.now.0, cx.block.0);
     let [.., drawn_at, start, end, last] = *cx.scratch;
     if drawn_at == now && (start..end).contains(&block) {
-        return last.checked_sub(1).map(|id| NodeId(id as u16));
+        let id = |shift: u32| ((last >> shift) as u16).checked_sub(1).map(NodeId);
+        let (home, deputy) = (id(0), id(16));
+        return Homes { home, deputy };
     }
     let len = chunk_blocks(cx);
     let (start, group) = (block & !(len - 1), cx.standing(cx.me).group);
-    let home = draw(cx, start, Some(group)).or_else(|| draw(cx, start, None));
-    let last = home.map_or(0, |id| u64::from(id.0) + 1);
+    let near = draw(cx, cx.members, start, Some(group));
+    let home = near.or_else(|| draw(cx, cx.members, start, None));
+    let deputy = match (near, cx.members) {
+        (Some(NodeId::ORIGIN), [_, clients @ ..]) => draw(cx, clients, start, Some(group)),
+        _ => None,
+    };
+    let number = |id: Option<NodeId>| id.map_or(0, |id| u64::from(id.0) + 1);
+    let last = number(home) | number(deputy) << 16;
     cx.scratch[LAST_HOME..].copy_from_slice(&[now, start, start.saturating_add(len), last]);
-    home
+    Homes { home, deputy }
 }
 
 /// The number of blocks in a chunk, which is a power of two.
@@ -43,10 +62,10 @@ fn chunk_blocks(cx: &Context<'_>) -> u64 {
     STRIPE_BLOCKS.min(1 << blocks.max(SMALLEST_CHUNK).ilog2())
 }
 
-/// Returns the member, from `group` if one is given, that draws the earliest time for `chunk`.
-fn draw(cx: &Context<'_>, chunk: u64, group: Option<u16>) -> Option<NodeId> {
+/// Returns that of `members`, from `group` if one is given, that draws the earliest time for `chunk`.
+fn draw(cx: &Context<'_>, members: &[NodeId], chunk: u64, group: Option<u16>) -> Option<NodeId> {
     let chunk = mix(chunk);
-    let candidates = cx.members.iter().filter_map(|&member| {
+    let candidates = members.iter().filter_map(|&member| {
         let standing = cx.standing(member);
         let hash = (mix(chunk ^ u64::from(member.0)) >> 32) as u32;
         let is_near = group.is_none_or(|group| group == standing.group);

@@ -18,7 +18,8 @@ use super::state::{Master, Note, EVICTIONS, PROBATION_EXTRA, USES};
 const PROBATION: Queue = Queue::PLAIN;
 const PROTECTED: Queue = Queue(2);
 const HOT: Queue = Queue(3);
-pub(super) const QUEUES: u8 = 4;
+const DEPUTY: Queue = Queue(4);
+pub(super) const QUEUES: u8 = 5;
 
 /// A clock advances by this much when it has counted as many events as the cache has blocks.
 const PER_CACHE: u16 = 256;
@@ -45,6 +46,12 @@ fn masters_share(cx: &Context<'_>) -> u32 {
     cx.capacity.saturating_sub(reserved)
 }
 
+/// Whether masters leave enough of the cache for deputies' copies. All nodes fill at about one pace.
+pub(super) fn is_roomy(cx: &Context<'_>) -> bool {
+    let masters = [PROBATION, PROTECTED, HOT].map(|queue| cx.state_of(queue).len);
+    masters.iter().sum::<u32>() <= cx.capacity - cx.capacity / 8
+}
+
 fn probation_share(cx: &Context<'_>) -> u32 {
     least_share(cx).saturating_add(cx.scratch[PROBATION_EXTRA] as u32)
 }
@@ -63,6 +70,7 @@ fn advance(cx: &mut Context<'_>, index: usize) -> u16 {
 
 fn queue_of(note: Note) -> Queue {
     match note {
+        Note::Master(master) if master.is_deputy => DEPUTY,
         Note::Master(master) if master.protected => PROTECTED,
         Note::Master(_) => PROBATION,
         Note::Copy { hot: true, .. } => HOT,
@@ -71,7 +79,7 @@ fn queue_of(note: Note) -> Queue {
 }
 
 /// Records a use of a block whose home is this node. The caller stores the result in the note.
-pub(super) fn touch(cx: &mut Context<'_>) -> Master {
+pub(super) fn touch(cx: &mut Context<'_>, as_deputy: bool) -> Master {
     let now = advance(cx, USES);
     let (probation, protected) = (cx.state_of(PROBATION), cx.state_of(PROTECTED));
     let horizon = age_of_oldest(cx, PROTECTED, now);
@@ -104,7 +112,7 @@ pub(super) fn touch(cx: &mut Context<'_>) -> Master {
             master.protected = probation.len < share && protected.len.saturating_add(share) < total;
         }
     }
-    master.used_at = now;
+    (master.used_at, master.is_deputy) = (now, as_deputy);
     cx.queue = Some(queue_of(Note::Master(master)));
     master
 }
@@ -146,6 +154,8 @@ pub(super) fn place(cx: &mut Context<'_>) {
     let has_cooled = || age_of_oldest(cx, HOT, now) > age_of_oldest(cx, PROTECTED, now) / 2;
     let victim = if spares + u32::from(queue == Queue::SPARE) > least_share(cx) {
         Queue::SPARE
+    } else if cx.state_of(DEPUTY).len > 0 {
+        DEPUTY
     } else if hot > cx.capacity / HOT_PART || (hot > 0 && has_cooled()) {
         HOT
     } else if probation >= probation_share(cx) || protected == 0 {
@@ -158,8 +168,10 @@ pub(super) fn place(cx: &mut Context<'_>) {
 
 /// Returns the note for a block that has been evicted. A master leaves a ghost entry, as in ARC.
 pub(super) fn remember(cx: &mut Context<'_>) -> Note {
-    let Note::Master(master) = cx.note.into() else {
-        return cx.note.into();
+    let master = match cx.note.into() {
+        Note::Master(master) if master.is_deputy => return Note::None,
+        Note::Master(master) => master,
+        other => return other,
     };
     Note::Ghost {
         protected: master.protected,

@@ -10,6 +10,8 @@ use super::relays::{Burst, Time};
 #[derive(Clone, Copy, Default)]
 pub(super) struct Master {
     pub(super) protected: bool,
+    /// Whether this node only stands in for the disk node, which has the block too.
+    pub(super) is_deputy: bool,
     pub(super) used_at: u16,
     pub(super) burst: Burst,
 }
@@ -32,13 +34,14 @@ pub(super) enum Note {
     },
 }
 
-const MASTER: [u32; 8] = [2, 1, 16, 8, 6, NodeId::BITS, NodeId::BITS, NodeId::BITS];
+const MASTER: [u32; 9] = [2, 1, 16, 8, 6, 1, NodeId::BITS, NodeId::BITS, NodeId::BITS];
 const GHOST: [u32; 4] = [2, 1, 16, 16];
 
 impl From<Word> for Note {
     #[inline]
     fn from(word: Word) -> Self {
-        let [kind, protected, used_at, asked_at, place, relays @ ..] = word.unpack(MASTER);
+        let [kind, protected, used_at, asked_at, place, is_deputy, relays @ ..] =
+            word.unpack(MASTER);
         let [.., left_at] = word.unpack(GHOST);
         let (protected, used_at) = (protected != 0, used_at as u16);
         let burst = Burst {
@@ -49,6 +52,7 @@ impl From<Word> for Note {
         match kind {
             1 => Self::Master(Master {
                 protected,
+                is_deputy: is_deputy != 0,
                 used_at,
                 burst,
             }),
@@ -77,7 +81,11 @@ impl From<Note> for Word {
                 let burst = master.burst;
                 let [a, b, c] = burst.relays.map(|relay| relay.map_or(0, |id| id.0.into()));
                 let (asked_at, place) = (burst.asked_at.into(), burst.place.into());
-                Self::pack(MASTER, [1, protected, used_at, asked_at, place, a, b, c])
+                let is_deputy = master.is_deputy.into();
+                Self::pack(
+                    MASTER,
+                    [1, protected, used_at, asked_at, place, is_deputy, a, b, c],
+                )
             }
             Note::Ghost {
                 protected,
@@ -91,26 +99,29 @@ impl From<Note> for Word {
 /// What a fetch asks of the member that gets it.
 #[derive(Clone, Copy)]
 pub(super) enum Message {
-    /// From a reader, at this time by its clock: be the block's home.
-    Ask(Time),
+    /// From a reader, at this time by its clock: be the block's home, or its deputy.
+    Ask { at: Time, as_deputy: bool },
     /// From the home to an earlier requester, whose last request it has `seen`: pass your copy on.
     Relay { home: NodeId, seen: Time },
     /// Back to the home: that copy is gone.
     Return,
 }
 
-const MESSAGE: [u32; 3] = [2, NodeId::BITS, 32];
+const MESSAGE: [u32; 4] = [2, NodeId::BITS, 32, 1];
 
 impl From<Word> for Message {
     fn from(word: Word) -> Self {
-        let [kind, home, time] = word.unpack(MESSAGE);
+        let [kind, home, time, as_deputy] = word.unpack(MESSAGE);
         match kind {
             1 => Self::Relay {
                 home: NodeId(home as u16),
                 seen: Time(time),
             },
             2 => Self::Return,
-            _ => Self::Ask(Time(time)),
+            _ => Self::Ask {
+                at: Time(time),
+                as_deputy: as_deputy != 0,
+            },
         }
     }
 }
@@ -118,9 +129,9 @@ impl From<Word> for Message {
 impl From<Message> for Word {
     fn from(message: Message) -> Self {
         let fields = match message {
-            Message::Ask(at) => [0, 0, at.0],
-            Message::Relay { home, seen } => [1, home.0.into(), seen.0],
-            Message::Return => [2, 0, 0],
+            Message::Ask { at, as_deputy } => [0, 0, at.0, as_deputy.into()],
+            Message::Relay { home, seen } => [1, home.0.into(), seen.0, 0],
+            Message::Return => [2, 0, 0, 0],
         };
         Self::pack(MESSAGE, fields)
     }
