@@ -120,9 +120,13 @@ impl Submitter {
         let disk = &shared.disk;
         let mut pages = Pages::default();
         let mut trim: Option<TrimBatch> = None;
-        while !shared.stop.load(Relaxed) {
-            disk.host().disk_bell.wait_idle();
-            while plugged(|| self.start_batch(&mut pages, &mut trim)) {}
+        let mut is_busy = false;
+        while is_busy || !shared.stop.load(Relaxed) {
+            if !is_busy {
+                disk.host().disk_bell.wait_idle();
+            }
+            // Operations may never run out, so the rest gets a turn after each batch.
+            is_busy = plugged(|| self.start_batch(&mut pages, &mut trim));
             if trim.is_some() && shared.trims.load(Relaxed) <= 0 {
                 self.start_trim(trim.take());
             }
