@@ -10,7 +10,7 @@
 
 use core::time::Duration;
 
-use coopcache::limits::{BLOCK_SECTORS, MAX_SLOTS};
+use coopcache::limits::{BLOCK_BYTES, MAX_SLOTS, SECTOR_BYTES};
 use coopcache::{BlockRequest as _, Counter, Host as _, Instant, IoError};
 use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNodeReservation};
@@ -29,11 +29,16 @@ const BATCH: usize = 16;
 /// Waiting reads may tie up one part in this many of memory. Further ones keep their tags, so that
 /// blk-mq makes their tasks wait.
 const MEMORY_SHARE: u64 = 4;
+/// The same limit for one disk's read-ahead, of which each lane has an equal part. Its pages are
+/// locked, so they must not fill their task's memory cgroup.
+const READ_AHEAD_BYTES: i64 = 32 << 20;
+/// More than a waiting read's node in the tree and its record take.
+const WAITER_BYTES: u64 = 512;
 /// In place of a task: the reads that wait for the disk node to return.
 const STRANDED: usize = usize::MAX;
 const WORD_BITS: usize = u64::BITS as usize;
 
-/// The memory that the waiting reads of all disks tie up, in sectors.
+/// The memory that the waiting reads of all disks tie up, in bytes.
 static TIED_UP: Atomic<u64> = Atomic::new(0);
 
 /// One disk's slots for reads.
@@ -70,6 +75,9 @@ struct Lane {
 #[derive(Default)]
 struct Line {
     reads: RBTree<Place, Waiter>,
+    /// How many more bytes of read-ahead may give their tags back. Those that wait with a tag count
+    /// too, so it may be negative.
+    read_ahead_room: i64,
     /// How many reads have joined.
     joined: u64,
     /// The task whose turn it is, or else the next above it.
@@ -99,9 +107,14 @@ fn new_room() -> Option<Room> {
     Room::new(GFP_NOWAIT | __GFP_NOWARN).ok()
 }
 
-/// The sectors of memory that a waiting read ties up. A direct read's buffer is its task's anyway.
+/// The bytes of page cache that a read keeps locked, if it is read-ahead.
+fn read_ahead(request: &Request) -> i64 {
+    i64::from(request.is_read_ahead()) * i64::from(request.sectors()) * SECTOR_BYTES as i64
+}
+
+/// The bytes that a waiting read ties up. A direct read's buffer is its task's anyway.
 fn weight(request: &Request) -> u64 {
-    1 + u64::from(request.is_read_ahead()) * u64::from(request.sectors())
+    WAITER_BYTES + request.bio_bytes() + read_ahead(request) as u64
 }
 
 impl Line {
@@ -129,18 +142,23 @@ impl Line {
     fn remove(&mut self, place: Place) -> Option<Waiter> {
         let waiter = self.reads.remove(&place)?;
         TIED_UP.fetch_sub(weight(&waiter.request), Relaxed);
+        self.read_ahead_room += read_ahead(&waiter.request);
         Some(waiter)
     }
 }
 
 impl Lane {
-    fn new(first_slot: usize, slots: usize) -> Result<Pin<KBox<Self>>> {
+    fn new(first_slot: usize, slots: usize, read_ahead_room: i64) -> Result<Pin<KBox<Self>>> {
+        let line = Line {
+            read_ahead_room,
+            ..Line::default()
+        };
         let lane = pin_init!(Self {
             first_slot,
             free: core::array::from_fn(|_| Atomic::new(0)),
             is_wanted: AtomicFlag::new(false),
             has_moved: AtomicFlag::new(false),
-            line <- new_bh_lock!(Line::default(), "card::Lane::line"),
+            line <- new_bh_lock!(line, "card::Lane::line"),
         });
         let lane = KBox::pin_init(lane, GFP_KERNEL)?;
         (0..slots).for_each(|nth| lane.put_slot(first_slot + nth));
@@ -185,10 +203,14 @@ impl Lane {
 
     fn join(&self, room: Room, task: usize, since: Instant, mut waiter: Waiter) {
         let tied_up = TIED_UP.fetch_add(weight(&waiter.request), Relaxed);
-        if tied_up < Page::total() * BLOCK_SECTORS / MEMORY_SHARE {
+        let ahead = read_ahead(&waiter.request);
+        if tied_up < Page::total() * BLOCK_BYTES as u64 / MEMORY_SHARE
+            && (ahead == 0 || ahead <= self.line.lock().read_ahead_room)
+        {
             waiter.request.untag();
         }
         self.with_line(|line| {
+            line.read_ahead_room -= ahead;
             line.joined = line.joined.wrapping_add(1);
             let place = Place {
                 task,
@@ -249,7 +271,9 @@ impl ReadSlots {
     pub(crate) fn new(queues: Queues, network: Arc<Network>) -> Result<Arc<Self>> {
         let mut lanes = KVec::with_capacity(queues.for_reads, GFP_KERNEL)?;
         for nth in 0..queues.for_reads {
-            lanes.push_within_capacity(Lane::new(nth * queues.read_slots, queues.read_slots)?)?;
+            let room = READ_AHEAD_BYTES / queues.for_reads as i64;
+            let lane = Lane::new(nth * queues.read_slots, queues.read_slots, room)?;
+            lanes.push_within_capacity(lane)?;
         }
         let slots = pin_init!(Self {
             queues,

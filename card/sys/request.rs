@@ -5,7 +5,7 @@
 use core::mem::ManuallyDrop;
 use core::ptr::{copy_nonoverlapping, NonNull};
 
-use coopcache::limits::SECTOR_BYTES;
+use coopcache::limits::{BLOCK_BYTES, SECTOR_BYTES};
 use coopcache::{IoError, Op, Sector};
 use kernel::prelude::*;
 
@@ -14,6 +14,9 @@ use super::{bindings, page::Page, untagged::Untagged, work::without_softirqs};
 
 /// How long blk-mq keeps a request that the driver had no memory for.
 const REQUEUE_DELAY_MS: c_ulong = 10;
+
+/// An allowance for a bio and for what its owner keeps beside it, such as a `struct iomap_dio`.
+const BIO_BYTES: usize = 1024;
 
 /// A request in the driver's hands. Dropping it fails it.
 ///
@@ -156,6 +159,21 @@ impl Request {
         // SAFETY: The bios are ours, by the invariant.
         let flags = |bio: NonNull<bindings::bio>| unsafe { (*bio.as_ptr()).bi_opf };
         self.first_bio().map_or(0, flags) & bindings::REQ_RAHEAD != 0
+    }
+
+    /// About how much kernel memory the bios take, without their data. No cgroup pays for it.
+    pub(crate) fn bio_bytes(&self) -> u64 {
+        let (mut next, mut bytes) = (self.first_bio(), 0);
+        while let Some(bio) = next.map(NonNull::as_ptr) {
+            // SAFETY: The bios are ours, by the invariant.
+            let (after, own, len) =
+                unsafe { ((*bio).bi_next, (*bio).bi_max_vecs, (*bio).bi_iter.bi_size) };
+            // A bio that was split off has no segments of its own, but holds on to its parent's.
+            let segments = usize::from(own).max(len as usize / BLOCK_BYTES);
+            bytes += (BIO_BYTES + segments * size_of::<bindings::bio_vec>()) as u64;
+            next = NonNull::new(after);
+        }
+        bytes
     }
 
     #[inline]
