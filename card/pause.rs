@@ -11,12 +11,14 @@ use kernel::prelude::*;
 use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release};
 use kernel::sync::Arc;
 
-use crate::host::Disk;
 use crate::sys::clock;
 use crate::sys::lock::{new_bh_lock, BhLock};
+use crate::{host::Disk, log::log};
 
 /// The most time, by the guest's clock, between a reading of the real-time clock and a request.
 const INTERVAL: Duration = Duration::from_millis(5);
+/// How often the first reading is tried. A guest that loses its CPU amid one may fail it.
+const FIRST_TRIES: usize = 20;
 const SECOND_NS: i64 = 1_000_000_000;
 /// The smallest gain of the real-time clock that counts as a pause: a little more than a tick.
 const MARGIN_NS: i64 = SECOND_NS / 8;
@@ -36,7 +38,7 @@ pub(crate) struct Pauses {
 impl Pauses {
     /// Makes a counter, if this is a guest with a real-time clock.
     pub(crate) fn new() -> Result<Option<Arc<Self>>> {
-        let pauses = read_lead_ns().map(|lead_ns| {
+        let pauses = first_lead_ns().map(|lead_ns| {
             pin_init!(Self {
                 count: Atomic::new(0),
                 due: Atomic::new(0),
@@ -66,7 +68,7 @@ impl Pauses {
         if !self.is_due() {
             return;
         }
-        if let Some(lead) = read_lead_ns() {
+        if let Ok(lead) = read_lead_ns() {
             let has_paused = lead.saturating_sub(*known) > MARGIN_NS;
             self.count.add(u64::from(has_paused), Relaxed);
             *known = (*known).min(lead.saturating_add(SECOND_NS)).max(lead);
@@ -75,9 +77,24 @@ impl Pauses {
     }
 }
 
-fn read_lead_ns() -> Option<i64> {
+/// Gives up in the end, because each reading of a clock that is missing spins for milliseconds.
+fn first_lead_ns() -> Option<i64> {
+    for _ in 0..FIRST_TRIES {
+        match read_lead_ns() {
+            Err(error) if error != ENODEV => clock::idle(INTERVAL),
+            result => return result.ok(),
+        }
+    }
+    log!(
+        pr_warn,
+        "the real-time clock does not answer, so pauses of this virtual machine go unnoticed"
+    );
+    None
+}
+
+fn read_lead_ns() -> Result<i64> {
     let real_ns = clock::hypervisor_seconds()?.saturating_mul(SECOND_NS);
-    Some(real_ns.saturating_sub_unsigned(clock::now().0))
+    Ok(real_ns.saturating_sub_unsigned(clock::now().0))
 }
 
 /// Guards one disk's lease against pauses.

@@ -6,6 +6,7 @@ use core::time::Duration;
 
 use coopcache::Instant;
 use kernel::time::{msecs_to_jiffies, BootTime, ClockSource, Jiffies, RealTime};
+use kernel::{error::to_result, prelude::*};
 
 use super::bindings;
 
@@ -22,10 +23,12 @@ pub(crate) fn time_of_day() -> u64 {
     RealTime::ktime_get() as u64
 }
 
-/// Reads the real-time clock, if this is a virtual machine that has one. That takes many traps.
-pub(crate) fn hypervisor_seconds() -> Option<i64> {
+/// Reads the real-time clock, which takes many traps. `ENODEV` unless this is a virtual machine
+/// that should have one.
+pub(crate) fn hypervisor_seconds() -> Result<i64> {
     // SAFETY: No preconditions.
-    Some(unsafe { bindings::card_hypervisor_seconds() }).filter(|&seconds| seconds != 0)
+    let seconds = unsafe { bindings::card_hypervisor_seconds() };
+    to_result(seconds.min(0) as c_int).map(|()| seconds)
 }
 
 /// Converts `span` to jiffies.

@@ -217,18 +217,18 @@ void card_queue_bh_work(struct work_struct *work)
 		local_bh_enable();
 }
 
-/* A guest's real-time clock, or zero. An update of that clock holds a reading up for 2 ms at most. */
+/* A guest's real-time clock, or an error. Its updates hold a reading up for 2 ms at most. */
 s64 card_hypervisor_seconds(void)
 {
 #ifdef CONFIG_X86
 	struct rtc_time time;
 
-	if (boot_cpu_has(X86_FEATURE_HYPERVISOR) && x86_platform.legacy.rtc &&
-	    !mc146818_get_time(&time, 3))
-		return mktime64(time.tm_year + 1900, time.tm_mon + 1, time.tm_mday,
+	if (boot_cpu_has(X86_FEATURE_HYPERVISOR) && x86_platform.legacy.rtc)
+		return mc146818_get_time(&time, 3) ?:
+		       mktime64(time.tm_year + 1900, time.tm_mon + 1, time.tm_mday,
 				time.tm_hour, time.tm_min, time.tm_sec);
 #endif
-	return 0;
+	return -ENODEV;
 }
 
 struct file *card_get_regular_file(unsigned int fd)
