@@ -7,7 +7,7 @@
 
 use core::time::Duration;
 
-use coopcache::{wire::Details, BackingFault, Instant};
+use coopcache::{limits::SECTOR_BYTES, wire::Details, BackingFault, Instant};
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
@@ -19,6 +19,33 @@ use crate::{device::is_writable, host::Disk, sys::clock};
 /// How long after its modification time an image may change its size.
 const APPEND_GRACE: Duration = Duration::from_secs(1);
 
+/// How much of a disk's start is hashed: the partition table, and the superblock of a file system
+/// at 0 or 1 MiB. Members compare the hashes of different releases, so this must never change.
+const SAMPLE_BYTES: u64 = (1024 + 128) << 10;
+
+/// Tells a read-only disk's contents from most others, wherever they are stored.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Fingerprint {
+    bytes: u32,
+    /// Zero if it is unknown.
+    hash: u64,
+}
+
+impl Fingerprint {
+    /// Reads the start of `device`, and waits for that.
+    pub(crate) fn of(device: &BlockDevice) -> Self {
+        let size = device.geometry().sectors * SECTOR_BYTES as u64;
+        let bytes = size.min(SAMPLE_BYTES) as u32;
+        let hash = device.hash(bytes);
+        Self { bytes, hash }
+    }
+
+    /// Whether `device` is found to start with other bytes by now.
+    fn differs(self, device: &BlockDevice) -> bool {
+        self.hash != 0 && ![0, self.hash].contains(&device.hash(self.bytes))
+    }
+}
+
 /// What the operator has given an export.
 pub(crate) struct Backing {
     /// The device that it reads and writes.
@@ -27,6 +54,8 @@ pub(crate) struct Backing {
     pub(crate) image: Option<RegularFile>,
     /// Whether the export's identity names that very file, so that no copy can take its place.
     pub(crate) is_known_by_inode: bool,
+    /// The fingerprint of the device, if the export is read-only.
+    pub(crate) fingerprint: Fingerprint,
     /// Where the last write claim is saved.
     pub(crate) claim_file: Option<RegularFile>,
 }
@@ -51,9 +80,16 @@ struct MonitorInner {
     /// The states at the time of the export, or of the last resize.
     device: DeviceState,
     image: FileState,
+    fingerprint: Fingerprint,
     fault: Option<BackingFault>,
     /// When that fault was found.
     found_at: Instant,
+}
+
+/// What the start of a disk with a new size has shown.
+enum Resize {
+    Intact(Fingerprint),
+    Overwritten,
 }
 
 impl Monitor {
@@ -63,16 +99,18 @@ impl Monitor {
         device: BlockDevice,
         image: Option<RegularFile>,
         is_known_by_inode: bool,
+        fingerprint: Fingerprint,
     ) -> Result<Arc<Self>> {
         let writable = is_writable(&disk.config().role);
         let written = (!writable && image.is_none()).then(|| device.sectors_written());
         let inner = MonitorInner {
             device: device.state(),
             image: image.as_ref().map(RegularFile::state).unwrap_or_default(),
+            fingerprint,
             fault: None,
             found_at: Instant(0),
         };
-        let (device, modified) = (Arc::new(device, GFP_KERNEL)?, inner.image.modified);
+        let device = Arc::new(device, GFP_KERNEL)?;
         let monitor = pin_init!(Self {
             disk,
             device,
@@ -83,29 +121,60 @@ impl Monitor {
             inner <- new_bh_lock!(inner, "card::Monitor::inner"),
         });
         let monitor = Arc::pin_init(monitor, GFP_KERNEL)?;
-        monitor.describe(modified);
+        monitor.describe(&monitor.inner.lock());
         Ok(monitor)
     }
 
-    fn describe(&self, modified: u64) {
-        let is_fixed = self.is_known_by_inode && !self.writable;
+    /// Gives the members the number by which they notice other contents in a later export.
+    fn describe(&self, known: &MonitorInner) {
+        let modified = match self.image {
+            _ if self.writable => 0,
+            Some(_) if self.is_known_by_inode => known.image.modified,
+            // A later cardctl may pass its file, under the same identity.
+            None if self.device.is_loop() => 0,
+            _ => known.fingerprint.hash,
+        };
         self.disk.set_details(Details {
-            modified: if is_fixed { modified } else { 0 },
+            modified,
             ..self.device.details()
         });
     }
 
     /// Tells the disk of any fault that has come or gone. Returns whether there is none.
+    pub(crate) fn check(&self) -> bool {
+        self.judge(None).is_none()
+    }
+
+    /// As [`Self::check`], and takes a new size. This may wait for the device.
     ///
     /// Only the operator knows whether an image of another size is intact, and says so with
-    /// `is_confirmed` or by resizing its loop device.
-    pub(crate) fn check(&self, is_confirmed: bool) -> bool {
-        let is_written = self
-            .written
-            .is_some_and(|it| it != self.device.sectors_written());
+    /// `is_confirmed` or by resizing its loop device. A fingerprint that differs overrules that.
+    pub(crate) fn check_size(&self, is_confirmed: bool) -> bool {
+        let fault = self.judge(None);
+        let (sectors, old) = {
+            let known = self.inner.lock();
+            (known.device.sectors, known.fingerprint)
+        };
+        let is_resized = is_confirmed || self.device.state().sectors != sectors;
+        if !is_resized || matches!(fault, Some(BackingFault::Gone | BackingFault::Changed)) {
+            return fault.is_none();
+        }
+        let resize = match self.writable {
+            true => Resize::Intact(old),
+            false if old.differs(&self.device) => Resize::Overwritten,
+            false if u64::from(old.bytes) == SAMPLE_BYTES => Resize::Intact(old),
+            false => Resize::Intact(Fingerprint::of(&self.device)),
+        };
+        self.judge(Some(resize)).is_none()
+    }
+
+    fn judge(&self, resize: Option<Resize>) -> Option<BackingFault> {
+        let is_overwritten = matches!(resize, Some(Resize::Overwritten));
+        let differs = |it| it != self.device.sectors_written();
+        let is_written = is_overwritten || self.written.is_some_and(differs);
         let mut known = self.inner.lock();
         if let Some(BackingFault::Gone | BackingFault::Changed) = known.fault {
-            return false;
+            return known.fault;
         }
         let device = self.device.state();
         let image = self
@@ -131,9 +200,9 @@ impl Monitor {
             } else {
                 BackingFault::Changed
             })
-        } else if is_confirmed || device.sectors != known.device.sectors {
-            (known.device, known.image) = (device, image);
-            self.describe(image.modified);
+        } else if let Some(Resize::Intact(fingerprint)) = resize {
+            (known.device, known.image, known.fingerprint) = (device, image, fingerprint);
+            self.describe(&known);
             None
         } else {
             is_suspect.then_some(BackingFault::Resized)
@@ -142,6 +211,6 @@ impl Monitor {
             (known.fault, known.found_at) = (fault, clock::now());
             self.disk.set_backing_fault(fault);
         }
-        fault.is_none()
+        fault
     }
 }

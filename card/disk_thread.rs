@@ -64,8 +64,9 @@ impl DiskThread {
         };
         let shared = Arc::new(shared, GFP_KERNEL)?;
         let claims = ClaimFile::restore(backing.claim_file, disk)?;
-        let by_inode = backing.is_known_by_inode;
-        let backing = Monitor::new(disk.clone(), backing.device, backing.image, by_inode)?;
+        let (device, image) = (backing.device, backing.image);
+        let (by_inode, fingerprint) = (backing.is_known_by_inode, backing.fingerprint);
+        let backing = Monitor::new(disk.clone(), device, image, by_inode, fingerprint)?;
         let submitter = Submitter {
             trim_queue: OwnedQueue::threaded(c"card-trim")?,
             bios: KBox::pin_init(BioSet::new(backing.device.clone()), GFP_KERNEL)?,
@@ -132,10 +133,8 @@ impl Submitter {
             }
             if shared.tick.xchg(false, Relaxed) {
                 let sectors = self.backing.device.geometry().sectors;
-                if self
-                    .backing
-                    .check(shared.size_confirmed.xchg(false, Relaxed))
-                {
+                let is_confirmed = shared.size_confirmed.xchg(false, Relaxed);
+                if self.backing.check_size(is_confirmed) {
                     disk.resize(sectors);
                 }
                 // A failure is logged, and the next write tries again.
@@ -174,7 +173,7 @@ impl Submitter {
         let ready = match io.op {
             Op::Read => self.allocate(io.extent.sectors(), pages).ok_or(ENOMEM),
             // A change must not land on another medium, nor be forgotten by the next incarnation.
-            _ if !self.backing.check(false) => Err(EIO),
+            _ if !self.backing.check() => Err(EIO),
             _ => self.claims.save(&self.shared.disk, io.claim).or(Err(EIO)),
         };
         if ready.is_err() {
@@ -254,7 +253,7 @@ impl Completion for BioCompletion {
 
 /// Tells the disk how the backing device has ended the operation `job`.
 pub(crate) fn finish_io(backing: &Monitor, job: JobId, result: Result, pages: &mut Pages<Page>) {
-    backing.check(false);
+    backing.check();
     let result = result.map_err(|error| match error {
         ENOSPC => IoError::NoSpace,
         EOPNOTSUPP => IoError::Unsupported,

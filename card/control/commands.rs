@@ -11,7 +11,7 @@ use kernel::sync::Arc;
 
 use super::decode::{self, check_unused};
 use super::Control;
-use crate::backing::Backing;
+use crate::backing::{Backing, Fingerprint};
 use crate::driver::{DiskSource, Driver};
 use crate::failure::{decode_address, Failure};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
@@ -67,7 +67,10 @@ pub(super) fn export(driver: &Arc<Driver>, arg: &mut card_export) -> Result<(), 
         policy,
         geometry,
     };
+    // No lock is held yet, so a stalled device holds up only this call.
+    let fingerprint = (!write).then(|| Fingerprint::of(&device));
     let backing = Backing {
+        fingerprint: fingerprint.unwrap_or_default(),
         device,
         image,
         is_known_by_inode: arg.flags & uapi::CARD_EXPORT_BY_INODE != 0,

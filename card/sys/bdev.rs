@@ -188,6 +188,18 @@ impl BlockDevice {
         unsafe { bindings::card_bdev_sectors_written(self.as_ptr()) }
     }
 
+    /// Whether this is a loop device or a partition of one.
+    pub(crate) fn is_loop(&self) -> bool {
+        // SAFETY: The device is open, by the invariant.
+        unsafe { bindings::card_bdev_is_loop(self.as_ptr()) }
+    }
+
+    /// Reads and hashes the first `bytes`, and waits for that. Zero if they can't be read.
+    pub(crate) fn hash(&self, bytes: u32) -> u64 {
+        // SAFETY: The device is open, by the invariant.
+        unsafe { bindings::card_bdev_hash(self.as_ptr(), bytes) }
+    }
+
     /// Discards `extent`, and waits for that.
     pub(crate) fn discard(&self, extent: Extent) -> Result {
         if self.geometry().discard_bytes == 0 {

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
+#include <crypto/sha2.h>
 #include <crypto/utils.h>
 #include <linux/backing-dev-defs.h>
 #include <linux/file.h>
+#include <linux/highmem.h>
 #include <linux/kmod.h>
+#include <linux/major.h>
 #include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/part_stat.h>
@@ -11,6 +14,8 @@
 #include <linux/sched/mm.h>
 #include <linux/suspend.h>
 #include <linux/swap.h>
+#include <linux/unaligned.h>
+#include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 #include <uapi/linux/sched/types.h>
 
@@ -280,6 +285,34 @@ u64 card_bdev_sectors_written(struct block_device *bdev)
 		sum += READ_ONCE(stats->sectors[STAT_WRITE]) + READ_ONCE(stats->sectors[STAT_DISCARD]);
 	}
 	return sum;
+}
+
+bool card_bdev_is_loop(struct block_device *bdev)
+{
+	return bdev->bd_disk->major == LOOP_MAJOR;
+}
+
+/* Hashes the first bytes of the device, past its page cache. Zero if they can't be read. */
+u64 card_bdev_hash(struct block_device *bdev, unsigned int len)
+{
+	u8 digest[SHA256_DIGEST_SIZE] = {};
+	u8 *bytes = len ? vzalloc(len) : NULL;
+	int error = bytes ? 0 : -ENOMEM;
+
+	for (unsigned int done = 0, part; !error && done < len; done += part) {
+		struct bio *bio = bio_alloc(bdev, BIO_MAX_VECS, REQ_OP_READ, GFP_NOIO);
+
+		part = umin(len - done, BIO_MAX_VECS * PAGE_SIZE);
+		bio->bi_iter.bi_sector = done >> SECTOR_SHIFT;
+		error = bio_add_vmalloc(bio, bytes + done, part) ? submit_bio_wait(bio) : -EIO;
+		bio_put(bio);
+	}
+	if (!error) {
+		invalidate_kernel_vmap_range(bytes, len);
+		sha256(bytes, len, digest);
+	}
+	vfree(bytes);
+	return get_unaligned_le64(digest);
 }
 
 unsigned long card_jiffies(void)

@@ -54,6 +54,8 @@ int card_write_and_sync(struct file *file, const void *bytes, size_t len);
 
 bool card_bdev_is_live(struct block_device *bdev);
 u64 card_bdev_sectors_written(struct block_device *bdev);
+bool card_bdev_is_loop(struct block_device *bdev);
+u64 card_bdev_hash(struct block_device *bdev, unsigned int len);
 unsigned long card_jiffies(void);
 void card_queue_get(struct request_queue *queue);
 void card_queue_put(struct request_queue *queue);

@@ -144,7 +144,9 @@ impl fmt::Display for Refusal {
             Self::Backing(fault) => f.write_str(match fault {
                 BackingFault::Gone => "its backing disk is gone",
                 BackingFault::Changed => "its backing disk has changed under the export",
-                BackingFault::Resized => "its image has another size: run `cardctl resize` there",
+                BackingFault::Resized => {
+                    "its image has another size: run `cardctl resize` there if the rest is intact"
+                }
             }),
         }
     }

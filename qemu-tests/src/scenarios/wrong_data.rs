@@ -85,6 +85,34 @@ pub fn an_overwritten_image_or_device_is_never_mixed_with_the_old(lab: &Lab) -> 
         server.sh("cardctl unexport data")?;
     }
 
+    // With an `--id`, a copy is the same disk even if it is longer. Other contents are not.
+    server.sh(&format!("cat {} /tmp/new >/tmp/copy", DATA.device))?;
+    let [_, device] = &export_and_read(lab, &format!("{} --id same", DATA.device))?;
+    let replace = |meanwhile: &str, backing: &str| {
+        server.sh(&format!(
+            "cardctl unexport --force data; {meanwhile}; cardctl export data {backing} --id same"
+        ))
+    };
+    replace("true", "/tmp/copy")?;
+    device.until("the copy", |disk| disk.counters.reconnects == 1)?;
+    let scribble = format!("head -c {BLOCK} /dev/urandom | dd conv=notrunc,fsync status=none");
+    replace(&format!("{scribble} of={}", DATA.device), DATA.device)?;
+    device.until("a refusal", |disk| disk.state == "refused")?;
+    fails_because(device, "has changed")?;
+    device.detach()?;
+    server.sh("cardctl unexport --force data")?;
+
+    // An overwrite that also makes the image longer does not pass for a resize.
+    let [_, device] = &export_and_read(lab, "/tmp/copy")?;
+    server.sh(&format!(
+        "truncate -s +1M /tmp/copy; {scribble} of=/tmp/copy"
+    ))?;
+    refused(server, "cardctl resize data", &["has changed"])?;
+    device.until("a refusal", |disk| disk.state == "refused")?;
+    fails_because(device, "has changed")?;
+    device.detach()?;
+    server.sh("cardctl unexport --force data; rm /tmp/copy")?;
+
     // A new file under the old name leaves the export its own, and so does a restart.
     let old = server.sh(&format!("md5sum <{IMAGE}"))?;
     let [_, device] = &export_and_read(lab, IMAGE)?;
