@@ -101,6 +101,10 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
             "add --read-write or --shared-write",
         ));
     }
+    // Unlike a config, this is usually typed by someone who can add `--format raw`.
+    if let Some(format) = export.container() {
+        return Err(export.failed(format.complaint(&export.path)));
+    }
     let backing = export.open()?;
     output::print(device_path(export.start(
         &Driver::open()?,

@@ -108,7 +108,7 @@ fn a_container_is_refused_with_the_command_that_unwraps_it() {
 }
 
 #[test]
-fn clients_cannot_make_a_writable_image_unexportable() {
+fn clients_cannot_make_a_config_refuse_a_writable_image() {
     let scratch = Scratch::new();
     scratch.export("disk.img", 0, b"QFI\xfb", "access = read-write");
     expect(
@@ -116,6 +116,11 @@ fn clients_cannot_make_a_writable_image_unexportable() {
         0,
         &["warning: conf:1: .. qcow2"],
     );
+    // The command line asks for `--format raw`, lest they destroy a real container.
+    for access in ["--read-write", "--shared-write"] {
+        let line = format!("export a disk.img {access} --key-file key");
+        scratch.fails(&line, 2, "--format raw");
+    }
     // They cannot choose its name.
     scratch.export("disk.qcow2", 0, b"QFI\xfb", "access = read-write");
     scratch.fails(CHECK, 2, "qcow2");
