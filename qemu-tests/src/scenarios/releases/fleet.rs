@@ -24,6 +24,22 @@ pub fn old_and_new_nodes_read_write_and_serve_each_other(lab: &Lab) -> Result<()
             }
             image.is_read_by(&[own])?;
             unload_intact(lab)?;
+
+            // The one writer is of the other release than the disk node.
+            let (writer, reader) = match std::ptr::eq(disk_node, old) {
+                true => (new_client.node, old_client.node),
+                false => (old_client.node, new_client.node),
+            };
+            load(lab, "hscc")?;
+            let export = format!("{} --read-write {SHORT_LEASE}", DATA.device);
+            let own = &Device::export(own.node, "data", &export)?;
+            let writer = &Device::attach(writer, "node0:data", "--read-write")?;
+            let reader = &Device::attach(reader, "node0:data", "")?;
+            cooperate(&[own, writer, reader], "hscc")?;
+            overwrites(&mut image, writer, reader)?;
+            assert_eq!(own.status()?.writer, Some(writer.node.ipv4().into()));
+            image.is_read_by(&[own])?;
+            unload_intact(lab)?;
         }
         Ok(())
     })
