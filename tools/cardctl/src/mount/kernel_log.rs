@@ -34,6 +34,7 @@ impl KernelLog {
     /// The messages about `device`, which file systems name as in `XFS (card0): ...`.
     pub fn about(mut self, device: CardDevice) -> Vec<String> {
         let (mut messages, mut record) = (Vec::new(), [0; RECORD_BYTES]);
+        let name = device.to_string();
         loop {
             let record = match self.0.read(&mut record) {
                 Ok(length @ 1..) => String::from_utf8_lossy(&record[..length]),
@@ -41,16 +42,16 @@ impl KernelLog {
                 Err(error) if error.kind() == ErrorKind::BrokenPipe => continue,
                 _ => return messages,
             };
-            let text = record
-                .split_once(';')
-                .and_then(|(_, text)| text.lines().next());
-            let is_ours = |text: &&str| {
-                text.split([' ', '(', ')', ':'])
-                    .any(|word| word == device.to_string())
-            };
-            messages.extend(text.filter(is_ours).map(str::to_owned));
+            messages.extend(message_about(&record, &name).map(str::to_owned));
         }
     }
+}
+
+/// The first line of a record's text, if that has the word `name`.
+fn message_about<'a>(record: &'a str, name: &str) -> Option<&'a str> {
+    let text = record.split_once(';')?.1.lines().next()?;
+    let mut words = text.split([' ', '(', ')', ':']);
+    words.any(|word| word == name).then_some(text)
 }
 
 /// Explains the messages of a failed mount. `access` is the export's.
@@ -86,4 +87,27 @@ pub fn explain(messages: &[String], access: Access) -> Option<Error> {
         )
     };
     Some(Error::new(Kind::Other, cause, remedy))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mutated_kernel_log_records() {
+        let samples = [
+            "3,7,9,-;XFS (card0): duplicate UUID\n DEVICE=b252:0\n",
+            "3,8,9,c;EXT4-fs (card0): write access unavailable; no\n",
+            "4,9,9,-;BTRFS card0: log replay required\n",
+            "6,1,2,-;card0p1: a\n card0\n",
+        ];
+        card_mutate::texts(&samples, |record| {
+            message_about(record, "card0").is_some_and(|message| {
+                assert!(message.contains("card0") && !message.contains('\n'));
+                let error = explain(&[message.to_owned()], Access::ReadOnly).unwrap();
+                assert!(!error.to_string().contains('\n'));
+                true
+            })
+        });
+    }
 }
