@@ -15,7 +15,7 @@ use core::time::Duration;
 use super::serving::Meter;
 use crate::connection::Remote;
 use crate::limits::{BLOCK_BYTES, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
-use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES};
+use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
 use crate::policy::{PolicyId, Standing};
 use crate::wire::{Alive, Head, Meet, MemberUp, Ping, Report};
 use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
@@ -333,7 +333,11 @@ impl<H: Host> Peers<H> {
             };
             let silence = peer.link.as_ref().map(|link| now - link.heard_at());
             let silence = silence.unwrap_or(Duration::MAX);
-            let overdue = peer.probed_at.map(|at| silence.min(now - at));
+            // A peer that is in steady use has been overdue since its last sign of life.
+            let overdue = peer.probed_at.map(|at| match now - at {
+                waited if silence <= waited + PROBE_INTERVAL + 2 * TICK => silence,
+                waited => waited,
+            });
             let was_lagging = peer.lagging;
             match (overdue, &peer.link) {
                 _ if peer.member.is_none() && silence >= KEEPALIVE_TIMEOUT => {

@@ -76,7 +76,7 @@ impl<H: Host> LockedShard<'_, H> {
         let mut absent = blocks.without(self.input.coming);
         let coming = fetch.part(blocks.without(absent), Word::EMPTY);
         let mut parked = self.add_waiter(coming, Some(asker), true);
-        if self.outstanding.load_blocks >= MAX_LOAD_BLOCKS / self.disk.shards.len() as u32 {
+        if self.outstanding.load_blocks * self.disk.shards.len() as u32 >= MAX_LOAD_BLOCKS {
             absent = absent.none();
         }
         let absent = self.add_waiter(fetch.part(absent, Word::EMPTY), Some(asker), false);

@@ -143,7 +143,7 @@ impl<H: Host> Origin<H> {
         *is_in_line = false;
         if let Some(link) = link.filter(|_| owed.requests > 0) {
             let requests = owed.requests.min(most);
-            let write_blocks = owed.write_blocks.div_ceil(owed.requests);
+            let write_blocks = owed.write_blocks.div_ceil(owed.requests.max(1));
             let write_blocks = write_blocks.saturating_mul(requests);
             owed.subtract(requests, write_blocks);
             credits.granted.add(requests, write_blocks);

@@ -18,7 +18,9 @@
 //! [`Policy::on_fetch`] may answer [`Answer::Park`]. The driver then sends the block as soon as it
 //! has it, and reads it from the disk node unless [`Context::coming`] says that this node has asked
 //! for it already. [`Context::asked_at`] is when this node last asked for any block of the fetch.
-//! Members that wait for one another in a circle stall until their reads go to the disk node.
+//! The driver never lets members wait for one another in a circle, so it may load a block again.
+//! It carries [`Answer::Forward`] out by referring the requester to that member, and polls only
+//! for this node's own reads.
 //!
 //! # Polls
 //! A lookup that names the disk node, or a fetch that is declined, may set [`Context::poll`]. The

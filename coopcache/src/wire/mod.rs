@@ -189,7 +189,8 @@ codec::messages! {
         alignment_bytes: u32,
         /// How far into it the first whole unit of discards starts.
         discard_alignment_bytes: u32,
-        /// When a read-only image was last written. If this differs after a restart, so does the data.
+        /// When a read-only image was last written, or else a fingerprint of the disk's start. If
+        /// this differs after a restart, so does the data.
         modified: u64,
     }
 

@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use coopcache::wire::Message;
+use coopcache::wire::{Fetch, Message, RankedFetch};
 use coopcache::{Extent, IoError, Op};
 
 use crate::{Io, NodeNo, Pattern};
@@ -92,6 +92,14 @@ impl Sent {
     pub fn kind(&self) -> String {
         let text = format!("{:?}", self.message);
         text.split('(').next().unwrap_or_default().to_owned()
+    }
+
+    /// The fetch, if this is one of either kind.
+    pub fn fetch(&self) -> Option<Fetch> {
+        match self.message {
+            Message::Fetch(fetch) | Message::RankedFetch(RankedFetch { fetch, .. }) => Some(fetch),
+            _ => None,
+        }
     }
 
     /// Whether an idle cluster sends such messages.

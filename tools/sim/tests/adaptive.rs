@@ -134,7 +134,7 @@ fn a_group_without_a_cache_uses_the_others() {
 
 #[test]
 fn a_death_costs_only_the_dead_nodes_blocks() {
-    let (cluster, [_, reader, victim, ..]) = start([1000, 0, 1000, 1000, 1000]);
+    let (cluster, [_, reader, victim, ..]) = start([0, 0, 1000, 1000, 1000]);
     scan(&cluster, reader);
     let lost = cluster.status(victim).cached_blocks;
     cluster.crash(victim);
@@ -151,7 +151,7 @@ fn reads_go_round_a_slow_peer_until_it_recovers() {
         scan(&cluster, reader);
         let messages = cluster.take_messages().into_iter();
         messages
-            .filter(|sent| sent.to == slow && matches!(sent.message, Message::Fetch(_)))
+            .filter(|sent| sent.to == slow && sent.fetch().is_some())
             .count()
     };
     let share = asked_of_slow();

@@ -147,9 +147,12 @@ fn blocks_have_their_released_homes() {
             cluster.take_messages();
             cluster.read(reader, blocks(block..block + 1)).unwrap();
             let mut sent = cluster.take_messages().into_iter();
-            let fetch =
-                sent.find(|it| it.from == reader && matches!(it.message, Message::Fetch(_)));
-            homes += &cluster.status(fetch.unwrap().to).id.0.to_string();
+            let asked = sent.find(|it| it.from == reader && it.fetch().is_some());
+            let (to, fetch) = asked.map(|it| (it.to, it.fetch().unwrap())).unwrap();
+            // Only a fetch for a deputy, which stands in for the disk node, is inclusive.
+            let is_for_deputy = policy.name.as_str() == "adaptive" && !fetch.exclusive;
+            let home = if is_for_deputy { nodes[0] } else { to };
+            homes += &cluster.status(home).id.0.to_string();
         }
         lines.insert(format!("{} {unit} {homes}", policy.name));
     }

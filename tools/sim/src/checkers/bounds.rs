@@ -7,7 +7,7 @@ use std::time::Duration;
 use coopcache::limits::{
     BLOCK_BYTES, HANDSHAKE_TIMEOUT, HOLDER_PATIENCE, MAX_HOPS, MAX_STRANGERS, STRIPE_BLOCKS, TICK,
 };
-use coopcache::wire::{Fetch, Message, Notice, Offer, Query, RankedFetch};
+use coopcache::wire::{Fetch, Message, Notice, Offer, Query};
 
 use super::{require, Verdict};
 use crate::history::History;
@@ -66,12 +66,8 @@ pub fn messages(history: &History, now: Duration) -> Verdict {
             _ => true,
         };
         require!(Bounds, is_short, "a chain has grown too long: {sent:?}");
-        asked += u64::from(match sent.message {
-            Message::Fetch(fetch) | Message::RankedFetch(RankedFetch { fetch, .. }) => {
-                !fetch.tag.is_read_ahead()
-            }
-            message => matches!(message, Message::Change(_)),
-        });
+        let is_read = sent.fetch().is_some_and(|it| !it.tag.is_read_ahead());
+        asked += u64::from(is_read || matches!(sent.message, Message::Change(_)));
     }
     let allowances = history.requests.iter().filter_map(|request| {
         let lifetime = request.ended.map_or(now, |(at, _)| at.time) - request.started?.time;

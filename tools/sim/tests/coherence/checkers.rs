@@ -109,6 +109,11 @@ fn bounds_notice_too_many_messages() {
     let mut settings = hscc();
     settings.options.sizes.jobs = 1;
     let (cluster, [server, member]) = shared(settings);
+    // Without credits, the member keeps asking.
+    cluster.set_features(member, coopcache::Features::NONE);
+    cluster.detach(member);
+    cluster.attach(member, server, true);
+    cluster.wait_until(|| cluster.status(member).joined);
     cluster.hold_disk(server, Stall::BeforeEffect, |_| true);
     for nth in 0..2 {
         cluster.submit(member, Io::read(block(nth)));

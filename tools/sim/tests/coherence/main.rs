@@ -13,6 +13,7 @@ mod outages;
 mod overload;
 mod parking;
 mod races;
+mod read_ahead;
 mod seeds;
 mod serving;
 mod steering;

@@ -4,12 +4,13 @@
 
 use std::time::Duration;
 
-use card_sim::history::RequestId;
+use card_sim::history::{RequestId, Sent};
 use card_sim::rogue::Valet;
-use card_sim::{blocks, verify, Cluster, Io, NodeNo, Settings, Stall, ORIGINAL};
-use coopcache::limits::{MAX_PARKED, PARKING_TIMEOUT, PEER_TIMEOUT, TICK};
+use card_sim::{blocks, terms, verify, Cluster, Io, NodeNo, Settings, Stall, ORIGINAL};
+use coopcache::limits::{MAX_SHARDS, PARKING_TIMEOUT, PEER_TIMEOUT, TICK};
+use coopcache::limits::{STRIPE_BLOCKS, STRIPE_SECTORS};
 use coopcache::policy::Table;
-use coopcache::{Counter, IoError, Rule};
+use coopcache::{Access, Counter, IoError, Rule, Stripe};
 
 use crate::{block, shared, A_MOMENT};
 
@@ -82,28 +83,44 @@ fn a_parked_read_outlives_the_node_and_the_policy_that_parked_it() {
 }
 
 #[test]
-fn members_that_wait_for_one_another_lose_one_timeout() {
+fn members_never_wait_for_one_another_in_a_circle() {
     let (cluster, nodes) = shared::<3>(valet());
     for read in nodes.map(|node| cluster.submit(node, Io::read(block(1)))) {
-        assert!(cluster.wait_until(|| cluster.is_done(read)) < PEER_TIMEOUT + 2 * TICK);
+        assert!(cluster.wait_until(|| cluster.is_done(read)) < A_MOMENT);
         assert_eq!(cluster.wait(read), Ok(vec![ORIGINAL; 8]));
     }
-    assert!(cluster.total(Counter::FallbackPeer) > 0);
 }
 
 #[test]
-fn fetches_that_find_no_room_to_park_go_to_the_disk_node() {
-    let mut settings = valet();
-    settings.options.sizes.slots = MAX_PARKED;
-    settings.options.sizes.jobs = 2 * MAX_PARKED;
-    let (cluster, [server, reader, loader]) = shared(settings);
-    cluster.hold_disk(server, Stall::BeforeEffect, |_| true);
-    let read = |nth| cluster.submit(reader, Io::read(blocks(nth..nth + 1)));
-    let reads = Vec::from_iter((0..MAX_PARKED as u64).map(read));
-    cluster.settle();
-    assert!(cluster.counter(loader, Counter::Forwarded) >= MAX_PARKED as u64 / 2);
+fn a_read_waits_for_a_live_holder_and_leaves_one_whose_link_is_reset() {
+    let (cluster, [server, reader, loader], read) = with_parked_read(valet());
+    cluster.run_for(2 * PARKING_TIMEOUT);
+    assert_eq!(cluster.total(Counter::FallbackPeer), 0);
+    cluster.reset(loader, reader);
     cluster.release_disk(server);
-    assert!(cluster.wait_until(|| reads.iter().all(|&it| cluster.is_done(it))) < A_MOMENT);
+    assert!(cluster.wait_until(|| cluster.is_done(read)) < PEER_TIMEOUT / 2);
+    assert_eq!(cluster.wait(read), Ok(vec![ORIGINAL; 8]));
+}
+
+#[test]
+fn fetches_that_find_no_room_to_park_come_back_and_spare_the_disk_node() {
+    let mut settings = valet();
+    settings.options.sizes.shards = MAX_SHARDS;
+    let mut terms = terms(Access::ReadOnly);
+    terms.geometry.sectors = STRIPE_SECTORS << 12;
+    let (cluster, [server, reader, _]) = Cluster::start(settings, terms);
+    cluster.hold_disk(server, Stall::BeforeEffect, |_| true);
+    // These all fall to the first shard, which loads four stripes at once.
+    let stripes = (0..).filter(|&nth| Stripe(nth).hash() < u32::MAX / MAX_SHARDS as u32);
+    let firsts = stripes.take(12).map(|nth| nth * STRIPE_BLOCKS);
+    let read = |first| cluster.submit(reader, Io::read(blocks(first..first + STRIPE_BLOCKS)));
+    let reads = Vec::from_iter(firsts.map(read));
+    cluster.run_for(3 * TICK);
+    assert!(cluster.counter(reader, Counter::Deferred) >= 8);
+    cluster.release_disk(server);
+    assert!(cluster.wait_until(|| reads.iter().all(|&it| cluster.is_done(it))) < 3 * TICK);
+    let is_to_disk = |it: &Sent| (it.from, it.to) == (reader, server) && it.fetch().is_some();
+    assert!(!cluster.history().messages.iter().any(is_to_disk));
     verify(&cluster).unwrap();
 }
 

@@ -13,6 +13,7 @@ mod oracles;
 mod outputs;
 mod papers;
 mod sources;
+mod storms;
 
 use card_sim::replay::trace::Request;
 use card_sim::replay::{run, Policy, Report, Setup, Trace};
