@@ -65,6 +65,11 @@ listen a|ny
 set data --cache a|
 detach a|
 drop-cache --al|l
+warm a|-file
+warm a-file a|-file
+warm data --profile a|-file
+record a|
+record data --output a|-file
 key ab|andon
 key add a|-file
 key --key-file a|-file

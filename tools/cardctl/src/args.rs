@@ -64,6 +64,7 @@ pub enum Command {
     Budget(crate::budget::Args),
     Resize(crate::resize::Args),
     Warm(crate::warm::Args),
+    Record(crate::record::Args),
     DropCache(crate::drop_cache::Args),
     Classes(crate::classes::Args),
     Listen(crate::listen::Args),

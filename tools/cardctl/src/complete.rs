@@ -82,6 +82,10 @@ fn argument_at<'a>(
 
 /// The values to offer. The shell does better with a path, so that has none.
 fn values(command: &Command, arg: &Arg, start: &str) -> Option<Vec<String>> {
+    if arg.get_id() == "disk_or_paths" {
+        let disks = disks(command.get_name(), start.starts_with('/'));
+        return Some(disks).filter(|disks| disks.iter().any(|disk| disk.starts_with(start)));
+    }
     if arg.get_value_parser().type_id() == TypeId::of::<PathBuf>() {
         return None;
     }
@@ -173,6 +177,7 @@ mod tests {
                 let names = arg.get_value_names().unwrap_or_default();
                 let id = match names.first().map(|name| name.as_str()) {
                     Some("NAME|DEVICE") => "disk",
+                    Some("NAME|DEVICE|PATH") => "disk_or_paths",
                     _ if arg.get_long() == Some("policy") => "policy",
                     _ => continue,
                 };

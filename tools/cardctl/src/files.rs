@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! What the key file and the remembered identities have in common.
+//! What the key file, the remembered identities and profiles have in common.
 
 use std::fs::{self, File};
 use std::io::{self, Write};

@@ -23,6 +23,7 @@ mod listen;
 mod metrics;
 mod mount;
 mod peers;
+mod record;
 mod resize;
 mod set;
 mod status;
@@ -44,11 +45,13 @@ mod files;
 mod group;
 mod identity;
 mod image;
+mod input;
 mod modules;
 mod mounts;
 mod notes;
 mod output;
 mod parallel;
+mod profile;
 #[cfg(test)]
 mod released;
 mod remembered;
@@ -57,6 +60,7 @@ mod spec;
 mod spelling;
 mod sysfs;
 mod target;
+mod tree;
 mod values;
 mod wait;
 
@@ -96,6 +100,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Budget(args) => budget::run(&args),
         Command::Resize(args) => resize::run(&args),
         Command::Warm(args) => warm::run(&args),
+        Command::Record(args) => record::run(&args),
         Command::DropCache(args) => drop_cache::run(&args),
         Command::Classes(args) => classes::run(&args),
         Command::Listen(args) => listen::run(&args),

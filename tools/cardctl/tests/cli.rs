@@ -53,6 +53,29 @@ impl Scratch {
 }
 
 #[test]
+fn warm_and_record_check_their_files_first() {
+    let scratch = Scratch::new();
+    fs::write(scratch.path("bad"), "card-profile 1\n8 2\n8-9\n").unwrap();
+    for (line, status, text) in [
+        ("warm ./key", 2, "on a card disk"),
+        ("warm ./absent", 5, "warm ./absent: no such file"),
+        ("warm /dev/null key", 2, "neither a regular file"),
+        ("warm node0:data", 2, "without its host"),
+        ("warm . --length 1M", 2, "apply to one disk"),
+        ("warm data --profile bad --offset 1M", 2, "cannot be used"),
+        ("warm data --profile bad", 2, "bad: line 3: expected BLOCK"),
+        ("warm data --profile absent", 5, "cannot read absent"),
+        ("record data --output .", 2, "not a regular file"),
+        ("record data --output new/", 2, "not a regular file"),
+        ("record data --output absent/p", 5, "cannot write absent/p"),
+        ("record data --output key/p", 5, "key is not a folder"),
+        ("record data --output p --for 0", 2, "at least 100ms"),
+    ] {
+        scratch.fails(line, status, text);
+    }
+}
+
+#[test]
 fn a_bad_command_line_gets_one_line() {
     let scratch = Scratch::new();
     for (line, text) in [

@@ -168,6 +168,9 @@ fn bash_completes_values_and_keeps_files_for_paths() {
         ("classes preset webstone-t", "webstone-tail"),
         ("set data --pol", "--policy"),
         ("attach node0 : data --wait --pol", "--policy"),
+        ("warm data --profile a", "a-file"),
+        ("record data --output a", "a-file"),
+        ("record a", ""),
         ("key ab", "abandon"),
         ("key --key-file a", "a-file"),
     ] {

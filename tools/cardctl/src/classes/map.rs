@@ -10,9 +10,9 @@ use std::path::Path;
 use card_text::{quote, words};
 use card_uapi::bindings::{card_class_run as Run, CARD_MAX_CLASS_RUNS};
 
-use super::input::{each_line, malformed, Complaint};
 use super::treatment::Treatment;
 use crate::error::{Error, Kind, Result};
+use crate::input::{each_line, malformed, Complaint};
 
 /// The first word of the text. The format's version and the number of runs follow.
 const MAGIC: &str = "card-class-map";

@@ -2,7 +2,6 @@
 
 //! `cardctl classes`: tells the driver which files are cached in which way.
 
-mod input;
 mod map;
 mod propose;
 mod rules;
@@ -19,7 +18,8 @@ use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
 use crate::target::{self, Role};
 use crate::values::{self, Target, BLOCK_BYTES};
-use crate::{output, warm};
+use crate::warm::Plan;
+use crate::{input, output};
 use map::Map;
 use propose::Census;
 use rules::PRESETS;
@@ -97,7 +97,7 @@ pub fn run(args: &Args) -> Result<()> {
     match &args.action {
         Action::Load(files) => {
             let (classes, folder) = (rules::read(&files.classes)?, Folder::find(&files.folder)?);
-            let target = Target::Device(folder.disk.clone());
+            let target = Target::Device(folder.volume.disk.clone());
             act(&target, |driver, disk| {
                 let (map, shares) = folder.survey(&classes)?;
                 load(driver, disk, &map)?;
@@ -142,7 +142,7 @@ fn load(driver: &Driver, disk: &Disk, map: &Map) -> Result<()> {
     let loaded = driver.control.set_classes(disk, &map.0);
     loaded.map_err(|error| Error::os(&error))?;
     if disk.policy().is_some_and(|name| name.as_str() == POLICY) {
-        return warm::read(disk, &replicas(map, disk.raw.cache_blocks, disk_bytes));
+        return Plan::of(replicas(map, disk.raw.cache_blocks, disk_bytes)).read(disk);
     }
     if !map.0.is_empty() {
         output::note(format!(

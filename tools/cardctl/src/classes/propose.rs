@@ -12,8 +12,8 @@ use std::path::Path;
 
 use card_text::{quote, LogEntry};
 
-use super::input::{each_line, malformed};
 use crate::error::Result;
+use crate::input::{each_line, malformed};
 use crate::values::BLOCK_BYTES;
 
 /// The percentages of the requests that the smaller classes take together.

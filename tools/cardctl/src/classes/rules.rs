@@ -8,9 +8,9 @@ use std::path::Path;
 
 use glob::{MatchOptions, Pattern};
 
-use super::input::{self, each_line, malformed, Complaint};
 use super::treatment::Treatment;
 use crate::error::{Error, Kind, Result};
+use crate::input::{self, each_line, malformed, Complaint};
 
 const MAX_CLASSES: usize = 256;
 

@@ -5,26 +5,18 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-
-use rustix::fs::{Mode, OFlags};
-use walkdir::WalkDir;
+use std::path::Path;
 
 use super::map::Map;
 use super::rules::Class;
 use crate::error::{Error, Kind, Result};
 use crate::output;
-use crate::sysfs::{self, BlockDevice};
-use crate::values::{BLOCK_BYTES, SECTOR_BYTES};
+use crate::tree::{self, Volume};
 
 /// A folder on a whole disk or on a partition.
 pub struct Folder<'a> {
     path: &'a Path,
-    /// The whole disk's device.
-    pub disk: PathBuf,
-    /// The byte of the disk at which the file system starts.
-    offset: u64,
+    pub volume: Volume,
 }
 
 /// What one class has of a folder.
@@ -37,32 +29,21 @@ pub struct Share {
 impl<'a> Folder<'a> {
     pub fn find(path: &'a Path) -> Result<Self> {
         let metadata = fs::metadata(path).map_err(Error::file("map", path))?;
-        let device = BlockDevice::find(sysfs::split(metadata.dev())).ok();
-        let Some(device) = device.filter(|_| metadata.is_dir()) else {
+        let Some(volume) = Volume::of(&metadata).filter(|_| metadata.is_dir()) else {
             return Err(Error::new(
                 Kind::Usage,
                 format!("{} is not a folder on one block device", path.display()),
                 "name the folder where the disk is mounted; btrfs and overlays can't be mapped",
             ));
         };
-        let (disk, sector) = device.partition_of().unwrap_or((device, "0".into()));
-        Ok(Self {
-            path,
-            disk: disk.path(),
-            offset: sector.parse::<u64>().unwrap_or_default() * SECTOR_BYTES,
-        })
+        Ok(Self { path, volume })
     }
 
     /// Maps the files. Each goes to the first of `classes` that takes it.
     pub fn survey(&self, classes: &[Class]) -> Result<(Map, Vec<Share>)> {
         let (mut ranges, mut shares) = (Vec::new(), vec![Share::default(); classes.len()]);
-        for entry in WalkDir::new(self.path).same_file_system(true) {
-            let (path, found) = match entry {
-                Ok(entry) if !entry.file_type().is_file() => continue,
-                Ok(entry) => (entry.path().to_owned(), self.place(entry.path(), classes)),
-                Err(error) => (error.path().unwrap_or(self.path).into(), Err(error.into())),
-            };
-            match found {
+        for (path, walked) in tree::files(self.path) {
+            match walked.and_then(|()| self.place(&path, classes)) {
                 Ok(Some((nth, extents))) => {
                     shares[nth].files += 1;
                     shares[nth].blocks += extents.iter().map(|it| it.end - it.start).sum::<u64>();
@@ -101,19 +82,15 @@ impl<'a> Folder<'a> {
         path: &Path,
         classes: &[Class],
     ) -> io::Result<Option<(usize, Vec<Range<u64>>)>> {
-        // It may have been replaced by a link or a pipe.
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let file = fs::File::from(rustix::fs::open(path, flags, Mode::empty())?);
+        let file = tree::open(path)?;
         let size = file.metadata()?.len();
         let name = Path::new("/").join(path.strip_prefix(self.path).unwrap_or(path));
         let name = name.to_string_lossy();
         let Some(nth) = classes.iter().position(|class| class.takes(&name, size)) else {
             return Ok(None);
         };
-        let on_disk = |byte: u64| byte.saturating_add(self.offset);
-        let blocks = card_uapi::extents(&file)?.into_iter().map(|bytes| {
-            on_disk(bytes.start) / BLOCK_BYTES..on_disk(bytes.end).div_ceil(BLOCK_BYTES)
-        });
+        let extents = card_uapi::extents(&file)?.into_iter();
+        let blocks = extents.map(|bytes| self.volume.blocks(bytes));
         Ok(Some((nth, blocks.collect())))
     }
 }

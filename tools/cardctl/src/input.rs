@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Reads a class file, a map or a log, line by line.
+//! Reads a class file, a map, a log or a profile, line by line.
 
 use std::fs::File;
 use std::io::{self, Read};
