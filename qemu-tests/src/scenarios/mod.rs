@@ -45,6 +45,7 @@ const ANYWHERE: &[Group] = &[
     ]),
     on_stage(scenarios![
         steering::tracepoints_follow_a_read_and_a_write,
+        operating::files_and_profiles_are_warmed_with_one_disk_read,
         queueing::erofs_does_not_decompress_in_a_links_thread,
         replay::the_simulator_predicts_the_hit_ratios,
         example::a_policy_builds_outside_the_tree_and_runs,

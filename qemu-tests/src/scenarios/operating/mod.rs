@@ -7,5 +7,6 @@ mod files;
 mod fleet;
 mod mount;
 mod tools;
+mod warming;
 
-pub use {config::*, files::*, fleet::*, mount::*, tools::*};
+pub use {config::*, files::*, fleet::*, mount::*, tools::*, warming::*};
