@@ -118,6 +118,9 @@ pub enum Measure {
 /// A line of the table.
 #[derive(Serialize, Deserialize)]
 pub struct Row {
+    /// The case that it comes from, once it is in a record.
+    #[serde(default)]
+    pub case: String,
     pub title: String,
     pub measure: Measure,
     pub figure: Spread,
@@ -131,6 +134,7 @@ pub struct Row {
 impl Row {
     pub fn new(title: impl Into<String>, measure: Measure, figure: Spread) -> Self {
         Self {
+            case: String::new(),
             title: title.into(),
             measure,
             figure,

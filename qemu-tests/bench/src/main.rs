@@ -54,7 +54,7 @@ struct Options {
     #[arg(long)]
     saved: bool,
 
-    /// Replace the published results in docs/performance.json, and rewrite the docs from them
+    /// Replace these cases among the published results in docs/performance.json, and rewrite the docs from them
     #[arg(long, conflicts_with = "quick")]
     publish: bool,
 
@@ -168,7 +168,8 @@ fn run(options: &Options) -> Result<()> {
     write_atomically(&dir.join("results.svg"), &chart::draw(&record)?)?;
     eprintln!("Wrote results.json, results.md and results.svg in {dir:?}");
     if options.publish {
-        publish::publish(&record)?;
+        let names = Vec::from_iter(cases::ALL.iter().map(|case| case.name));
+        publish::publish(&record.completed_from(publish::published()?, &names))?;
     }
     print(if options.json { &json } else { &tables })
 }

@@ -63,12 +63,44 @@ impl Record {
                 case: case.clone(),
                 text,
             });
-            record.rows.extend(findings.rows);
+            record.rows.extend(findings.rows.into_iter().map(|row| Row {
+                case: case.clone(),
+                ..row
+            }));
             record.medians.extend(medians);
             record.notes.extend(notes);
             record.cases.push(case);
         }
         record
+    }
+
+    /// Adds the cases of `older` that this record lacks, and puts all in the order of `names`.
+    pub fn completed_from(mut self, older: Self, names: &[&str]) -> Self {
+        let is_absent = |case: &String| !self.cases.contains(case);
+        let cases = Vec::from_iter(older.cases.into_iter().filter(is_absent));
+        if !cases.is_empty() && !self.machine.contains(&older.machine) {
+            self.machine = format!("{} / {}", self.machine, older.machine);
+        }
+        let place = |case: &str| names.iter().position(|&name| name == case);
+        (self.rows).extend(older.rows.into_iter().filter(|it| cases.contains(&it.case)));
+        self.rows.sort_by_key(|it| place(&it.case));
+        (self.medians).extend(
+            older
+                .medians
+                .into_iter()
+                .filter(|it| cases.contains(&it.case)),
+        );
+        self.medians.sort_by_key(|it| place(&it.case));
+        (self.notes).extend(
+            older
+                .notes
+                .into_iter()
+                .filter(|it| cases.contains(&it.case)),
+        );
+        self.notes.sort_by_key(|it| place(&it.case));
+        self.cases.extend(cases);
+        self.cases.sort_by_key(|case| place(case));
+        self
     }
 
     /// Returns the record as JSON with one entry on each line, so that people can grep and diff it.
@@ -94,6 +126,28 @@ fn one_per_line(entries: &[impl Serialize]) -> Result<String> {
 mod tests {
     use super::*;
     use crate::figures::{Findings, Run, Series};
+
+    #[test]
+    fn newer_cases_replace_older_ones_and_the_rest_stay() {
+        let record = |cases: &[&str], text: &str| {
+            let outcome = |&case: &&str| Outcome {
+                case: case.into(),
+                machine: "a host".into(),
+                emulated: true,
+                findings: Findings {
+                    notes: vec![text.into()],
+                    ..Findings::default()
+                },
+            };
+            Record::of(cases.iter().map(outcome).collect())
+        };
+        let names = ["a", "b", "c"];
+        let merged = record(&["b"], "new").completed_from(record(&names, "old"), &names);
+        let texts = Vec::from_iter(merged.notes.iter().map(|note| note.text.as_str()));
+        assert_eq!(texts, ["old", "new", "old"]);
+        assert_eq!(merged.cases, names);
+        assert_eq!(merged.machine, "a host");
+    }
 
     #[test]
     fn a_record_keeps_the_medians_of_a_case_through_json() -> Result<()> {

@@ -77,19 +77,36 @@ pub fn from_another_node(rig: &Rig) -> Result<Findings> {
     rig.await_members("shared", 3)?;
     rig.read_through(&holder)?;
 
-    let [direct, member, nbd, nvme, bare] = rig.race([
+    // Only node2 has a cache, so it is the home of every block.
+    let policy = &rig.effort.policy;
+    rig.load_policy()?;
+    let options = format!("--policy {policy} --cache 0");
+    rig.export("pooled", &rig.zero_disk("pooled", DISK_MIB)?, &options)?;
+    let from_home = rig.attach(1, "pooled", "--cache 0")?;
+    let home = rig.attach(2, "pooled", &format!("--cache {}M", 2 * DISK_MIB))?;
+    rig.await_members("pooled", 3)?;
+    rig.read_through(&home)?;
+
+    let [direct, member, pooled, nbd, nvme, bare] = rig.race([
         Entry::new("CARD, disk node's cache", READ_1, &from_disk_node),
         Entry::new("CARD, a member's cache", READ_1, &from_member).fresh(),
+        Entry::new(
+            &format!("CARD, a member's cache, {policy}"),
+            READ_1,
+            &from_home,
+        ),
         Entry::new("nbd", READ_1, &nbd),
         Entry::new("NVMe/TCP", READ_1, &nvme),
         Entry::bare(),
     ])?;
     check_disk_was_spared(rig)?;
-    let counters = rig.counters(1, "shared")?;
-    ensure!(
-        (counters.local_hits + counters.origin_reads) * 100 <= counters.peer_hits,
-        "the member's cache supplied less than 99% of the reads: {counters:?}"
-    );
+    for name in ["shared", "pooled"] {
+        let counters = rig.counters(1, name)?;
+        ensure!(
+            (counters.local_hits + counters.origin_reads) * 100 <= counters.peer_hits,
+            "the member's cache supplied less than 99% of the reads of {name}: {counters:?}"
+        );
+    }
 
     let mut rows = Vec::new();
     for (whose, ours) in [("The disk node's", &direct), ("A third node's", &member)] {
@@ -97,9 +114,11 @@ pub fn from_another_node(rig: &Rig) -> Result<Findings> {
         rows.push(Row::rate(&title, ours, nbd.or_better(&nvme)).at_least(1.3));
         rows.push(Row::rate(title, ours, &bare));
     }
+    let title = format!("A third node's cache, {policy}: {}", READ_1.title);
+    rows.push(Row::rate(title, &pooled, nbd.or_better(&nvme)).at_least(1.2));
     Ok(Findings {
         rows,
-        series: vec![direct, member, nbd, nvme, bare],
+        series: vec![direct, member, pooled, nbd, nvme, bare],
         ..Findings::default()
     })
 }

@@ -228,12 +228,20 @@ impl Scans {
     }
 }
 
+/// Whether nbd and NVMe/TCP each make a cold scan, or only the first of them in a round.
+#[derive(PartialEq)]
+enum Peers {
+    EachCold,
+    OneCold,
+}
+
 /// Runs each contestant for the number of rounds that comes with it.
 fn race<const N: usize>(
     rig: &Rig,
     pool: Pool,
     disk: &Device,
     contestants: [(Contestant, u64); N],
+    peers: Peers,
 ) -> Result<[Scans; N]> {
     rig.load_policy()?;
     let memory_kib: u64 = rig
@@ -252,7 +260,7 @@ fn race<const N: usize>(
         // nbd and nvmet keep their one cache in the same place, the server's page cache. So when
         // one follows the other it is warm already, and only a fresh client is needed.
         let is_peer = |index: &usize| !contestants[*index].0.is_card();
-        for together in turns.chunk_by(|a, b| is_peer(a) && is_peer(b)) {
+        for together in turns.chunk_by(|a, b| peers == Peers::OneCold && is_peer(a) && is_peer(b)) {
             for (place, &index) in together.iter().enumerate() {
                 let (contestant, scans) = (contestants[index].0, &mut all[index]);
                 contestant.serve(rig, pool, disk)?;
@@ -315,7 +323,7 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
         (HDC, 1),
         (Contestant::Card(&rig.effort.policy), 1),
     ];
-    let all = race(rig, ENOUGH, &slow_disk(), contestants)?;
+    let all = race(rig, ENOUGH, &slow_disk(), contestants, Peers::OneCold)?;
     let [nbd, nvme, plain, hscc, hdc, chosen] = &all;
     let peer = nbd.second.or_better(&nvme.second);
     let title =
@@ -335,23 +343,25 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
     Ok(conclude(rows, ENOUGH, all))
 }
 
-/// One round in the order that suits a server's read-ahead best.
+/// The order that suits a server's read-ahead best.
 pub fn in_disk_order(rig: &Rig) -> Result<Findings> {
     let pool = Pool {
         in_disk_order: true,
         ..ENOUGH
     };
-    let contestants = [Contestant::Nbd, Contestant::Nvme, HSCC];
-    let all = race(rig, pool, &slow_disk(), contestants.map(|it| (it, 1)))?;
-    let [nbd, nvme, hscc] = &all;
-    let title = |which| format!("{}: HSCC, {which}", pool.title());
+    let policy = &rig.effort.policy;
+    let contestants = [Contestant::Nbd, Contestant::Nvme, Contestant::Card(policy)];
+    let rounds = contestants.map(|it| (it, rig.effort.runs));
+    let all = race(rig, pool, &slow_disk(), rounds, Peers::EachCold)?;
+    let [nbd, nvme, ours] = &all;
+    let title = |which| format!("{}: {policy}, {which}", pool.title());
+    let (second, cold) = (
+        nbd.second.or_better(&nvme.second),
+        nbd.first.or_better(&nvme.first),
+    );
     let rows = vec![
-        Row::rate(
-            title("second client"),
-            &hscc.second,
-            nbd.second.or_better(&nvme.second),
-        ),
-        Row::rate(title("cold"), &hscc.first, &nbd.first),
+        Row::rate(title("second client"), &ours.second, second).at_least(2.0),
+        Row::rate(title("cold"), &ours.first, cold).at_least(1.1),
     ];
     Ok(conclude(rows, pool, all))
 }
@@ -363,7 +373,13 @@ pub fn hit_ratios(rig: &Rig, pool: Pool) -> Result<Findings> {
         path: "/dev/vdb".into(),
     };
     let policies = [HSCC, HDC, Contestant::Card(&rig.effort.policy)];
-    let all = race(rig, pool, &disk, policies.map(|policy| (policy, 1)))?;
+    let all = race(
+        rig,
+        pool,
+        &disk,
+        policies.map(|policy| (policy, 1)),
+        Peers::OneCold,
+    )?;
     Ok(Findings {
         series: Vec::new(),
         ..conclude(Vec::new(), pool, all)
