@@ -73,10 +73,14 @@ pub const MAX_POLLS: usize = 256;
 pub const STREAM_BLOCKS: u32 = 128;
 /// The most blocks that are fetched ahead of one stream.
 pub const MAX_AHEAD_BLOCKS: u64 = 4096;
+/// The most blocks that are on their way ahead of all streams. They fit one link's backlog.
+pub const MAX_AHEAD_IN_FLIGHT: u64 = 2 * MAX_AHEAD_BLOCKS;
 /// A device whose reads are waiting for this many blocks has no need to read ahead.
 pub const DEEP_BLOCKS: u32 = 512;
 /// The blocks of read-ahead that one export reads from its disk at once.
 pub const MAX_AHEAD_AT_DISK: u32 = 1024;
+/// How long the disk node may hold read-ahead back. By then a read or a write may be waiting for it.
+pub const MAX_AHEAD_DELAY: Duration = Duration::from_millis(500);
 
 /// The bytes in a line of a summary: the unit in which it is sent, and all that one block touches.
 pub const SUMMARY_LINE_BYTES: usize = 128;

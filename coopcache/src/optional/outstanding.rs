@@ -60,8 +60,8 @@ type SentEntry<H> = Entry<Sent<<H as Host>::Link>>;
 /// One shard's outstanding fetches.
 pub(crate) struct Outstanding<H: Host> {
     sent: Pending<H, Sent<H::Link>>,
-    /// The blocks of the loads among them.
-    pub(super) load_blocks: u32,
+    /// Their blocks, for each [`Purpose`].
+    blocks: [u32; 3],
     /// The answers since the last tick.
     pub(crate) latency: Latency,
 }
@@ -90,7 +90,7 @@ impl Latency {
 impl<H: Host> Outstanding<H> {
     pub(crate) const EMPTY: Self = Self {
         sent: Pending::EMPTY,
-        load_blocks: 0,
+        blocks: [0; 3],
         latency: Latency {
             answers: 0,
             logarithms: 0,
@@ -103,6 +103,10 @@ impl<H: Host> Outstanding<H> {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.sent.len == 0
+    }
+
+    pub(crate) fn blocks_for(&self, purpose: Purpose) -> u32 {
+        self.blocks[purpose as usize]
     }
 
     pub(super) fn trim(&mut self, stay: bool) {
@@ -135,9 +139,8 @@ impl<H: Host> Outstanding<H> {
     }
 
     fn uncount(&mut self, entry: SentEntry<H>) -> SentEntry<H> {
-        if entry.what.purpose == Purpose::Load {
-            self.load_blocks = self.load_blocks.saturating_sub(entry.blocks.len());
-        }
+        let blocks = &mut self.blocks[entry.what.purpose as usize];
+        *blocks = blocks.saturating_sub(entry.blocks.len());
         entry
     }
 
@@ -220,8 +223,7 @@ impl<H: Host> LockedShard<'_, H> {
         let (host, blocks, purpose) = (self.host(), entry.blocks, entry.what.purpose);
         let is_added = self.outstanding.sent.add(host, entry).is_some();
         match is_added {
-            true if purpose == Purpose::Load => self.outstanding.load_blocks += blocks.len(),
-            true => {}
+            true => self.outstanding.blocks[purpose as usize] += blocks.len(),
             false => self.give_up(purpose, blocks),
         }
         is_added
@@ -384,7 +386,8 @@ impl<H: Host> LockedShard<'_, H> {
             let is_lost = sent.link.is_some() && sent.link != self.link_to(sent.holder);
             let is_late = match sent.awaits {
                 Awaits::AnswerUntil(deadline) => self.now >= deadline,
-                Awaits::Credit => false,
+                // The session may have ended just as the fetch was put off.
+                Awaits::Credit => sent.link.is_none(),
                 Awaits::Answer | Awaits::Tick => self.now >= entry.since + patience,
             };
             if is_lost || (is_tick && (is_late || sent.awaits == Awaits::Tick)) {

@@ -63,7 +63,7 @@ impl<H: Host> LockedShard<'_, H> {
         let is_its_own = |it: &Waiter<_>| it.asker.is_none() && it.fetch.tag == read.tag;
         let lost = rest.without(self.parking.waiters.among(rest, is_its_own));
         let mut fetch = self.new_fetch(read.tag, lost, read.exclusive);
-        fetch.retry = Some(self.now - read.started);
+        (fetch.retry, fetch.late) = (Some(self.now - read.started), true);
         lost.is_empty() || self.track_at_origin(fetch, Purpose::Read)
     }
 
@@ -76,7 +76,8 @@ impl<H: Host> LockedShard<'_, H> {
         let mut absent = blocks.without(self.input.coming);
         let coming = fetch.part(blocks.without(absent), Word::EMPTY);
         let mut parked = self.add_waiter(coming, Some(asker), true);
-        if self.outstanding.load_blocks * self.disk.shards.len() as u32 >= MAX_LOAD_BLOCKS {
+        let loading = self.outstanding.blocks_for(Purpose::Load);
+        if loading * self.disk.shards.len() as u32 >= MAX_LOAD_BLOCKS {
             absent = absent.none();
         }
         let absent = self.add_waiter(fetch.part(absent, Word::EMPTY), Some(asker), false);

@@ -5,11 +5,12 @@
 //! The blocks of a stream come from different homes, and so in any order. A job that does not
 //! continue the last one is therefore held until one of its owner's comes back from the disk. Each
 //! member always has one job on its way, so none waits for ever. Further ones go only while no other
-//! job waits for the disk, and up to [`MAX_AHEAD_AT_DISK`] blocks of all members.
+//! job waits for the disk, and up to [`MAX_AHEAD_AT_DISK`] blocks of all members. None is held for
+//! longer than [`MAX_AHEAD_DELAY`].
 
 use super::{jobs::JobId, pages_for};
-use crate::limits::{BLOCK_SECTORS, MAX_AHEAD_AT_DISK, MAX_AHEAD_BLOCKS};
-use crate::{Extent, Host, NodeId, Sector, Sizes, Wait};
+use crate::limits::{BLOCK_SECTORS, MAX_AHEAD_AT_DISK, MAX_AHEAD_BLOCKS, MAX_AHEAD_DELAY};
+use crate::{Extent, Host, Instant, NodeId, Sector, Sizes, Wait};
 
 /// One member's read-ahead.
 #[derive(Clone, Copy, Default)]
@@ -25,6 +26,7 @@ struct Lane {
 #[derive(Clone, Copy, Default)]
 struct Held {
     extent: Extent,
+    since: Instant,
     next: Option<JobId>,
 }
 
@@ -44,8 +46,18 @@ impl<H: Host> Elevator<H> {
         })
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.blocks == 0
+    }
+
     /// Holds a job. It overtakes the later blocks of its own stream, but no other stream.
-    pub(super) fn hold(&mut self, owner: NodeId, id: JobId, extent: Extent) -> Option<()> {
+    pub(super) fn hold(
+        &mut self,
+        owner: NodeId,
+        id: JobId,
+        extent: Extent,
+        since: Instant,
+    ) -> Option<()> {
         let stream = extent.start.0..extent.start.0 + MAX_AHEAD_BLOCKS * BLOCK_SECTORS;
         let (mut before, mut next) = (None, self.lanes.get(owner.index())?.first);
         while let Some(held) = next.and_then(|id| self.held.get(id.index())) {
@@ -54,7 +66,11 @@ impl<H: Host> Elevator<H> {
             }
             (before, next) = (next, held.next);
         }
-        *self.held.get_mut(id.index())? = Held { extent, next };
+        *self.held.get_mut(id.index())? = Held {
+            extent,
+            since,
+            next,
+        };
         match before {
             Some(before) => self.held.get_mut(before.index())?.next = Some(id),
             None => self.lanes.get_mut(owner.index())?.first = Some(id),
@@ -68,12 +84,18 @@ impl<H: Host> Elevator<H> {
         owner: NodeId,
         is_idle: bool,
         may_skip: bool,
+        now: Instant,
     ) -> Option<JobId> {
         let lane = self.lanes.get_mut(owner.index())?;
         let id = lane.first?;
-        let Held { extent, next } = *self.held.get(id.index())?;
+        let Held {
+            extent,
+            since,
+            next,
+        } = *self.held.get(id.index())?;
         let fits = is_idle && self.blocks < MAX_AHEAD_AT_DISK;
-        (lane.under_way == 0 || (fits && (may_skip || extent.start == lane.end))).then(|| {
+        let is_due = lane.under_way == 0 || now >= since + MAX_AHEAD_DELAY;
+        (is_due || (fits && (may_skip || extent.start == lane.end))).then(|| {
             (lane.first, lane.end) = (next, extent.end);
             lane.under_way += 1;
             self.blocks += pages_for(extent);

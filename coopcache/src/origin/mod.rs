@@ -129,6 +129,7 @@ impl<H: Host> Origin<H> {
         self.congested = backlogs.fold(0, usize::saturating_add) > EXPORT_BACKLOG_BYTES;
         self.reserve_age = self.reserve_age * 3 / 4;
         self.shares.tick(host);
+        self.tick_read_ahead(host);
         self.tick_credits(host);
         self.advance(host);
     }

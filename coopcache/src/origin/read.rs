@@ -47,7 +47,8 @@ impl<H: Host> Origin<H> {
         }
         // If a member is loading the blocks, it has probably parked this very request, and will
         // answer it. That holds only between the peer timeout and the end of parking.
-        let may_be_parked = |age| (PEER_TIMEOUT..PARKING_TIMEOUT).contains(&age);
+        let is_timed_out = fetch.late || !self.takes_credits(fetch.requester);
+        let may_be_parked = |age| is_timed_out && (PEER_TIMEOUT..PARKING_TIMEOUT).contains(&age);
         // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
         let backlog = link.backlog();
         let is_busy = (is_being_loaded && fetch.retry.is_some_and(may_be_parked))
@@ -77,15 +78,25 @@ impl<H: Host> Origin<H> {
     /// Starts a job that no device is waiting for yet.
     pub(super) fn start_read_ahead(&mut self, host: &H, id: JobId, extent: Extent) {
         let owner = self.shares.owner(id).unwrap_or_default();
-        self.elevator.hold(owner, id, extent);
+        self.elevator.hold(owner, id, extent, host.now());
         self.release_read_ahead(host, owner, false);
     }
 
     /// Passes as much read-ahead of `owner` to the disk thread as may go now.
     pub(super) fn release_read_ahead(&mut self, host: &H, owner: NodeId, may_skip: bool) {
-        let is_idle = self.shares.is_idle();
-        while let Some(id) = self.elevator.release(owner, is_idle, may_skip) {
+        let (is_idle, now) = (self.shares.is_idle(), host.now());
+        while let Some(id) = self.elevator.release(owner, is_idle, may_skip, now) {
             self.shares.push(host, id);
+        }
+    }
+
+    /// Lets the read-ahead go that has been held for too long.
+    pub(super) fn tick_read_ahead(&mut self, host: &H) {
+        if !self.elevator.is_empty() {
+            for owner in (0..self.members_end as u16).map(NodeId) {
+                self.release_read_ahead(host, owner, false);
+            }
+            host.wake_disk_thread();
         }
     }
 

@@ -14,7 +14,9 @@ use core::ops::Range;
 
 use super::Reply;
 use crate::cache::{Displaced, LockedShard, Unused};
-use crate::limits::{BLOCK_SECTORS, DEEP_BLOCKS, MAX_AHEAD_BLOCKS, STRIPE_BLOCKS};
+use crate::limits::{
+    BLOCK_SECTORS, DEEP_BLOCKS, MAX_AHEAD_BLOCKS, MAX_AHEAD_IN_FLIGHT, STRIPE_BLOCKS,
+};
 use crate::optional::Purpose;
 use crate::policy::{Answer, Queue};
 use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, Lock, Rank, Stripe, Tag};
@@ -61,6 +63,8 @@ pub(crate) struct Streams {
     threshold: Option<u32>,
     /// The blocks that may be fetched ahead, times [`EARNING_SHARE`].
     allowance: u64,
+    /// The blocks that were on their way at the last tick, plus those fetched and less those used since.
+    in_flight: u64,
     deep_ticks: u8,
 }
 
@@ -70,13 +74,15 @@ impl Streams {
             streams: [Stream::default(); STREAMS],
             threshold: None,
             allowance: FIRST_ALLOWANCE * EARNING_SHARE,
+            in_flight: 0,
             deep_ticks: 0,
         }
     }
 
-    /// Takes note of the blocks that reads are waiting for. With many, the device is busy enough,
-    /// and read-ahead would only add a copy.
-    pub(crate) fn tick(&mut self, awaited_blocks: u32) {
+    /// Takes note of the read-ahead `in_flight`, and of the blocks that reads are waiting for. With
+    /// many of those, the device is busy enough, and read-ahead would only add a copy.
+    pub(crate) fn tick(&mut self, in_flight: u32, awaited_blocks: u32) {
+        self.in_flight = in_flight.into();
         self.deep_ticks = match awaited_blocks >= DEEP_BLOCKS {
             true => DEEP_TICKS,
             false => self.deep_ticks.saturating_sub(1),
@@ -84,6 +90,7 @@ impl Streams {
     }
 
     fn earn(&mut self, refunded: u32, read: u32) {
+        self.in_flight = self.in_flight.saturating_sub(refunded.into());
         let earned = u64::from(refunded) * EARNING_SHARE + u64::from(read);
         self.allowance = (self.allowance + earned).min(2 * MAX_AHEAD_BLOCKS * EARNING_SHARE);
     }
@@ -124,7 +131,8 @@ impl Streams {
 
         // The window moves in steps, so that the disk gets whole stripes, and several at a time.
         let (window, start) = (stream.length.min(most), stream.fetched.max(stream.next));
-        let mut end = (stream.next + window).min(start + self.allowance / EARNING_SHARE);
+        let room = MAX_AHEAD_IN_FLIGHT.saturating_sub(self.in_flight);
+        let mut end = (stream.next + window).min(start + room.min(self.allowance / EARNING_SHARE));
         if window >= 2 * STRIPE_BLOCKS {
             end -= end % STRIPE_BLOCKS;
         }
@@ -134,6 +142,7 @@ impl Streams {
         }
         stream.fetched = end;
         self.allowance -= wanted * EARNING_SHARE;
+        self.in_flight += wanted;
         Some(start..end)
     }
 }
@@ -204,5 +213,42 @@ impl<H: Host> LockedShard<'_, H> {
                 host.count(Counter::ReadAheadUnused, 1);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_on_its_way_stays_bounded_however_many_streams_use_their_windows() {
+        let mut streams = Streams::new();
+        streams.threshold = Some(128);
+        let (mut fetched, mut waiting, mut most) = ([0; 12], 0, 0);
+        for stripe in 0..4096 {
+            for (fetched, nth) in fetched.iter_mut().zip(0..) {
+                let blocks = Blocks::all_of(Stripe((nth << 20) + stripe));
+                let used = if blocks.stripe.first_block().0 < *fetched {
+                    64
+                } else {
+                    0
+                };
+                waiting -= u64::from(used);
+                let window = streams.follow(Sighting {
+                    blocks,
+                    used,
+                    missed: 64 - used,
+                    capacity: 1 << 20,
+                });
+                if let Some(window) = window {
+                    (*fetched, waiting) = (window.end, waiting + window.end - window.start);
+                }
+                most = most.max(waiting);
+            }
+        }
+        assert!(
+            (MAX_AHEAD_BLOCKS..=MAX_AHEAD_IN_FLIGHT).contains(&most),
+            "{most}"
+        );
     }
 }

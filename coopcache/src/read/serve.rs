@@ -53,6 +53,12 @@ impl<H: Host> Disk<H> {
         let rest = self.lock_stripe(fetch.blocks.stripe, fetch.hops, |shard| {
             if fetch.requester == NodeId::ORIGIN && asker.link.is_none() {
                 asker.link = shard.session.link.clone();
+                // No blocks may take the disk node's own link, but it must not be left waiting.
+                if asker.link.is_none() && rank != Rank::NONE {
+                    asker.link = Some(link.clone());
+                    shard.pass_to_origin(*fetch, &asker);
+                    return fetch.blocks.none();
+                }
             }
             let mut rest = fetch.blocks;
             if shard.leased() && (shard.index.cached() > 0 || fetch.policy != PolicyId::NONE) {
