@@ -210,6 +210,7 @@ pub fn a_peers_bad_answers_are_never_read_or_kept(lab: &Lab) -> Result<()> {
         "/tmp/copy",
         &std::fs::read(lab.path(DATA.image))?[..MIB as usize],
     )?;
+    load_without_read_ahead(lab)?;
     for node in [server, client] {
         node.sh("modprobe card_hdc")?;
     }

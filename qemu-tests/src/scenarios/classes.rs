@@ -37,6 +37,7 @@ pub fn each_class_gets_its_treatment(lab: &Lab) -> Result<()> {
         mke2fs -qF -t ext4 -b {BLOCK} -E nodiscard,offset=$((3072 * 512)) -d site {image} 16M",
         image = ROOMY.image
     ))?;
+    load_without_read_ahead(lab)?;
     let [own, first, second] = &share(lab, "rdac", ROOMY.device, "--cache 1M")?;
     for client in [first, second] {
         client.node.write("/tmp/classes", CLASSES)?;

@@ -72,6 +72,8 @@ const ANYWHERE: &[Group] = &[
         reads::hscc_serves_from_a_peer_in_softirq_without_a_copy,
         reads::hdc_reads_the_disk_once,
         reads::cold_clients_that_read_at_once_share_one_disk_read,
+        reads::a_storm_on_slow_links_waits_and_reads_the_disk_once,
+        reads::streams_are_read_ahead_unless_that_is_off_and_writes_reach_them,
         reads::evicted_blocks_move_to_a_peer,
         reads::policies_swap_under_fio,
         reads::cached_blocks_survive_a_swap,

@@ -142,6 +142,58 @@ pub fn cold_clients_that_read_at_once_share_one_disk_read(lab: &Lab) -> Result<(
     Ok(())
 }
 
+/// Most reads take seconds here, and a timeout would send them all to the disk node.
+pub fn a_storm_on_slow_links_waits_and_reads_the_disk_once(lab: &Lab) -> Result<()> {
+    let (image, devices) = share_data(lab, "adaptive")?;
+    let [own, first, second] = &devices;
+    let before = own.counters()?;
+    let shape = "tc qdisc add dev eth0 root tbf rate 3mbit burst 64k limit 16m";
+    lab.booted().on_all(shape)?;
+    let read = |client| format!("dd if={client} bs={DATA_BYTES} iflag=direct status=none | md5sum");
+    let jobs = [first.start(&read(first))?, second.start(&read(second))?];
+    for job in jobs {
+        assert_eq!(job.succeeds()?, image.digest(image.whole())?);
+    }
+    lab.booted().on_all("tc qdisc del dev eth0 root")?;
+
+    let on_disk = (own.counters()? - before).disk_reads;
+    let late = fallbacks(&[own, first, second])?;
+    eprintln!("the disk read {on_disk} of {DATA_BLOCKS} blocks, and {late} came late");
+    assert!(on_disk <= DATA_BLOCKS * 5 / 4 && late <= DATA_BLOCKS / 2);
+    Ok(())
+}
+
+pub fn streams_are_read_ahead_unless_that_is_off_and_writes_reach_them(lab: &Lab) -> Result<()> {
+    const SWITCH: &str = "/sys/module/card/parameters/read_ahead";
+    let (half, next) = (DATA_BYTES / 2, DATA_BYTES / 2..DATA_BYTES / 2 + STRIPE);
+    for policy in ["none", "adaptive"] {
+        let mut image = Image::fill(lab, DATA.image)?;
+        let [_, reader, writer] = &share_writable(lab, policy, DATA.device)?;
+        // A member whose lease has lapsed on a busy host reads nothing ahead for a while.
+        wait_until("read-ahead", PATIENCE, || {
+            reader.sh("cardctl drop-cache data")?;
+            image.part_is_read_by(0..half, &[reader])?;
+            Ok(reader.counters()?.read_ahead > 0)
+        })?;
+        let before = reader.counters()?;
+        image.write(writer, next.clone())?;
+        image.is_read_by(&[reader])?;
+        assert!(
+            (reader.counters()? - before).read_ahead_unused > 0,
+            "{policy}"
+        );
+
+        reader.sh(&format!(
+            "echo 0 >{SWITCH}; sleep 1; cardctl drop-cache data"
+        ))?;
+        let before = reader.counters()?;
+        image.is_read_by(&[reader])?;
+        assert_eq!((reader.counters()? - before).read_ahead, 0, "{policy}");
+        unload_all(lab)?;
+    }
+    Ok(())
+}
+
 /// One node reads a disk that is four times its cache, and finds what it evicted at the others.
 pub fn evicted_blocks_move_to_a_peer(lab: &Lab) -> Result<()> {
     let [server, first, second] = lab.nodes();

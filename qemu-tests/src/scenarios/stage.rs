@@ -95,6 +95,11 @@ pub fn load(lab: &Lab, policy: &str) -> Result<()> {
     lab.booted().on_all(&modprobe(policy)).map(drop)
 }
 
+/// Loads the driver on all nodes, for a scenario that counts on it to fetch only what is read.
+pub fn load_without_read_ahead(lab: &Lab) -> Result<()> {
+    lab.booted().on_all("modprobe card read_ahead=0").map(drop)
+}
+
 /// Has node0 export as "data" and the others attach, and returns the three devices.
 pub fn share<'a>(
     lab: &'a Lab,
