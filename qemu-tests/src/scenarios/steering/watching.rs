@@ -21,6 +21,7 @@ fn metric(metrics: &str, parts: &[&str]) -> Result<f64> {
 pub fn members_bytes_and_latencies_are_told(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
     let [server, first, second] = lab.nodes();
+    load_without_read_ahead(lab)?;
     load(lab, "hscc")?;
     let own = Device::export(
         server,
