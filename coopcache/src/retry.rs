@@ -21,8 +21,6 @@ struct Pass<H: Host> {
     stuck: Option<H::Link>,
     /// When a peer was last lost.
     lost_at: Instant,
-    /// The blocks that reads are waiting for.
-    awaited_blocks: u32,
 }
 
 impl<H: Host> Disk<H> {
@@ -107,7 +105,6 @@ impl<H: Host> Disk<H> {
             resends: MAX_RESENDS,
             stuck: None,
             lost_at: self.with_peers(|peers, _| peers.lost_at),
-            awaited_blocks: 0,
         };
         let now = self.host.now();
         let (mut by_age, mut busy) = ([(0, 0); MAX_SLOTS], 0);
@@ -127,8 +124,7 @@ impl<H: Host> Disk<H> {
         }
         let mut ahead = 0;
         self.each_shard(|shard| ahead += shard.outstanding.blocks_for(Purpose::Ahead));
-        self.streams
-            .with(|streams| streams.tick(ahead, pass.awaited_blocks));
+        self.streams.with(|streams| streams.tick(ahead));
         if let Some(link) = pass.stuck {
             self.lose_session(&link, Refusal::Unreachable);
         }
@@ -154,9 +150,6 @@ impl<H: Host> Disk<H> {
             let is_sent = io.state == RequestState::AtOrigin(attempt);
             (shard.session.offline, link.filter(|_| is_sent), is_awaited)
         });
-        if io.op == Op::Read {
-            pass.awaited_blocks += io.missing.len();
-        }
         let expired = pass.timeout.is_some_and(|span| now >= io.started + span);
 
         match (io.state, io.op) {

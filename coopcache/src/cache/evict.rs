@@ -88,7 +88,8 @@ impl<H: Host> LockedShard<'_, H> {
     /// Evicts up to `blocks` blocks, but few enough for one hold of the lock. Returns how many.
     fn evict_some(&mut self, blocks: u64) -> u64 {
         let batch = 0..blocks.min(STRIPE_BLOCKS);
-        let evicted = batch.map_while(|_| self.evict(Displaced::MayBeOffered, None, None));
+        let evicted =
+            batch.map_while(|_| self.evict(Displaced::MayBeOffered, None, Some(self.now)));
         evicted.count() as u64
     }
 

@@ -19,7 +19,8 @@ use crate::limits::{
 };
 use crate::optional::Purpose;
 use crate::policy::{Answer, Queue};
-use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, Lock, Rank, Stripe, Tag};
+use crate::request::Slot;
+use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, Lock, Op, Rank, Stripe, Tag};
 
 /// The streams that a disk follows at once.
 const STREAMS: usize = 16;
@@ -79,14 +80,10 @@ impl Streams {
         }
     }
 
-    /// Takes note of the read-ahead `in_flight`, and of the blocks that reads are waiting for. With
-    /// many of those, the device is busy enough, and read-ahead would only add a copy.
-    pub(crate) fn tick(&mut self, in_flight: u32, awaited_blocks: u32) {
+    /// Takes note of the read-ahead that is `in_flight`.
+    pub(crate) fn tick(&mut self, in_flight: u32) {
         self.in_flight = in_flight.into();
-        self.deep_ticks = match awaited_blocks >= DEEP_BLOCKS {
-            true => DEEP_TICKS,
-            false => self.deep_ticks.saturating_sub(1),
-        };
+        self.deep_ticks = self.deep_ticks.saturating_sub(1);
     }
 
     fn earn(&mut self, refunded: u32, read: u32) {
@@ -162,10 +159,27 @@ impl<H: Host> Disk<H> {
         let length = window.end - window.start;
         let extent = Extent::new(BlockNo(window.start).sector(), length * BLOCK_SECTORS);
         let mut unspent = length as u32;
-        for stripe in extent.stripes().map(Stripe) {
+        // A device with a deep queue is busy enough, and read-ahead would only add a copy.
+        let is_deep = self.awaited_blocks() >= DEEP_BLOCKS;
+        for stripe in extent.stripes().map(Stripe).filter(|_| !is_deep) {
             unspent -= self.lock_stripe(stripe, 0, |shard| shard.fetch_ahead(extent, stripe));
         }
-        self.streams.with(|streams| streams.earn(unspent, 0));
+        self.streams.with(|streams| {
+            streams.earn(unspent, 0);
+            if is_deep {
+                streams.deep_ticks = DEEP_TICKS;
+                streams.streams.iter_mut().for_each(|it| it.fetched = 0);
+            }
+        });
+    }
+
+    /// The blocks that the device's reads are waiting for.
+    fn awaited_blocks(&self) -> u32 {
+        let missing = |slot: &mut Slot<H>| {
+            let read = slot.inflight.as_ref().filter(|io| io.op == Op::Read);
+            read.map_or(0, |read| read.missing.len())
+        };
+        self.slots.iter().map(|slot| slot.with(missing)).sum()
     }
 }
 

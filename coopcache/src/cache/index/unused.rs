@@ -71,7 +71,7 @@ impl<H: Host> Index<H> {
     }
 
     /// The oldest unused block. Given the time, it spares one that has only just come: a stream
-    /// would otherwise lose each block to the next.
+    /// would otherwise lose each block to the next, or to the page cache that it fills.
     pub(crate) fn unused_victim(&self, now: Option<Instant>) -> Option<BlockNo> {
         let entry = self.entry(self.oldest(UNUSED)?)?;
         let age = |now| Unused::clock(now).wrapping_sub(entry.unused.0 >> 4) % 16;

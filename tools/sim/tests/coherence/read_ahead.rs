@@ -67,6 +67,18 @@ fn it_can_be_turned_off() {
 }
 
 #[test]
+fn a_deep_queue_pauses_it_at_once() {
+    let (cluster, [_, reader, ..]) = start(settings(None));
+    let read = |nth| cluster.submit(reader, Io::read(blocks(64 * nth..64 * (nth + 1))));
+    let mut reads = Vec::from_iter((0..16).map(read));
+    for nth in 16..128 {
+        cluster.wait(reads.remove(0)).unwrap();
+        reads.push(read(nth));
+    }
+    assert!(cluster.counter(reader, Counter::ReadAhead) <= 1024);
+}
+
+#[test]
 fn it_stops_at_the_end_of_the_disk() {
     let (cluster, [_, reader, ..]) = start(settings(None));
     stream(&cluster, reader, DISK_BLOCKS - 512..DISK_BLOCKS);
@@ -118,12 +130,16 @@ fn unused_blocks_are_the_first_to_go() {
     let (cluster, [_, reader, ..]) = start(settings(ADAPTIVE));
     stream(&cluster, reader, 0..1024);
     cluster.run_for(10 * DISK_LATENCY);
+    // Those that have only just come are about to be used.
+    cluster.with_disk(reader, |disk| disk.shrink(8));
+    assert_eq!(cluster.counter(reader, Counter::ReadAheadUnused), 0);
+    cluster.run_for(Duration::from_secs(2));
     let is_cached = |block| cluster.with_disk(reader, |disk| disk.is_cached(BlockNo(block)));
     let gaps = (0..1024).filter(|&block| block % 16 == 15 && is_cached(block));
     let unused = (gaps.count() + (1024..4096).filter(|&it| is_cached(it)).count()) as u64;
     assert!(unused > 256, "{unused}");
     cluster.with_disk(reader, |disk| disk.shrink(unused));
-    assert!((0..4096).all(|block| is_cached(block) == (block < 1024 && block % 16 < 15)));
+    assert!((1024..4096).all(|block| !is_cached(block)));
     assert_eq!(cluster.counter(reader, Counter::ReadAheadUnused), unused);
 }
 
