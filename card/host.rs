@@ -155,6 +155,10 @@ impl coopcache::Host for Host {
         }
     }
 
+    fn reuse_page(&self, page: Page) -> Option<Page> {
+        page.is_unique().then_some(page)
+    }
+
     #[inline]
     fn now(&self) -> Instant {
         clock::now()

@@ -43,6 +43,11 @@ pub trait Host: Sized {
     /// Allocates a page. The protocol never reads or sends a byte that it has not written.
     fn new_page(&self, purpose: PageUse) -> Option<Self::Page>;
 
+    /// Returns `page` as if it were newly allocated, provided that nothing else refers to it.
+    fn reuse_page(&self, _page: Self::Page) -> Option<Self::Page> {
+        None
+    }
+
     /// Reads a clock that keeps running while the node is suspended.
     fn now(&self) -> Instant;
 

@@ -24,10 +24,10 @@ struct Pass<H: Host> {
 }
 
 impl<H: Host> Disk<H> {
-    /// Leaves a request for the next tick to send again, because memory was short.
-    pub(crate) fn defer(&self, tag: Tag) {
+    /// Memory was short for the `lost` blocks of an answer. A request asks again on the next tick.
+    pub(crate) fn defer(&self, tag: Tag, lost: Blocks) {
         match tag.load() {
-            Some(stripe) => self.cancel_fetches(tag, stripe),
+            Some(_) => self.lock_stripe(lost.stripe, 0, |shard| shard.cancel_fetch((tag, lost))),
             None => self.with_request(tag, |io| {
                 self.host.count(Counter::Deferred, 1);
                 io.state = RequestState::Waiting;

@@ -16,13 +16,15 @@ pub(crate) enum Displaced {
 
 impl<H: Host> LockedShard<'_, H> {
     /// Caches a fresh copy of `block` where the hook's `output` says. Returns whether it is new.
+    ///
+    /// `page` gives the copy. If memory is short, it gets the page of an evicted block to put it in.
     pub(crate) fn keep(
         &mut self,
         block: BlockNo,
         stamp: Stamp,
         output: HookOutput,
         displaced: Displaced,
-        page: impl FnOnce() -> Option<H::Page>,
+        page: impl Fn(Option<H::Page>) -> Option<H::Page>,
     ) -> bool {
         let (host, queue) = (self.host(), output.queue.unwrap_or(Queue::PLAIN));
         if let Some(id) = self.index.find_cached(block) {
@@ -37,7 +39,9 @@ impl<H: Host> LockedShard<'_, H> {
         let kept = self.check_lease()
             && host.check(is_current, "a copy was cached after its invalidation")
             && !self.index.is_full()
-            && page().is_some_and(|page| self.index.insert(host, block, page, queue));
+            && page(None)
+                .or_else(|| page(Some(self.evict_for_page(output.victim)?)))
+                .is_some_and(|page| self.index.insert(host, block, page, queue));
         if !kept {
             // The policy believes that the block is cached.
             self.hook_eviction(block, false);
@@ -47,13 +51,13 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     /// Evicts one block: an unused one that has not come just `now`, or else one from the queue
-    /// `choice` if that has any. Fails if the shard is empty.
+    /// `choice` if that has any. Fails if the shard is empty, and else returns the page unless it was offered.
     fn evict(
         &mut self,
         displaced: Displaced,
         choice: Option<Queue>,
         now: Option<Instant>,
-    ) -> Option<()> {
+    ) -> Option<Option<H::Page>> {
         let unused = self.index.unused_victim(now);
         let block = unused.or_else(|| self.index.victim(self.policy.needs().queues, choice))?;
         let page = self.take_page(block)?;
@@ -61,9 +65,16 @@ impl<H: Host> LockedShard<'_, H> {
         let may_offer = displaced == Displaced::MayBeOffered && unused.is_none();
         match self.hook_eviction(block, may_offer) {
             Some(Answer::Forward(peer, word)) if may_offer => self.offer(block, page, peer, word),
-            _ => {}
+            _ => return Some(Some(page)),
         }
-        Some(())
+        Some(None)
+    }
+
+    /// The allocator may be behind with reclaim, and the new block is worth more than the coldest.
+    #[cold]
+    fn evict_for_page(&mut self, choice: Option<Queue>) -> Option<H::Page> {
+        let page = self.evict(Displaced::IsDropped, choice, Some(self.now))??;
+        self.host().reuse_page(page)
     }
 
     /// Evicts the oldest block that has been read ahead and not used. There must be one.

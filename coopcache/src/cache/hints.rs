@@ -116,14 +116,14 @@ impl<H: Host> LockedShard<'_, H> {
             return;
         }
         for block in payload.blocks.iter() {
-            let page = || payload.page(block, host);
+            let page = |spare| payload.page(block, host, spare);
             match self.hook_request(block, PolicyEvent::Offer { hops, word }) {
                 Some((Answer::Accept, output)) => {
                     let kept = self.keep(block, stamp, output, Displaced::IsDropped, page);
                     host.count(Counter::OffersKept, kept.into());
                 }
                 Some((Answer::Forward(peer, word), _)) => {
-                    if let Some(page) = page() {
+                    if let Some(page) = page(None) {
                         self.offer(block, page, peer, word);
                     }
                 }

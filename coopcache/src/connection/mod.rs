@@ -234,7 +234,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 let mut data = *rest;
                 reassembler.next_blocks(host, (input, at), &mut rest.blocks, |payload| {
                     let Some(payload) = payload else {
-                        return disk.defer(data.tag);
+                        return disk.defer(data.tag, data.blocks.take_lowest(1));
                     };
                     data.blocks = payload.blocks;
                     disk.on_data(&Reply {

@@ -40,11 +40,11 @@ impl<H: Host, I: Input<H>> Payload<'_, H, I> {
         }
     }
 
-    /// Returns `block` in a page that can be cached or sent on.
-    pub(crate) fn page(&self, block: BlockNo, host: &H) -> Option<H::Page> {
+    /// Returns `block` in a page that can be cached or sent on: the `spare` one, or else a new one.
+    pub(crate) fn page(&self, block: BlockNo, host: &H, spare: Option<H::Page>) -> Option<H::Page> {
         match self.place {
             Place::Input(input, at) => {
-                let mut page = host.new_page(PageUse::Cache)?;
+                let mut page = spare.or_else(|| host.new_page(PageUse::Cache))?;
                 input.copy_to_page(at + self.offset_of(block), &mut page, 0, BLOCK_BYTES);
                 Some(page)
             }

@@ -204,7 +204,7 @@ impl<H: Host> LockedShard<'_, H> {
             let cached = reply.data.cached || waiter.what.was_coming;
             let sent = self.send_blocks(link, &fetch, cached, |block| {
                 let kept = self.index.page_of(block).cloned();
-                kept.or_else(|| reply.payload.page(block, self.host()))
+                kept.or_else(|| reply.payload.page(block, self.host(), None))
             });
             waiter.blocks = waiter.blocks.without(sent);
             self.release(waiter);

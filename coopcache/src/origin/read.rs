@@ -150,7 +150,7 @@ impl<H: Host> DiskReply<H> {
             disk.lock_stripe(blocks.stripe, 0, |shard| {
                 let is_fresh = shard.is_fresh(blocks.stripe, stamp);
                 for (block, page) in blocks.iter().zip(pages.iter()).take_while(|_| is_fresh) {
-                    let (plain, page) = (HookOutput::default(), || Some(page.clone()));
+                    let (plain, page) = (HookOutput::default(), |_| Some(page.clone()));
                     shard.keep(block, stamp, plain, Displaced::MayBeOffered, page);
                 }
             });

@@ -217,7 +217,9 @@ impl<H: Host> LockedShard<'_, H> {
             if self.index.has_too_many_unused() {
                 self.evict_unused();
             }
-            let (stamp, page) = (reply.data.stamp, || reply.payload.page(block, host));
+            let (stamp, page) = (reply.data.stamp, |spare| {
+                reply.payload.page(block, host, spare)
+            });
             let displaced = Displaced::MayBeOffered;
             if self.keep(block, stamp, output.unwrap_or_default(), displaced, page) {
                 let queue = output.map(|it| it.queue.unwrap_or(Queue::PLAIN));

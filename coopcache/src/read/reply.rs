@@ -76,7 +76,7 @@ impl<H: Host> LockedShard<'_, H> {
         for block in blocks.iter() {
             let answer = self.hook_request(block, reply.event());
             if let Some((Answer::Accept, output)) = answer {
-                let page = || reply.payload.page(block, host);
+                let page = |spare| reply.payload.page(block, host, spare);
                 self.keep(block, stamp, output, Displaced::MayBeOffered, page);
             }
         }

@@ -96,6 +96,12 @@ impl Page {
         }))
     }
 
+    /// The same memory with nothing written to it, unless it is shared.
+    pub(super) fn reuse(mut self) -> Option<Self> {
+        Rc::get_mut(&mut self.0)?.sectors.fill(Buffer::EMPTY);
+        Some(self)
+    }
+
     pub(super) fn sectors(&self) -> &[Buffer] {
         &self.0.sectors
     }

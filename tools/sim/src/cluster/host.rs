@@ -106,6 +106,10 @@ impl coopcache::Host for Host {
         self.has_memory().then(|| self.wait_for_page())
     }
 
+    fn reuse_page(&self, page: Page) -> Option<Page> {
+        page.reuse()
+    }
+
     fn now(&self) -> Instant {
         self.machine.clock(self.env.now())
     }
