@@ -117,6 +117,7 @@ impl<H: Host> Disk<H> {
             shard.tick_optional(self);
         });
         self.tick_requests();
+        self.tick_read_ahead();
         self.sweep();
     }
 

@@ -7,7 +7,7 @@ use core::time::Duration;
 use crate::cache::LockedShard;
 use crate::connection::Remote;
 use crate::limits::{MAX_RESENDS, MAX_SLOTS, TICK};
-use crate::optional::{Awaits, Purpose};
+use crate::optional::Awaits;
 use crate::request::{Inflight, Outcome, RequestState};
 use crate::wire::{Credit, Later};
 use crate::{Blocks, Counter, Disk, Host, Instant, IoError, Lock, Op, Refusal, Tag};
@@ -122,9 +122,6 @@ impl<H: Host> Disk<H> {
         for &(_, nth) in &by_age[..busy] {
             self.with_slot(nth.into(), |io| self.tick_request(io, &mut pass));
         }
-        let mut ahead = 0;
-        self.each_shard(|shard| ahead += shard.outstanding.blocks_for(Purpose::Ahead));
-        self.streams.with(|streams| streams.tick(ahead));
         if let Some(link) = pass.stuck {
             self.lose_session(&link, Refusal::Unreachable);
         }

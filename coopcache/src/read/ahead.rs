@@ -80,10 +80,10 @@ impl Streams {
         }
     }
 
-    /// Takes note of the read-ahead that is `in_flight`.
-    pub(crate) fn tick(&mut self, in_flight: u32) {
-        self.in_flight = in_flight.into();
-        self.deep_ticks = self.deep_ticks.saturating_sub(1);
+    /// Stops reading ahead for a while. The streams then start afresh, with small windows.
+    fn pause(&mut self) {
+        self.deep_ticks = DEEP_TICKS;
+        self.streams = [Stream::default(); STREAMS];
     }
 
     fn earn(&mut self, refunded: u32, read: u32) {
@@ -94,8 +94,8 @@ impl Streams {
 
     /// Follows a read, and returns the blocks to fetch ahead of it.
     fn follow(&mut self, read: Sighting) -> Option<Range<u64>> {
-        let threshold = u64::from(self.threshold?);
         self.earn(read.used, read.used + read.missed);
+        let threshold = u64::from(self.threshold.filter(|_| self.deep_ticks == 0)?);
         let first = read.blocks.iter().next()?.0;
         let end = first + u64::from(read.blocks.len());
 
@@ -122,7 +122,7 @@ impl Streams {
             stream.length /= 2;
         }
         stream.next = stream.next.max(end);
-        if stream.length < threshold || self.deep_ticks > 0 {
+        if stream.length < threshold {
             return None;
         }
 
@@ -167,10 +167,23 @@ impl<H: Host> Disk<H> {
         self.streams.with(|streams| {
             streams.earn(unspent, 0);
             if is_deep {
-                streams.deep_ticks = DEEP_TICKS;
-                streams.streams.iter_mut().for_each(|it| it.fetched = 0);
+                streams.pause();
             }
         });
+    }
+
+    /// Counts the read-ahead that is in flight, and extends a pause while the queue stays deep.
+    pub(crate) fn tick_read_ahead(&self) {
+        let mut in_flight = 0;
+        self.each_shard(|shard| in_flight += shard.outstanding.blocks_for(Purpose::Ahead));
+        let is_paused = self.streams.with(|streams| {
+            streams.in_flight = in_flight.into();
+            streams.deep_ticks = streams.deep_ticks.saturating_sub(1);
+            streams.deep_ticks > 0
+        });
+        if is_paused && self.awaited_blocks() >= DEEP_BLOCKS / 2 {
+            self.streams.with(Streams::pause);
+        }
     }
 
     /// The blocks that the device's reads are waiting for.

@@ -69,7 +69,7 @@ fn it_can_be_turned_off() {
 #[test]
 fn a_deep_queue_pauses_it_at_once() {
     let (cluster, [_, reader, ..]) = start(settings(None));
-    let read = |nth| cluster.submit(reader, Io::read(blocks(64 * nth..64 * (nth + 1))));
+    let read = |nth: u64| cluster.submit(reader, Io::read(blocks(64 * nth..64 * (nth + 1))));
     let mut reads = Vec::from_iter((0..16).map(read));
     for nth in 16..128 {
         cluster.wait(reads.remove(0)).unwrap();
