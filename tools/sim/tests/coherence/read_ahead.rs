@@ -95,9 +95,11 @@ fn a_stream_reaches_the_disk_in_order_through_many_homes() {
     stream(&cluster, reader, 1024..8192);
     let steps = cluster.take_steps(server).into_iter();
     let starts = Vec::from_iter(steps.filter_map(|step| match step {
-        Trace::Request { step, extent, .. } if step == RequestStep::DiskStarted => {
-            Some(extent.start)
-        }
+        Trace::Request {
+            step: RequestStep::DiskStarted,
+            extent,
+            ..
+        } => Some(extent.start),
         _ => None,
     }));
     let backwards = starts.windows(2).filter(|pair| pair[1] < pair[0]).count();
