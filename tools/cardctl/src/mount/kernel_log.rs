@@ -99,8 +99,8 @@ mod tests {
             "3,7,9,-;XFS (card0): duplicate UUID\n DEVICE=b252:0\n",
             "3,8,9,c;EXT4-fs (card0): write access unavailable; no\n",
             "4,9,9,-;BTRFS card0: log replay required\n",
-            "6,1,2,-;card0p1: a\n card0\n",
         ];
+        assert_eq!(message_about("6,1,2,-;card0p1: a\n card0\n", "card0"), None);
         card_mutate::texts(&samples, |record| {
             message_about(record, "card0").is_some_and(|message| {
                 assert!(message.contains("card0") && !message.contains('\n'));
