@@ -253,7 +253,8 @@ impl<H: Host> Peers<H> {
 
     /// The link to a peer that is not suspected. It may still be connecting.
     pub(crate) fn link_to(&mut self, host: &H, id: NodeId, now: Instant) -> Option<H::Link> {
-        if self.peers.get(id.index())?.suspected {
+        // A fetch from before the disk node's restart may name an id that has become this node's.
+        if id == self.me || self.peers.get(id.index())?.suspected {
             return None;
         }
         self.reach(host, id, now)
