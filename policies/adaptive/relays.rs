@@ -59,6 +59,10 @@ impl Burst {
             *self = Self::default();
         }
         self.asked_at = now;
+        // Nodes tend to ask in one order, so the rows begin elsewhere for each stripe.
+        if self.relays[0].is_none() && !is_disk_node {
+            self.place = (cx.block.stripe().hash() >> (u32::BITS - 2 * SIDE_BITS)) as u8;
+        }
 
         let level = (self.place.trailing_zeros() / SIDE_BITS).min(2) as usize;
         let relay = self.relays[level];

@@ -11,7 +11,7 @@
 //! A copy of a block that has another home is spare, unless this node reads it again and again,
 //! which shows that no page cache holds it. Then the copy is *hot*, and may displace a master.
 
-use coopcache::policy::{Context, Queue};
+use coopcache::policy::{Context, NodeId, Queue};
 
 use super::state::{Master, Note, EVICTIONS, PROBATION_EXTRA, USES};
 
@@ -109,7 +109,9 @@ pub(super) fn touch(cx: &mut Context<'_>, as_deputy: bool) -> Master {
         // While the cache fills, new masters are protected at once.
         Note::None | Note::Copy { .. } => {
             let (share, total) = (probation_share(cx), masters_share(cx));
-            master.protected = probation.len < share && protected.len.saturating_add(share) < total;
+            // What the disk node has read for deputies is on probation, and has not filled it.
+            let is_filling = probation.len < share || cx.me == NodeId::ORIGIN;
+            master.protected = is_filling && protected.len.saturating_add(share) < total;
         }
     }
     (master.used_at, master.is_deputy) = (now, as_deputy);
