@@ -193,8 +193,10 @@ pub fn a_paused_client_reads_no_old_data(lab: &Lab) -> Result<()> {
     sleeper.node.cut()?;
     image.write(writer, 0..BLOCK)?;
     sleeper.node.thaw()?;
-    let leased = sleeper.status()?.leased;
     let read = sleeper.start(&format!("{} | md5sum >/tmp/sum", sleeper.reading(0..BLOCK)))?;
+    // The cache would answer at once.
+    read.blocks()?;
+    let leased = sleeper.status()?.leased;
     sleeper.node.heal()?;
     read.succeeds()?;
     assert_eq!(sleeper.sh("cat /tmp/sum")?, image.digest(0..BLOCK)?);
