@@ -18,7 +18,7 @@ use crate::limits::{
     BLOCK_SECTORS, DEEP_BLOCKS, MAX_AHEAD_BLOCKS, MAX_AHEAD_IN_FLIGHT, STRIPE_BLOCKS,
 };
 use crate::optional::Purpose;
-use crate::policy::{Answer, Queue};
+use crate::policy::{Answer, PolicyId, Queue};
 use crate::request::Slot;
 use crate::{BlockNo, Blocks, Counter, Disk, Extent, Host, Input, Lock, Op, Rank, Stripe, Tag};
 
@@ -159,8 +159,7 @@ impl<H: Host> Disk<H> {
         let length = window.end - window.start;
         let extent = Extent::new(BlockNo(window.start).sector(), length * BLOCK_SECTORS);
         let mut unspent = length as u32;
-        // A device with a deep queue is busy enough, and read-ahead would only add a copy.
-        let is_deep = self.awaited_blocks() >= DEEP_BLOCKS;
+        let is_deep = self.awaited_blocks() >= self.deep_blocks();
         for stripe in extent.stripes().map(Stripe).filter(|_| !is_deep) {
             unspent -= self.lock_stripe(stripe, 0, |shard| shard.fetch_ahead(extent, stripe));
         }
@@ -181,8 +180,18 @@ impl<H: Host> Disk<H> {
             streams.deep_ticks = streams.deep_ticks.saturating_sub(1);
             streams.deep_ticks > 0
         });
-        if is_paused && self.awaited_blocks() >= DEEP_BLOCKS / 2 {
+        if is_paused && self.awaited_blocks() >= self.deep_blocks() / 2 {
             self.streams.with(Streams::pause);
+        }
+    }
+
+    /// The depth from which the device is busy enough without read-ahead.
+    ///
+    /// It is lower without a policy, where read-ahead adds a copy, and an invalidation to the next write.
+    fn deep_blocks(&self) -> u32 {
+        match self.with_shard(Stripe(0), |shard| shard.policy.id()) {
+            PolicyId::NONE => DEEP_BLOCKS / 2,
+            _ => DEEP_BLOCKS,
         }
     }
 
