@@ -20,8 +20,10 @@ pub mod table;
 pub mod trace;
 
 mod backing;
+mod backlog;
 mod bounds;
 mod cost;
+mod node_caches;
 mod oracle;
 mod player;
 mod policy;
@@ -33,6 +35,7 @@ mod world;
 
 pub use bounds::Bounds;
 pub use cost::{Cost, Preset};
+pub use node_caches::{NodeCache, NodeCaches};
 pub use player::run;
 pub use policy::Policy;
 pub use report::{Cooperation, Death, Latency, NodeLoad, Report};

@@ -9,6 +9,7 @@ use coopcache::limits::STRIPE_SECTORS;
 use coopcache::{Extent, Op, Sector};
 use slab::Slab;
 
+use super::backlog::Backlog;
 use super::cost::Nanos;
 use super::setup::Dealer;
 use super::tally::Stopwatch;
@@ -16,14 +17,16 @@ use super::trace::{Request, Requests};
 use super::world::{News, Piece, World, SLOTS};
 use super::{oracle, Death, Pace, Progress, Report, Setup, Trace};
 
-/// The most requests that have been dealt and have not ended. No node gets further ahead.
+/// The most rows that a node gets ahead of the slowest, and the most requests that wait for slots.
 const WINDOW: usize = 1 << 20;
+/// The requests that end between two reports of progress.
+const PROGRESS_STEP: u64 = 1024;
 /// A longer pause in a timed trace is cut to this. It outlasts every timer of the protocol.
 const LONGEST_PAUSE: Nanos = 10_000_000_000;
 /// The simulated time without any request ending, after which the cluster counts as stuck.
 const PATIENCE: Nanos = 3_600_000_000_000;
 
-/// Plays `trace` on a cluster. `progress` counts the trace's requests.
+/// Plays `trace` on a cluster. `progress` counts the trace's requests as they end.
 ///
 /// With a death, it is played once more without, to tell what the death has cost.
 pub fn run(trace: &Trace, setup: &Setup, progress: Progress) -> Result<Report> {
@@ -51,12 +54,12 @@ struct Running {
     rest: Extent,
     /// Its pieces that have one.
     pieces: usize,
+    /// Whether the fail-I/O timer has ended any of them.
+    failed: bool,
 }
 
 /// A client node's applications and block layer.
 struct Client {
-    /// The requests that it has been dealt and has not started.
-    dealt: VecDeque<(Op, Extent)>,
     running: usize,
     /// Whether it waits for its staggered start.
     is_off: bool,
@@ -84,6 +87,7 @@ struct Player<'a> {
     alarm_is_set: bool,
     /// By node.
     clients: Vec<Client>,
+    backlog: Backlog,
     running: Slab<Running>,
     /// The requests that have been dealt and have not ended.
     unfinished: usize,
@@ -93,15 +97,17 @@ struct Player<'a> {
     doomed: Option<usize>,
     death: Option<Death>,
     stopwatch: Stopwatch,
+    progress: Progress<'a>,
+    /// The requests that have ended and that `progress` has not been told of.
+    untold: u64,
 }
 
 impl<'a> Player<'a> {
     fn new(trace: &'a Trace, setup: &'a Setup, progress: Progress<'a>) -> Result<Self> {
         let world = World::start(trace, setup)?;
-        let mut requests = trace.requests(progress);
+        let mut requests = trace.requests(&|_| ());
         let total = trace.summary().requests * setup.copies() as u64;
         let client = |_| Client {
-            dealt: VecDeque::new(),
             running: 0,
             is_off: false,
             waiting: VecDeque::new(),
@@ -121,12 +127,15 @@ impl<'a> Player<'a> {
             clocks: None,
             alarm_is_set: false,
             clients: (0..=setup.nodes).map(client).collect(),
+            backlog: Backlog::new(setup.nodes + 1),
             running: Slab::new(),
             unfinished: 0,
             countdown: (setup.kill)
                 .map(|kill| ((total as f64 * kill.percent / 100.0) as u64).min(total - 1)),
             doomed: None,
             death: None,
+            progress,
+            untold: 0,
         })
     }
 
@@ -144,6 +153,7 @@ impl<'a> Player<'a> {
             }
         }
         self.play_to(self.trace.summary().requests)?;
+        self.tell_progress();
         let report = Report::new(self.trace, self.setup, self.world.tally(), &self.stopwatch);
         Ok(Report {
             death: self.death,
@@ -159,7 +169,7 @@ impl<'a> Player<'a> {
         while self.unfinished > 0 || self.row < last_row {
             match self.world.step()? {
                 None => continue,
-                Some(News::Ended { node, slot }) => self.end_piece(node, slot),
+                Some(News::Ended { node, slot, failed }) => self.end_piece(node, slot, failed),
                 Some(News::Alarm) => self.alarm_is_set = false,
                 Some(News::Start(node)) => {
                     self.clients[node].is_off = false;
@@ -186,20 +196,17 @@ impl<'a> Player<'a> {
 
     /// Deals out requests for as long as the pace allows.
     fn deal(&mut self) -> Result<()> {
-        let window = match self.setup.pace {
-            Pace::Serial => 1,
-            Pace::Parallel | Pace::Timed => WINDOW,
-        };
-        while let Some((request, copy)) = self.next.filter(|_| self.unfinished < window) {
+        while let Some((request, copy)) = self.next.filter(|_| self.has_room()) {
             if self.row == self.last_row
                 || (self.setup.pace == Pace::Timed && !self.is_due(&request))
             {
                 break;
             }
             let node = self.heir_of(self.dealer.node_of(&request, self.row, copy));
-            self.clients[node]
-                .dealt
-                .push_back((request.op(), request.extent()));
+            if copy == 0 {
+                self.backlog.add(&request, self.dealer.copies);
+            }
+            self.backlog.deal(node, self.row);
             self.stopwatch.expect(&request);
             if self.setup.pace == Pace::Serial {
                 self.world.backing.expect(request.extent());
@@ -214,6 +221,17 @@ impl<'a> Player<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Whether another request may be dealt.
+    fn has_room(&self) -> bool {
+        match self.setup.pace {
+            Pace::Serial => self.unfinished == 0,
+            Pace::Parallel | Pace::Timed => {
+                self.backlog.span() < WINDOW
+                    && self.running.len() < WINDOW + SLOTS * self.setup.nodes
+            }
+        }
     }
 
     /// Whether the request's time has come. If not, an alarm will go off when it has.
@@ -243,14 +261,14 @@ impl<'a> Player<'a> {
             Pace::Parallel => self.setup.depth,
             Pace::Serial | Pace::Timed => usize::MAX,
         };
-        while self.clients[node].running < depth && !self.clients[node].dealt.is_empty() {
+        while self.clients[node].running < depth && self.backlog.has_any(node) {
             match &mut self.countdown {
                 Some(0) => self.doom(),
                 Some(left) => *left -= 1,
                 None => {}
             }
             let client = &mut self.clients[node];
-            let next = (client.running < depth).then(|| client.dealt.pop_front());
+            let next = (client.running < depth).then(|| self.backlog.take(node));
             if let Some((op, rest)) = next.flatten() {
                 client.running += 1;
                 client.waiting.push_back(self.running.insert(Running {
@@ -258,6 +276,7 @@ impl<'a> Player<'a> {
                     started: self.world.now(),
                     rest,
                     pieces: 0,
+                    failed: false,
                 }));
             }
         }
@@ -285,20 +304,33 @@ impl<'a> Player<'a> {
         }
     }
 
-    fn end_piece(&mut self, node: usize, slot: usize) {
+    fn end_piece(&mut self, node: usize, slot: usize, failed: bool) {
         let client = &mut self.clients[node];
         client.free_slots.push(slot);
         let id = client.slots[slot];
         let request = &mut self.running[id];
         request.pieces -= 1;
+        request.failed |= failed;
         if request.pieces == 0 && request.rest.sectors() == 0 {
+            self.stopwatch.failed_requests += u64::from(request.failed);
             let Running { op, started, .. } = self.running.remove(id);
             self.stopwatch.record(node, op, started, self.world.now());
             client.running -= 1;
             self.unfinished -= 1;
             self.die_if_idle(node);
+            self.untold += 1;
+            if self.untold % PROGRESS_STEP == 0 {
+                self.tell_progress();
+            }
         }
         self.start_requests(node);
+    }
+
+    /// A row of the trace counts once as many requests have ended as it has copies.
+    fn tell_progress(&mut self) {
+        let copies = self.dealer.copies as u64;
+        (self.progress)(self.untold / copies);
+        self.untold %= copies;
     }
 
     /// Passes the requests of the node that is to die on to its heir.
@@ -307,8 +339,7 @@ impl<'a> Player<'a> {
         self.doomed = self.setup.kill.map(|kill| kill.node);
         if let Some(node) = self.doomed {
             let heir = self.heir_of(node);
-            let orphans = std::mem::take(&mut self.clients[node].dealt);
-            self.clients[heir].dealt.extend(orphans);
+            self.backlog.bequeath(node, heir);
             self.die_if_idle(node);
             self.start_requests(heir);
         }

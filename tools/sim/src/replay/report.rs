@@ -2,13 +2,14 @@
 
 //! What a run has measured. Counts are of 4 KiB blocks, unless their names say otherwise.
 
+use coopcache::limits::BLOCK_BYTES;
 use serde::Serialize;
 
 use super::cost::micros;
 use super::tally::{Stopwatch, Tally};
 use super::trace::Summary;
 use super::world::ORIGIN;
-use super::{Bounds, Cost, Groups, Pace, Setup, Trace};
+use super::{Bounds, Cost, Groups, NodeCache, Pace, Setup, Trace};
 
 /// The figures of one run, after its warm-up.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -23,9 +24,17 @@ pub struct Report {
     pub cache_blocks: u64,
     /// The size of the disk node's.
     pub origin_cache_blocks: u64,
+    /// The clients whose caches have another size.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub node_caches: Vec<NodeCache>,
+    /// The size of all caches together.
+    pub pooled_blocks: u64,
     /// The reads and writes that the nodes made.
     pub requests: u64,
-    /// Read by the trace. The next three add up to this.
+    /// Those that the fail-I/O timer ended, if it was on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failed_requests: Option<u64>,
+    /// Read by the trace. The next three add up to this, unless requests have failed.
     pub block_reads: u64,
     /// Read from the reader's own cache.
     pub local_hits: u64,
@@ -48,7 +57,11 @@ pub struct Report {
     pub bytes_sent: u64,
     /// Those of them that went from one group to another.
     pub crossing_bytes: u64,
-    /// Those of them that a plain remote disk would not need.
+    /// What the disk node sent, in images. An image is the trace's footprint.
+    pub origin_images_sent: f64,
+    /// What the busiest client sent, in images.
+    pub peer_images_sent: f64,
+    /// The part of `bytes_sent` that a plain remote disk would not need.
     pub cooperation: Cooperation,
     /// Their sum, for each of `requests`.
     pub cooperation_bytes_per_request: f64,
@@ -58,6 +71,10 @@ pub struct Report {
     pub latency_us: Latency,
     /// The mean time of a write request.
     pub mean_write_latency_us: f64,
+    /// The mean time of a request of either kind.
+    pub mean_request_us: f64,
+    /// From the start of a node's first request to the end of its last, on average.
+    pub mean_node_time_us: f64,
     /// From the start of the first request to the end of the last.
     pub elapsed_us: f64,
     /// The share of that time in which the disk had work.
@@ -80,6 +97,8 @@ pub struct Report {
     pub idle: usize,
     /// When requests started.
     pub pace: Pace,
+    /// The time from one reader's start to the next one's.
+    pub stagger_us: f64,
     /// The hardware.
     pub cost: Cost,
     /// The groups, and the links between them.
@@ -125,6 +144,8 @@ pub struct Latency {
 pub struct NodeLoad {
     /// Its number. The disk node's is 0.
     pub node: usize,
+    /// The size of its cache.
+    pub cache_blocks: u64,
     /// Read by its clients.
     pub block_reads: u64,
     /// Read from its own cache.
@@ -175,16 +196,20 @@ impl Report {
         let mut per_node = tally.nodes;
         for (node, load) in per_node.iter_mut().enumerate() {
             load.node = node;
+            load.cache_blocks = setup.cache_of(node);
             load.block_reads = load.local_hits + load.peer_hits + load.origin_reads;
             load.mean_latency_us = stopwatch.reads_by_node[node].micros();
             load.link_busy = stopwatch.share(tally.sending[node]);
         }
         let total = |count: fn(&NodeLoad) -> u64| per_node.iter().map(count).sum();
-        assert_eq!(
-            (total(|load| load.block_reads), tally.block_writes),
-            (stopwatch.block_reads, stopwatch.block_writes),
+        let counted = (total(|load| load.block_reads), tally.block_writes);
+        assert!(
+            counted == (stopwatch.block_reads, stopwatch.block_writes)
+                || stopwatch.failed_requests > 0,
             "the nodes count each block of the trace once"
         );
+        let image_bytes = trace.summary().footprint_blocks as f64 * BLOCK_BYTES as f64;
+        let images = |load: &NodeLoad| load.bytes_sent as f64 / image_bytes;
         let readers = per_node.iter().filter(|load| load.block_reads > 0);
         Self {
             policy: setup.policy.name,
@@ -192,7 +217,10 @@ impl Report {
             nodes: setup.nodes,
             cache_blocks: setup.cache_blocks,
             origin_cache_blocks: setup.cache_of(ORIGIN),
+            node_caches: setup.node_caches.iter().collect(),
+            pooled_blocks: setup.pooled_blocks(),
             requests: stopwatch.requests,
+            failed_requests: setup.io_timeout.and(Some(stopwatch.failed_requests)),
             block_reads: stopwatch.block_reads,
             local_hits: total(|load| load.local_hits),
             peer_hits: total(|load| load.peer_hits),
@@ -204,12 +232,16 @@ impl Report {
             upkeep_messages: tally.upkeep_messages,
             bytes_sent: total(|load| load.bytes_sent),
             crossing_bytes: tally.crossing_bytes,
+            origin_images_sent: images(&per_node[ORIGIN]),
+            peer_images_sent: per_node[1..].iter().map(images).fold(0.0, f64::max),
             cooperation: tally.cooperation,
             cooperation_bytes_per_request: tally.cooperation.bytes() as f64
                 / stopwatch.requests as f64,
             mean_latency_us: stopwatch.reads.micros(),
             latency_us: stopwatch.latency(),
             mean_write_latency_us: stopwatch.writes.micros(),
+            mean_request_us: stopwatch.reads.with(stopwatch.writes).micros(),
+            mean_node_time_us: stopwatch.node_time().micros(),
             elapsed_us: micros(stopwatch.elapsed()),
             disk_busy: stopwatch.share(tally.disk.busy),
             worst_client: readers
@@ -222,6 +254,7 @@ impl Report {
             everyone: setup.everyone,
             idle: setup.idle,
             pace: setup.pace,
+            stagger_us: setup.stagger.as_secs_f64() * 1e6,
             cost: setup.cost,
             groups: setup.groups,
             per_node,

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::trace::{Request, Summary};
 use super::world::ORIGIN;
-use super::{Cost, Policy, Preset};
+use super::{Cost, NodeCaches, Policy, Preset};
 
 /// The most client nodes. The disk node is a member too.
 pub const MAX_NODES: usize = MAX_MEMBERS - 1;
@@ -72,6 +72,8 @@ pub struct Setup {
     pub cache_blocks: u64,
     /// The size of the disk node's, if it differs.
     pub origin_cache_blocks: Option<u64>,
+    /// The clients whose caches differ.
+    pub node_caches: NodeCaches,
     /// The parts that each cache is split into.
     pub shards: usize,
     /// Whether every client makes each request, instead of one.
@@ -98,6 +100,8 @@ pub struct Setup {
     pub stagger: Duration,
     /// Whether the nodes fetch ahead of their streams.
     pub read_ahead: bool,
+    /// The fail-I/O timer.
+    pub io_timeout: Option<Duration>,
 }
 
 impl Setup {
@@ -108,6 +112,7 @@ impl Setup {
             nodes,
             cache_blocks,
             origin_cache_blocks: None,
+            node_caches: NodeCaches::default(),
             shards: 1,
             everyone: false,
             idle: 0,
@@ -121,17 +126,26 @@ impl Setup {
             slow: None,
             stagger: Duration::ZERO,
             read_ahead: false,
+            io_timeout: None,
         }
     }
 
     /// The size of a node's cache.
     pub fn cache_of(&self, node: usize) -> u64 {
-        (self.origin_cache_blocks.filter(|_| node == ORIGIN)).unwrap_or(self.cache_blocks)
+        self.own_cache_of(node).unwrap_or(self.cache_blocks)
+    }
+
+    /// The same, if the node has been given a size of its own.
+    pub fn own_cache_of(&self, node: usize) -> Option<u64> {
+        match node {
+            ORIGIN => self.origin_cache_blocks,
+            _ => self.node_caches.of(node),
+        }
     }
 
     /// The blocks that all caches together hold.
     pub fn pooled_blocks(&self) -> u64 {
-        self.cache_blocks * self.nodes as u64 + self.cache_of(ORIGIN)
+        (0..=self.nodes).map(|node| self.cache_of(node)).sum()
     }
 
     /// A node's group, from 0. Their sizes differ by one client at most.
@@ -188,6 +202,9 @@ impl Setup {
             "the disk node's cache would hold {} blocks; give it at most {MAX_CACHE_BLOCKS}",
             self.cache_of(ORIGIN)
         );
+        for node in self.node_caches.iter().flat_map(|it| [it.first, it.last]) {
+            self.validate_client(node)?;
+        }
         let groups = self.group_count();
         ensure!(
             (1..=nodes).contains(&groups),
@@ -206,22 +223,34 @@ impl Setup {
             "{} is a model of the caches alone; give it --pace serial and no groups, faults or read-ahead",
             self.policy.name
         );
+        let is_uniform = self.io_timeout.is_none() && self.node_caches == NodeCaches::default();
+        ensure!(
+            is_uniform || self.policy.oracle.is_none(),
+            "{} is a model of equal caches without timers; drop --node-cache and --io-timeout",
+            self.policy.name
+        );
         ensure!(
             self.depth > 0,
             "a depth of 0 starts nothing; give 1 or more"
         );
         let faulty = [self.kill.map(|it| it.node), self.slow.map(|it| it.node)];
         for node in faulty.into_iter().flatten() {
-            ensure!(
-                (1..=nodes).contains(&node),
-                "node {node} is not a client; give 1 to {nodes}"
-            );
+            self.validate_client(node)?;
             ensure!(
                 self.readers() != [node],
                 "a fault needs a healthy reader too; give {} nodes or more",
                 nodes + 1
             );
         }
+        Ok(())
+    }
+
+    fn validate_client(&self, node: usize) -> Result<()> {
+        let Self { nodes, .. } = *self;
+        ensure!(
+            (1..=nodes).contains(&node),
+            "node {node} is not a client; give 1 to {nodes}"
+        );
         Ok(())
     }
 }

@@ -42,8 +42,12 @@ const RUNS: &[Column<Report>] = &[
     ("p99", |it| time(it.latency_us.p99)),
     ("worst", |it| time(it.worst_client?.mean_latency_us)),
     ("time", |it| time(it.elapsed_us)),
-    ("origin sent", |it| sent(it, it.per_node.iter().take(1))),
-    ("peer sent", |it| sent(it, it.per_node.iter().skip(1))),
+    ("each", |it| {
+        time(it.mean_node_time_us).filter(|_| it.stagger_us > 0.0)
+    }),
+    ("origin sent", |it| times(it.origin_images_sent)),
+    ("peer sent", |it| times(it.peer_images_sent)),
+    ("failed", |it| Some(it.failed_requests?.to_string())),
     ("read again", |it| {
         let death = it.death?;
         Some(percent(
@@ -156,13 +160,8 @@ fn against(report: &Report, misses: u64) -> Option<String> {
     (report.block_writes == 0).then(|| format!("{:.3}", report.disk_reads as f64 / misses as f64))
 }
 
-/// The most that any of these nodes has sent, in footprints.
-fn sent<'a>(report: &Report, nodes: impl Iterator<Item = &'a NodeLoad>) -> Option<String> {
-    let bytes = nodes.map(|node| node.bytes_sent).max()?;
-    Some(format!(
-        "{:.2}×",
-        bytes as f64 / footprint_bytes(&report.trace) as f64
-    ))
+fn times(factor: f64) -> Option<String> {
+    Some(format!("{factor:.2}×"))
 }
 
 fn time(micros: f64) -> Option<String> {

@@ -40,6 +40,14 @@ impl Mean {
     pub(super) fn micros(self) -> f64 {
         self.sum / 1e3 / self.count.max(1) as f64
     }
+
+    /// The mean of the times in both.
+    pub(super) fn with(self, other: Self) -> Self {
+        Self {
+            sum: self.sum + other.sum,
+            count: self.count + other.count,
+        }
+    }
 }
 
 /// Counts and times the requests.
@@ -48,7 +56,10 @@ pub(super) struct Stopwatch {
     ended: Nanos,
     slow_node: Option<usize>,
     spread: Histogram<u64>,
+    /// For each node that has made any, the start of its first request and the end of its last.
+    spans: Vec<Option<(Nanos, Nanos)>>,
     pub(super) requests: u64,
+    pub(super) failed_requests: u64,
     pub(super) block_reads: u64,
     pub(super) block_writes: u64,
     pub(super) reads: Mean,
@@ -63,7 +74,9 @@ impl Stopwatch {
             ended: now,
             slow_node: setup.slow.map(|slow| slow.node),
             spread: Histogram::new(3).expect("a histogram can have three digits"),
+            spans: vec![None; setup.nodes + 1],
             requests: 0,
+            failed_requests: 0,
             block_reads: 0,
             block_writes: 0,
             reads: Mean::default(),
@@ -86,6 +99,8 @@ impl Stopwatch {
     /// Times one that has ended.
     pub(super) fn record(&mut self, node: usize, op: Op, started: Nanos, now: Nanos) {
         self.ended = now;
+        let first = self.spans[node].map_or(started, |(first, _)| first.min(started));
+        self.spans[node] = Some((first, now));
         let time = now - started;
         if op != Op::Read {
             return self.writes.add(time);
@@ -99,6 +114,13 @@ impl Stopwatch {
 
     pub(super) fn elapsed(&self) -> Nanos {
         self.ended - self.began
+    }
+
+    /// How long a node takes over all its requests.
+    pub(super) fn node_time(&self) -> Mean {
+        let mut mean = Mean::default();
+        (self.spans.iter().flatten()).for_each(|(first, last)| mean.add(last - first));
+        mean
     }
 
     pub(super) fn share(&self, span: Nanos) -> f64 {

@@ -5,6 +5,7 @@
 use std::fs::{self, File};
 use std::process::{Command, Output};
 
+use card_sim::replay::MAX_NODES;
 use serde_json::{json, Value};
 use tempfile::TempDir;
 
@@ -172,6 +173,7 @@ fn a_storm_is_its_saved_trace_made_by_everyone() {
 
 #[test]
 fn a_mistake_gets_its_reason_and_no_output() {
+    let node_range = format!("give 1 to {MAX_NODES} nodes");
     let cases = [
         ("missing.csv", "missing.csv: expected a file"),
         (". --nodes 1", "directory"),
@@ -179,11 +181,8 @@ fn a_mistake_gets_its_reason_and_no_output() {
             "trace.csv --policy lru",
             "there is no policy \"lru\"; give none, ",
         ),
-        ("trace.csv --nodes 0", "give 1 to 1023 nodes"),
-        (
-            "trace.csv --nodes 18446744073709551615",
-            "give 1 to 1023 nodes",
-        ),
+        ("trace.csv --nodes 0", &node_range),
+        ("trace.csv --nodes 18446744073709551615", &node_range),
         ("trace.csv --cache 1%", "would hold 0 blocks"),
         ("trace.csv --cache lots", "such as 64M"),
         (

@@ -13,7 +13,10 @@ use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
 use card_sim::replay::trace::{Generator, Summary};
-use card_sim::replay::{chart, sweep, table, Kill, Pace, Report, Setup, Slow, Sweep, Trace};
+use card_sim::replay::{
+    chart, sweep, table, Kill, NodeCache, NodeCaches, Pace, Policy, Report, Setup, Slow, Sweep,
+    Trace, MAX_NODES,
+};
 use clap::builder::RangedU64ValueParser;
 use clap::Args;
 use coopcache::limits::MAX_SHARDS;
@@ -22,10 +25,12 @@ use super::output::{self, complain, Files};
 use super::{progress_bar, threads, worse};
 use hardware::Hardware;
 use input::Input;
-use values::{CacheSize, Policies, PoliciesParser};
+use values::{CacheSize, IoTimeout, Policies, PoliciesParser};
 
 /// The caches, unless others are asked for.
 const DEFAULT_SIZES: [f64; 3] = [10.0, 25.0, 50.0];
+/// Each node's cache instead, if a share of those would leave it no block.
+const CROWD_SIZE: CacheSize = CacheSize::Blocks(256);
 
 const DEFAULT_POLICIES: &str = "none,hscc,hscc-eager,hdc,nchance,ccm,ccm-basic,adaptive";
 
@@ -63,6 +68,10 @@ pub struct Replay {
     /// The disk node's cache, if it differs. It may be 0. A share in --cache is then the clients' alone
     #[arg(long, value_name = "SIZE", value_parser = values::blocks)]
     origin_cache: Option<u64>,
+    /// Clients whose caches differ, as in 1-50:0,51:1G. A share in --cache is then the others' alone
+    #[arg(long, value_name = "NODES:SIZE,...", value_delimiter = ',')]
+    #[arg(value_parser = values::node_cache)]
+    node_cache: Vec<NodeCache>,
     /// The parts that each cache is split into. The driver takes more than one with several CPUs
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = RangedU64ValueParser::<usize>::from(1..=MAX_SHARDS as u64))]
@@ -100,6 +109,15 @@ pub struct Replay {
     #[arg(long, value_name = "NODE:DELAY", help_heading = "Workload")]
     #[arg(value_parser = values::slow)]
     slow: Option<Slow>,
+    /// Fail a request that takes this long, as the driver does after 60s, and count it
+    #[arg(
+        long,
+        value_name = "TIME|off",
+        default_value = "off",
+        help_heading = "Workload"
+    )]
+    #[arg(value_parser = values::io_timeout)]
+    io_timeout: IoTimeout,
 
     /// Print each run as a JSON object, one a line
     #[arg(long, help_heading = "Output")]
@@ -149,7 +167,7 @@ impl Replay {
         }
 
         let plan = Sweep {
-            setups: self.setups(&trace, everyone, pace),
+            setups: self.setups(&trace, everyone, pace)?,
             with_bounds: !self.no_bounds,
             threads: threads(self.jobs),
         };
@@ -210,45 +228,54 @@ impl Replay {
         Ok(())
     }
 
-    fn setups(&self, trace: &Trace, everyone: bool, pace: Pace) -> Vec<Setup> {
-        let mut sizes = self.cache.clone();
-        sizes.extend(self.cache_blocks.iter().copied().map(CacheSize::Blocks));
-        if sizes.is_empty() {
-            sizes.extend(DEFAULT_SIZES.map(CacheSize::Percent));
-        }
+    fn setups(&self, trace: &Trace, everyone: bool, pace: Pace) -> Result<Vec<Setup>> {
         let Summary {
             requests,
             footprint_blocks,
             ..
         } = *trace.summary();
-        let warm_up = (requests as f64 * self.warm_up.unwrap_or(0.0) / 100.0) as u64;
+        let common = Setup {
+            origin_cache_blocks: self.origin_cache,
+            node_caches: NodeCaches::new(&self.node_cache)?,
+            shards: self.shards,
+            everyone,
+            idle: self.idle,
+            warm_up: (requests as f64 * self.warm_up.unwrap_or(0.0) / 100.0) as u64,
+            pace,
+            depth: self.depth.map_or(1, NonZero::get),
+            cost: self.hardware.cost(),
+            groups: self.hardware.groups(),
+            kill: self.kill,
+            slow: self.slow,
+            stagger: self.stagger.unwrap_or_default(),
+            read_ahead: self.read_ahead,
+            io_timeout: self.io_timeout.0,
+            ..Setup::new(Policy::named("none")?, 0, 0)
+        };
         let mut setups = Vec::new();
         for &nodes in &self.nodes {
-            let caches = nodes.saturating_add(self.origin_cache.is_none().into());
-            for size in &sizes {
+            let is_usual = |&node: &usize| common.own_cache_of(node).is_none();
+            let caches = (0..=nodes.min(MAX_NODES)).filter(is_usual).count();
+            let blocks = |size: CacheSize| size.blocks(footprint_blocks, caches);
+            let mut sizes = Vec::from_iter(self.cache.iter().copied().map(blocks));
+            sizes.extend(&self.cache_blocks);
+            if sizes.is_empty() {
+                sizes = DEFAULT_SIZES.map(CacheSize::Percent).map(blocks).into();
+                if sizes.contains(&0) {
+                    sizes = vec![blocks(CROWD_SIZE)];
+                }
+            }
+            for cache_blocks in sizes {
                 let policies = self.policy.iter().flat_map(|policies| &policies.0);
                 setups.extend(policies.map(|&policy| Setup {
                     policy,
                     nodes,
-                    cache_blocks: size.blocks(footprint_blocks, caches),
-                    origin_cache_blocks: self.origin_cache,
-                    shards: self.shards,
-                    everyone,
-                    idle: self.idle,
-                    origin_is_reader: false,
-                    warm_up,
-                    pace,
-                    depth: self.depth.map_or(1, NonZero::get),
-                    cost: self.hardware.cost(),
-                    groups: self.hardware.groups(),
-                    kill: self.kill,
-                    slow: self.slow,
-                    stagger: self.stagger.unwrap_or_default(),
-                    read_ahead: self.read_ahead,
+                    cache_blocks,
+                    ..common
                 }));
             }
         }
-        setups
+        Ok(setups)
     }
 
     fn print(

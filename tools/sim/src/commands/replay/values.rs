@@ -3,15 +3,18 @@
 //! The values that the options of `card-sim replay` take.
 
 use std::ffi::OsStr;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use card_sim::replay::{Kill, Policy, Slow};
+use card_sim::replay::{Kill, NodeCache, Policy, Slow};
 use clap::builder::{PossibleValue, TypedValueParser};
 use clap::{Arg, Command};
-use coopcache::limits::BLOCK_BYTES;
+use coopcache::limits::{BLOCK_BYTES, TICK};
 
 /// A slower node is no member for long: its keep-alives come too late.
 const MAX_DELAY: Duration = Duration::from_secs(2);
+/// The fail-I/O timers that the driver takes.
+const IO_TIMEOUTS: RangeInclusive<Duration> = TICK..=Duration::from_secs(30 * 24 * 3600);
 
 /// The size of the caches.
 #[derive(Clone, Copy)]
@@ -44,6 +47,31 @@ pub fn cache_size(text: &str) -> Result<CacheSize, &'static str> {
 
 pub fn blocks(text: &str) -> Result<u64, &'static str> {
     Ok(card_text::size(text).ok_or("give a size, such as 64M")? / BLOCK_BYTES as u64)
+}
+
+pub fn node_cache(text: &str) -> Result<NodeCache, &'static str> {
+    let cache = text.split_once(':').and_then(|(nodes, size)| {
+        let (first, last) = nodes.split_once('-').unwrap_or((nodes, nodes));
+        Some(NodeCache {
+            first: first.parse().ok()?,
+            last: last.parse().ok()?,
+            cache_blocks: blocks(size).ok()?,
+        })
+    });
+    (cache.filter(|it| it.first <= it.last))
+        .ok_or("give a node or a range of nodes, and a size, such as 3:1G or 1-50:0")
+}
+
+/// A timer, or none.
+#[derive(Clone, Copy)]
+pub struct IoTimeout(pub Option<Duration>);
+
+pub fn io_timeout(text: &str) -> Result<IoTimeout, &'static str> {
+    match card_text::duration(text) {
+        Some(time) if IO_TIMEOUTS.contains(&time) => Ok(IoTimeout(Some(time))),
+        _ if text == "off" => Ok(IoTimeout(None)),
+        _ => Err("give a time from 100ms to 30d, such as 60s, or off"),
+    }
 }
 
 pub fn share(text: &str) -> Result<f64, &'static str> {
@@ -136,13 +164,22 @@ mod tests {
 
     #[test]
     fn mutated_replay_options() {
-        let samples = ["64M", "2.5%", "3:50%", "3:1s 100ms", "3:1s 1000ms", "1e3"];
+        let samples = [
+            "64M",
+            "2.5%",
+            "3:50%",
+            "3:1s 100ms",
+            "3:1s 1000ms",
+            "1e3",
+            "1-5:4M",
+        ];
         card_mutate::texts(&samples, |text| {
             let cache = cache_size(text).map(|it| it.blocks(1 << 40, 3));
             let kill = kill(text).inspect(|it| assert!((0.0..=100.0).contains(&it.percent)));
             let slow = slow(text).inspect(|it| assert!(it.delay <= MAX_DELAY));
             let rate = rate(text).inspect(|&it| assert!(it > 0.0));
-            cache.is_ok() || kill.is_ok() || slow.is_ok() || rate.is_ok()
+            let range = node_cache(text).inspect(|it| assert!(it.first <= it.last));
+            cache.is_ok() || range.is_ok() || kill.is_ok() || slow.is_ok() || rate.is_ok()
         });
     }
 }

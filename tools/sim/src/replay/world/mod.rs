@@ -15,13 +15,15 @@ use anyhow::{bail, ensure, Result};
 use coopcache::limits::{
     DEFAULT_LEASE, MAX_JOBS, STREAM_BLOCKS, STRIPE_BLOCKS, STRIPE_SECTORS, TICK,
 };
-use coopcache::{Access, BlockNo, Config, Connection, Counter, DiskIo, Op, Pages, Role, Sizes};
+use coopcache::{
+    Access, BlockNo, Config, Connection, Counter, DiskIo, IoError, Op, Pages, Role, Sizes,
+};
 use slab::Slab;
 
 use super::backing::{Backing, Usage};
 use super::cost::Nanos;
 use super::tally::Tally;
-use super::{NodeLoad, Setup, Trace};
+use super::{NodeLoad, Setup, Trace, MAX_NODES};
 use crate::{terms, NodeNo, EXPORT, PORT};
 use host::{Disk, Host, Link, Node};
 use meter::Meter;
@@ -34,12 +36,19 @@ pub(super) const ORIGIN: usize = 0;
 /// The requests that a node's device has in flight.
 pub(super) const SLOTS: usize = 128;
 
+// A task names its node in 16 bits.
+const _: () = assert!(MAX_NODES <= u16::MAX as usize);
+
 const TICK_NANOS: Nanos = TICK.as_nanos() as Nanos;
 
 /// What the world has to tell whoever makes the requests.
 pub(super) enum News {
-    /// The piece in this slot has ended.
-    Ended { node: usize, slot: usize },
+    /// The piece in this slot has ended, or the fail-I/O timer has `failed` it.
+    Ended {
+        node: usize,
+        slot: usize,
+        failed: bool,
+    },
     /// An alarm has gone off.
     Alarm,
     /// This node's time to start has come.
@@ -187,11 +196,13 @@ impl World {
             Task::Alarm => return Ok(Some(News::Alarm)),
             Task::Start(node) => return Ok(Some(News::Start(node.into()))),
             Task::End(node, slot, result) => {
-                if let Err(error) = result {
-                    bail!("a request failed on node {node} with {error:?}");
-                }
+                let failed = match result {
+                    Ok(()) => false,
+                    Err(IoError::TimedOut) => true,
+                    Err(error) => bail!("a request failed on node {node} with {error:?}"),
+                };
                 let (node, slot) = (node.into(), slot.into());
-                return Ok(Some(News::Ended { node, slot }));
+                return Ok(Some(News::Ended { node, slot, failed }));
             }
             Task::Connect(socket) => self.connect(socket),
             Task::Arrive(frame) => self.net.borrow_mut().arrive(frame),
@@ -293,7 +304,7 @@ fn config(trace: &Trace, setup: &Setup, no: usize) -> Config {
         },
         seed: fastrand::Rng::with_seed(no as u64).u64(..),
         cache_blocks: setup.cache_of(no).min(ample),
-        io_timeout: None,
+        io_timeout: setup.io_timeout,
         sizes: Sizes {
             slots: SLOTS,
             shards: setup.shards,
