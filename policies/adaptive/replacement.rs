@@ -4,128 +4,97 @@
 //!
 //! A new master is on *probation*. It becomes *protected* if its reuse distance is less than the
 //! age of the oldest protected block. This is the test of LIRS (Jiang and Zhang, 2002), which
-//! neither a scan nor a loop larger than the cache can pass. The probation queue's share follows
-//! the workload as in ARC (Megiddo and Modha, 2003): a miss on a block that either queue has only
-//! just lost enlarges that queue. Where only recency counts, the result is close to plain LRU.
+//! neither a scan nor a loop larger than the cache can pass. The oldest master is evicted, as under
+//! LRU, unless the ledger (`ledger.rs`) lets a younger one on probation go in its place.
 //!
 //! A copy of a block that has another home is spare, unless this node reads it again and again,
-//! which shows that no page cache holds it. Then the copy is *hot*, and may displace a master.
+//! which shows that no page cache holds it. Then the copy is *hot*. Either kind displaces a master
+//! only as far as the ledger allows.
 
-use coopcache::policy::{Context, NodeId, Queue};
+use coopcache::policy::{Context, Queue};
 
-use super::state::{Master, Note, EVICTIONS, PROBATION_EXTRA, USES};
+use super::ledger::Reuse;
+use super::queues::{self, Tails, DEPUTY, GUESTS, HOT, PROBATION, PROTECTED};
+use super::scratch::State;
+use super::shadow::{noise, TICKS};
+use super::state::{Master, Note};
 
-const PROBATION: Queue = Queue::PLAIN;
-const PROTECTED: Queue = Queue(2);
-const HOT: Queue = Queue(3);
-const DEPUTY: Queue = Queue(4);
-pub(super) const QUEUES: u8 = 5;
-
-/// A clock advances by this much when it has counted as many events as the cache has blocks.
-const PER_CACHE: u16 = 256;
-/// A clock is stored with this many bits after the point, so it wraps when its reading does.
-const FRACTION_BITS: u32 = u64::BITS - u16::BITS;
 /// Two uses this close together count as one: a block read in two parts, or in one burst.
-const CORRELATED: u16 = PER_CACHE / 16;
-/// A queue has only just lost a block if this much more room would have kept it.
-const NEAR: u16 = PER_CACHE / 4;
-
+const CORRELATED: u16 = TICKS / 16;
 /// A miss is taken to cost as much as this many trips to a home, as it does with a fast disk.
 const TRIPS_IN_A_MISS: u16 = 4;
 /// Hot copies take at most one part in this many of a full cache.
 const HOT_PART: u32 = 16;
+/// One in this many spare copies leaves a note. More would crowd out the masters' ghosts.
+const REMEMBERED_COPIES: u32 = 8;
 
-/// The fewest blocks that a queue, including that of the spare copies, is entitled to.
-fn least_share(cx: &Context<'_>) -> u32 {
+/// The fewest blocks on probation, and the most spare copies in a full cache.
+fn small_share(cx: &Context<'_>) -> u32 {
     (cx.capacity / 32).max(1)
 }
 
-/// The blocks that the two queues of masters have between them.
-fn masters_share(cx: &Context<'_>) -> u32 {
-    let reserved = least_share(cx) + cx.state_of(HOT).len;
-    cx.capacity.saturating_sub(reserved)
-}
-
-/// Whether masters leave enough of the cache for deputies' copies. All nodes fill at about one pace.
-pub(super) fn is_roomy(cx: &Context<'_>) -> bool {
-    let masters = [PROBATION, PROTECTED, HOT].map(|queue| cx.state_of(queue).len);
-    masters.iter().sum::<u32>() <= cx.capacity - cx.capacity / 8
-}
-
-fn probation_share(cx: &Context<'_>) -> u32 {
-    least_share(cx).saturating_add(cx.scratch[PROBATION_EXTRA] as u32)
-}
-
-/// Reads the clock that is at `index` in the scratch space.
-fn clock(cx: &Context<'_>, index: usize) -> u16 {
-    (cx.scratch[index] >> FRACTION_BITS) as u16
-}
-
-/// Counts an event on that clock. The capacity changes often, so each step is scaled as it is taken.
-fn advance(cx: &mut Context<'_>, index: usize) -> u16 {
-    let step = (u64::from(PER_CACHE) << FRACTION_BITS).div_ceil(cx.capacity.max(1).into());
-    cx.scratch[index] = cx.scratch[index].wrapping_add(step);
-    clock(cx, index)
-}
-
-fn queue_of(note: Note) -> Queue {
-    match note {
-        Note::Master(master) if master.is_deputy => DEPUTY,
-        Note::Master(master) if master.protected => PROTECTED,
-        Note::Master(_) => PROBATION,
-        Note::Copy { hot: true, .. } => HOT,
-        _ => Queue::SPARE,
-    }
+/// The age of the block's last use as a master, and how the ledger sees that.
+fn last_use(cx: &Context<'_>, state: &State) -> Option<(u16, Reuse)> {
+    let (Note::Master(Master {
+        used_at, protected, ..
+    })
+    | Note::Ghost { used_at, protected }) = cx.note.into()
+    else {
+        return None;
+    };
+    let (shadow, age) = (&state.shadow, state.shadow.age(used_at));
+    let depth = Tails::of(cx, shadow).depth(cx, shadow, age);
+    Some((age, Reuse { depth, protected }))
 }
 
 /// Records a use of a block whose home is this node. The caller stores the result in the note.
 pub(super) fn touch(cx: &mut Context<'_>, as_deputy: bool) -> Master {
-    let now = advance(cx, USES);
-    let (probation, protected) = (cx.state_of(PROBATION), cx.state_of(PROTECTED));
-    let horizon = age_of_oldest(cx, PROTECTED, now);
-    let passes = |used_at| (CORRELATED..horizon).contains(&now.wrapping_sub(used_at));
+    let (mut state, note) = (State::of(cx), cx.note.into());
+    let (age, reuse) = last_use(cx, &state).unzip();
+    let limit = queues::tail(cx, &state.shadow, PROTECTED).unwrap_or(u16::MAX);
+    let passes = age.is_some_and(|age| (CORRELATED..limit).contains(&age));
+    let taken = queues::len(cx, [PROTECTED, HOT]).saturating_add(2 * small_share(cx));
+    let has_room = taken < cx.capacity;
 
     let mut master = Master::default();
-    match cx.note.into() {
+    match note {
         Note::Master(known) => {
-            master = known;
-            master.protected |= passes(known.used_at);
-        }
-        Note::Ghost {
-            protected,
-            used_at,
-            left_at,
-        } => {
-            master.protected = passes(used_at);
-            let since = clock(cx, EVICTIONS + usize::from(protected)).wrapping_sub(left_at);
-            let extra = cx.scratch[PROBATION_EXTRA];
-            if since < NEAR && protected {
-                cx.scratch[PROBATION_EXTRA] = extra.saturating_sub(1);
-            } else if since < NEAR && now.wrapping_sub(used_at) < horizon {
-                let most = masters_share(cx).saturating_sub(2 * least_share(cx));
-                cx.scratch[PROBATION_EXTRA] = extra.saturating_add(1).min(most.into());
+            master = Master {
+                protected: known.protected || passes,
+                ..known
             }
         }
-        // While the cache fills, new masters are protected at once.
-        Note::None | Note::Copy { .. } => {
-            let (share, total) = (probation_share(cx), masters_share(cx));
-            // What the disk node has read for deputies is on probation, and has not filled it.
-            let is_filling = probation.len < share || cx.me == NodeId::ORIGIN;
-            master.protected = is_filling && protected.len.saturating_add(share) < total;
+        Note::Ghost { .. } => {
+            master.protected = passes || (has_room && state.ledger.is_promising())
+        }
+        // Until anything is known, the blocks wait in one queue, which can be kept if a loop shows.
+        _ => {
+            let is_filling = queues::len(cx, [PROBATION]) < small_share(cx);
+            master.protected = has_room && (is_filling || state.ledger.is_blank());
         }
     }
-    (master.used_at, master.is_deputy) = (now, as_deputy);
-    cx.queue = Some(queue_of(Note::Master(master)));
+    (master.used_at, master.is_deputy) = (state.shadow.now, as_deputy);
+    if !as_deputy {
+        let hit = matches!(note, Note::Master(_));
+        state.ledger.settle(cx, reuse, hit, state.shadow.is_full());
+        state.shadow.count_use(cx, age);
+        state.store(cx);
+    }
+    cx.queue = Some(queues::of(Note::Master(master)));
     master
 }
 
-fn age_of_oldest(cx: &Context<'_>, queue: Queue, now: u16) -> u16 {
-    match cx.state_of(queue).oldest.into() {
-        Note::Master(Master { used_at, .. }) | Note::Copy { used_at, .. } => {
-            now.wrapping_sub(used_at)
+/// Drops the note on a block that has been written, or that goes back to its home.
+pub(super) fn forget(cx: &mut Context<'_>, is_missed: bool) {
+    let mut state = State::of(cx);
+    if let Some((age, reuse)) = last_use(cx, &state) {
+        if is_missed && reuse.is_lru_hit() {
+            state.ledger.settle(cx, Some(reuse), false, true);
         }
-        _ => u16::MAX,
+        state.shadow.remove(cx, age);
+        state.store(cx);
     }
+    cx.note = Note::None.into();
 }
 
 /// Records a use of a block that has another home.
@@ -133,51 +102,68 @@ fn age_of_oldest(cx: &Context<'_>, queue: Queue, now: u16) -> u16 {
 /// A copy saves one trip for each read, however long, so the blocks of a long read must come back
 /// that much sooner to be worth their memory.
 pub(super) fn touch_copy(cx: &mut Context<'_>) {
-    let now = clock(cx, USES);
+    let shadow = State::of(cx).shadow;
     let hot = match cx.note.into() {
         Note::Copy { hot: true, .. } if cx.cached => true,
         Note::Copy { used_at, .. } => {
-            let gap = now.wrapping_sub(used_at);
+            let gap = shadow.age(used_at);
             let cost = gap.saturating_mul(cx.read_blocks.into());
-            gap >= CORRELATED / TRIPS_IN_A_MISS
-                && cost < age_of_oldest(cx, PROTECTED, now) / TRIPS_IN_A_MISS
+            let limit = queues::tail(cx, &shadow, PROTECTED).unwrap_or(u16::MAX);
+            gap >= CORRELATED / TRIPS_IN_A_MISS && cost < limit / TRIPS_IN_A_MISS
         }
         _ => false,
     };
-    let note = Note::Copy { hot, used_at: now };
-    (cx.note, cx.queue) = (note.into(), Some(queue_of(note)));
+    let note = Note::Copy {
+        hot,
+        used_at: shadow.now,
+    };
+    (cx.note, cx.queue) = (note.into(), Some(queues::of(note)));
 }
 
-/// Names the queue for a block that has arrived, and the queue to evict from.
-pub(super) fn place(cx: &mut Context<'_>) {
-    let (queue, now) = (queue_of(cx.note.into()), clock(cx, USES));
-    let [spares, probation, protected, hot] =
-        [Queue::SPARE, PROBATION, PROTECTED, HOT].map(|queue| cx.state_of(queue).len);
-    let has_cooled = || age_of_oldest(cx, HOT, now) > age_of_oldest(cx, PROTECTED, now) / 2;
-    let victim = if spares + u32::from(queue == Queue::SPARE) > least_share(cx) {
+/// Names the queue to evict from for a block that joins `queue`. Returns whether to cache it.
+pub(super) fn place(cx: &mut Context<'_>, queue: Queue) -> bool {
+    let State { shadow, ledger, .. } = State::of(cx);
+    let tail = |queue| queues::tail(cx, &shadow, queue);
+    let [spares, hot] = [Queue::SPARE, HOT].map(|it| cx.state_of(it).len + u32::from(it == queue));
+    let (tails, for_copies) = (Tails::of(cx, &shadow), ledger.room_for_copies(cx));
+    let has_cooled = || tail(HOT) > Some(tails.protected.unwrap_or(u16::MAX) / 2);
+    let may_go_early = |age| {
+        queues::len(cx, [PROBATION, GUESTS]) >= small_share(cx)
+            && ledger.may_evict_at(shadow.depth(age))
+    };
+    let victim = if spares > small_share(cx).min(for_copies / 2) {
         Queue::SPARE
     } else if cx.state_of(DEPUTY).len > 0 {
         DEPUTY
-    } else if hot > cx.capacity / HOT_PART || (hot > 0 && has_cooled()) {
+    } else if hot > (cx.capacity / HOT_PART).min(for_copies - spares) || has_cooled() {
         HOT
-    } else if probation >= probation_share(cx) || protected == 0 {
-        PROBATION
-    } else {
+    } else if tails.probation < tails.protected && !tails.probation.is_some_and(may_go_early) {
         PROTECTED
+    } else if tail(GUESTS) >= tail(PROBATION) {
+        GUESTS
+    } else {
+        PROBATION
     };
     (cx.queue, cx.victim) = (Some(queue), Some(victim));
+    let is_own_victim = victim == queue && cx.state_of(queue).len == 0;
+    cx.capacity > 0 && (cx.has_room || !is_own_victim)
 }
 
-/// Returns the note for a block that has been evicted. A master leaves a ghost entry, as in ARC.
+/// Returns the note for a block that is not to be cached any more. A master leaves a *ghost*.
 pub(super) fn remember(cx: &mut Context<'_>) -> Note {
-    let master = match cx.note.into() {
-        Note::Master(master) if master.is_deputy => return Note::None,
-        Note::Master(master) => master,
-        other => return other,
-    };
-    Note::Ghost {
-        protected: master.protected,
-        used_at: master.used_at,
-        left_at: advance(cx, EVICTIONS + usize::from(master.protected)),
+    // The blocks of one read share their luck.
+    let is_unlucky = || noise(cx, cx.block.stripe().0) > u32::MAX / REMEMBERED_COPIES;
+    match cx.note.into() {
+        Note::Master(master) if master.is_deputy => Note::None,
+        Note::Master(Master {
+            protected, used_at, ..
+        }) => {
+            let mut state = State::of(cx);
+            state.shadow.count_drop(used_at);
+            state.store(cx);
+            Note::Ghost { protected, used_at }
+        }
+        Note::Copy { hot: false, .. } if is_unlucky() => Note::None,
+        other => other,
     }
 }

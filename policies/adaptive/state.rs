@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The policy's notes, messages and state, and how each fits the room that the driver gives it.
+//! The policy's notes and messages, and how each fits the room that the driver gives it.
 
 use coopcache::policy::{NodeId, Word};
 
 use super::relays::{Burst, Time};
 
-/// A block whose home this node is, and that it holds or has asked for.
+/// A block whose home or host this node is, and that it holds or has asked for.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Master {
     pub(super) protected: bool,
@@ -30,19 +30,21 @@ pub(super) enum Note {
     Ghost {
         protected: bool,
         used_at: u16,
-        left_at: u16,
+    },
+    /// It has passed the master on, as a guest.
+    Away {
+        host: NodeId,
     },
 }
 
 const MASTER: [u32; 9] = [2, 1, 16, 8, 6, 1, NodeId::BITS, NodeId::BITS, NodeId::BITS];
-const GHOST: [u32; 4] = [2, 1, 16, 16];
+const OTHER: [u32; 3] = [2, 1, 16];
 
 impl From<Word> for Note {
     #[inline]
     fn from(word: Word) -> Self {
         let [kind, protected, used_at, asked_at, place, is_deputy, relays @ ..] =
             word.unpack(MASTER);
-        let [.., left_at] = word.unpack(GHOST);
         let (protected, used_at) = (protected != 0, used_at as u16);
         let burst = Burst {
             asked_at: asked_at as u8,
@@ -56,14 +58,13 @@ impl From<Word> for Note {
                 used_at,
                 burst,
             }),
-            2 => Self::Ghost {
-                protected,
-                used_at,
-                left_at: left_at as u16,
-            },
+            2 => Self::Ghost { protected, used_at },
             3 => Self::Copy {
                 hot: protected,
                 used_at,
+            },
+            _ if protected => Self::Away {
+                host: NodeId(used_at),
             },
             _ => Self::None,
         }
@@ -75,7 +76,8 @@ impl From<Note> for Word {
     fn from(note: Note) -> Self {
         match note {
             Note::None => Self::EMPTY,
-            Note::Copy { hot, used_at } => Self::pack(GHOST, [3, hot.into(), used_at.into(), 0]),
+            Note::Copy { hot, used_at } => Self::pack(OTHER, [3, hot.into(), used_at.into()]),
+            Note::Away { host } => Self::pack(OTHER, [0, 1, host.0.into()]),
             Note::Master(master) => {
                 let (protected, used_at) = (master.protected.into(), master.used_at.into());
                 let burst = master.burst;
@@ -87,11 +89,9 @@ impl From<Note> for Word {
                     [1, protected, used_at, asked_at, place, is_deputy, a, b, c],
                 )
             }
-            Note::Ghost {
-                protected,
-                used_at,
-                left_at,
-            } => Self::pack(GHOST, [2, protected.into(), used_at.into(), left_at.into()]),
+            Note::Ghost { protected, used_at } => {
+                Self::pack(OTHER, [2, protected.into(), used_at.into()])
+            }
         }
     }
 }
@@ -105,6 +105,8 @@ pub(super) enum Message {
     Relay { home: NodeId, seen: Time },
     /// Back to the home: that copy is gone.
     Return,
+    /// From the home to a host, in place of an `Ask`: serve your guest.
+    Visit { home: NodeId, at: Time },
 }
 
 const MESSAGE: [u32; 4] = [2, NodeId::BITS, 32, 1];
@@ -118,6 +120,10 @@ impl From<Word> for Message {
                 seen: Time(time),
             },
             2 => Self::Return,
+            3 => Self::Visit {
+                home: NodeId(home as u16),
+                at: Time(time),
+            },
             _ => Self::Ask {
                 at: Time(time),
                 as_deputy: as_deputy != 0,
@@ -132,16 +138,62 @@ impl From<Message> for Word {
             Message::Ask { at, as_deputy } => [0, 0, at.0, as_deputy.into()],
             Message::Relay { home, seen } => [1, home.0.into(), seen.0, 0],
             Message::Return => [2, 0, 0, 0],
+            Message::Visit { home, at } => [3, home.0.into(), at.0, 0],
         };
         Self::pack(MESSAGE, fields)
     }
 }
 
-/// The index in a shard's `scratch` of the clock that counts the uses of masters.
-pub(super) const USES: usize = 0;
-/// The index of two clocks that count evicted masters: those on probation, and the protected ones.
-pub(super) const EVICTIONS: usize = 1;
-/// The index of the number of blocks that the probation queue has gained beyond its least share.
-pub(super) const PROBATION_EXTRA: usize = 3;
-/// The index of the four values in which `homes.rs` caches its last result.
+/// What a notice or an offer says. Its times are real, as `shadow.rs` counts them.
+#[derive(Clone, Copy)]
+pub(super) enum Hint {
+    Unknown,
+    /// From a home that evicts: have you a longer horizon than mine?
+    Full {
+        horizon: u32,
+    },
+    /// The answer to that, or to a guest.
+    Room {
+        horizon: u32,
+    },
+    /// With an offer: this master was last used so long ago.
+    Guest {
+        home: NodeId,
+        age: u32,
+    },
+    /// From a deputy to the disk node, whose policy does not see what it reads for one.
+    Loaded,
+}
+
+const HINT: [u32; 3] = [16, 16, 32];
+
+impl From<Word> for Hint {
+    fn from(word: Word) -> Self {
+        match word.unpack(HINT) {
+            [1, _, horizon] => Self::Full { horizon },
+            [2, _, horizon] => Self::Room { horizon },
+            [3, home, age] => Self::Guest {
+                home: NodeId(home as u16),
+                age,
+            },
+            [4, ..] => Self::Loaded,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+impl From<Hint> for Word {
+    fn from(hint: Hint) -> Self {
+        let fields = match hint {
+            Hint::Unknown => [0; 3],
+            Hint::Full { horizon } => [1, 0, horizon],
+            Hint::Room { horizon } => [2, 0, horizon],
+            Hint::Guest { home, age } => [3, home.0.into(), age],
+            Hint::Loaded => [4, 0, 0],
+        };
+        Self::pack(HINT, fields)
+    }
+}
+
+/// The index in a shard's `scratch` of the four values in which `homes.rs` caches its last result.
 pub(super) const LAST_HOME: usize = 4;

@@ -5,15 +5,19 @@
 use std::time::Duration;
 
 use card_policies::adaptive::Adaptive;
+use card_sim::replay::{self, trace::Request, Bounds, Policy, Setup, Trace};
 use card_sim::{blocks, terms, Cluster, Io, NodeNo, Settings, ORIGINAL};
-use coopcache::limits::TICK;
+use coopcache::limits::{BLOCK_BYTES, TICK};
 use coopcache::policy::Table;
 use coopcache::wire::Message;
 use coopcache::{Access, Counter};
+use fastrand::Rng;
 
 /// The blocks that the tests read: 128 pieces, each with a home of its own.
 const IMAGE: u64 = 1024;
 const PIECE: u64 = 8;
+/// Caches that together hold a tenth more than the image, so some homes have too many pieces.
+const BARELY_ENOUGH: [u64; 8] = [141; 8];
 
 /// A disk node and a client for each further cache.
 fn start<const N: usize>(cache_blocks: [u64; N]) -> (Cluster, [NodeNo; N]) {
@@ -164,4 +168,110 @@ fn reads_go_round_a_slow_peer_until_it_recovers() {
     cluster.delay(slow, reader, Duration::ZERO);
     cluster.run_for(Duration::from_secs(3));
     assert_eq!(asked_of_slow(), share);
+}
+
+#[test]
+fn a_crowded_home_lends_blocks_to_the_others() {
+    let (cluster, [_, reader, ..]) = start(BARELY_ENOUGH);
+    let missed = [(); 4].map(|()| scan(&cluster, reader));
+    assert!(cluster.total(Counter::OffersKept) > 0);
+    assert_eq!(missed[2..], [0, 0], "{missed:?}");
+    assert_eq!(cluster.total(Counter::FallbackPolicy), 0);
+}
+
+#[test]
+fn a_home_reads_again_what_its_hosts_have_lost() {
+    let (cluster, nodes) = start(BARELY_ENOUGH);
+    for reader in nodes {
+        scan(&cluster, reader);
+    }
+    let guests = |node| cluster.counter(node, Counter::OffersKept);
+    let host = nodes.into_iter().max_by_key(|&node| guests(node)).unwrap();
+    let lost = cluster.status(host).cached_blocks;
+    assert!(guests(host) > 0);
+    cluster.drop_cache(host);
+    let missed = nodes.map(|reader| scan(&cluster, reader));
+    assert!(
+        (1..=lost + lost / 2).contains(&missed.iter().sum()),
+        "{missed:?}"
+    );
+    assert!(missed[7] < IMAGE / 100, "{missed:?}");
+    assert_eq!(cluster.total(Counter::FallbackPolicy), 0);
+}
+
+#[test]
+fn no_block_is_lent_to_another_group() {
+    let (cluster, nodes @ [_, reader, ..]) = start([0, 300, 2000, 2000]);
+    regroup(&cluster, nodes, [0, 1, 2, 2]);
+    scan(&cluster, reader);
+    assert_eq!(cluster.total(Counter::OffersSent), 0);
+}
+
+/// Eight clients take turns to read the numbered chunks. Returns the disk reads over pooled LRU's.
+fn over_lru(chunks: &[u64], chunk_blocks: u64, cache_blocks: u64) -> f64 {
+    let length = chunk_blocks * BLOCK_BYTES as u64;
+    let read = |chunk| Request {
+        offset: chunk * length,
+        length,
+        ..Request::default()
+    };
+    let trace = Trace::of(Vec::from_iter(chunks.iter().map(read))).unwrap();
+    let setup = Setup::new(Policy::named("adaptive").unwrap(), 8, cache_blocks);
+    let report = replay::run(&trace, &setup, &|_| ()).unwrap();
+    let lru = Bounds::of(&trace, 1, report.pooled_blocks, &|_| ()).unwrap();
+    report.disk_reads as f64 / lru.pooled_lru_misses as f64
+}
+
+/// Reads that favour whatever was read lately, and nothing else.
+fn recent_reads(count: usize, mean_distance: f64) -> Vec<u64> {
+    let (mut rng, mut stack) = (Rng::with_seed(1), Vec::new());
+    Vec::from_iter((0..count).map(|_| {
+        let distance = (-mean_distance * rng.f64().ln()) as usize;
+        let chunk = match distance < stack.len() && rng.u8(..20) > 0 {
+            true => stack.remove(distance),
+            false => stack.len() as u64,
+        };
+        stack.insert(0, chunk);
+        chunk
+    }))
+}
+
+#[test]
+fn recency_alone_costs_little_more_than_under_lru() {
+    let mut rng = Rng::with_seed(2);
+    let sliding = Vec::from_iter((0..16_000).map(|nth| nth / 8 + rng.u64(..300)));
+    let phases = Vec::from_iter((0..16_000).map(|nth| nth / 2000 * 300 + rng.u64(..300)));
+    let workloads = [
+        ("recent", recent_reads(16_000, 120.0)),
+        ("sliding", sliding),
+        ("phases", phases),
+    ];
+    for (name, chunks) in workloads {
+        for cache_blocks in [30, 120, 180] {
+            let ratio = over_lru(&chunks, 4, cache_blocks);
+            assert!(ratio <= 1.05, "{name} with {cache_blocks} blocks: {ratio}");
+        }
+    }
+}
+
+#[test]
+fn loops_of_any_length_beat_lru() {
+    // The loop is 1.2, 2 and 4 times the pool. The best possible ratios are 0.25, 0.55 and 0.78.
+    let passes = Vec::from_iter((0..10).flat_map(|_| 0..480));
+    for (cache_blocks, most) in [(711, 0.33), (426, 0.61), (213, 0.82)] {
+        let ratio = over_lru(&passes, 16, cache_blocks);
+        assert!(ratio <= most, "{cache_blocks} blocks: {ratio}");
+    }
+}
+
+#[test]
+fn popular_blocks_beat_lru_even_after_a_spell_of_recency() {
+    let mut rng = Rng::with_seed(3);
+    let mut popular = || 100_000 + 20_000_f64.powf(rng.f64()) as u64;
+    let popular = Vec::from_iter((0..40_000).map(|_| popular()));
+    let after_recency = [recent_reads(8000, 300.0), popular.clone()].concat();
+    for (chunks, most) in [(popular, 0.9), (after_recency, 0.95)] {
+        let ratio = over_lru(&chunks, 2, 120);
+        assert!(ratio <= most, "{ratio}");
+    }
 }
