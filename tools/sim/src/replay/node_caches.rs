@@ -6,7 +6,8 @@ use anyhow::{ensure, Result};
 use coopcache::limits::MAX_CACHE_BLOCKS;
 use serde::Serialize;
 
-const MAX_RANGES: usize = 8;
+/// Each stand-in of a scaled run takes one.
+const MAX_RANGES: usize = super::scale::STAND_INS;
 
 /// A range of clients whose caches have one size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -20,10 +21,13 @@ pub struct NodeCache {
 }
 
 /// A few such ranges, which don't overlap.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct NodeCaches([Option<NodeCache>; MAX_RANGES]);
 
 impl NodeCaches {
+    /// No range at all.
+    pub const NONE: Self = Self([None; MAX_RANGES]);
+
     /// Checks the ranges.
     pub fn new(ranges: &[NodeCache]) -> Result<Self> {
         ensure!(

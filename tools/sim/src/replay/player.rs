@@ -13,7 +13,7 @@ use super::backlog::Backlog;
 use super::cost::Nanos;
 use super::setup::Dealer;
 use super::tally::Stopwatch;
-use super::trace::{Request, Requests};
+use super::trace::{Request, Requests, LONGEST_PAUSE_US};
 use super::world::{News, Piece, World, SLOTS};
 use super::{oracle, Death, Pace, Progress, Report, Setup, Trace};
 
@@ -21,8 +21,7 @@ use super::{oracle, Death, Pace, Progress, Report, Setup, Trace};
 const WINDOW: usize = 1 << 20;
 /// The requests that end between two reports of progress.
 const PROGRESS_STEP: u64 = 1024;
-/// A longer pause in a timed trace is cut to this. It outlasts every timer of the protocol.
-const LONGEST_PAUSE: Nanos = 10_000_000_000;
+const LONGEST_PAUSE: Nanos = LONGEST_PAUSE_US * 1000;
 /// The simulated time without any request ending, after which the cluster counts as stuck.
 const PATIENCE: Nanos = 3_600_000_000_000;
 

@@ -25,7 +25,16 @@ const SIMULATOR_ONLY: [Policy; 4] = [
     Policy::oracle("lard", oracle::ideal_distribution),
 ];
 
+impl PartialEq for Policy {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
 impl Policy {
+    /// A plain remote disk.
+    pub const NONE: Self = Self::hooks("none", None);
+
     const fn hooks(name: &'static str, table: Option<Table>) -> Self {
         Self {
             name,
@@ -45,7 +54,7 @@ impl Policy {
     /// No policy, and then each of [`card_policies::ALL`].
     pub fn all() -> impl Iterator<Item = Self> {
         let modules = card_policies::ALL.iter();
-        std::iter::once(Self::hooks("none", None))
+        std::iter::once(Self::NONE)
             .chain(modules.map(|&(name, table)| Self::hooks(name, Some(table))))
     }
 

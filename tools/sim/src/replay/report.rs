@@ -2,14 +2,13 @@
 
 //! What a run has measured. Counts are of 4 KiB blocks, unless their names say otherwise.
 
-use coopcache::limits::BLOCK_BYTES;
 use serde::Serialize;
 
 use super::cost::micros;
 use super::tally::{Stopwatch, Tally};
 use super::trace::Summary;
 use super::world::ORIGIN;
-use super::{Bounds, Cost, Groups, NodeCache, Pace, Setup, Trace};
+use super::{Bounds, CacheSize, Cost, Groups, NodeCache, Pace, Policy, Scaled, Setup, Trace};
 
 /// The figures of one run, after its warm-up.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -18,10 +17,16 @@ pub struct Report {
     pub policy: &'static str,
     /// Whether it has no module.
     pub simulator_only: bool,
+    /// If the figures are estimates, the smaller run that they come from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scaled: Option<Scaled>,
     /// The client nodes.
     pub nodes: usize,
     /// The size of each client's cache.
     pub cache_blocks: u64,
+    /// The same in the unit that tables and charts are to use.
+    #[serde(skip)]
+    pub asked: CacheSize,
     /// The size of the disk node's.
     pub origin_cache_blocks: u64,
     /// The clients whose caches have another size.
@@ -81,6 +86,12 @@ pub struct Report {
     pub disk_busy: f64,
     /// The client node with the highest mean latency.
     pub worst_client: Option<NodeLoad>,
+    /// The same run without a policy, and without the fail-I/O timer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub no_policy: Option<NoPolicy>,
+    /// Its `mean_request_us` over this run's, unless requests have failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gain: Option<f64>,
     /// What a death has cost.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub death: Option<Death>,
@@ -106,6 +117,31 @@ pub struct Report {
     pub groups: Option<Groups>,
     /// Each node's part, the disk node's first.
     pub per_node: Vec<NodeLoad>,
+}
+
+/// The main figures of a run without a policy. They mean what they do in a [`Report`].
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[allow(missing_docs)]
+pub struct NoPolicy {
+    pub disk_reads: u64,
+    pub origin_images_sent: f64,
+    pub mean_latency_us: f64,
+    pub mean_request_us: f64,
+    pub mean_node_time_us: f64,
+    pub elapsed_us: f64,
+}
+
+impl NoPolicy {
+    pub(super) fn of(run: &Report) -> Self {
+        Self {
+            disk_reads: run.disk_reads,
+            origin_images_sent: run.origin_images_sent,
+            mean_latency_us: run.mean_latency_us,
+            mean_request_us: run.mean_request_us,
+            mean_node_time_us: run.mean_node_time_us,
+            elapsed_us: run.elapsed_us,
+        }
+    }
 }
 
 /// The bytes that went into finding blocks and into keeping them in the cluster.
@@ -208,14 +244,15 @@ impl Report {
                 || stopwatch.failed_requests > 0,
             "the nodes count each block of the trace once"
         );
-        let image_bytes = trace.summary().footprint_blocks as f64 * BLOCK_BYTES as f64;
-        let images = |load: &NodeLoad| load.bytes_sent as f64 / image_bytes;
+        let images = |load: &NodeLoad| trace.summary().images(load.bytes_sent);
         let readers = per_node.iter().filter(|load| load.block_reads > 0);
         Self {
             policy: setup.policy.name,
             simulator_only: setup.policy.is_simulator_only(),
+            scaled: None,
             nodes: setup.nodes,
             cache_blocks: setup.cache_blocks,
+            asked: CacheSize::Blocks(setup.cache_blocks),
             origin_cache_blocks: setup.cache_of(ORIGIN),
             node_caches: setup.node_caches.iter().collect(),
             pooled_blocks: setup.pooled_blocks(),
@@ -247,6 +284,8 @@ impl Report {
             worst_client: readers
                 .max_by(|a, b| a.mean_latency_us.total_cmp(&b.mean_latency_us))
                 .copied(),
+            no_policy: None,
+            gain: None,
             death: None,
             bounds: None,
             trace: *trace.summary(),
@@ -269,6 +308,18 @@ impl Report {
             ""
         };
         format!("{}{warning}", self.policy)
+    }
+
+    /// The bounds, if it is fair to hold the disk reads against them.
+    ///
+    /// They count written blocks too, and have all nodes make a request at one time.
+    pub fn fair_bounds(&self) -> Option<Bounds> {
+        (self.bounds).filter(|_| self.block_writes == 0 && self.stagger_us == 0.0)
+    }
+
+    /// Whether it is of a plain remote disk.
+    pub fn has_no_policy(&self) -> bool {
+        self.policy == Policy::NONE.name
     }
 
     /// The share of the blocks read that did not come from the disk.

@@ -29,7 +29,7 @@ pub enum Pace {
 }
 
 /// A client node that dies. The next node takes its requests over.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Kill {
     /// Its number, from 1.
     pub node: usize,
@@ -38,7 +38,7 @@ pub struct Kill {
 }
 
 /// A client node all of whose messages are late.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Slow {
     /// Its number, from 1.
     pub node: usize,
@@ -62,7 +62,7 @@ pub struct Groups {
 }
 
 /// One run. Node 0 is the disk node, and the clients are 1 to `nodes`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Setup {
     /// What every node runs.
     pub policy: Policy,
@@ -102,6 +102,8 @@ pub struct Setup {
     pub read_ahead: bool,
     /// The fail-I/O timer.
     pub io_timeout: Option<Duration>,
+    /// How many readers' misses the disk node has to serve for each one's. It is 1 unless scaled.
+    pub stands_for: f64,
 }
 
 impl Setup {
@@ -112,7 +114,7 @@ impl Setup {
             nodes,
             cache_blocks,
             origin_cache_blocks: None,
-            node_caches: NodeCaches::default(),
+            node_caches: NodeCaches::NONE,
             shards: 1,
             everyone: false,
             idle: 0,
@@ -127,6 +129,7 @@ impl Setup {
             stagger: Duration::ZERO,
             read_ahead: false,
             io_timeout: None,
+            stands_for: 1.0,
         }
     }
 
@@ -179,6 +182,20 @@ impl Setup {
         }
     }
 
+    /// What the run takes to compute with so many `copies`, in the time of a block under a policy.
+    pub(super) fn work(&self, trace: &Summary, copies: usize) -> u64 {
+        let blocks = match self.policy == Policy::NONE && !self.read_ahead {
+            true => 0,
+            false => trace.block_reads + trace.block_writes,
+        };
+        (blocks + 3 * trace.requests).saturating_mul(copies as u64 * self.passes())
+    }
+
+    /// How often the trace is played.
+    pub(super) fn passes(&self) -> u64 {
+        1 + u64::from(self.kill.is_some())
+    }
+
     /// Checks that there can be such a cluster, and that it has some of `trace` to count.
     pub fn validate(&self, trace: &Summary) -> Result<()> {
         ensure!(
@@ -223,7 +240,7 @@ impl Setup {
             "{} is a model of the caches alone; give it --pace serial and no groups, faults or read-ahead",
             self.policy.name
         );
-        let is_uniform = self.io_timeout.is_none() && self.node_caches == NodeCaches::default();
+        let is_uniform = self.io_timeout.is_none() && self.node_caches == NodeCaches::NONE;
         ensure!(
             is_uniform || self.policy.oracle.is_none(),
             "{} is a model of equal caches without timers; drop --node-cache and --io-timeout",

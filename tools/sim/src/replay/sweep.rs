@@ -9,6 +9,7 @@ use std::thread;
 
 use anyhow::Result;
 
+use super::trace::Summary;
 use super::{run, Bounds, Report, Setup, Trace};
 
 /// The runs to make.
@@ -37,21 +38,38 @@ impl Sweep {
     /// Checks the setups, and returns what the progress of [`sweep`] adds up to.
     pub fn work(&self, trace: &Trace) -> Result<u64> {
         (self.setups.iter()).try_for_each(|setup| setup.validate(trace.summary()))?;
-        let deaths = self.setups.iter().filter(|setup| setup.kill.is_some());
-        let passes = self.setups.len() + deaths.count() + self.pools().len();
-        Ok(passes as u64 * trace.summary().requests)
+        let summary = trace.summary();
+        let runs = (self.setups.iter()).map(|it| it.passes() * run_weight(summary, it));
+        let bounds = (self.pools().into_iter()).map(|pool| bounds_weight(summary, pool.0));
+        Ok(runs
+            .chain(bounds)
+            .sum::<u64>()
+            .saturating_mul(summary.requests))
     }
+}
+
+/// The progress that one of the trace's requests counts for in a run.
+fn run_weight(trace: &Summary, setup: &Setup) -> u64 {
+    setup.work(trace, setup.copies()) / (setup.passes() * trace.requests)
+}
+
+/// The same for the bounds, which take about a sixteenth of the time.
+fn bounds_weight(trace: &Summary, copies: usize) -> u64 {
+    ((trace.block_reads + trace.block_writes) / trace.requests * copies as u64).div_ceil(16)
 }
 
 /// Makes the runs. The reports are in the order of the setups.
 pub fn sweep(trace: &Trace, plan: &Sweep, progress: &(dyn Fn(u64) + Sync)) -> Result<Vec<Report>> {
     plan.work(trace)?;
     let mut reports = map(&plan.setups, plan.threads, |setup| {
-        run(trace, setup, progress)
+        let weight = run_weight(trace.summary(), setup);
+        run(trace, setup, &|requests| progress(requests * weight))
     })?;
     let pools = plan.pools();
     let bounds = map(&pools, plan.threads, |&(copies, blocks, warm_up)| {
-        Bounds::after(warm_up, trace, copies, blocks, progress)
+        let weight = bounds_weight(trace.summary(), copies);
+        let progress = |requests| progress(requests * weight);
+        Bounds::after(warm_up, trace, copies, blocks, &progress)
     })?;
     for (report, setup) in reports.iter_mut().zip(&plan.setups) {
         report.bounds = pools

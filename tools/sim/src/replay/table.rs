@@ -3,10 +3,11 @@
 //! Reports as text.
 
 use comfy_table::{presets, CellAlignment, Table};
+use coopcache::limits::DEFAULT_IO_TIMEOUT;
 use indicatif::{HumanBytes, HumanCount};
 
 use super::trace::Summary;
-use super::{NodeLoad, Report};
+use super::{units, CacheSize, NodeLoad, Pace, Report};
 
 /// A column's heading, and its cell for a row that has one.
 type Column<Row> = (&'static str, fn(&Row) -> Option<String>);
@@ -20,7 +21,17 @@ const RUNS: &[Column<Report>] = &[
         ))
     }),
     ("nodes", |it| Some(it.nodes.to_string())),
-    ("cache", |it| Some(it.cache_blocks.to_string())),
+    ("cache", |it| match it.asked {
+        CacheSize::Blocks(blocks) => Some(blocks.to_string()),
+        _ => Some(units::size(it.cache_blocks)),
+    }),
+    ("pool", |it| match it.asked {
+        CacheSize::Blocks(_) => None,
+        _ => Some(format!(
+            "{:.0}%",
+            it.pooled_blocks as f64 * 100.0 / it.trace.footprint_blocks as f64
+        )),
+    }),
     ("local", |it| share(it.local_hits, it.block_reads)),
     ("peer", |it| share(it.peer_hits, it.block_reads)),
     ("origin", |it| share(it.origin_reads, it.block_reads)),
@@ -28,8 +39,12 @@ const RUNS: &[Column<Report>] = &[
         (it.block_reads > 0).then(|| percent(it.hit_ratio()))
     }),
     ("disk reads", |it| Some(it.disk_reads.to_string())),
-    ("÷LRU", |it| against(it, it.bounds?.pooled_lru_misses)),
-    ("÷Belady", |it| against(it, it.bounds?.belady_misses)),
+    ("÷LRU", |it| {
+        against(it, it.fair_bounds()?.pooled_lru_misses)
+    }),
+    ("÷Belady", |it| {
+        against(it, it.fair_bounds()?.belady_misses)
+    }),
     ("messages", |it| Some(it.messages.to_string())),
     ("cooperation", |it| {
         (it.groups).map(|_| format!("{:.0} B", it.cooperation_bytes_per_request))
@@ -47,6 +62,7 @@ const RUNS: &[Column<Report>] = &[
     }),
     ("origin sent", |it| times(it.origin_images_sent)),
     ("peer sent", |it| times(it.peer_images_sent)),
+    ("gain", |it| times(it.gain?)),
     ("failed", |it| Some(it.failed_requests?.to_string())),
     ("read again", |it| {
         let death = it.death?;
@@ -58,6 +74,7 @@ const RUNS: &[Column<Report>] = &[
 
 const NODES: &[Column<NodeLoad>] = &[
     ("node", |it| Some(it.node.to_string())),
+    ("cache", |it| Some(units::size(it.cache_blocks))),
     ("reads", |it| Some(it.block_reads.to_string())),
     ("local", |it| share(it.local_hits, it.block_reads)),
     ("peer", |it| share(it.peer_hits, it.block_reads)),
@@ -92,7 +109,7 @@ pub fn summary(trace: &Summary) -> String {
         format!(
             "a footprint of {} ({})",
             count(trace.footprint_blocks, "block"),
-            HumanBytes(footprint_bytes(trace))
+            HumanBytes(trace.footprint_bytes())
         ),
     ];
     for (rows, what) in [
@@ -106,13 +123,80 @@ pub fn summary(trace: &Summary) -> String {
     parts.join(", ")
 }
 
-/// A row for each run.
+/// What was played in place of these runs, if they were scaled.
+pub fn scale(reports: &[Report]) -> Option<String> {
+    let parts = units::short(reports.first()?.scaled?.parts);
+    let crowd = reports
+        .iter()
+        .find(|it| has_stand_ins(it))
+        .and_then(|it| it.scaled);
+    let nodes = crowd.map_or(String::new(), |it| format!(" on {} nodes", it.nodes));
+    Some(format!(
+        "Scaled: these are estimates from 1/{parts} of the data{nodes}; --scale off plays it all"
+    ))
+}
+
+/// A row for each run, and notes on them.
 pub fn runs(reports: &[Report]) -> String {
-    let mut text = draw(RUNS, reports);
-    if reports.iter().any(|report| report.simulator_only) {
-        text += "\n\n* simulator only: no module does this";
+    let any = |is_so: fn(&Report) -> bool| reports.iter().any(is_so);
+    let mut notes = Vec::new();
+    if any(|it| it.simulator_only) {
+        notes.push("* simulator only: no module does this".into());
     }
-    text
+    if !any(Report::has_no_policy) {
+        // Under read-ahead each cache size has its own baseline, and the last is shown.
+        let clusters = reports.chunk_by(|a, b| a.nodes == b.nodes);
+        notes.extend(clusters.filter_map(|runs| no_policy(runs.last()?)));
+    }
+    if any(|it| it.everyone && it.nodes > 1 && it.stagger_us == 0.0 && it.pace == Pace::Parallel) {
+        notes.push(
+            "The nodes start together, which needs the least cache. To size it, add --stagger."
+                .into(),
+        );
+    }
+    if any(|it| {
+        it.failed_requests.is_none() && it.latency_us.max > DEFAULT_IO_TIMEOUT.as_micros() as f64
+    }) {
+        let timer = DEFAULT_IO_TIMEOUT.as_secs();
+        notes.push(format!(
+            "Some reads outlast the driver's fail-I/O timer. To count them, add --io-timeout {timer}s."
+        ));
+    }
+    if any(|it| {
+        has_stand_ins(it)
+            && it.stagger_us > 0.0
+            && !it.has_no_policy()
+            && it.origin_images_sent > 2.0
+    }) {
+        notes.push(
+            "Where the disk node sends several images, the estimates tend to be too gloomy.".into(),
+        );
+    }
+    let table = draw(RUNS, reports);
+    match notes.is_empty() {
+        true => table,
+        false => format!("{table}\n\n{}", notes.join("\n")),
+    }
+}
+
+fn has_stand_ins(run: &Report) -> bool {
+    run.scaled.is_some_and(|it| it.nodes < run.nodes)
+}
+
+fn no_policy(run: &Report) -> Option<String> {
+    let it = run.no_policy?;
+    let each = time(it.mean_node_time_us).filter(|_| run.stagger_us > 0.0);
+    let figures = [
+        ("mean", time(it.mean_latency_us)),
+        ("time", time(it.elapsed_us)),
+        ("each", each),
+        ("origin sent", times(it.origin_images_sent)),
+    ];
+    let figures = figures
+        .into_iter()
+        .filter_map(|(name, it)| Some(format!("{name} {}", it?)));
+    let figures = Vec::from_iter(figures).join(", ");
+    Some(format!("No policy, {} + 1 nodes: {figures}", run.nodes))
 }
 
 /// A row for each node of a run.
@@ -143,10 +227,6 @@ fn draw<Row>(columns: &[Column<Row>], rows: &[Row]) -> String {
     table.trim_fmt()
 }
 
-fn footprint_bytes(trace: &Summary) -> u64 {
-    trace.footprint_blocks * coopcache::limits::BLOCK_BYTES as u64
-}
-
 fn percent(share: f64) -> String {
     format!("{:.1}%", share * 100.0)
 }
@@ -155,9 +235,9 @@ fn share(part: u64, whole: u64) -> Option<String> {
     (whole > 0).then(|| percent(part as f64 / whole as f64))
 }
 
-/// The disk reads as a multiple of a bound. That counts writes too, so it suits no trace with any.
+/// The disk reads as a multiple of a bound.
 fn against(report: &Report, misses: u64) -> Option<String> {
-    (report.block_writes == 0).then(|| format!("{:.3}", report.disk_reads as f64 / misses as f64))
+    Some(format!("{:.3}", report.disk_reads as f64 / misses as f64))
 }
 
 fn times(factor: f64) -> Option<String> {
@@ -165,12 +245,7 @@ fn times(factor: f64) -> Option<String> {
 }
 
 fn time(micros: f64) -> Option<String> {
-    let (value, unit) = match micros {
-        0.0 => return None,
-        ..1e3 => (micros, "µs"),
-        ..1e6 => (micros / 1e3, "ms"),
-        _ => (micros / 1e6, "s"),
-    };
+    let (value, unit) = units::time(Some(micros).filter(|&it| it > 0.0)?);
     let decimals = usize::from(value < 100.0) + usize::from(value < 10.0);
     Some(format!("{value:.decimals$} {unit}"))
 }

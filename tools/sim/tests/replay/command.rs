@@ -9,6 +9,8 @@ use card_sim::replay::MAX_NODES;
 use serde_json::{json, Value};
 use tempfile::TempDir;
 
+use crate::assert_near;
+
 /// A folder with `trace.csv`, in which two clients read the same 8 blocks, the first twice.
 pub fn folder() -> TempDir {
     let folder = TempDir::new().unwrap();
@@ -103,13 +105,16 @@ fn the_tables_and_the_curves_show_each_policy() {
         "hscc",
         "pooled LRU",
         "Belady",
-        "Cache of 2 + 1 nodes",
+        "no policy",
+        "Cache of 2 + 1 nodes, blocks each",
+        "Images that the disk node sends",
+        "Time of the whole run",
     ] {
         assert!(svg.contains(label), "{label}");
     }
     assert_eq!(
         svg.matches("<circle").count(),
-        2 * 4,
+        4 * 4,
         "a dot for each run in each panel"
     );
 }
@@ -172,6 +177,119 @@ fn a_storm_is_its_saved_trace_made_by_everyone() {
 }
 
 #[test]
+fn the_curves_are_logarithmic_and_in_the_unit_of_the_option() {
+    for (sizes, labels) in [
+        ("25%,100%,400%", ["25", "400", "% of the footprint"]),
+        ("96K,384K,1536K", ["96K", "1.5M", "nodes, each"]),
+    ] {
+        let folder = folder();
+        let arguments = format!("storm:size=1M --policy hdc --nodes 3 --cache {sizes}");
+        stdout(&folder, &format!("{arguments} --svg curves.svg"));
+        let svg = fs::read_to_string(folder.path().join("curves.svg")).unwrap();
+        for label in labels {
+            assert!(svg.contains(&format!("{label}\n</text>")), "{label}");
+        }
+        let dots = svg.split("<circle cx=\"").skip(1).take(3);
+        let x =
+            Vec::from_iter(dots.map(|it| it.split('"').next().unwrap().parse::<i32>().unwrap()));
+        assert!(x[0] < x[1] && (x[0] + x[2] - 2 * x[1]).abs() <= 2, "{x:?}");
+    }
+}
+
+#[test]
+fn the_gain_is_over_the_same_run_without_a_policy() {
+    let (folder, storm) = (folder(), "storm:size=2M --nodes 4,8 --cache 2M --policy");
+    let plain = runs(&folder, &format!("{storm} none"));
+    for (run, plain) in runs(&folder, &format!("{storm} adaptive"))
+        .iter()
+        .zip(&plain)
+    {
+        let latency = |run: &Value| run["mean_latency_us"].as_f64().unwrap();
+        assert_near(run["gain"].as_f64().unwrap(), latency(plain) / latency(run));
+        assert_eq!(run["no_policy"]["elapsed_us"], plain["elapsed_us"]);
+        assert_near(
+            plain["origin_images_sent"].as_f64().unwrap(),
+            run["nodes"].as_f64().unwrap(),
+        );
+        assert!((0.5..2.0).contains(&run["peer_images_sent"].as_f64().unwrap()));
+    }
+    let text = stdout(&folder, &format!("{storm} adaptive"));
+    for words in [
+        " gain\n",
+        "\nNo policy, 8 + 1 nodes: mean ",
+        "add --stagger",
+    ] {
+        assert!(text.contains(words), "{words}: {text}");
+    }
+    assert!(!stdout(&folder, &format!("{storm} adaptive --no-gain")).contains("gain"));
+}
+
+#[test]
+fn a_scaled_run_says_so_everywhere() {
+    let (folder, storm) = (
+        folder(),
+        "storm:size=4M --policy none --nodes 40 --cache 1M,2M",
+    );
+    let scaled = format!("{storm} --scale 4 --svg curves.svg");
+    assert_eq!(
+        runs(&folder, &scaled)[0]["scaled"],
+        json!({"parts": 4.0, "nodes": 32})
+    );
+    let notice = "estimates from 1/4 of the data on 32 nodes";
+    assert!(stdout(&folder, &scaled).contains(notice));
+    let svg = fs::read_to_string(folder.path().join("curves.svg")).unwrap();
+    assert!(svg.contains(notice));
+    assert!(!stdout(&folder, storm).contains("estimates"));
+}
+
+#[test]
+fn some_nodes_may_have_no_cache_or_another_size() {
+    let arguments =
+        "storm:size=1M --policy adaptive --nodes 5 --cache 300% --node-cache 1-2:0,5:2M";
+    let run = &runs(&folder(), arguments)[0];
+    let nodes = run["per_node"].as_array().unwrap();
+    let sizes = nodes.iter().map(|node| node["cache_blocks"].clone());
+    assert_eq!(Vec::from_iter(sizes), [256, 0, 0, 256, 256, 512]);
+    assert_eq!(run["bounds"]["cache_blocks"], 1280);
+    let serves = |node: &Value| node["bytes_sent"].as_u64() > Some(64 << 10);
+    assert!(!serves(&nodes[1]) && !serves(&nodes[2]) && serves(&nodes[5]));
+}
+
+#[test]
+fn a_crowd_gets_a_cache_where_the_default_shares_would_be_empty() {
+    let runs = runs(&folder(), "storm:size=256K --policy adaptive --nodes 20");
+    assert_eq!(
+        Vec::from_iter(runs.iter().map(|it| it["cache_blocks"].clone())),
+        [256]
+    );
+}
+
+#[test]
+fn the_timer_fails_the_requests_that_outlast_it() {
+    let folder = folder();
+    for workload in [
+        "storm:size=1M,io=16K",
+        "zipf:size=1M,requests=200,writes=50",
+    ] {
+        // The last of the 160 requests in flight waits 80 s for the disk.
+        let slow = format!(
+            "{workload} --policy hdc --nodes 5 --cache 64K --depth 32 --disk-us 5e5 --disk-depth 1"
+        );
+        let run = |timer| runs(&folder, &format!("{slow} --io-timeout {timer}")).remove(0);
+        let (short, long, off) = (run("2s"), run("1h"), run("off"));
+        assert!(short["failed_requests"].as_u64() > Some(0) && short["gain"].is_null());
+        assert!(short["latency_us"]["max"].as_f64() < Some(2.2e6));
+        assert!(long["failed_requests"] == 0 && off["failed_requests"].is_null());
+        assert_eq!(long["gain"], off["gain"]);
+    }
+    let text = stdout(
+        &folder,
+        "storm:size=1M,io=4K --policy none --cache 4K --depth 32 --disk-us 1e6 --disk-depth 1",
+    );
+    assert!(text.contains("add --io-timeout 60s"), "{text}");
+}
+
+#[test]
 fn a_mistake_gets_its_reason_and_no_output() {
     let node_range = format!("give 1 to {MAX_NODES} nodes");
     let cases = [
@@ -211,6 +329,21 @@ fn a_mistake_gets_its_reason_and_no_output() {
             "give it --pace serial",
         ),
         ("trace.csv --depth 2 --pace timed", "only the parallel pace"),
+        ("trace.csv --node-cache 5-3:1M", "such as 3:1G or 1-50:0"),
+        ("trace.csv --node-cache 7-9:0", "node 9 is not a client"),
+        (
+            "trace.csv --node-cache 1-3:0,3:1M",
+            "node 3 has two cache sizes",
+        ),
+        ("trace.csv --node-cache 1:2T", "give it at most"),
+        (
+            "trace.csv --node-cache 1:0 --policy best",
+            "drop --node-cache",
+        ),
+        ("trace.csv --io-timeout 1ms", "from 100ms to 30d"),
+        ("trace.csv --scale 0", "give auto, off, or a number"),
+        ("trace.csv --scale 2", "too small for 2 parts"),
+        ("storm --scale 8 --cache 4K", "give a lower scale"),
         ("trace.csv --link-gbit 0", "at least 0.001"),
         (
             "trace.csv --cache 1M --svg a.svg",

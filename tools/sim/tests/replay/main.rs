@@ -12,6 +12,7 @@ mod groups;
 mod oracles;
 mod outputs;
 mod papers;
+mod scale;
 mod sources;
 mod storms;
 

@@ -2,8 +2,10 @@
 
 //! `card-sim replay`: plays a trace under each policy, cache size and node count.
 
+mod grid;
 mod hardware;
 mod input;
+mod progress;
 mod values;
 
 use std::io::{self, Write};
@@ -12,31 +14,27 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
-use card_sim::replay::trace::{Generator, Summary};
+use card_sim::replay::trace::Generator;
 use card_sim::replay::{
-    chart, sweep, table, Kill, NodeCache, NodeCaches, Pace, Policy, Report, Setup, Slow, Sweep,
-    Trace, MAX_NODES,
+    chart, table, Forecast, Kill, NodeCache, NodeCaches, Pace, Policy, Report, Scale, Setup, Slow,
+    Sweep, Trace,
 };
 use clap::builder::RangedU64ValueParser;
 use clap::Args;
 use coopcache::limits::MAX_SHARDS;
 
 use super::output::{self, complain, Files};
-use super::{progress_bar, threads, worse};
+use super::{threads, worse};
+use grid::Grid;
 use hardware::Hardware;
 use input::Input;
-use values::{CacheSize, IoTimeout, Policies, PoliciesParser};
-
-/// The caches, unless others are asked for.
-const DEFAULT_SIZES: [f64; 3] = [10.0, 25.0, 50.0];
-/// Each node's cache instead, if a share of those would leave it no block.
-const CROWD_SIZE: CacheSize = CacheSize::Blocks(256);
-
-const DEFAULT_POLICIES: &str = "none,hscc,hscc-eager,hdc,nchance,ccm,ccm-basic,adaptive";
+use progress::Progress;
+use values::IoTimeout;
 
 const EXAMPLES: &str = "\
 Examples:
   card-sim replay access.log.gz
+  card-sim replay storm:size=20G --nodes 200 --stagger 1s --svg sizes.svg
   card-sim replay disk.csv --policy hscc,hdc --nodes 4,16 --cache 256M,1G --svg curves.svg
   card-sim replay table.txt --columns time:ms,device,offset:sectors,length:sectors,op:1/0
   card-sim replay zipf --policy base,nchance,best --cost dahlin --warm-up 50%
@@ -49,22 +47,8 @@ pub struct Replay {
     /// A file, - for standard input, or a generator: zipf, webstone, scan or storm, as in
     /// zipf:size=1G,alpha=0.8
     trace: PathBuf,
-    /// The policies: none, any that has a module, or all of those; and base, weighted-lru, best and
-    /// lard, which are simulator only
-    #[arg(long, value_name = "P,...", value_delimiter = ',', default_value = DEFAULT_POLICIES)]
-    #[arg(value_parser = PoliciesParser, hide_possible_values = true)]
-    policy: Vec<Policies>,
-    /// The numbers of client nodes. The disk node is one more
-    #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "8")]
-    nodes: Vec<usize>,
-    /// Each node's cache, as in 64M, or all together as a share of the trace's footprint
-    /// [default: 10%,25%,50%]
-    #[arg(long, value_name = "SIZE,...", value_delimiter = ',')]
-    #[arg(value_parser = values::cache_size)]
-    cache: Vec<CacheSize>,
-    /// Each node's cache, in blocks of 4 KiB
-    #[arg(long, value_name = "B,...", value_delimiter = ',')]
-    cache_blocks: Vec<u64>,
+    #[command(flatten)]
+    grid: Grid,
     /// The disk node's cache, if it differs. It may be 0. A share in --cache is then the clients' alone
     #[arg(long, value_name = "SIZE", value_parser = values::blocks)]
     origin_cache: Option<u64>,
@@ -76,6 +60,10 @@ pub struct Replay {
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = RangedU64ValueParser::<usize>::from(1..=MAX_SHARDS as u64))]
     shards: usize,
+    /// Play one part in N of the data, and estimate the whole from it. auto does so if the runs
+    /// would take minutes, and off never
+    #[arg(long, value_name = "auto|off|N", default_value = "auto", value_parser = values::scale)]
+    scale: Scale,
     /// The number of threads [default: one for each core]
     #[arg(short, long, value_name = "N")]
     jobs: Option<NonZero<usize>>,
@@ -125,7 +113,7 @@ pub struct Replay {
     /// Add a table of each run's nodes
     #[arg(long, help_heading = "Output")]
     per_node: bool,
-    /// Draw the disk reads and the latency as curves
+    /// Draw the disk reads, the images sent, the latency and the time as curves
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     svg: Option<PathBuf>,
     /// Write the trace as CSV
@@ -134,6 +122,9 @@ pub struct Replay {
     /// Don't count the misses of pooled LRU and of Belady's algorithm
     #[arg(long, help_heading = "Output")]
     no_bounds: bool,
+    /// Don't play the trace without a policy too, to show the gain
+    #[arg(long, help_heading = "Output")]
+    no_gain: bool,
 
     #[command(flatten)]
     input: Input,
@@ -166,30 +157,38 @@ impl Replay {
             output::write(path, |file| trace.write_csv(file))?;
         }
 
+        let (sizes, setups) =
+            (self.grid).runs(trace.summary(), &self.common(&trace, everyone, pace)?)?;
+        ensure!(
+            self.svg.is_none() || chart::has_curves(&setups),
+            "a curve needs two points; give several cache sizes or node counts"
+        );
         let plan = Sweep {
-            setups: self.setups(&trace, everyone, pace)?,
+            setups,
             with_bounds: !self.no_bounds,
             threads: threads(self.jobs),
         };
-        ensure!(
-            self.svg.is_none() || chart::has_curves(&plan.setups),
-            "a curve needs two points; give several cache sizes or node counts"
-        );
-        let bar = progress_bar(
-            Some(plan.work(&trace)?),
-            "replaying {wide_bar} {percent}% {eta}",
-        );
-        let reports = sweep(&trace, &plan, &|requests| bar.inc(requests))?;
-        drop(bar);
+        let forecast = Forecast::new(&trace, plan, self.scale, !self.no_gain)?;
+        let progress = Progress::new(forecast.work()?);
+        let mut reports = forecast.run(&|work| progress.add(work))?;
+        drop(progress);
+        for (report, size) in reports.iter_mut().zip(sizes) {
+            report.asked = size;
+        }
 
         let mut conditions = format!("{pace:?} pace, {}", self.hardware.name()).to_lowercase();
+        if let Some(stagger) = self.stagger {
+            conditions += &format!(", starts {stagger:?} apart");
+        }
         if let Some(percent) = self.warm_up {
             conditions += &format!(", after a warm-up of {percent}%");
         }
         // Neither output is lost because the other can't be written.
         let drawn = self.svg.as_ref().map_or(Ok(()), |path| {
             let name = self.trace.file_name().unwrap_or_default().to_string_lossy();
-            let svg = chart::draw(&format!("{name}: {conditions}"), &reports)?;
+            let mut title = vec![format!("{name}: {conditions}")];
+            title.extend(table::scale(&reports));
+            let svg = chart::draw(&title, &reports)?;
             output::write(path, |mut file| Ok(file.write_all(svg.as_bytes())?))
         });
         let printed = output::print(|out| self.print(out, &trace, &conditions, &reports));
@@ -228,13 +227,10 @@ impl Replay {
         Ok(())
     }
 
-    fn setups(&self, trace: &Trace, everyone: bool, pace: Pace) -> Result<Vec<Setup>> {
-        let Summary {
-            requests,
-            footprint_blocks,
-            ..
-        } = *trace.summary();
-        let common = Setup {
+    /// What all runs have in common.
+    fn common(&self, trace: &Trace, everyone: bool, pace: Pace) -> Result<Setup> {
+        let requests = trace.summary().requests;
+        Ok(Setup {
             origin_cache_blocks: self.origin_cache,
             node_caches: NodeCaches::new(&self.node_cache)?,
             shards: self.shards,
@@ -250,32 +246,8 @@ impl Replay {
             stagger: self.stagger.unwrap_or_default(),
             read_ahead: self.read_ahead,
             io_timeout: self.io_timeout.0,
-            ..Setup::new(Policy::named("none")?, 0, 0)
-        };
-        let mut setups = Vec::new();
-        for &nodes in &self.nodes {
-            let is_usual = |&node: &usize| common.own_cache_of(node).is_none();
-            let caches = (0..=nodes.min(MAX_NODES)).filter(is_usual).count();
-            let blocks = |size: CacheSize| size.blocks(footprint_blocks, caches);
-            let mut sizes = Vec::from_iter(self.cache.iter().copied().map(blocks));
-            sizes.extend(&self.cache_blocks);
-            if sizes.is_empty() {
-                sizes = DEFAULT_SIZES.map(CacheSize::Percent).map(blocks).into();
-                if sizes.contains(&0) {
-                    sizes = vec![blocks(CROWD_SIZE)];
-                }
-            }
-            for cache_blocks in sizes {
-                let policies = self.policy.iter().flat_map(|policies| &policies.0);
-                setups.extend(policies.map(|&policy| Setup {
-                    policy,
-                    nodes,
-                    cache_blocks,
-                    ..common
-                }));
-            }
-        }
-        Ok(setups)
+            ..Setup::new(Policy::NONE, 0, 0)
+        })
     }
 
     fn print(
@@ -297,8 +269,11 @@ impl Replay {
             _ => "each client stays on one node",
         };
         writeln!(out, "Trace: {}", table::summary(trace.summary()))?;
-        writeln!(out, "Run: {dealing}, {conditions}\n")?;
-        writeln!(out, "{}", table::runs(reports))?;
+        writeln!(out, "Run: {dealing}, {conditions}")?;
+        if let Some(scale) = table::scale(reports) {
+            writeln!(out, "{scale}")?;
+        }
+        writeln!(out, "\n{}", table::runs(reports))?;
         for report in reports.iter().filter(|_| self.per_node) {
             let policy = report.label();
             let Report {

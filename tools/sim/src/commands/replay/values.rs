@@ -6,7 +6,7 @@ use std::ffi::OsStr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use card_sim::replay::{Kill, NodeCache, Policy, Slow};
+use card_sim::replay::{CacheSize, Kill, NodeCache, Policy, Scale, Slow};
 use clap::builder::{PossibleValue, TypedValueParser};
 use clap::{Arg, Command};
 use coopcache::limits::{BLOCK_BYTES, TICK};
@@ -16,31 +16,10 @@ const MAX_DELAY: Duration = Duration::from_secs(2);
 /// The fail-I/O timers that the driver takes.
 const IO_TIMEOUTS: RangeInclusive<Duration> = TICK..=Duration::from_secs(30 * 24 * 3600);
 
-/// The size of the caches.
-#[derive(Clone, Copy)]
-pub enum CacheSize {
-    /// Of each.
-    Blocks(u64),
-    /// Of all together, in percent of the trace's footprint.
-    Percent(f64),
-}
-
-impl CacheSize {
-    /// The blocks in each of so many caches.
-    pub fn blocks(self, footprint: u64, caches: usize) -> u64 {
-        match self {
-            Self::Blocks(blocks) => blocks,
-            Self::Percent(percent) => {
-                (footprint as f64 * percent / 100.0) as u64 / caches.max(1) as u64
-            }
-        }
-    }
-}
-
 pub fn cache_size(text: &str) -> Result<CacheSize, &'static str> {
     let size = match text.strip_suffix('%') {
         Some(percent) => number(percent, 0.0, 1e9).map(CacheSize::Percent),
-        None => blocks(text).ok().map(CacheSize::Blocks),
+        None => card_text::size(text).map(CacheSize::Bytes),
     };
     size.ok_or("give each node's size, such as 64M, or the cluster's, such as 25%")
 }
@@ -71,6 +50,15 @@ pub fn io_timeout(text: &str) -> Result<IoTimeout, &'static str> {
         Some(time) if IO_TIMEOUTS.contains(&time) => Ok(IoTimeout(Some(time))),
         _ if text == "off" => Ok(IoTimeout(None)),
         _ => Err("give a time from 100ms to 30d, such as 60s, or off"),
+    }
+}
+
+pub fn scale(text: &str) -> Result<Scale, &'static str> {
+    match (text, text.parse()) {
+        ("auto", _) => Ok(Scale::Auto),
+        ("off", _) | (_, Ok(1)) => Ok(Scale::Off),
+        (_, Ok(parts @ 2..)) => Ok(Scale::Parts(parts)),
+        _ => Err("give auto, off, or a number such as 16 to play one part in 16"),
     }
 }
 

@@ -15,6 +15,7 @@ mod mutations;
 mod options;
 mod parse;
 mod room;
+mod sample;
 mod spool;
 mod table;
 
@@ -41,6 +42,8 @@ pub use table::Columns;
 pub const MAX_LENGTH: u64 = 16 << 30;
 /// The bytes in the largest disk.
 pub const MAX_DISK_BYTES: u64 = 1 << 62;
+/// A longer pause in a timed trace is cut to this. It outlasts every timer of the protocol.
+pub(super) const LONGEST_PAUSE_US: u64 = 10_000_000;
 
 const _: () = assert!(MAX_DISK_BYTES / SECTOR_BYTES as u64 <= MAX_SECTORS);
 
@@ -100,6 +103,17 @@ pub struct Summary {
     pub ignored_rows: u64,
     /// The rows that made no sense and were skipped.
     pub bad_rows: u64,
+}
+
+impl Summary {
+    pub(super) fn footprint_bytes(&self) -> u64 {
+        self.footprint_blocks * BLOCK
+    }
+
+    /// So many bytes, in footprints.
+    pub(super) fn images(&self, bytes: u64) -> f64 {
+        bytes as f64 / self.footprint_bytes() as f64
+    }
 }
 
 /// A trace that can be played any number of times, by many threads at once.

@@ -3,6 +3,7 @@
 //! Counts the traffic between nodes, by what it is for.
 
 use coopcache::wire::{FrameHeader, Message};
+use coopcache::Blocks;
 
 use super::net::Frame;
 use crate::replay::cost::Nanos;
@@ -38,12 +39,12 @@ impl Meter {
     }
 
     /// Counts a frame that leaves a node, and with `crosses` its group too.
-    pub(super) fn send(&mut self, from: usize, frame: &Frame, crosses: bool) {
+    ///
+    /// Returns its blocks, if it answers a read.
+    pub(super) fn send(&mut self, from: usize, frame: &Frame, crosses: bool) -> Option<Blocks> {
         use Message::*;
 
-        let Some((&header, fields)) = frame.head().split_first_chunk() else {
-            return;
-        };
+        let (&header, fields) = frame.head().split_first_chunk()?;
         let header = FrameHeader::decode(header).expect("a node sends a well-formed header");
         let bytes = frame.bytes() as u64;
         let crossing_bytes = if crosses { bytes } else { 0 };
@@ -53,21 +54,23 @@ impl Meter {
         self.crossing_bytes += crossing_bytes;
         if header.kind < FIRST_IO_KIND {
             self.upkeep_messages += 1;
-            return;
+            return None;
         }
         sender.messages += 1;
         let account = match Message::decode(header, fields).expect("and a well-formed message") {
             Fetch(fetch) if fetch.hops > 1 => &mut self.cooperation.forward_bytes,
             RankedFetch(it) if it.fetch.hops > 1 => &mut self.cooperation.forward_bytes,
             Refer(_) => &mut self.cooperation.forward_bytes,
-            RankedFetch(_) | Later(_) | Credit(_) => return,
+            RankedFetch(_) | Later(_) | Credit(_) => return None,
             Offer(_) => &mut self.cooperation.offer_bytes,
-            Fetch(_) | Data(_) | Change(_) | Done(_) | Busy(_) | Invalidate(_) | Invalidated(_) => {
-                return
+            Data(data) => return Some(data.blocks),
+            Fetch(_) | Change(_) | Done(_) | Busy(_) | Invalidate(_) | Invalidated(_) => {
+                return None
             }
             _ => &mut self.cooperation.notice_bytes,
         };
         *account += bytes;
         self.cooperation.crossing_bytes += crossing_bytes;
+        None
     }
 }

@@ -4,6 +4,7 @@
 //!
 //! The nodes run [`coopcache::Disk`] and exchange its real frames. Only a payload is just a length.
 
+mod echo;
 mod host;
 mod meter;
 mod net;
@@ -25,6 +26,7 @@ use super::cost::Nanos;
 use super::tally::Tally;
 use super::{NodeLoad, Setup, Trace, MAX_NODES};
 use crate::{terms, NodeNo, EXPORT, PORT};
+use echo::{Echo, Work};
 use host::{Disk, Host, Link, Node};
 use meter::Meter;
 use net::{Net, SocketId, Task};
@@ -210,6 +212,7 @@ impl World {
             Task::Closed(socket) => self.closed(socket),
             Task::WakeDiskThread => self.start_ios(),
             Task::FinishIo(io) => self.finish_io(io),
+            Task::Echo(echo) => self.echo(echo),
         }
         Ok(None)
     }
@@ -268,8 +271,18 @@ impl World {
             pages.clear();
             let mut net = self.net.borrow_mut();
             let end = self.backing.book(&net.cost, net.now, io.extent);
+            net.start_echo(Work::Read(io.extent));
             net.schedule(end, Task::FinishIo(self.ios.insert(io) as u32));
         }
+    }
+
+    fn echo(&mut self, echo: Echo) {
+        let mut net = self.net.borrow_mut();
+        match echo.work {
+            Work::Send(blocks) => net.send_to_nobody(blocks),
+            Work::Read(extent) => _ = self.backing.book(&net.cost, net.now, extent),
+        }
+        net.schedule_echo(echo);
     }
 
     fn finish_io(&mut self, id: u32) {

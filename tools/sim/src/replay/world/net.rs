@@ -11,12 +11,14 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::mem::take;
 
-use coopcache::limits::{MAX_BACKLOG_BYTES, MAX_HEAD_BYTES};
-use coopcache::{Dial, IoError};
+use coopcache::limits::{BLOCK_BYTES, MAX_BACKLOG_BYTES, MAX_HEAD_BYTES};
+use coopcache::{Blocks, Dial, IoError};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
+use super::echo::{Echo, Echoes, Work};
 use super::meter::Meter;
+use super::ORIGIN;
 use crate::replay::cost::{link_time, nanos, Cost, Nanos, Server};
 use crate::replay::{Groups, Setup};
 
@@ -50,6 +52,7 @@ pub(super) enum Task {
     Closed(SocketId),
     WakeDiskThread,
     FinishIo(u32),
+    Echo(Echo),
 }
 
 /// A head and the length of its payload. An empty frame ends the stream.
@@ -112,6 +115,7 @@ pub(super) struct Net {
     pub(super) cost: Cost,
     pub(super) ports: Vec<Port>,
     pub(super) meter: Meter,
+    echoes: Echoes,
     groups: Option<Groups>,
     /// By group.
     uplinks: Vec<Duplex>,
@@ -134,6 +138,7 @@ impl Net {
             cost: Cost::FREE,
             ports: vec![Port::default(); nodes],
             meter: Meter::new(nodes),
+            echoes: Echoes::default(),
             groups: None,
             uplinks: Vec::new(),
             agenda: BinaryHeap::new(),
@@ -149,6 +154,7 @@ impl Net {
     /// Starts to charge.
     pub(super) fn begin(&mut self, setup: &Setup) {
         self.cost = setup.cost;
+        self.echoes = Echoes::new(setup);
         self.groups = setup.groups;
         self.uplinks = vec![Duplex::default(); setup.group_count() + 1];
         for (node, port) in self.ports.iter_mut().enumerate() {
@@ -181,6 +187,33 @@ impl Net {
     /// Books a copy on `node`. Returns when it ends.
     pub(super) fn copy(&mut self, node: usize, span: Nanos) -> Nanos {
         self.ports[node].copier.book(&self.cost, self.now, span) + span
+    }
+
+    /// Has the disk node repeat this work for the readers that a scaled run leaves out.
+    pub(super) fn start_echo(&mut self, work: Work) {
+        if let Some(echo) = self.echoes.of(work) {
+            self.schedule_echo(echo);
+        }
+    }
+
+    /// Schedules the next repeat, if there is one.
+    pub(super) fn schedule_echo(&mut self, echo: Echo) {
+        if let Some(times) = echo.times.checked_sub(1) {
+            self.schedule(
+                self.now + self.echoes.gap,
+                Task::Echo(Echo { times, ..echo }),
+            );
+        }
+    }
+
+    /// Keeps the disk node's link busy for as long as these blocks would.
+    pub(super) fn send_to_nobody(&mut self, blocks: Blocks) {
+        let span = link_time(
+            blocks.len() as usize * BLOCK_BYTES,
+            self.cost.origin_link_gbit,
+        );
+        (self.ports[ORIGIN].link.outward).book(&self.cost, self.now, span);
+        self.meter.nodes[ORIGIN].sending += span;
     }
 
     /// The node that has the socket, while it lives.
@@ -283,7 +316,9 @@ impl Net {
             if frame.sending > 0 {
                 start = (self.ports[from].link.outward).book(&self.cost, start, frame.sending);
             }
-            self.meter.send(from, frame, crosses);
+            if let (Some(blocks), ORIGIN) = (self.meter.send(from, frame, crosses), from) {
+                self.start_echo(Work::Send(blocks));
+            }
         }
         let socket = &mut self.sockets[id.index()];
         socket.sent_at = socket.sent_at.max(start);
