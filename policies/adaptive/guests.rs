@@ -14,7 +14,7 @@ use coopcache::policy::{Context, NodeId};
 
 use super::queues::{self, Tails, GUESTS};
 use super::scratch::State;
-use super::shadow::noise;
+use super::shadow::{noise, scale};
 use super::state::{Hint, Master, Note};
 use super::{homes, replacement};
 
@@ -83,12 +83,12 @@ pub(super) fn send(cx: &mut Context<'_>, master: Master) -> Option<(NodeId, Hint
 }
 
 fn peer_to_ask(cx: &Context<'_>) -> Option<NodeId> {
-    let [high, low] = [16, 0].map(|shift| (noise(cx, !cx.block.0) >> shift) & 0xffff);
-    let interval = (cx.capacity / ENQUIRIES).clamp(LEAST_INTERVAL, 1 << 12);
-    let peer = *cx
-        .members
-        .get((low as usize).checked_rem(cx.members.len())?)?;
-    (high % interval == 0 && can_host(cx, peer)).then_some(peer)
+    let interval = (cx.capacity / ENQUIRIES).max(LEAST_INTERVAL);
+    // One draw from that many times the members says both whether to ask, and whom.
+    let choices = u64::from(interval) * cx.members.len() as u64;
+    let nth = scale(noise(cx, !cx.block.0), choices, 1_u64 << u32::BITS);
+    let peer = *cx.members.get(usize::try_from(nth).ok()?)?;
+    can_host(cx, peer).then_some(peer)
 }
 
 /// Notes the horizon of `member`, and answers if it `is_asking` and this node would be a good host.

@@ -26,7 +26,7 @@ const TRIPS_IN_A_MISS: u16 = 4;
 /// Hot copies take at most one part in this many of a full cache.
 const HOT_PART: u32 = 16;
 /// One in this many spare copies leaves a note. More would crowd out the masters' ghosts.
-const REMEMBERED_COPIES: u32 = 8;
+const REMEMBERED_COPIES: u32 = 4;
 
 /// The fewest blocks on probation, and the most spare copies in a full cache.
 fn small_share(cx: &Context<'_>) -> u32 {

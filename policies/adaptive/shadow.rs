@@ -15,6 +15,8 @@ pub(super) const CACHE: u16 = 8192;
 pub(super) const TICKS: u16 = 256;
 /// So that ages don't wrap, the clock ignores repeated uses once the newest mark is this old.
 const STALL: u16 = 16 * TICKS;
+/// Real ages keep this many bits, so that neighbouring blocks can share a message.
+const PRECISION: u32 = 5;
 
 /// A random number that depends only on `seed` and the time.
 pub(super) fn noise(cx: &Context<'_>, seed: u64) -> u32 {
@@ -103,7 +105,8 @@ impl Shadow {
     /// Converts an `age` to real time, in which nodes can compare it.
     pub(super) fn real_age(&self, cx: &Context<'_>, age: u16) -> u32 {
         let (ticks, real) = self.pace(cx);
-        scale(age, real, ticks).try_into().unwrap_or(u32::MAX)
+        let age = scale(age, real, ticks).try_into().unwrap_or(u32::MAX);
+        age & !(u32::MAX >> (age | 1).leading_zeros() >> PRECISION)
     }
 
     /// Undoes [`Shadow::real_age`], as far back as the oldest mark.
