@@ -5,7 +5,7 @@
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use coopcache::limits::{MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
+use coopcache::limits::{MAX_HOLDER_RECORDS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
 use coopcache::{Access, Allowed, Config, ExportName, Role, Sizes, Terms};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
@@ -14,7 +14,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 use crate::host::{Disk, Host};
 use crate::log::{log, Label};
 use crate::pause::{LeaseGuard, Pauses};
-use crate::sys::crypto;
+use crate::sys::{crypto, switches};
 use crate::sys::errno::EKEYREJECTED;
 use crate::sys::hibernation::Hibernate;
 use crate::sys::{clock, module::ModulePin, shrinker::Shrinker};
@@ -225,7 +225,9 @@ impl Driver {
                 slots: queues.slots(),
                 shards: shards(cache_blocks),
                 members: MAX_MEMBERS,
+                seats: switches::cell_seats(),
                 jobs: MAX_JOBS,
+                holder_records: MAX_HOLDER_RECORDS,
             },
         };
         let (label, guard) = (Label { index, name }, LeaseGuard::new(self.pauses.clone()));

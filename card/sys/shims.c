@@ -46,6 +46,10 @@ static bool single_copy = true;
 module_param(single_copy, bool, 0644);
 MODULE_PARM_DESC(single_copy, "Send pages by reference; 0 copies them (default 1)");
 
+static unsigned short cell_seats = 256;
+module_param(cell_seats, ushort, 0644);
+MODULE_PARM_DESC(cell_seats, "For tests: the clients in each cell of a new export, from 1 to 256 (default 256)");
+
 static int inject_bug = -1;
 module_param(inject_bug, int, 0644);
 MODULE_PARM_DESC(inject_bug, "For tests: N fails /dev/cardN as if an invariant were broken (default -1)");
@@ -53,6 +57,11 @@ MODULE_PARM_DESC(inject_bug, "For tests: N fails /dev/cardN as if an invariant w
 bool card_softirq_enabled(void)
 {
 	return READ_ONCE(softirq);
+}
+
+u16 card_cell_seats(void)
+{
+	return READ_ONCE(cell_seats);
 }
 
 bool card_read_ahead_enabled(void)

@@ -7,6 +7,7 @@
 #include <linux/blkdev.h>
 
 bool card_softirq_enabled(void);
+u16 card_cell_seats(void);
 bool card_read_ahead_enabled(void);
 bool card_single_copy_enabled(void);
 bool card_take_injected_bug(int index);

@@ -24,6 +24,12 @@ pub(super) fn single_copy() -> bool {
     unsafe { bindings::card_single_copy_enabled() }
 }
 
+/// The clients that a new export puts in one cell.
+pub(crate) fn cell_seats() -> u16 {
+    // SAFETY: No precondition.
+    unsafe { bindings::card_cell_seats() }
+}
+
 /// Returns true once after root has written `index` to the parameter `inject_bug`.
 pub(crate) fn take_injected_bug(index: u32) -> bool {
     // SAFETY: No precondition.

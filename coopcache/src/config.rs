@@ -5,6 +5,10 @@
 use core::net::SocketAddr;
 use core::time::Duration;
 
+use crate::limits::{
+    MAX_CELLS, MAX_HOLDER_RECORDS, MAX_JOBS, MAX_MEMBERS, MAX_PEERS, MAX_SEATS, MAX_SHARDS,
+    MAX_SLOTS,
+};
 use crate::{ExportName, PolicyName};
 
 /// The settings of a [`Disk`](crate::Disk).
@@ -49,8 +53,32 @@ pub struct Sizes {
     pub shards: usize,
     /// The members that the node keeps track of.
     pub members: usize,
+    /// The clients that an export puts in one cell.
+    pub seats: u16,
     /// The disk operations that an export holds.
     pub jobs: usize,
+    /// The records of who holds which blocks that an export keeps.
+    pub holder_records: u32,
+}
+
+impl Sizes {
+    pub(crate) fn clamped(self) -> Self {
+        let seats = self.seats.clamp(1, MAX_SEATS);
+        let most_members = MAX_MEMBERS.min(1 + usize::from(seats) * MAX_CELLS);
+        Self {
+            slots: self.slots.clamp(1, MAX_SLOTS),
+            shards: self.shards.clamp(1, MAX_SHARDS),
+            members: self.members.clamp(1, most_members),
+            seats,
+            jobs: self.jobs.clamp(1, MAX_JOBS),
+            holder_records: self.holder_records.clamp(1, MAX_HOLDER_RECORDS),
+        }
+    }
+
+    /// The ids that a member may hear of. In small cells, the partners take one more than all members.
+    pub(crate) fn peers(self) -> usize {
+        MAX_PEERS.min(self.members + 1)
+    }
 }
 
 /// What the disk node tells each member about an export.

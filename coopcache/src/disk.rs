@@ -8,12 +8,12 @@
 use core::{mem::take, net::IpAddr};
 
 use crate::cache::{share_of, LockedShard, Shard};
-use crate::limits::{MAX_CACHE_BLOCKS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
-use crate::member::{Peers, Session};
+use crate::limits::MAX_CACHE_BLOCKS;
+use crate::member::{Closing, Peers, Session};
 use crate::optional::{Latency, Summaries};
 use crate::{origin::Origin, read::Streams, request::Slot, wire::Listed};
 use crate::{
-    BlockNo, Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Sizes, Status, Stripe, Wait,
+    BlockNo, Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Status, Stripe, Wait,
 };
 
 /// What a request asks of a disk.
@@ -53,12 +53,7 @@ impl<H: Host> Disk<H> {
     /// Makes a disk, or returns `None` if memory runs out. Its first tick starts it.
     pub fn new(host: H, mut config: Config) -> Option<Self> {
         config.cache_blocks = config.cache_blocks.min(MAX_CACHE_BLOCKS);
-        config.sizes = Sizes {
-            slots: config.sizes.slots.clamp(1, MAX_SLOTS),
-            shards: config.sizes.shards.clamp(1, MAX_SHARDS),
-            members: config.sizes.members.clamp(1, MAX_MEMBERS),
-            jobs: config.sizes.jobs.clamp(1, MAX_JOBS),
-        };
+        config.sizes = config.sizes.clamped();
         let sizes = config.sizes;
 
         let slots = host.new_array(sizes.slots, Wait::Allowed, || {
@@ -70,7 +65,7 @@ impl<H: Host> Disk<H> {
             let share = share_of(config.cache_blocks, nth, sizes.shards)?;
             H::new_lock(
                 LockClass::Shard,
-                Shard::new(&host, nth, share, sizes.members)?,
+                Shard::new(&host, nth, share, sizes.peers())?,
             )
         })?;
         let origin = match config.role {
@@ -121,6 +116,13 @@ impl<H: Host> Disk<H> {
         self.sweep();
     }
 
+    /// A link to the peer `id` has ended.
+    pub(crate) fn lose_link(&self, id: NodeId, link: &H::Link, why: Closing) {
+        if self.with_peers(|peers, host| peers.on_close(host, id, link, why)) {
+            self.leave_lost_peers();
+        }
+    }
+
     /// A peer is gone, so the fetches that it had go elsewhere at once.
     pub(crate) fn leave_lost_peers(&self) {
         self.each_shard(|shard| {
@@ -167,6 +169,7 @@ impl<H: Host> Disk<H> {
             });
         }
         (status.members, status.suspected) = self.with_peers(|peers, _| peers.count());
+        status.members += self.with_origin(|origin, _| origin.count_afar());
         status.writer = self.with_origin(|origin, _| origin.writer());
         status
     }
@@ -188,7 +191,7 @@ impl<H: Host> Disk<H> {
         self.with_shard(Stripe(0), |shard| shard.session.me)
     }
 
-    /// Describes the first member whose id is `id` or more.
+    /// Describes the first member whose id is `id` or more. A client knows only its own cell.
     pub fn member_from(&self, id: NodeId) -> Option<MemberStatus> {
         let mut member = match self.origin {
             Some(_) => self.with_origin(|origin, host| origin.member_from(host, id)),

@@ -25,8 +25,12 @@ impl Features {
     pub const MEMBER_REPORTS: Self = Self(1 << 3);
     /// A reader waits for referrals and credits, in place of timers.
     pub const FLOW_CONTROL: Self = Self(1 << 4);
+    /// Members ask their partners in other cells, and close the links that they do not use.
+    pub const CELLS: Self = Self(1 << 5);
+    /// Members report the copies that they pass on, so that invalidations go only to holders.
+    pub const HOLDERS: Self = Self(1 << 6);
     /// What this release offers: every feature above.
-    pub const ALL: Self = Self(2 * Self::FLOW_CONTROL.0 - 1);
+    pub const ALL: Self = Self(2 * Self::HOLDERS.0 - 1);
 
     /// Whether the set includes all of `other`.
     pub const fn has(self, other: Self) -> bool {

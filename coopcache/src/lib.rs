@@ -13,6 +13,7 @@
 //! | `write` | The writer's side of a write, a flush, a discard or a request for zeros |
 //! | `origin` | The disk node: it orders disk I/O, and keeps the members, leases and write claim |
 //! | `member` | A node's session with the disk node, and its links to its peers |
+//! | `cell` | How a large export is split, so that each member knows few others |
 //! | `cache` | The shards: their blocks, the calls to the [`policy`], eviction and invalidation |
 //! | `budget` | How a node's disks share one limit on their caches |
 //! | `optional` | Outstanding fetches, parking, polls and summaries, which only some policies use |
@@ -31,6 +32,7 @@ pub mod wire;
 mod allowed;
 mod budget;
 mod cache;
+mod cell;
 mod config;
 mod connection;
 mod disk;

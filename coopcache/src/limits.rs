@@ -29,7 +29,13 @@ pub const MAX_HEAD_BYTES: usize = 208;
 pub const MAX_PAYLOAD_BYTES: usize = STRIPE_BLOCKS as usize * BLOCK_BYTES;
 
 /// The members of one export, the disk node included.
-pub const MAX_MEMBERS: usize = 1024;
+pub const MAX_MEMBERS: usize = 16384;
+/// The clients in one cell.
+pub const MAX_SEATS: u16 = 256;
+/// The cells of one export. A set of them fits one word.
+pub const MAX_CELLS: usize = u64::BITS as usize;
+/// The ids that frames and policies have for members. The first release puts that many in one cell.
+pub const MAX_PEERS: usize = 1024;
 /// The networks that an export may be restricted to.
 pub const MAX_PREFIXES: usize = 32;
 /// The requests that one member may have in flight.
@@ -58,6 +64,20 @@ pub const MAX_CREDITS: u32 = 8;
 pub const MAX_RESENDS: usize = 32;
 /// The blocks that one export reads from its disk at once.
 pub const MAX_READ_BLOCKS: u32 = 8192;
+/// The disk node tracks holders only if the members outnumber one part in this many of a cell.
+pub const TRACKING_FROM_SHARE: u16 = 16;
+/// It starts once more than this many changes have had to invalidate at all members...
+pub const TRACKING_THRESHOLD: u32 = 2;
+/// ...and stops when reports have cost what it has saved. It remembers this many changes' savings.
+pub const TRACKING_SAVINGS: u32 = 4096;
+/// The records of who holds which blocks that an export keeps for each member...
+pub const HOLDER_RECORDS_PER_MEMBER: u32 = 1024;
+/// ...and in all.
+pub const MAX_HOLDER_RECORDS: u32 = 1 << 20;
+/// The records that a change looks at for each member, before it invalidates at all members.
+pub const RECALL_STEPS_PER_MEMBER: usize = 16;
+/// The times that a change invalidates at holders alone, before it does so at all members.
+pub const MAX_RECALLS: u8 = 4;
 /// The longest chain of messages between peers that one read or eviction may set off.
 pub const MAX_HOPS: u8 = 6;
 /// The notes that a policy may ask room for, for each block of the cache.
@@ -123,6 +143,8 @@ pub const DRIFT_MARGIN: u32 = 16;
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// The silence after which a link is closed.
 pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(6);
+/// The silence after which a link between two peers counts as unused, and is closed.
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The pause between two tries to reach a node.
 pub const REDIAL_DELAY: Duration = Duration::from_millis(500);
 /// How long a probed peer may be silent before it is suspected. A read waits as long for peers that

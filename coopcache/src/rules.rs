@@ -13,6 +13,14 @@ pub enum Rule {
     DriftMargin,
     /// A write reaches the disk only once each member has dropped its copy or lost its lease.
     WriteAwaitsMembers,
+    /// While the disk node tracks holders, a member reports each copy that it passes on.
+    PassesAreReported,
+    /// Blocks are tracked only from when each member has heard of that or lost its lease.
+    TrackingAwaitsMembers,
+    /// A write that invalidates only at holders goes on to those whom they have served meanwhile.
+    RecallRepeats,
+    /// If a member loses its link, or its lease while a write waits for it, no holders are known.
+    SilenceEndsTracking,
     /// A copy stamped before the last invalidation of its stripe is not kept, and from a peer it
     /// is not read either.
     StampBeatsFence,
@@ -43,11 +51,15 @@ pub enum Rule {
 
 impl Rule {
     /// Every rule.
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 20] = [
         Self::LeaseGuardsCache,
         Self::LeaseStartsAtRequest,
         Self::DriftMargin,
         Self::WriteAwaitsMembers,
+        Self::PassesAreReported,
+        Self::TrackingAwaitsMembers,
+        Self::RecallRepeats,
+        Self::SilenceEndsTracking,
         Self::StampBeatsFence,
         Self::StampNamesIncarnation,
         Self::WaitersGetFreshBlocks,

@@ -6,7 +6,7 @@ use core::fmt;
 use core::ops::{Add, Range, Sub};
 use core::time::Duration;
 
-use crate::limits::{BLOCK_SECTORS, MAX_MEMBERS, STRIPE_BLOCKS, STRIPE_SECTORS};
+use crate::limits::{BLOCK_SECTORS, MAX_PEERS, STRIPE_BLOCKS, STRIPE_SECTORS};
 
 /// A position on a disk, in units of 512 bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -219,6 +219,8 @@ impl Blocks {
 }
 
 /// A member of one export. The disk node hands the ids out, and reuses them.
+///
+/// Frames and policies number the members within one cell. Only the disk node numbers them all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct NodeId(pub u16);
@@ -227,8 +229,8 @@ impl NodeId {
     /// The disk node.
     pub const ORIGIN: Self = Self(0);
 
-    /// The bits that any member's id fits in.
-    pub const BITS: u32 = MAX_MEMBERS.ilog2();
+    /// The bits that any id fits in, as frames and policies have it.
+    pub const BITS: u32 = MAX_PEERS.ilog2();
 
     /// The id as an index into a table of members.
     #[inline]
@@ -299,13 +301,24 @@ pub struct Rank(pub u64);
 impl Rank {
     /// The disk node answers the fetch by itself.
     pub(crate) const AT_ORIGIN: Self = Self(0);
+    /// The fetch serves a partner, and is at the member that this node's policy has named.
+    pub(crate) const FOR_PARTNER: Self = Self(1);
+    /// The fetch is at a partner in another cell.
+    pub(crate) const AT_PARTNER: Self = Self(2);
     /// The fetch is at the member that the reader's policy has named.
-    pub(crate) const FIRST_HAND: Self = Self(1);
+    pub(crate) const FIRST_HAND: Self = Self(3);
     /// The ranks that referrals give out, in the order in which the fetches came.
-    pub(crate) const REFERRED: Self = Self(2);
+    pub(crate) const REFERRED: Self = Self(4);
     pub(crate) const HIGHEST: Self = Self(u64::MAX - 1);
     /// Nothing waits for the fetch, or a timer ends the wait.
     pub(crate) const NONE: Self = Self(u64::MAX);
+
+    /// How much of a table of `len` places such fetches may fill.
+    ///
+    /// They wait for those of lower ranks, so the last places are kept for those.
+    pub(crate) fn share_of(self, len: usize) -> usize {
+        len - len / 16 * (self.0.clamp(1, Self::REFERRED.0) - 1) as usize
+    }
 }
 
 /// A reading of one node's clock, in nanoseconds. Those of different nodes don't compare.

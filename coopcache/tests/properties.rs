@@ -63,7 +63,7 @@ prop_compose! {
     /// One message of every kind.
     fn messages()(
         ([a, b, c], bytes, small, [x, y, z]) in any::<([u64; 3], [u8; 32], [u16; 4], [bool; 3])>(),
-        (id, other) in (0..MAX_MEMBERS as u16, 0..MAX_MEMBERS as u16),
+        (id, other) in (0..MAX_PEERS as u16, 0..MAX_PEERS as u16),
         name in "[A-Za-z0-9][A-Za-z0-9._-]{0,62}",
         ip in any::<IpAddr>().prop_map(|ip| ip.to_canonical()),
         blocks in blocks(),
@@ -148,6 +148,9 @@ prop_compose! {
             Ping {}.into(),
             Pong {}.into(),
             Alive {}.into(),
+            Track { on: x }.into(),
+            Passed { blocks, to: small[0] }.into(),
+            Cell { seats: 1 + small[0] % 959, number: hops % 64, full: a }.into(),
             fetch.into(),
             RankedFetch { fetch, rank: Rank(c) }.into(),
             Refer { tag, blocks, holder: x.then_some(id), rank: Rank(c), word }.into(),

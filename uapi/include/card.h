@@ -396,6 +396,10 @@ struct card_traffic {
 #define CARD_WIRE_MEMBER_REPORTS	(1U << 3)
 /* Readers wait for referrals and credits, in place of timers. */
 #define CARD_WIRE_FLOW_CONTROL		(1U << 4)
+/* Members ask their partners in other cells, and close idle links. */
+#define CARD_WIRE_CELLS			(1U << 5)
+/* Members report the copies that they pass on, so that writes invalidate fewer. */
+#define CARD_WIRE_HOLDERS		(1U << 6)
 
 /* The budget is not the default. */
 #define CARD_NODE_BUDGET_CHOSEN	(1U << 0)

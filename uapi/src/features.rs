@@ -17,6 +17,8 @@ const WIRE_NAMES: &[&str] = &[
     "claims",
     "member-reports",
     "flow-control",
+    "cells",
+    "holders",
 ];
 
 /// A set of features, either of the control interface or of the wire protocol.

@@ -102,6 +102,7 @@ impl<H: Host> LockedShard<'_, H> {
                 hops: self.hops + 1,
                 word,
             });
+            self.report_passing(blocks, peer);
             let pages = self.hints.offered.get_or_insert_default();
             link.send_with(&head, pages, pages.len() * BLOCK_BYTES, PayloadKind::Other);
             self.host().count(Counter::OffersSent, blocks.len());

@@ -7,7 +7,10 @@ use core::ops::{Deref, DerefMut};
 use super::{hints::Hints, hooks::HookInput, index::EntryId, Shard};
 use crate::limits::MAX_HOPS;
 use crate::policy::{PolicyEvent, Queue};
-use crate::{BlockNo, Blocks, Counter, Disk, Host, Instant, NodeId, Rule, Stamp, Stripe};
+use crate::wire::{Head, Passed};
+use crate::{
+    BlockNo, Blocks, Counter, Disk, Features, Host, Instant, Link, NodeId, Rule, Stamp, Stripe,
+};
 
 /// A locked shard, and the policy's messages that will be sent before the lock is dropped.
 pub(crate) struct LockedShard<'a, H: Host> {
@@ -83,6 +86,18 @@ impl<'a, H: Host> LockedShard<'a, H> {
             && !self.fence.is_being_written(stripe)
     }
 
+    /// Tells the disk node, if it wants to know, that `peer` gets copies of `blocks` from here.
+    ///
+    /// The shard is locked, so this goes ahead of acknowledging their invalidation.
+    pub(crate) fn report_passing(&self, blocks: Blocks, peer: NodeId) {
+        let session = &self.session;
+        let is_wanted = session.reports_passing && self.host().obeys(Rule::PassesAreReported);
+        if let Some(link) = session.link.as_ref().filter(|_| is_wanted) {
+            let to = session.cell.id_of(peer, session.me).0;
+            link.send(&Head::of(Passed { blocks, to }));
+        }
+    }
+
     /// Returns the block's page, and counts that as a use.
     pub(crate) fn hit(&mut self, block: BlockNo) -> Option<&H::Page> {
         let id = self.touch(block).filter(|_| self.check_lease())?;
@@ -113,7 +128,8 @@ impl<'a, H: Host> LockedShard<'a, H> {
     /// Whether this node and `peer` both have flow control.
     pub(crate) fn has_flow_control(&self, peer: NodeId) -> bool {
         self.session.has_flow_control
-            && (peer == NodeId::ORIGIN || self.disk.with_peers(|all, _| all.has_flow_control(peer)))
+            && (peer == NodeId::ORIGIN
+                || (self.disk).with_peers(|all, _| all.shares(peer, Features::FLOW_CONTROL)))
     }
 
     /// The link to a member that the policy has named, or the counter that says why there is none.
@@ -122,6 +138,13 @@ impl<'a, H: Host> LockedShard<'a, H> {
             return Err(Counter::FallbackPolicy);
         }
         self.link_to(peer).ok_or(Counter::FallbackPeer)
+    }
+
+    /// The partner from which this node's cell is to get `stripe`. Only a parking policy can wait.
+    pub(crate) fn partner_for(&self, stripe: Stripe) -> Option<NodeId> {
+        let may_ask = self.session.cell.has_others() && self.policy.needs().parking;
+        may_ask
+            .then(|| (self.disk).with_peers(|all, _| all.partner_for(stripe, self.policy.id())))?
     }
 
     /// The link to any member that is not suspected.

@@ -18,7 +18,7 @@ pub(crate) use {
 };
 
 use crate::optional::{Outstanding, Parking, Polls, Summaries};
-use crate::{Counter, Host, Instant, NodeId, Sector, Stamp};
+use crate::{wire::Cell, Counter, Host, Instant, NodeId, Sector, Stamp};
 use {fence::Fence, policy_state::PolicyState};
 
 /// The part of a cache of `blocks` that falls to the `nth` of its shards.
@@ -34,6 +34,7 @@ pub(crate) struct SessionCopy<H: Host> {
     /// Which of the session's links that is.
     pub(crate) attempt: u64,
     pub(crate) me: NodeId,
+    pub(crate) cell: Cell,
     /// The incarnation, and an invalidation up to which this shard has carried out all.
     pub(crate) stamp: Stamp,
     pub(crate) lease_until: Instant,
@@ -45,6 +46,8 @@ pub(crate) struct SessionCopy<H: Host> {
     pub(crate) has_serve_limit: bool,
     /// Whether the session has [`Features::FLOW_CONTROL`](crate::Features::FLOW_CONTROL).
     pub(crate) has_flow_control: bool,
+    /// Whether the disk node wants to hear of each copy that is passed on.
+    pub(crate) reports_passing: bool,
     /// The end of the disk.
     pub(crate) end: Sector,
 }
@@ -73,12 +76,14 @@ impl<H: Host> Shard<H> {
                 link: None,
                 attempt: 0,
                 me: NodeId::ORIGIN,
+                cell: Cell::ONLY,
                 stamp: Stamp::default(),
                 lease_until: Instant(0),
                 offline: false,
                 writes_lost: false,
                 has_serve_limit: false,
                 has_flow_control: false,
+                reports_passing: false,
                 end: Sector(0),
             },
             index: Index::new(host, blocks)?,

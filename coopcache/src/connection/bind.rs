@@ -29,7 +29,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                     .inspect_err(|&reason| self.link.send(&Head::of(Refused { reason })))
                     .ok(),
                 Message::Meet(meet) => node
-                    .find_disk(|disk| disk.with_peers(|peers, _| peers.on_meet(&self.link, meet)))
+                    .find_disk(|disk| {
+                        disk.with_peers(|peers, _| peers.on_meet(&self.link, meet, self.agreed))
+                    })
                     .map(|disk| (disk, Remote::Peer(meet.from))),
                 Message::Claim(claim) if self.agreed.has(Features::CLAIMS) => {
                     self.claim = Some(*claim);

@@ -3,8 +3,8 @@
 //! Which handler gets each frame, and who may send it.
 
 use super::{Arriving, Connection, Remote};
-use crate::optional::Summaries;
-use crate::wire::{Head, Message, Pong};
+use crate::wire::{Cell, Fetch, Head, Message, Pong};
+use crate::{member::Closing, optional::Summaries};
 use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Rank, Trace};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
@@ -18,6 +18,10 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
 
         let (disk, remote) = self.bound.as_ref().ok_or(Fault::BadFrame)?;
         let (disk, link): (&Disk<H>, _) = (disk, &self.link);
+        let translate = |fetch: &Fetch| match *remote {
+            Member(id) => Cell::of(id, disk.config.sizes.seats).translate(fetch),
+            _ => *fetch,
+        };
         match (*remote, message) {
             _ if !self.agreed.has(message.feature()) => return Err(Fault::BadFrame),
             (_, M::Data(data)) => {
@@ -26,9 +30,16 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 self.arriving = Some(Arriving::Data(*data));
             }
 
-            (Member(_) | Peer(_), M::Fetch(it)) => disk.on_fetch(link, *remote, it, Rank::NONE),
-            (Member(id) | Peer(id), M::RankedFetch(it)) if it.fetch.requester == id => {
-                disk.on_fetch(link, *remote, &it.fetch, it.rank.min(Rank::HIGHEST));
+            (Member(_) | Peer(_), M::Fetch(it)) => {
+                disk.on_fetch(link, *remote, &translate(it), Rank::NONE);
+            }
+            (Member(id) | Peer(id), M::RankedFetch(it)) if translate(&it.fetch).requester == id => {
+                disk.on_fetch(
+                    link,
+                    *remote,
+                    &translate(&it.fetch),
+                    it.rank.min(Rank::HIGHEST),
+                );
             }
             (_, M::Refer(it)) => {
                 disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_refer(remote.id(), it));
@@ -49,6 +60,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }
             (Peer(id), M::Summary(summary)) => Summaries::on_summary(disk, id, summary),
             (Peer(_), M::Alive(_)) => {}
+            (Peer(id), M::Leave(_)) if self.agreed.has(Features::CELLS) => {
+                disk.lose_link(id, link, Closing::Idle);
+            }
             (Peer(_), M::Ping(_)) => link.send(&Head::of(Pong {})),
             (Peer(id), M::Pong(_)) => disk.with_peers(|peers, host| peers.on_pong(host, id)),
 
@@ -60,6 +74,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }),
             (Member(id), M::Invalidated(done)) => {
                 disk.with_origin(|origin, host| origin.on_invalidated(host, id, link, done.seq));
+            }
+            (Member(_), M::Passed(passed)) => {
+                disk.with_origin(|origin, host| origin.on_passed(host, passed));
             }
             (Member(id), M::Renew(renew)) => {
                 disk.with_origin(|origin, host| origin.on_renew(host, id, link, renew));
@@ -93,6 +110,8 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }
             (Origin, M::Refused(refused)) => disk.lose_session(link, refused.reason),
             (Origin, M::Lease(lease)) => disk.on_lease(link, lease),
+            (Origin, M::Track(track)) => disk.on_track(link, track),
+            (Origin, M::Cell(cell)) => disk.on_cell(link, cell),
             (Origin, M::MemberUp(up)) => disk.on_member_up(link, up, None),
             (Origin, M::MemberInfo(it)) => disk.on_member_up(link, &it.member, Some(it.features)),
             (Origin, M::MemberReport(it)) => disk.on_member_report(link, it),

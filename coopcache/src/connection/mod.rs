@@ -10,8 +10,8 @@ mod payload;
 pub(crate) use payload::Payload;
 
 use crate::limits::MAX_HEAD_BYTES;
-use crate::read::Reply;
 use crate::wire::{Change, Claim, Data, Details, FrameHeader, Message, Offer, HEADER_BYTES};
+use crate::{member::Closing, read::Reply};
 use crate::{Fault, Features, Host, Input, Link, Node, NodeId, Refusal};
 use {handshake::Handshake, payload::Reassembler};
 
@@ -167,11 +167,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             Remote::Member(id) => {
                 disk.with_origin(|origin, host| origin.on_close(host, id, &self.link))
             }
-            Remote::Peer(id) => {
-                if disk.with_peers(|peers, host| peers.on_close(host, id, &self.link)) {
-                    disk.leave_lost_peers();
-                }
-            }
+            Remote::Peer(id) => disk.lose_link(id, &self.link, Closing::Unexpected),
         }
     }
 

@@ -7,6 +7,8 @@
 //! answering much later than the disk node is slow, which only policies act on. A probe waits behind
 //! the blocks on its link, so no peer counts as slow while this node's fetches all take as long.
 //!
+//! A link that neither end has used for a minute is closed, if both know how to do so in peace.
+//!
 //! On an export that allows only some addresses, a peer may dial only from the address at which the
 //! disk node has admitted it.
 
@@ -15,11 +17,18 @@ use core::time::Duration;
 use super::serving::Meter;
 use crate::connection::Remote;
 use crate::limits::{BLOCK_BYTES, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
-use crate::limits::{SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
+use crate::limits::{IDLE_TIMEOUT, SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
 use crate::policy::{PolicyId, Standing};
-use crate::wire::{Alive, Head, Meet, MemberUp, Ping, Report};
+use crate::wire::{Alive, Cell, Head, Leave, Meet, MemberUp, Ping, Report};
 use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
-use crate::{NodeId, Wait};
+use crate::{NodeId, Stripe, Wait};
+
+/// Why a link to a peer has ended.
+#[derive(PartialEq)]
+pub(crate) enum Closing {
+    Idle,
+    Unexpected,
+}
 
 struct Peer<H: Host> {
     /// What the disk node says of it, while it is a member.
@@ -86,6 +95,7 @@ pub(crate) struct Peers<H: Host> {
     instance: u64,
     incarnation: Incarnation,
     me: NodeId,
+    pub(super) cell: Cell,
     /// Whether the export allows only some addresses.
     restricted: bool,
     /// How long the disk node has lately taken to answer.
@@ -102,11 +112,12 @@ pub(crate) struct Peers<H: Host> {
 impl<H: Host> Peers<H> {
     pub(crate) fn new(host: &H, config: &Config) -> Option<Self> {
         Some(Self {
-            peers: host.new_array(config.sizes.members, Wait::Allowed, || Some(Peer::UNKNOWN))?,
+            peers: host.new_array(config.sizes.peers(), Wait::Allowed, || Some(Peer::UNKNOWN))?,
             end: 0,
             instance: config.seed,
             incarnation: Incarnation::default(),
             me: NodeId::ORIGIN,
+            cell: Cell::ONLY,
             restricted: false,
             round_trip: Duration::ZERO,
             latency: Duration::ZERO,
@@ -119,7 +130,7 @@ impl<H: Host> Peers<H> {
     /// Forgets all peers, and goes on as `me` in `incarnation`.
     pub(crate) fn reset(&mut self, incarnation: Incarnation, me: NodeId) {
         (0..self.end).for_each(|id| self.remove(NodeId(id as u16)));
-        (self.end, self.incarnation, self.me) = (0, incarnation, me);
+        (self.end, self.incarnation, self.me, self.cell) = (0, incarnation, me, Cell::ONLY);
     }
 
     /// Records whether the export allows only some addresses, and if so closes the links of others.
@@ -158,9 +169,25 @@ impl<H: Host> Peers<H> {
         Some(peer)
     }
 
-    /// The members, in ascending order.
+    /// The disk node and the seats of this node's cell, in ascending order.
+    fn cell_mates(&self) -> impl Iterator<Item = &Peer<H>> {
+        let end = self.end.min(usize::from(self.cell.seats) + 1);
+        self.peers.iter().take(end)
+    }
+
+    /// The partner from which this cell is to get `stripe`, among those that run `policy`.
+    pub(crate) fn partner_for(&self, stripe: Stripe, policy: PolicyId) -> Option<NodeId> {
+        self.cell.partner_for(stripe, |id| {
+            let peer = self.peers.get(id.index()).filter(|peer| !peer.lagging);
+            peer.and_then(|peer| peer.member).is_some_and(|it| {
+                it.profile.cache_blocks > 0 && it.profile.policy.map(PolicyId::of) == Some(policy)
+            })
+        })
+    }
+
+    /// The members of this node's cell, in ascending order.
     pub(crate) fn members(&self) -> impl Iterator<Item = (NodeId, PolicyId, Standing)> + '_ {
-        self.peers.iter().take(self.end).filter_map(|peer| {
+        self.cell_mates().filter_map(|peer| {
             let member = peer.member.as_ref()?;
             let standing = Standing {
                 cache_blocks: member.profile.cache_blocks,
@@ -175,7 +202,7 @@ impl<H: Host> Peers<H> {
 
     /// Describes the first member from `first` on, except for its health.
     pub(crate) fn member_from(&self, first: NodeId) -> Option<MemberStatus> {
-        let mut rest = self.peers.iter().take(self.end).skip(first.index());
+        let mut rest = self.cell_mates().skip(first.index());
         let (member, peer) = rest.find_map(|peer| Some((peer.member?, peer)))?;
         Some(MemberStatus {
             id: member.id,
@@ -209,10 +236,9 @@ impl<H: Host> Peers<H> {
         }
     }
 
-    /// How many members there are, and how many of them are suspected.
+    /// How many members the cell has, and how many of them are suspected.
     pub(crate) fn count(&self) -> (u32, u32) {
-        let known = self.peers.iter().take(self.end);
-        let members = known.filter(|peer| peer.member.is_some());
+        let members = self.cell_mates().filter(|peer| peer.member.is_some());
         members.fold((0, 0), |(all, suspected), peer| {
             (all + 1, suspected + u32::from(peer.suspected))
         })
@@ -221,8 +247,12 @@ impl<H: Host> Peers<H> {
     /// Takes on a link that a peer has dialled, if it is meant for this member.
     ///
     /// The news that the peer is a member may still be on its way.
-    pub(crate) fn on_meet(&mut self, link: &H::Link, meet: &Meet) -> bool {
-        if meet.incarnation.0 == 0 || (meet.incarnation, meet.to) != (self.incarnation, self.me) {
+    pub(crate) fn on_meet(&mut self, link: &H::Link, meet: &Meet, agreed: Features) -> bool {
+        let meant = (
+            self.incarnation_at(self.me, agreed.has(Features::CELLS)),
+            self.name_for(meet.from),
+        );
+        if self.incarnation.0 == 0 || (meet.incarnation, meet.to) != meant {
             return false;
         }
         // The list lacks the disk node's outside address, and nothing is sent on its links.
@@ -239,11 +269,27 @@ impl<H: Host> Peers<H> {
         true
     }
 
-    pub(crate) fn has_flow_control(&self, id: NodeId) -> bool {
+    /// The incarnation that a `Meet` for `id` names. It differs by cell, because a node may have
+    /// moved to the same seat of another, and each end would then take the other for someone else.
+    fn incarnation_at(&self, id: NodeId, has_cells: bool) -> Incarnation {
+        let cell = self.cell.number_of(id) * u8::from(has_cells);
+        Incarnation(self.incarnation.0 ^ u64::from(cell))
+    }
+
+    /// What the peer `id` calls this node.
+    fn name_for(&self, id: NodeId) -> NodeId {
+        match self.cell.is_partner(id) {
+            true => self.cell.alias(),
+            false => self.me,
+        }
+    }
+
+    /// Whether the peer and this node's session both have `feature`.
+    pub(crate) fn shares(&self, id: NodeId, feature: Features) -> bool {
         let theirs = self.peers.get(id.index()).and_then(|peer| peer.features);
         [theirs.unwrap_or_default(), self.features]
             .iter()
-            .all(|features| features.has(Features::FLOW_CONTROL))
+            .all(|features| features.has(feature))
     }
 
     /// The time from which a probe is slow.
@@ -262,6 +308,8 @@ impl<H: Host> Peers<H> {
 
     /// Dials the peer if need be, and probes it if it is time.
     fn reach(&mut self, host: &H, id: NodeId, now: Instant) -> Option<H::Link> {
+        let from = self.name_for(id);
+        let incarnation = self.incarnation_at(id, self.shares(id, Features::CELLS));
         let peer = self.peers.get_mut(id.index())?;
         if peer.link.is_none() {
             let dial = Dial {
@@ -270,8 +318,8 @@ impl<H: Host> Peers<H> {
             };
             let link = peer.link.insert(host.dial(peer.member?.address, dial)?);
             link.send(&Head::of(Meet {
-                incarnation: self.incarnation,
-                from: self.me,
+                incarnation,
+                from,
                 to: id,
             }));
         }
@@ -305,7 +353,7 @@ impl<H: Host> Peers<H> {
     }
 
     /// A link to the peer has closed. Returns whether it was the one that this node sends on.
-    pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link) -> bool {
+    pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link, why: Closing) -> bool {
         let Some(peer) = self.peers.get_mut(id.index()) else {
             return false;
         };
@@ -313,10 +361,16 @@ impl<H: Host> Peers<H> {
         let is_lost = peer.link.as_ref() == Some(link);
         if is_lost {
             peer.link = peer.crossed.take();
-            // The disk node may dial us, but we reach it over the session and never probe it.
-            if id != NodeId::ORIGIN {
-                self.lost_at = host.now();
-                peer.suspect(self.lost_at);
+            match why {
+                // The disk node may dial us, but we reach it over the session and never probe it.
+                _ if id == NodeId::ORIGIN => {}
+                // The first use after a pause sends a probe, so without one no fetch is lost.
+                Closing::Idle if peer.probed_at.take().is_none() => {}
+                Closing::Idle => self.lost_at = host.now(),
+                Closing::Unexpected => {
+                    self.lost_at = host.now();
+                    peer.suspect(self.lost_at);
+                }
             }
         }
         is_lost
@@ -328,7 +382,8 @@ impl<H: Host> Peers<H> {
         self.latency = latency.unwrap_or(self.latency);
         let (now, slow_probe, mut changed) = (host.now(), self.slow_probe(), false);
         for id in (0..self.end as u16).map(NodeId) {
-            let has_flow_control = self.has_flow_control(id);
+            let [has_flow_control, may_close] =
+                [Features::FLOW_CONTROL, Features::CELLS].map(|it| self.shares(id, it));
             let Some(peer) = self.peers.get_mut(id.index()) else {
                 break;
             };
@@ -356,6 +411,11 @@ impl<H: Host> Peers<H> {
                     if silence < PROBE_INTERVAL {
                         link.send(&Head::of(Alive {}));
                     }
+                }
+                (None, Some(link)) if may_close && silence >= IDLE_TIMEOUT => {
+                    link.send(&Head::of(Leave {}));
+                    link.close();
+                    peer.link = peer.crossed.take();
                 }
                 _ => {}
             }

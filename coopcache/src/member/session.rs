@@ -11,7 +11,7 @@ use crate::connection::Remote;
 use crate::limits::{DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, REDIAL_DELAY};
 use crate::optional::{Outstanding, Parking};
 use crate::ring::Ring;
-use crate::wire::{Claim, Details, Head, Join, Leave, Profile, Renew, Report, Welcome};
+use crate::wire::{Cell, Claim, Details, Head, Join, Leave, Profile, Renew, Report, Welcome};
 use crate::{
     Access, BackingFault, Blocks, Config, Counter, Dial, Disk, Epoch, Event, Fault, Features, Host,
     Incarnation, Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule, Sector, Stamp,
@@ -278,6 +278,7 @@ impl<H: Host> Disk<H> {
                 }
             }
             session.publish(&self.host, shard);
+            (shard.session.cell, shard.session.reports_passing) = (Cell::ONLY, false);
             shard.policy.outdated = true;
         });
         // The profile may have changed since the join was sent.

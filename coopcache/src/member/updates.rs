@@ -9,7 +9,8 @@ use super::{Peers, Session};
 use crate::cache::Shard;
 use crate::limits::MAX_SECTORS;
 use crate::wire::{
-    Amended, Claim, Details, Head, Invalidate, Invalidated, Lease, MemberDown, MemberUp,
+    Amended, Cell, Claim, Details, Head, Invalidate, Invalidated, Lease, MemberDown, MemberUp,
+    Track,
 };
 use crate::{Disk, Epoch, Event, Fault, Features, Host, Link, Lock, Trace};
 
@@ -63,6 +64,19 @@ impl<H: Host> Disk<H> {
         self.if_joined_on(link, |session| {
             let seq = session.stamp.seq;
             link.send(&Head::of(Invalidated { seq }));
+        });
+    }
+
+    pub(crate) fn on_track(&self, link: &H::Link, track: &Track) {
+        self.if_joined_on(link, |_| {
+            self.each_shard(|shard| shard.session.reports_passing = track.on);
+        });
+    }
+
+    pub(crate) fn on_cell(&self, link: &H::Link, &cell: &Cell) {
+        self.if_joined_on(link, |_| {
+            self.with_peers(|peers, _| peers.cell = cell);
+            self.each_shard(|shard| shard.session.cell = cell);
         });
     }
 

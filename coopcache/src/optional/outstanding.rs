@@ -55,6 +55,12 @@ struct Sent<Link> {
     awaits: Awaits,
 }
 
+impl<Link> Sent<Link> {
+    fn may_be_referred(&self) -> bool {
+        self.rank >= Rank::FIRST_HAND && !self.fetch.late
+    }
+}
+
 type SentEntry<H> = Entry<Sent<<H as Host>::Link>>;
 
 /// One shard's outstanding fetches.
@@ -151,7 +157,10 @@ impl<H: Host> Outstanding<H> {
         from: NodeId,
         now: Instant,
     ) -> Option<(Purpose, Blocks)> {
-        let is_fit = |sent: &Sent<_>| sent.purpose != Purpose::Load || from == NodeId::ORIGIN;
+        // A load may have the same tag as this node's own read-ahead, which is at a peer.
+        let is_fit = |sent: &Sent<_>| {
+            from == NodeId::ORIGIN || (sent.purpose, sent.rank) != (Purpose::Load, Rank::AT_ORIGIN)
+        };
         let entry = self.take((tag, blocks), is_fit)?;
         self.latency.add(Latency {
             answers: 1,
@@ -178,17 +187,41 @@ impl<H: Host> LockedShard<'_, H> {
     pub(crate) fn ask_tracked(&mut self, fetch: Fetch, purpose: Purpose, advice: Advice) {
         let mut entry = self.new_entry(fetch, purpose);
         match (advice.lookup.source, advice.poll) {
-            (Source::Member(home), _) => {
-                (entry.what.home, entry.what.rank) = (home, Rank::FIRST_HAND);
-                self.move_to_peer(entry, home, fetch.word);
-            }
+            (Source::Member(home), _) => self.move_to_home(entry, home, Rank::FIRST_HAND),
             (Source::Disk, Some(audience)) if self.start_poll(audience, fetch) => {
                 (entry.what.holder, entry.what.rank) = (self.session.me, Rank::FIRST_HAND);
                 entry.what.awaits = Awaits::AnswerUntil(self.now + PEER_TIMEOUT);
                 self.track(entry);
             }
-            (Source::Disk, _) => _ = self.move_to_origin(entry),
+            (Source::Disk, _) => self.move_out_of_cell(entry),
         }
+    }
+
+    /// Loads the blocks of `fetch` for a member whose own fetch has `rank`, and stays below that.
+    pub(super) fn load(&mut self, fetch: Fetch, rank: Rank) {
+        match rank {
+            Rank::AT_PARTNER => self.load_for_partner(fetch.tag, fetch.blocks),
+            _ if rank > Rank::AT_PARTNER => {
+                self.move_out_of_cell(self.new_entry(fetch, Purpose::Load))
+            }
+            _ => _ = self.track_at_origin(fetch, Purpose::Load),
+        }
+    }
+
+    /// A partner's cell may have other members than this one, so the home may be another seat.
+    fn load_for_partner(&mut self, tag: Tag, blocks: Blocks) {
+        self.look_up(blocks, |shard, advice, blocks| {
+            let mut entry =
+                shard.new_entry(shard.advised_fetch(tag, advice, blocks), Purpose::Load);
+            match advice.lookup.source {
+                Source::Member(home) => {
+                    // A referral would raise the rank above the partner's.
+                    entry.what.fetch.late = true;
+                    shard.move_to_home(entry, home, Rank::FOR_PARTNER);
+                }
+                Source::Disk => _ = shard.move_to_origin(entry),
+            }
+        });
     }
 
     /// Has the disk node answer `fetch` by itself. Returns whether the fetch is being tracked.
@@ -233,7 +266,7 @@ impl<H: Host> LockedShard<'_, H> {
         if purpose == Purpose::Ahead {
             self.host().count(Counter::ReadAheadUnused, blocks.len());
         }
-        self.release_waiters(blocks, Rank::NONE);
+        self.release_waiters(blocks, ..);
     }
 
     /// Tracks `entry`, and sends it on `link` as `fetch`. A `rank` asks for an answer on that link.
@@ -244,7 +277,11 @@ impl<H: Host> LockedShard<'_, H> {
         mut fetch: Fetch,
         rank: Option<Rank>,
     ) -> bool {
-        (fetch.requester, fetch.blocks) = (self.session.me, entry.blocks);
+        fetch.blocks = entry.blocks;
+        fetch.requester = match rank {
+            Some(Rank::AT_PARTNER) => self.session.cell.alias(),
+            _ => self.session.me,
+        };
         entry.what.link = Some(link.clone());
         let is_tracked = self.track(entry);
         if is_tracked {
@@ -256,6 +293,22 @@ impl<H: Host> LockedShard<'_, H> {
             ));
         }
         is_tracked
+    }
+
+    fn move_to_home(&mut self, mut entry: SentEntry<H>, home: NodeId, rank: Rank) {
+        (entry.what.home, entry.what.rank) = (home, rank);
+        let word = entry.what.fetch.word;
+        self.move_to_peer(entry, home, word);
+    }
+
+    /// Asks for blocks that this cell lacks: in the cell that they belong to, or at the disk node.
+    fn move_out_of_cell(&mut self, mut entry: SentEntry<H>) {
+        let Some(partner) = self.partner_for(entry.blocks.stripe) else {
+            self.move_to_origin(entry);
+            return;
+        };
+        (entry.what.fetch.policy, entry.what.fetch.hops) = (self.policy.id(), 0);
+        self.move_to_home(entry, partner, Rank::AT_PARTNER);
     }
 
     fn move_to_origin(&mut self, mut entry: SentEntry<H>) -> bool {
@@ -285,7 +338,11 @@ impl<H: Host> LockedShard<'_, H> {
     /// Sends the fetch on its next hop, to `peer` with `word`, or else falls back.
     fn move_to_peer(&mut self, mut entry: SentEntry<H>, peer: NodeId, word: Word) {
         let hops = core::mem::replace(&mut self.hops, entry.what.fetch.hops);
-        let link = self.checked_link_to(peer);
+        let is_partner = entry.what.rank == Rank::AT_PARTNER;
+        let link = match is_partner {
+            true => self.link_to(peer).ok_or(Counter::FallbackPeer),
+            false => self.checked_link_to(peer),
+        };
         self.hops = hops;
         let sent = &mut entry.what;
         sent.holder = peer;
@@ -296,7 +353,7 @@ impl<H: Host> LockedShard<'_, H> {
                 return self.fall_back(entry);
             }
         };
-        let is_ranked = self.policy.needs().parking && self.has_flow_control(peer);
+        let is_ranked = is_partner || (self.policy.needs().parking && self.has_flow_control(peer));
         sent.fetch.hops += 1;
         sent.awaits = match is_ranked {
             true => Awaits::Answer,
@@ -325,13 +382,13 @@ impl<H: Host> LockedShard<'_, H> {
         let Some(mut entry) = self.outstanding.take((refer.tag, refer.blocks), is_held) else {
             return;
         };
-        let Some(holder) = refer.holder.filter(|_| !entry.what.fetch.late) else {
+        let Some(holder) = refer.holder.filter(|_| entry.what.may_be_referred()) else {
             return self.fall_back(entry);
         };
         // A rank rises only here, so only here can a waiter come to be behind a higher one.
         if entry.what.rank == Rank::FIRST_HAND {
             entry.what.rank = refer.rank.clamp(Rank::REFERRED, Rank::HIGHEST);
-            self.release_waiters(entry.blocks, entry.what.rank);
+            self.release_waiters(entry.blocks, Rank::REFERRED..=entry.what.rank);
         }
         self.move_to_peer(entry, holder, refer.word);
     }
@@ -418,10 +475,15 @@ impl<H: Host> LockedShard<'_, H> {
             self.move_to_peer(entry, home, word);
         } else if sent.holder != home && self.link_to(home).is_some() {
             self.fall_back(entry);
+        } else if sent.rank == Rank::AT_PARTNER {
+            self.move_out_of_cell(entry);
         } else {
             // All readers of a lost home choose the same new one, which reads the disk once.
             (self.hops, self.input.read_blocks) = (sent.fetch.hops, blocks.len() as u8);
-            self.fetch_tracked(tag, sent.purpose, blocks);
+            match sent.rank {
+                Rank::FOR_PARTNER => self.load_for_partner(tag, blocks),
+                _ => self.fetch_tracked(tag, sent.purpose, blocks),
+            }
             self.hops = 0;
         }
     }

@@ -5,6 +5,8 @@
 //! A waiter gets a block only if it is fresh enough to be cached, so it sees nothing that the cache
 //! could not have served it. If anything goes wrong, it is released and asks elsewhere.
 
+use core::ops::RangeBounds;
+
 use super::pending::{Entry, Pending};
 use super::Purpose;
 use crate::cache::LockedShard;
@@ -77,7 +79,9 @@ impl<H: Host> LockedShard<'_, H> {
         let coming = fetch.part(blocks.without(absent), Word::EMPTY);
         let mut parked = self.add_waiter(coming, Some(asker), true);
         let loading = self.outstanding.blocks_for(Purpose::Load);
-        if loading * self.disk.shards.len() as u32 >= MAX_LOAD_BLOCKS {
+        if loading as usize * self.disk.shards.len()
+            >= asker.rank.share_of(MAX_LOAD_BLOCKS as usize)
+        {
             absent = absent.none();
         }
         let absent = self.add_waiter(fetch.part(absent, Word::EMPTY), Some(asker), false);
@@ -87,7 +91,7 @@ impl<H: Host> LockedShard<'_, H> {
                 false => Tag::of_load(blocks.stripe),
             };
             let load = self.new_fetch(tag, absent, fetch.exclusive);
-            self.track_at_origin(load.on_behalf_of(fetch.requester), Purpose::Load);
+            self.load(load.on_behalf_of(fetch.requester), asker.rank);
             parked.mask |= absent.mask;
         }
         // The disk node would have to read the blocks for each asker, so they come back here.
@@ -109,11 +113,12 @@ impl<H: Host> LockedShard<'_, H> {
         asker: Option<&Asker<H::Link>>,
         was_coming: bool,
     ) -> Blocks {
-        // Only first-hand fetches are sure to wait for the disk alone, so the last room is theirs.
-        let is_referred = asker.is_some_and(|it| it.rank > Rank::FIRST_HAND);
+        let room = asker
+            .map_or(Rank::FIRST_HAND, |it| it.rank)
+            .share_of(MAX_PARKED);
         let (host, blocks, since) = (self.host(), fetch.blocks, self.now);
         let waiters = &mut self.parking.waiters;
-        if blocks.is_empty() || (is_referred && waiters.len >= MAX_PARKED / 4 * 3) {
+        if blocks.is_empty() || waiters.len >= room {
             return blocks.none();
         }
         let what = Waiter {
@@ -129,9 +134,10 @@ impl<H: Host> LockedShard<'_, H> {
         waiters.add(host, entry).map_or(blocks.none(), |()| blocks)
     }
 
-    /// Sends those who wait for `blocks` elsewhere, unless their rank is above `rank`.
-    pub(super) fn release_waiters(&mut self, blocks: Blocks, rank: Rank) {
-        let is_due = |it: &Waiter<_>| it.asker.as_ref().map_or(Rank::NONE, |it| it.rank) <= rank;
+    /// Sends those who wait for `blocks` elsewhere, if their rank is among `ranks`.
+    pub(super) fn release_waiters(&mut self, blocks: Blocks, ranks: impl RangeBounds<Rank>) {
+        let is_due =
+            |it: &Waiter<_>| ranks.contains(&it.asker.as_ref().map_or(Rank::NONE, |it| it.rank));
         while let Some(waiter) = self.parking.waiters.take(blocks, is_due) {
             self.release(waiter);
         }
@@ -162,7 +168,7 @@ impl<H: Host> LockedShard<'_, H> {
         let is_fresh = data.keep && self.is_fresh(blocks.stripe, data.stamp);
         let is_stale = !is_fresh && self.host().obeys(Rule::WaitersGetFreshBlocks);
         if is_stale {
-            self.release_waiters(blocks, Rank::NONE);
+            self.release_waiters(blocks, ..);
         }
         is_stale
     }

@@ -6,7 +6,7 @@ use core::net::IpAddr;
 
 use super::Origin;
 use crate::wire::{Amended, Head};
-use crate::{Allowed, Event, Host, Link, NodeId, PolicyName, Refusal, Terms};
+use crate::{Allowed, Event, Host, Link, PolicyName, Refusal, Terms};
 
 impl<H: Host> Origin<H> {
     pub(crate) fn name_policy(&mut self, policy: Option<PolicyName>) {
@@ -17,11 +17,11 @@ impl<H: Host> Origin<H> {
     /// A member that is dropped may not hear of it, so writes still wait for its lease to end.
     pub(crate) fn allow(&mut self, host: &H, allowed: &Allowed) {
         self.allowed = *allowed;
-        for id in (1..self.members_end as u16).map(NodeId) {
+        for id in self.ids().skip(1) {
             let link = self.link_of(id);
             if let Some(link) = link.filter(|link| !allowed.admits(link.remote())) {
                 host.notify(Event::MemberDropped(link.remote()));
-                self.refuse(id, Refusal::NotAllowed(link.remote()));
+                self.refuse(host, id, Refusal::NotAllowed(link.remote()));
             }
         }
         self.announce_amendment();

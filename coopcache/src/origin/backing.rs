@@ -4,7 +4,7 @@
 
 use super::Origin;
 use crate::limits::MAX_SECTORS;
-use crate::{wire::Details, BackingFault, Disk, Host, NodeId, Refusal};
+use crate::{wire::Details, BackingFault, Disk, Host, Refusal};
 
 impl<H: Host> Origin<H> {
     fn set_details(&mut self, details: Details) {
@@ -12,12 +12,12 @@ impl<H: Host> Origin<H> {
         self.broadcast_feature(details);
     }
 
-    fn set_backing_fault(&mut self, fault: Option<BackingFault>) {
+    fn set_backing_fault(&mut self, host: &H, fault: Option<BackingFault>) {
         self.backing_fault = fault;
         if let Some(fault) = fault {
             self.jobs.forget_requesters();
-            for id in (0..self.members_end as u16).map(NodeId) {
-                self.refuse(id, Refusal::Backing(fault));
+            for id in self.ids() {
+                self.refuse(host, id, Refusal::Backing(fault));
             }
         }
     }
@@ -39,6 +39,6 @@ impl<H: Host> Disk<H> {
     /// No operation that is under way gets an answer. So a host that looks for faults before each
     /// [`Disk::finish_io`] never passes on what it has read from a changed disk.
     pub fn set_backing_fault(&self, fault: Option<BackingFault>) {
-        self.with_origin(|origin, _| origin.set_backing_fault(fault));
+        self.with_origin(|origin, host| origin.set_backing_fault(host, fault));
     }
 }

@@ -100,7 +100,7 @@ impl<H: Host> Origin<H> {
     }
 
     /// A joining member tells of the last claim that it knows.
-    pub(super) fn hear_of_claim(&mut self, mut told: Claim) {
+    pub(super) fn hear_of_claim(&mut self, host: &H, mut told: Claim) {
         if self.terms.access != Access::OneWriter || told.number <= self.claim_number() {
             return;
         }
@@ -115,7 +115,7 @@ impl<H: Host> Origin<H> {
                 holder: Some(holder),
                 ..
             }) if claim.instance != told.instance => {
-                self.refuse(holder, Refusal::ClaimLost(told.address));
+                self.refuse(host, holder, Refusal::ClaimLost(told.address));
                 (told.number, told.instance) = (told.number.saturating_add(1), 0);
                 return self.set_claim(told, true, None);
             }

@@ -5,10 +5,10 @@
 //! It owes the member one credit for each such request. The members that are owed any take turns,
 //! so a request costs a fixed number of messages, however long it waits.
 
-use super::Origin;
+use super::{Origin, Paged};
 use crate::limits::{LEAN_BACKLOG_BYTES, MAX_CREDITS, MAX_WRITE_BLOCKS, RETRY_RESERVE};
 use crate::wire::{Busy, Credit, Head, Later};
-use crate::{ring::Ring, Blocks, Features, Host, Link, NodeId, Tag, Wait};
+use crate::{ring::Ring, Blocks, Features, Host, Link, NodeId, Sizes, Tag};
 
 /// A number of requests, and the blocks of write data that they have.
 #[derive(Clone, Copy, Default)]
@@ -38,7 +38,7 @@ pub(super) enum PutOff {
 
 pub(super) struct Credits<H: Host> {
     /// What each member is owed, and whether it is in `line`.
-    owed: H::Array<(Amount, bool)>,
+    pub(super) owed: Paged<H, (Amount, bool)>,
     line: Ring<H, NodeId>,
     /// The credits that have been granted, and not used yet.
     pub(super) granted: Amount,
@@ -47,10 +47,10 @@ pub(super) struct Credits<H: Host> {
 }
 
 impl<H: Host> Credits<H> {
-    pub(super) fn new(host: &H, members: usize) -> Option<Self> {
+    pub(super) fn new(host: &H, sizes: Sizes) -> Option<Self> {
         Some(Self {
-            owed: host.new_array(members, Wait::Allowed, || Some(Default::default()))?,
-            line: Ring::new(host, members)?,
+            owed: Paged::by_member(host, sizes)?,
+            line: Ring::new(host, sizes.members)?,
             granted: Amount::default(),
             has_moved: false,
         })
@@ -159,7 +159,7 @@ impl<H: Host> Origin<H> {
         // A member may have no use for its credits any more.
         let granted = &mut self.credits.granted;
         (granted.requests, granted.write_blocks) = (granted.requests / 2, granted.write_blocks / 2);
-        for id in (0..self.members_end as u16).map(NodeId) {
+        for id in self.ids() {
             self.credits.join_line(host, id);
         }
         self.grant_credits(host);

@@ -8,13 +8,13 @@
 //! job waits for the disk, and up to [`MAX_AHEAD_AT_DISK`] blocks of all members. None is held for
 //! longer than [`MAX_AHEAD_DELAY`].
 
-use super::{jobs::JobId, pages_for};
+use super::{jobs::JobId, pages_for, Paged};
 use crate::limits::{BLOCK_SECTORS, MAX_AHEAD_AT_DISK, MAX_AHEAD_BLOCKS, MAX_AHEAD_DELAY};
 use crate::{Extent, Host, Instant, NodeId, Sector, Sizes, Wait};
 
 /// One member's read-ahead.
 #[derive(Clone, Copy, Default)]
-struct Lane {
+pub(super) struct Lane {
     /// The first of the jobs that are held.
     first: Option<JobId>,
     /// The jobs that have been let go and have not come back.
@@ -31,7 +31,7 @@ struct Held {
 }
 
 pub(super) struct Elevator<H: Host> {
-    lanes: H::Array<Lane>,
+    pub(super) lanes: Paged<H, Lane>,
     held: H::Array<Held>,
     /// The blocks of all jobs under way.
     blocks: u32,
@@ -40,7 +40,7 @@ pub(super) struct Elevator<H: Host> {
 impl<H: Host> Elevator<H> {
     pub(super) fn new(host: &H, sizes: Sizes) -> Option<Self> {
         Some(Self {
-            lanes: host.new_array(sizes.members, Wait::Allowed, || Some(Lane::default()))?,
+            lanes: Paged::by_member(host, sizes)?,
             held: host.new_array(sizes.jobs, Wait::Allowed, || Some(Held::default()))?,
             blocks: 0,
         })

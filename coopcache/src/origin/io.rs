@@ -90,12 +90,12 @@ impl<H: Host> Origin<H> {
         let mut reply = None;
         if let (
             JobKind::Read {
-                keep, exclusive, ..
+                keeper, exclusive, ..
             },
             None,
         ) = (job.kind, error)
         {
-            reply = self.finish_read(host, job, keep, exclusive);
+            reply = self.finish_read(host, job, keeper, exclusive);
         } else if let Some((link, tag)) = job.requester {
             link.send(&Head::of(Done { tag, error }));
         }

@@ -5,7 +5,8 @@
 //! A job waits for each earlier one that shares a block with it, unless both are reads. So a read
 //! never sees half a write, and a write that was held up never lands on top of a later one.
 
-use crate::{ring::Ring, Extent, Host, Op, Pages, Rule, Seq, Tag, Wait};
+use super::tracking::Recall;
+use crate::{ring::Ring, Extent, Host, NodeId, Op, Pages, Rule, Seq, Tag, Wait};
 
 /// Names a disk operation in progress.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,7 +22,8 @@ impl JobId {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum JobKind {
     Read {
-        keep: bool,
+        /// The member that may cache the blocks.
+        keeper: Option<NodeId>,
         exclusive: bool,
         is_ahead: bool,
     },
@@ -51,6 +53,7 @@ pub(super) struct Job<H: Host> {
     pub(super) requester: Option<(H::Link, Tag)>,
     /// The invalidation that the job waits for.
     pub(super) seq: Seq,
+    pub(super) recall: Recall,
     /// The earlier jobs that it waits for.
     blockers: u16,
     ticket: u64,
@@ -181,6 +184,7 @@ impl<H: Host> Jobs<H> {
             extent,
             requester,
             seq: Seq(0),
+            recall: Recall::NOT_BEGUN,
             blockers: 0,
             ticket: self.tickets,
             place: self.live,

@@ -5,7 +5,7 @@
 use super::Origin;
 use crate::limits::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
 use crate::wire::{Head, Lease, Renew};
-use crate::{Host, Instant, Link, NodeId, Seq};
+use crate::{Extent, Host, Instant, Link, NodeId, Seq};
 
 impl<H: Host> Origin<H> {
     pub(crate) fn on_renew(&mut self, host: &H, id: NodeId, link: &H::Link, renew: &Renew) {
@@ -19,6 +19,8 @@ impl<H: Host> Origin<H> {
         if granted {
             (member.lease_until, member.granted_at) = (host.now() + lease, seq);
         }
+        // A peer that has had later invalidations would take this member's copies for stale.
+        member.invalidate(seq, Extent::default());
         let asked_at = granted.then_some(renew.asked_at);
         link.send(&Head::of(Lease { asked_at }));
         if core::mem::replace(&mut member.profile, renew.profile) != renew.profile {
@@ -34,13 +36,23 @@ impl<H: Host> Origin<H> {
         }
     }
 
-    /// Whether each member but the one on `exempt` has carried `seq` out or has lost its lease.
-    pub(super) fn all_are_past(&self, seq: Seq, exempt: Option<&H::Link>, now: Instant) -> bool {
-        self.each_member().all(|(_, member)| {
-            member.acknowledged >= seq
-                || now >= member.lease_until
-                || (exempt.is_some() && member.link.as_ref() == exempt)
-        })
+    /// A member other than the one on `exempt` that has a lease, and owes an invalidation up to `seq`.
+    ///
+    /// The search starts at the last one found, so that all acknowledgements together take one pass.
+    pub(super) fn laggard(
+        &self,
+        seq: Seq,
+        exempt: Option<&H::Link>,
+        now: Instant,
+    ) -> Option<NodeId> {
+        let first = self.laggard.index();
+        let mut members = self.records(self.ids().skip(first).chain(self.ids().take(first)));
+        let found = members.find(|(_, member)| {
+            member.acknowledged < member.told.min(seq)
+                && now < member.lease_until
+                && (exempt.is_none() || member.link.as_ref() != exempt)
+        });
+        Some(found?.0)
     }
 
     /// Whether a lease that the incarnation before this one has granted may still run.
@@ -52,7 +64,7 @@ impl<H: Host> Origin<H> {
     /// Keeps sessions alive, closes silent ones, and forgets members with neither link nor lease.
     pub(super) fn tick_leases(&mut self, host: &H) {
         let now = host.now();
-        for id in (0..self.members_end as u16).map(NodeId) {
+        for id in self.ids() {
             let Some(Some(member)) = self.members.get_mut(id.index()) else {
                 continue;
             };

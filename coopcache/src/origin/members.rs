@@ -9,27 +9,25 @@ use core::net::SocketAddr;
 
 use super::Origin;
 use crate::limits::KEEPALIVE_INTERVAL;
-use crate::wire::{
-    Claim, Head, Join, MemberDown, MemberInfo, MemberUp, Message, Profile, Refused, Welcome,
-};
-use crate::wire::{MemberReport, Report};
+use crate::wire::{Claim, Head, Join, Message, Profile, Refused, Report, Welcome};
 use crate::{Access, Event, Features, Host, Instant, Link, NodeId, Refusal, Rule, Seq};
-use crate::{Health, MemberStatus, Tenure};
+use crate::{Health, MemberStatus, Tenure, Wait};
 
 pub(super) struct Member<H: Host> {
     pub(super) instance: u64,
     attempt: u64,
-    address: SocketAddr,
+    pub(super) address: SocketAddr,
     pub(super) profile: Profile,
     /// The features that it offers, and those that its session has.
-    offered: Features,
+    pub(super) offered: Features,
     pub(super) agreed: Features,
-    report: Option<Report>,
+    pub(super) report: Option<Report>,
     /// Whether it joined in order to write.
     pub(super) writes: bool,
     pub(super) link: Option<H::Link>,
     pub(super) lease_until: Instant,
-    /// The last invalidation that it has carried out.
+    /// The last invalidation that it was to get, and the last that it has carried out.
+    pub(super) told: Seq,
     pub(super) acknowledged: Seq,
     /// The last invalidation when its lease was last granted.
     pub(super) granted_at: Seq,
@@ -37,14 +35,32 @@ pub(super) struct Member<H: Host> {
     pub(super) keepalive_at: Instant,
 }
 
+impl<H: Host> Member<H> {
+    pub(super) fn has_cells(&self) -> bool {
+        self.agreed.has(Features::CELLS)
+    }
+}
+
 impl<H: Host> Origin<H> {
     pub(super) fn member(&self, id: NodeId) -> Option<&Member<H>> {
         self.members.get(id.index())?.as_ref()
     }
 
+    /// The ids that members may have at present.
+    pub(super) fn ids(&self) -> impl Iterator<Item = NodeId> + use<H> {
+        (0..self.members_end as u16).map(NodeId)
+    }
+
+    /// Those of `ids` that are members, with their records.
+    pub(super) fn records(
+        &self,
+        ids: impl Iterator<Item = NodeId>,
+    ) -> impl Iterator<Item = (NodeId, &Member<H>)> {
+        ids.filter_map(|id| Some((id, self.member(id)?)))
+    }
+
     pub(super) fn each_member(&self) -> impl Iterator<Item = (NodeId, &Member<H>)> {
-        let records = self.members.iter().take(self.members_end).zip(0..=u16::MAX);
-        records.filter_map(|(member, id)| Some((NodeId(id), member.as_ref()?)))
+        self.records(self.ids())
     }
 
     /// The member `id`, if `link` is its session.
@@ -69,7 +85,7 @@ impl<H: Host> Origin<H> {
 
     /// Describes the first member from `first` on, except for its health.
     pub(crate) fn member_from(&self, host: &H, first: NodeId) -> Option<MemberStatus> {
-        let (id, member) = self.each_member().find(|&(id, _)| id >= first)?;
+        let (id, member) = self.records(self.ids().skip(first.index())).next()?;
         let has_lease = self.terms.access != Access::ReadOnly;
         Some(MemberStatus {
             id,
@@ -99,53 +115,6 @@ impl<H: Host> Origin<H> {
         }
     }
 
-    /// The frame that tells a session with the features `agreed` how member `id` stands.
-    fn news_of(&self, id: NodeId, agreed: Features) -> Head {
-        let epoch = self.epoch;
-        let Some(record) = self.member(id).filter(|member| member.link.is_some()) else {
-            return Head::of(MemberDown { epoch, id });
-        };
-        let (address, profile, features) = (record.address, record.profile, record.offered);
-        let member = MemberUp {
-            epoch,
-            id,
-            address,
-            profile,
-        };
-        match agreed.has(Features::MEMBER_FEATURES) {
-            true => Head::of(MemberInfo { member, features }),
-            false => Head::of(member),
-        }
-    }
-
-    /// Tells all members how `id` stands now.
-    pub(super) fn announce(&mut self, id: NodeId) {
-        self.epoch.0 = self.epoch.0.saturating_add(1);
-        for (_, to) in self.each_member() {
-            to.link
-                .iter()
-                .for_each(|link| link.send(&self.news_of(id, to.agreed)));
-        }
-    }
-
-    /// Passes a member's report on. Its first one also gets it those of the others.
-    pub(crate) fn on_report(&mut self, id: NodeId, link: &H::Link, &report: &Report) {
-        let Some(member) = self.member_on(id, link) else {
-            return;
-        };
-        let is_first = member.report.replace(report).is_none();
-        let news = Head::of(MemberReport { id, report });
-        // A member that has reported knows the frame, and one that has yet to will get it then.
-        for (other, member) in self.each_member().filter(|&(other, _)| other != id) {
-            if let (Some(theirs), Some(report)) = (&member.link, member.report) {
-                theirs.send(&news);
-                if is_first {
-                    link.send(&Head::of(MemberReport { id: other, report }));
-                }
-            }
-        }
-    }
-
     /// Makes `link` the member's session, in place of any other.
     pub(crate) fn on_join(
         &mut self,
@@ -164,20 +133,21 @@ impl<H: Host> Origin<H> {
             return Err(Refusal::Backing(fault));
         }
         let id = self.id_for(host, join)?;
+        self.make_rows(host, id).ok_or(Refusal::Full)?;
         if let Some(claim) = claim {
-            self.hear_of_claim(claim);
+            self.hear_of_claim(host, claim);
         }
         if join.write {
             self.admit_writer(host, id, join, link.remote())?;
         }
-        self.disconnect(id);
+        self.disconnect(host, id);
         let address = SocketAddr::new(link.remote(), join.port);
         // The last writes of the node's earlier attachment may still be on their way. If that is
         // another node behind the same address after all, it just joins again.
         let is_first = join.terms.is_none() && host.obeys(Rule::OldLinkIsFenced);
-        for other in (1..self.members_end as u16).map(NodeId) {
+        for other in self.ids().skip(1) {
             if is_first && self.member(other).is_some_and(|it| it.address == address) {
-                self.disconnect(other);
+                self.disconnect(host, other);
             }
         }
 
@@ -188,15 +158,13 @@ impl<H: Host> Origin<H> {
             link.send(&Head::of(claim));
         }
         link.send(&Head::of(Welcome {
-            id,
+            id: self.cell_of(id).name_of(id),
             stamp,
             asked_at: join.asked_at,
             terms: self.terms,
             restricted: self.allowed.is_restricted(),
         }));
-        for (other, _) in self.sessions() {
-            link.send(&self.news_of(other, agreed));
-        }
+        self.track_newcomer(link, agreed);
         *self.members.get_mut(id.index()).ok_or(Refusal::Full)? = Some(Member {
             instance: join.instance,
             attempt: join.attempt,
@@ -209,15 +177,26 @@ impl<H: Host> Origin<H> {
             link: Some(link.clone()),
             lease_until: now + self.terms.lease,
             // It gave up its lease before it dialled, and will see the welcome before it has another.
+            told: stamp.seq,
             acknowledged: stamp.seq,
             granted_at: stamp.seq,
             keepalive_at: now + 2 * KEEPALIVE_INTERVAL,
         });
         self.credits.forget(id);
         self.members_end = self.members_end.max(id.index() + 1);
+        self.introduce(id);
         self.announce(id);
         self.advance(host);
         Ok(id)
+    }
+
+    /// Gives `id` its row in each table. Beyond the first cell, that may take memory.
+    fn make_rows(&mut self, host: &H, id: NodeId) -> Option<()> {
+        let (row, wait) = (id.index(), Wait::Never);
+        self.members.reserve(host, row, wait)?;
+        self.shares.accounts.reserve(host, row, wait)?;
+        self.elevator.lanes.reserve(host, row, wait)?;
+        self.credits.owed.reserve(host, row, wait).map(drop)
     }
 
     /// The id that the member had, or else the lowest that is free.
@@ -232,7 +211,7 @@ impl<H: Host> Origin<H> {
             _ if is_overtaken && host.obeys(Rule::OldJoinIsIgnored) => Err(Refusal::UnknownExport),
             Some((id, _)) => Ok(id),
             None if join.instance == self.instance => Ok(NodeId::ORIGIN),
-            None => (1..self.members.len() as u16)
+            None => (1..self.sizes.members as u16)
                 .map(NodeId)
                 .find(|&id| self.member(id).is_none())
                 .ok_or(Refusal::Full),
@@ -241,7 +220,7 @@ impl<H: Host> Origin<H> {
 
     pub(crate) fn on_leave(&mut self, host: &H, id: NodeId, link: &H::Link) {
         if self.is_session(id, link) {
-            self.disconnect(id);
+            self.end_session(id);
             self.forget(host, id, true);
             self.advance(host);
         }
@@ -251,25 +230,31 @@ impl<H: Host> Origin<H> {
     pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link) {
         if self.is_session(id, link) {
             host.notify(Event::MemberLost(link.remote()));
-            self.disconnect(id);
+            self.disconnect(host, id);
         }
     }
 
     /// Ends the member's session, if it has one, and tells it why.
-    pub(super) fn refuse(&mut self, id: NodeId, reason: Refusal) {
+    pub(super) fn refuse(&mut self, host: &H, id: NodeId, reason: Refusal) {
         if let Some((link, member)) = self.link_of(id).zip(self.member(id)) {
             let reason = reason.within(member.agreed);
             link.send(&Head::of(Refused { reason }));
-            self.disconnect(id);
+            self.disconnect(host, id);
         }
     }
 
-    pub(super) fn disconnect(&mut self, id: NodeId) {
-        let member = self.members.get_mut(id.index()).and_then(Option::as_mut);
-        if let Some(link) = member.and_then(|member| member.link.take()) {
-            link.close();
-            self.announce(id);
+    /// Ends a session whose last frames may not have arrived.
+    fn disconnect(&mut self, host: &H, id: NodeId) {
+        if self.end_session(id).is_some() {
+            self.lose_track(host);
         }
+    }
+
+    fn end_session(&mut self, id: NodeId) -> Option<()> {
+        let member = self.members.get_mut(id.index())?.as_mut()?;
+        member.link.take()?.close();
+        self.announce(id);
+        Some(())
     }
 
     /// Frees the id of a member that has left, or whose lease has ended. Writes stop waiting for it.

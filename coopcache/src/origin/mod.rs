@@ -6,17 +6,21 @@
 //! invalidation if it changes cached blocks, and then for its turn at the host's disk thread.
 
 mod amend;
+mod announce;
 mod backing;
 mod claim;
 mod credits;
 mod elevator;
+mod holders;
 mod io;
 mod jobs;
 mod lease;
 mod members;
+mod paged;
 mod read;
 mod shares;
 mod sharing;
+mod tracking;
 mod write;
 
 pub use {io::DiskIo, jobs::JobId};
@@ -30,12 +34,12 @@ use crate::limits::{
 use crate::wire::Details;
 use crate::{
     Access, Allowed, BackingFault, Config, Disk, Epoch, Extent, Host, Incarnation, Instant,
-    IoError, Link, NodeId, Pages, Rule, Seq, Stamp, Terms, Wait,
+    IoError, Link, NodeId, Pages, Rule, Seq, Sizes, Stamp, Terms,
 };
 use jobs::{JobQueue, Jobs};
 use {
-    claim::LastClaim, credits::Credits, elevator::Elevator, members::Member, shares::Shares,
-    sharing::Sharing,
+    claim::LastClaim, credits::Credits, elevator::Elevator, holders::Holders, members::Member,
+    paged::Paged, shares::Shares, sharing::Sharing, tracking::Tracking,
 };
 
 pub(crate) struct Origin<H: Host> {
@@ -55,15 +59,24 @@ pub(crate) struct Origin<H: Host> {
     coming_sectors: u64,
     closed: bool,
 
-    members: H::Array<Option<Member<H>>>,
+    sizes: Sizes,
+    members: Paged<H, Option<Member<H>>>,
     /// There is no member from here on.
     members_end: usize,
+    /// The last member that a change was found to wait for.
+    laggard: NodeId,
+    /// Bit `i` is set if cell `i` takes a share of the stripes.
+    full_cells: u64,
     epoch: Epoch,
     claim: Option<LastClaim>,
     /// A returning writer that has been told to wait, and until when no newcomer may overtake it.
     waiting_writer: Option<(IpAddr, Instant)>,
 
     sharing: Sharing<H>,
+    holders: Holders<H>,
+    tracking: Tracking,
+    /// The messages that tracking has saved or would have, less those that it has cost.
+    savings: u32,
     jobs: Jobs<H>,
     /// The jobs that wait for members or for the grace period, in the order of their invalidations.
     invalidating: JobQueue<H>,
@@ -90,7 +103,11 @@ fn pages_for(extent: Extent) -> u32 {
 impl<H: Host> Origin<H> {
     pub(crate) fn new(host: &H, config: &Config, terms: Terms) -> Option<Self> {
         let sizes = config.sizes;
-        let leases = terms.access != Access::ReadOnly && host.obeys(Rule::RestartWaitsOutLeases);
+        let (sharing, is_writable) = (
+            Sharing::new(host, &terms)?,
+            terms.access != Access::ReadOnly,
+        );
+        let leases = is_writable && host.obeys(Rule::RestartWaitsOutLeases);
         Some(Self {
             terms,
             details: Details::default(),
@@ -105,17 +122,27 @@ impl<H: Host> Origin<H> {
             grace_until: leases.then(|| host.now() + terms.lease),
             coming_sectors: terms.geometry.sectors,
             closed: false,
-            members: host.new_array(sizes.members, Wait::Allowed, || Some(None))?,
+            sizes,
+            members: Paged::by_member(host, sizes)?,
             members_end: 0,
+            laggard: NodeId::ORIGIN,
+            full_cells: 0,
             epoch: Epoch(0),
             claim: None,
             waiting_writer: None,
-            sharing: Sharing::new(host, &terms)?,
+            holders: Holders::new(
+                host,
+                sharing.rows(),
+                sizes.holder_records * u32::from(is_writable),
+            )?,
+            sharing,
+            tracking: Tracking::Off,
+            savings: 0,
             jobs: Jobs::new(host, sizes.jobs)?,
             invalidating: JobQueue::new(host, sizes.jobs)?,
             shares: Shares::new(host, sizes)?,
             elevator: Elevator::new(host, sizes)?,
-            credits: Credits::new(host, sizes.members)?,
+            credits: Credits::new(host, sizes)?,
             write_blocks: 0,
             read_blocks: 0,
             congested: false,
@@ -136,7 +163,7 @@ impl<H: Host> Origin<H> {
 
     pub(crate) fn shut_down(&mut self) {
         self.closed = true;
-        let links = self.members.iter_mut().filter_map(|it| it.take()?.link);
+        let links = (self.ids()).filter_map(|id| self.members.get_mut(id.index())?.take()?.link);
         links.for_each(|link| link.close());
         self.jobs.abandon();
     }
@@ -180,11 +207,12 @@ impl<H: Host> Origin<H> {
             if let Some(id) = self.jobs.unblocked.pop() {
                 self.start(host, id);
             } else if let Some(id) = self.next_invalidated(host) {
-                self.proceed(host, id);
+                self.invalidate(host, id);
             } else {
                 break;
             }
         }
+        self.review_tracking(host);
         if was_idle && self.shares.has_next() {
             host.wake_disk_thread();
         }

@@ -54,10 +54,10 @@ impl<H: Host> Origin<H> {
         let is_busy = (is_being_loaded && fetch.retry.is_some_and(may_be_parked))
             || (fetch.late && backlog > 0)
             || (self.congested && backlog > LEAN_BACKLOG_BYTES);
-        let (keep, exclusive, owner) = (fetch.keep, fetch.exclusive, fetch.reader());
+        let (exclusive, owner) = (fetch.exclusive, fetch.reader());
         let has_credit = self.redeem_credit(fetch.requester, 0, fetch.retry);
         let kind = JobKind::Read {
-            keep,
+            keeper: fetch.keep.then_some(fetch.requester),
             exclusive,
             is_ahead: fetch.tag.is_read_ahead(),
         };
@@ -93,7 +93,7 @@ impl<H: Host> Origin<H> {
     /// Lets the read-ahead go that has been held for too long.
     pub(super) fn tick_read_ahead(&mut self, host: &H) {
         if !self.elevator.is_empty() {
-            for owner in (0..self.members_end as u16).map(NodeId) {
+            for owner in self.ids() {
                 self.release_read_ahead(host, owner, false);
             }
             host.wake_disk_thread();
@@ -117,12 +117,16 @@ impl<H: Host> Origin<H> {
         &mut self,
         host: &H,
         job: Job<H>,
-        keep: bool,
+        keeper: Option<NodeId>,
         exclusive: bool,
     ) -> Option<DiskReply<H>> {
         let ((link, tag), blocks) = (job.requester?, job.extent.within_stripe()?);
-        if keep || !exclusive {
-            self.sharing.hand_out(blocks);
+        let keep = keeper.is_some();
+        for holder in keeper
+            .into_iter()
+            .chain((!exclusive).then_some(NodeId::ORIGIN))
+        {
+            self.hand_out(host, blocks, holder);
         }
         let is_recorded = !keep || self.sharing.has(blocks);
         host.check(is_recorded, "blocks were handed out off the record");

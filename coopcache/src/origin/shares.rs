@@ -11,13 +11,13 @@
 
 use core::time::Duration;
 
-use super::jobs::JobId;
+use super::{jobs::JobId, Paged};
 use crate::limits::{BLOCKS_PER_COST, MAX_WRITE_BLOCKS, MIN_WINDOW, QUEUEING_MARGIN};
 use crate::{ring::Ring, Host, Instant, NodeId, Op, Sizes, Wait};
 
 /// What one member has in the table.
 #[derive(Clone, Copy, Default)]
-struct Account {
+pub(super) struct Account {
     jobs: u32,
     cost: u32,
     write_blocks: u32,
@@ -53,7 +53,8 @@ impl Charge {
 ///
 /// `turns` holds each member that has ready jobs once. The counts are sums over `charges`.
 pub(super) struct Shares<H: Host> {
-    accounts: H::Array<Account>,
+    pub(super) accounts: Paged<H, Account>,
+    members: usize,
     charges: H::Array<Option<Charge>>,
     turns: Ring<H, NodeId>,
     /// The members that have jobs, and the cost of those.
@@ -69,7 +70,8 @@ pub(super) struct Shares<H: Host> {
 impl<H: Host> Shares<H> {
     pub(super) fn new(host: &H, sizes: Sizes) -> Option<Self> {
         Some(Self {
-            accounts: host.new_array(sizes.members, Wait::Allowed, || Some(Account::default()))?,
+            accounts: Paged::by_member(host, sizes)?,
+            members: sizes.members,
             charges: host.new_array(sizes.jobs, Wait::Allowed, || Some(None))?,
             turns: Ring::new(host, sizes.members)?,
             active: 0,
@@ -94,7 +96,7 @@ impl<H: Host> Shares<H> {
     /// Charges a new job, which moves `blocks` of data, to `owner`.
     pub(super) fn open(&mut self, id: JobId, owner: NodeId, op: Op, blocks: u32) -> Option<()> {
         // A member may name any id, and the table may be shorter than the protocol allows.
-        let is_known = owner.index() < self.accounts.len();
+        let is_known = owner.index() < self.members && self.accounts.get(owner.index()).is_some();
         let charge = self.charges.get_mut(id.index())?.insert(Charge {
             owner: if is_known { owner } else { NodeId::ORIGIN },
             op,

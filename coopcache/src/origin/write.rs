@@ -4,11 +4,14 @@
 //!
 //! So no cache is ever older than the disk. Reads of the same blocks wait until the change is done.
 
+use core::mem::replace;
+
 use super::jobs::{Job, JobId, JobKind};
+use super::tracking::{Recall, Tracking};
 use super::{credits::PutOff, pages_for, Origin};
 use crate::limits::{MAX_SECTORS, MAX_TRIM_SECTORS, SECTOR_BYTES};
-use crate::wire::{Change, Done, Head, Invalidate, Resized};
-use crate::{Extent, Host, IoError, Link, NodeId, Op, Pages, Rule, Sector, Seq, Trace};
+use crate::wire::{Change, Done, Head, Resized};
+use crate::{Extent, Host, Instant, IoError, Link, NodeId, Op, Pages, Rule, Sector, Seq, Trace};
 
 impl<H: Host> Origin<H> {
     /// Takes a change from member `by`. A write without its `pages` is one that ran out of memory.
@@ -80,22 +83,33 @@ impl<H: Host> Origin<H> {
         }
     }
 
-    /// Starts a job that waits for no other any more: invalidates what it will change.
+    /// Starts a job that waits for no other any more.
     pub(super) fn start(&mut self, host: &H, id: JobId) {
-        let Some(job) = self.jobs.get_mut(id) else {
+        let Some((kind, extent)) = self.jobs.get(id).map(|job| (job.kind, job.extent)) else {
             return host.bug("a job was queued after its end");
         };
-        let extent = job.extent;
-        let shared = match job.kind {
-            JobKind::Read { is_ahead: true, .. } => return self.start_read_ahead(host, id, extent),
-            JobKind::Read { .. } => return self.shares.push(host, id),
-            JobKind::Change { .. } => self.sharing.recall(extent),
-            JobKind::Resize { .. } => host.obeys(Rule::ResizeInvalidates),
+        match kind {
+            JobKind::Read { is_ahead: true, .. } => self.start_read_ahead(host, id, extent),
+            JobKind::Read { .. } => self.shares.push(host, id),
+            _ => self.invalidate(host, id),
+        }
+    }
+
+    /// Invalidates the copies of what a job will change. Once none is left, lets the job proceed.
+    pub(super) fn invalidate(&mut self, host: &H, id: JobId) {
+        let Some(job) = self.jobs.get(id) else {
+            return host.bug("a job was queued after its end");
         };
-        if shared {
-            let seq = Seq(self.stamp.seq.0.saturating_add(1));
-            (self.stamp.seq, job.seq) = (seq, seq);
-            self.broadcast(&Head::of(Invalidate { seq, extent }));
+        let (extent, mut stage) = (job.extent, job.recall);
+        let seq = match job.kind {
+            JobKind::Resize { .. } => {
+                let is_due = replace(&mut stage, Recall::Complete) == Recall::NOT_BEGUN;
+                (is_due && host.obeys(Rule::ResizeInvalidates)).then(|| self.invalidate_all(extent))
+            }
+            _ => self.recall(host, extent, &mut stage),
+        };
+        if let Some((seq, job)) = seq.zip(self.jobs.get_mut(id)) {
+            (job.seq, job.recall) = (seq, stage);
             Trace::emit(host, || {
                 let (requester, tag, ..) = self.describe(id)?;
                 Some(Trace::Invalidate {
@@ -106,33 +120,45 @@ impl<H: Host> Origin<H> {
                 })
             });
         }
-        if shared || self.in_grace(host) {
+        if seq.is_some() || self.in_grace(host) {
             self.invalidating.push(host, id);
         } else {
             self.proceed(host, id);
         }
     }
 
-    /// Takes out the first job in `invalidating`, if no cache can hold its blocks any more.
+    /// Takes out the first job in `invalidating`, if it waits for no member any more.
     pub(super) fn next_invalidated(&mut self, host: &H) -> Option<JobId> {
         let id = self.invalidating.front()?;
-        let is_clear =
-            self.is_invalidated(host, self.jobs.get(id)?) || !host.obeys(Rule::WriteAwaitsMembers);
+        // A holder whose lease has ended has dropped out, but has not said whom it has served.
+        let since = match self.tracking {
+            Tracking::On => Instant(0),
+            _ => host.now(),
+        };
+        let mut laggard = self.awaited_by(self.jobs.get(id)?, since);
+        if (laggard.and_then(|it| self.member(it))).is_some_and(|it| host.now() >= it.lease_until) {
+            self.lose_track(host);
+            laggard = self.awaited_by(self.jobs.get(id)?, host.now());
+        }
+        self.laggard = laggard.unwrap_or_default();
+        let is_clear = laggard.is_none() || !host.obeys(Rule::WriteAwaitsMembers);
         (is_clear && !self.in_grace(host)).then(|| self.invalidating.pop())?
     }
 
-    fn is_invalidated(&self, host: &H, job: &Job<H>) -> bool {
+    /// A member whose cache may still hold the blocks of `job`.
+    fn awaited_by(&self, job: &Job<H>, now: Instant) -> Option<NodeId> {
         // A writer does not cache its blocks until the answer, which follows the invalidation.
         let is_write = matches!(job.kind, JobKind::Change { op: Op::Write, .. });
         let writer = job.requester.as_ref().filter(|_| is_write);
-        job.seq == Seq(0) || self.all_are_past(job.seq, writer.map(|it| &it.0), host.now())
+        (job.seq != Seq(0)).then(|| self.laggard(job.seq, writer.map(|it| &it.0), now))?
     }
 
     /// Lets a change go to the disk. A change of size just takes effect.
-    pub(super) fn proceed(&mut self, host: &H, id: JobId) {
+    fn proceed(&mut self, host: &H, id: JobId) {
         let in_grace = self.in_grace(host);
         let job = self.jobs.get(id);
-        let is_safe = !in_grace && job.is_some_and(|job| self.is_invalidated(host, job));
+        let is_safe =
+            !in_grace && job.is_some_and(|job| self.awaited_by(job, host.now()).is_none());
         host.check(is_safe, "a change went ahead of its invalidation");
         if let Some(JobKind::Resize { sectors }) = job.map(|job| job.kind) {
             self.terms.geometry.sectors = sectors;

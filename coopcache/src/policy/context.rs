@@ -56,7 +56,7 @@ pub struct Context<'a> {
     pub queues: &'a [QueueState],
     /// This node.
     pub me: NodeId,
-    /// The members that run this policy, this node included, in ascending order.
+    /// The members of this node's cell that run this policy, itself included, in ascending order.
     pub members: &'a [NodeId],
     /// What this node knows about each member, by [`NodeId::index`].
     pub standings: &'a [Standing],

@@ -52,7 +52,8 @@ pub trait Policy {
 
     /// Hook 4: updates the policy's state when a block is written. The default clears the note.
     ///
-    /// The driver drops every copy itself, and calls this on each node that had a copy or a note.
+    /// The driver drops every copy itself, and calls this on each node that had one. A node that had
+    /// only a note is left out when the disk node knows who holds the block.
     fn keep_consistency(cx: &mut Context<'_>) {
         cx.note = Word::EMPTY;
     }
@@ -64,7 +65,8 @@ pub trait Policy {
 
     /// Says whether to cache a block that this node asked for. The default caches it.
     ///
-    /// The block has come from the cache of `supplier`, or from the disk if that is `None`.
+    /// The block has come from the cache of `supplier`, or from the disk if that is `None`. A
+    /// supplier that is not among the [members](Context::members) is in another cell.
     fn on_reply(cx: &mut Context<'_>, supplier: Option<NodeId>, word: Word) -> bool {
         true
     }

@@ -233,7 +233,7 @@ impl<H: Host> LockedShard<'_, H> {
     pub(crate) fn keep_ahead<I: Input<H>>(&mut self, reply: &Reply<'_, H, I>, blocks: Blocks) {
         let host = self.host();
         for block in blocks.iter() {
-            let answer = self.hook_request(block, reply.event());
+            let answer = self.hook_request(block, reply.event(self.session.cell));
             let accepted = answer.filter(|&(answer, _)| answer == Answer::Accept);
             let output = accepted.map(|(_, output)| output);
             if self.index.has_too_many_unused() {

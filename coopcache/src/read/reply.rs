@@ -6,7 +6,7 @@ use crate::cache::{Displaced, LockedShard};
 use crate::connection::{Payload, Remote};
 use crate::policy::{Answer, PolicyEvent, Source};
 use crate::request::{Inflight, Outcome, RequestState};
-use crate::wire::Data;
+use crate::wire::{Cell, Data};
 use crate::{Blocks, Counter, Disk, Host, Input};
 
 /// A `Data` frame, or as many of its blocks as have arrived.
@@ -74,7 +74,7 @@ impl<H: Host> LockedShard<'_, H> {
     pub(crate) fn keep_reply<I: Input<H>>(&mut self, reply: &Reply<'_, H, I>, blocks: Blocks) {
         let (host, stamp) = (self.host(), reply.data.stamp);
         for block in blocks.iter() {
-            let answer = self.hook_request(block, reply.event());
+            let answer = self.hook_request(block, reply.event(self.session.cell));
             if let Some((Answer::Accept, output)) = answer {
                 let page = |spare| reply.payload.page(block, host, spare);
                 self.keep(block, stamp, output, Displaced::MayBeOffered, page);
@@ -97,8 +97,8 @@ impl<H: Host> LockedShard<'_, H> {
 
 impl<H: Host, I: Input<H>> Reply<'_, H, I> {
     /// What the policy is told of each block.
-    pub(super) fn event(&self) -> PolicyEvent {
-        let source = match self.data.cached {
+    pub(super) fn event(&self, cell: Cell) -> PolicyEvent {
+        let source = match self.data.cached || cell.is_partner(self.from.id()) {
             true => Source::Member(self.from.id()),
             false => Source::Disk,
         };

@@ -85,7 +85,7 @@ impl<H: Host> LockedShard<'_, H> {
         let mut rest = fetch.blocks;
         let [mut sends, mut forwards, mut polls, mut parks] = [const { Batcher::new() }; 4];
         for block in fetch.blocks.iter() {
-            let full = match self.choose_action(fetch, block) {
+            let full = match self.choose_action(fetch, block, asker.rank) {
                 Some(action @ Action::Send(_)) => sends.add(action, block),
                 Some(action @ Action::Forward(..)) => forwards.add(action, block),
                 Some(action @ Action::Poll(..)) => polls.add(action, block),
@@ -105,14 +105,17 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     /// Asks the policy, if the requester runs the same one, and checks its answer.
-    fn choose_action(&mut self, fetch: &Fetch, block: BlockNo) -> Option<Action> {
+    fn choose_action(&mut self, fetch: &Fetch, block: BlockNo, rank: Rank) -> Option<Action> {
         let (cooperates, needs) = (self.policy.is(fetch.policy), self.policy.needs());
-        let cached = match cooperates && needs.ranks() {
+        // The policy knows no partners, and sees their fetches as reads of this node's own.
+        let is_partner = rank == Rank::AT_PARTNER;
+        let cached = match cooperates && needs.ranks() && !is_partner {
             true => self.index.find_cached(block).is_some(),
             false => self.hit(block).is_some(),
         };
-        if !cooperates {
-            return cached.then_some(Action::Send(Word::EMPTY));
+        if !cooperates || is_partner {
+            let load = (cooperates && needs.parking).then_some(Action::Park);
+            return cached.then_some(Action::Send(Word::EMPTY)).or(load);
         }
         let event = PolicyEvent::Fetch {
             requester: fetch.requester,
@@ -231,6 +234,7 @@ impl<H: Host> LockedShard<'_, H> {
         if !blocks.is_empty() {
             let request = || (fetch.requester, fetch.tag);
             Trace::blocks(self.host(), BlocksStep::Serve, &link, request, blocks);
+            self.report_passing(blocks, fetch.requester);
             let head = Head::of(Data {
                 tag: fetch.tag,
                 blocks,

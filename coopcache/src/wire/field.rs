@@ -9,7 +9,7 @@ use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
 use super::{Fetch, Head, MemberUp, Profile, Report};
-use crate::limits::{LEASE_RANGE, MAX_MEMBERS, MAX_SECTORS, STRIPE_SECTORS};
+use crate::limits::{LEASE_RANGE, MAX_PEERS, MAX_SECTORS, STRIPE_SECTORS};
 use crate::policy::{PolicyId, Word};
 use crate::{
     Access, BackingFault, Blocks, Epoch, ExportName, Extent, Features, Geometry, Incarnation,
@@ -84,7 +84,7 @@ encode_as! {
     Incarnation as u64: |incarnation| incarnation.0, |n| Some(Incarnation(n));
     PolicyId as u32: |policy| policy.0, |n| Some(PolicyId(n));
     Features as u32: |features| features.0, |n| Some(Features(n));
-    NodeId as u16: |id| id.0, |n| (usize::from(n) < MAX_MEMBERS).then_some(NodeId(n));
+    NodeId as u16: |id| id.0, |n| (usize::from(n) < MAX_PEERS).then_some(NodeId(n));
     Sector as u64: |sector| sector.0, |n| (n <= MAX_SECTORS).then_some(Sector(n));
     Stripe as u64: |stripe| stripe.0, |n| (n <= MAX_SECTORS / STRIPE_SECTORS).then_some(Stripe(n));
     Duration as u32: |span| span.as_millis() as u32, |ms| Some(Duration::from_millis(ms.into()));

@@ -103,7 +103,7 @@ codec::messages! {
         /// Why.
         reason: Refusal,
     }
-    /// The member has stopped using its cache for good.
+    /// The member has stopped using its cache for good. From a peer, it only closes an idle link.
     13 => Leave {}
     /// Asks for a fresh lease, and keeps the session alive.
     14 => Renew {
@@ -150,7 +150,7 @@ codec::messages! {
 
     /// Makes the link one between two members.
     20 => Meet {
-        /// The export.
+        /// The export. With [`Features::CELLS`], the receiver's cell is added by exclusive or.
         incarnation: Incarnation,
         /// The sender.
         from: NodeId,
@@ -212,6 +212,15 @@ codec::messages! {
     }
     /// Tells a peer that its bytes are arriving, so that it waits for a [`Pong`] behind them.
     28 => Alive {}
+    /// Tells a member its cell, ahead of the member list and whenever the full cells change.
+    29 => Cell {
+        /// The clients that a cell holds. Higher ids are those of partners.
+        seats: u16,
+        /// The member's cell, from zero.
+        number: u8,
+        /// Bit `i` is set if cell `i` has enough members to take a share of the stripes.
+        full: u64,
+    }
 
     /// Asks for blocks. Whoever has some of them sends those straight to the requester.
     30 => Fetch {
@@ -370,7 +379,7 @@ codec::messages! {
         /// The request.
         tag: Tag,
     }
-    /// Tells a member to drop its copies.
+    /// Tells a member to drop its copies. With an empty extent, it only brings its stamp up to date.
     43 => Invalidate {
         /// The invalidation's number.
         seq: Seq,
@@ -386,6 +395,18 @@ codec::messages! {
     45 => Credit {
         /// How many.
         requests: u16,
+    }
+    /// Tells a member whether to report the copies that it passes on. A session starts without.
+    46 => Track {
+        /// Whether it is to.
+        on: bool,
+    }
+    /// The member has sent blocks to another, who may cache them.
+    47 => Passed {
+        /// The blocks.
+        blocks: Blocks,
+        /// The receiver, as the disk node numbers it.
+        to: u16,
     }
 }
 
@@ -406,6 +427,8 @@ impl Message {
             | Self::Refer(_)
             | Self::Later(_)
             | Self::Credit(_) => Features::FLOW_CONTROL,
+            Self::Cell(_) => Features::CELLS,
+            Self::Track(_) | Self::Passed(_) => Features::HOLDERS,
             _ => Features::NONE,
         }
     }
@@ -422,6 +445,7 @@ impl Message {
                 it.extent.within_stripe()?;
                 Some(it.extent.sectors() as usize * SECTOR_BYTES)
             }
+            Self::Cell(it) => it.is_valid().then_some(0),
             Self::Summary(it) => {
                 (it.part < it.parts && it.line < it.lines && it.lines <= MAX_SUMMARY_LINES)
                     .then_some(0)

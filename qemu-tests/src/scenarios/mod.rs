@@ -3,6 +3,7 @@
 //! Every scenario, in the order in which they run.
 
 mod bad_input;
+mod cells;
 mod classes;
 mod example;
 mod file_systems;
@@ -80,6 +81,8 @@ const ANYWHERE: &[Group] = &[
         reads::every_node_exports_and_attaches,
         groups::each_tiered_scheme_finds_a_block_in_another_group,
         groups::adaptive_pools_within_a_group,
+        cells::partners_in_two_cells_read_the_disk_once,
+        cells::a_write_invalidates_only_where_its_blocks_have_been,
         bad_input::each_mistake_gets_its_cause_and_remedy,
         bad_input::a_wrong_key_gets_nothing,
         bad_input::control_needs_cap_sys_admin,

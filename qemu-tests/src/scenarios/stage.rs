@@ -46,6 +46,7 @@ pub const LEASE: Duration = Duration::from_secs(2);
 
 pub const CONFIG: &str = "/etc/card/card.conf";
 pub const FSTAB: &str = "/etc/fstab";
+pub const TRACING: &str = "/sys/kernel/tracing";
 
 pub fn boot(lab: &Lab) -> Result<()> {
     lab.cluster(config(lab)?).map(drop)

@@ -155,6 +155,9 @@ impl Forger {
             Refer { tag, blocks, holder: flag.then_some(id), rank, word }.into(),
             Later { tag, blocks, credit: flag }.into(),
             Credit { requests: word.0[0] }.into(),
+            Track { on: flag }.into(),
+            Passed { blocks, to: number.into() }.into(),
+            Cell { seats: 1 + u16::from(number % 4), number: hops % 4, full: poll.into() }.into(),
         ], kind)
     }
 }

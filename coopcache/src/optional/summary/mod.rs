@@ -34,7 +34,7 @@ impl<H: Host> Summaries<H> {
         host.new_array(sizes.shards, Wait::Allowed, || {
             let (own, copies) = (
                 Own::new(host, share)?,
-                Copies::new(host, share, sizes.members)?,
+                Copies::new(host, share, sizes.peers())?,
             );
             Some(Some(Self { own, copies }))
         })

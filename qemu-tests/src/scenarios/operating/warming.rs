@@ -8,7 +8,6 @@ use crate::kit::*;
 use crate::scenarios::stage::*;
 
 const READ_AHEAD: &str = "/sys/module/card/parameters/read_ahead";
-const TRACING: &str = "/sys/kernel/tracing";
 /// The blocks of each small file, and of `bulk`.
 const SMALL: u64 = 16;
 const BULK: u64 = 512;

@@ -101,8 +101,6 @@ pub fn members_bytes_and_latencies_are_told(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-const TRACING: &str = "/sys/kernel/tracing";
-
 pub fn tracepoints_follow_a_read_and_a_write(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
     let [_, home, reader] = &share_writable(lab, "hscc", DATA.device)?;

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use coopcache::limits::{BLOCK_SECTORS, DRIFT_MARGIN, SECTOR_BYTES, STRIPE_SECTORS};
+use coopcache::limits::{BLOCK_SECTORS, DRIFT_MARGIN, MAX_SEATS, SECTOR_BYTES, STRIPE_SECTORS};
 use coopcache::{Access, Features, Sizes, Terms};
 use fastrand::Rng;
 
@@ -126,6 +126,9 @@ impl Plan {
             ..Settings::default()
         });
         let members = self.nodes + rng.pick(&[0, 1, 4]);
+        // The smaller the cells, the more of them there are, and the sooner holders are tracked.
+        let seats = [1, 2, 15, MAX_SEATS][(seed >> 16) as usize % 4];
+        let is_mixed = seed >> 24 & 1 == 0;
         for _ in 0..self.nodes {
             let node = cluster.add_node();
             let timeout = rng.pick(&[None, None, Some(60_000), Some(2500), Some(700)]);
@@ -138,14 +141,16 @@ impl Plan {
                     slots: rng.pick(&[1, 3, 8, 8, 16]),
                     shards: rng.pick(&[1, 1, 2, 3]),
                     members,
+                    seats,
                     jobs: rng.pick(&[2, 6, 32, 32]),
+                    holder_records: [4, 64, 1024][(seed >> 8) as usize % 3],
                 },
                 policy: policy.map(|it| if is_impostor { impostor_of(it) } else { it }),
                 read_ahead: rng.pick(&[None, None, Some(1), Some(2), Some(4)]),
             };
             cluster.configure(node, |it| *it = options);
-            // A quarter of the nodes offer no features, as the first release does.
-            if seed.rotate_right(2 * node.0 as u32) % 4 == 0 {
+            // In a mixed cluster, half the nodes offer no features, as the first release does.
+            if is_mixed && seed >> node.0 & 1 == 0 {
                 cluster.set_features(node, Features::NONE);
             }
             cluster.set_clock_rate(node, rng.pick(&[SLOWEST, TRUE_RATE, FASTEST]));

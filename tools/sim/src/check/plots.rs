@@ -62,7 +62,7 @@ pub(super) enum Step {
     Overwrite,
 }
 
-pub(super) const KINDS: u8 = 24;
+pub(super) const KINDS: u8 = 25;
 
 /// Makes up a plot of the given kind.
 pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
@@ -210,6 +210,16 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
             a_moment,
             DropCache(member),
         ],
+        // A copy is passed on by a member whose reports are held up, or lost.
+        23 => {
+            let mut steps = vec![Overwrite, Wait(rng.millis(30..=60)), Read(member)];
+            steps.extend([Wait(rng.millis(30..=60)), Hold(member, SERVER)]);
+            steps.extend(all().map(Read));
+            steps.extend([a_moment, Overwrite, a_moment]);
+            steps.push(rng.pick(&[a_moment, a_while, Reset(member, SERVER)]));
+            steps.push(Release(member, SERVER));
+            steps
+        }
         // The member may not hear that it has been dropped.
         _ => vec![
             Read(member),

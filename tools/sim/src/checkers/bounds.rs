@@ -101,7 +101,11 @@ pub fn idle(cluster: &Cluster) -> Verdict {
             Message::Hello(_) | Message::Proof(_) | Message::Meet(_)
         );
         // A request that was put off may have got its answer elsewhere, ahead of its credit.
-        let is_belated = matches!(sent.message, Message::Summary(_) | Message::Credit(_));
+        let is_belated = match sent.message {
+            Message::Summary(_) | Message::Credit(_) | Message::Invalidated(_) => true,
+            Message::Invalidate(it) => it.extent.sectors() == 0,
+            _ => false,
+        };
         let is_upkeep = sent.is_keepalive() || redials || is_belated;
         require!(Bounds, is_upkeep, "an idle cluster sent {sent:?}");
     }

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use coopcache::limits::{DRIFT_MARGIN, HANDSHAKE_TIMEOUT, KEEPALIVE_TIMEOUT, TICK};
-use coopcache::{Event, IoError, Op, Status};
+use coopcache::{Event, IoError, Op};
 
 use super::{require, Verdict};
 use crate::history::{History, Request};
@@ -20,27 +20,43 @@ const RECOVERY: Duration = KEEPALIVE_TIMEOUT
     .saturating_mul(2)
     .saturating_add(Duration::from_secs(30));
 
+/// The disk node, and the clients that it has put in the cell of `node`.
+fn cell_of(cluster: &Cluster, server: NodeNo, node: NodeNo) -> Vec<NodeNo> {
+    let (members, seats) = (cluster.members(server), cluster.options(server).sizes.seats);
+    let number = |node: NodeNo| match node == server {
+        true => Some(0),
+        false => (members.iter().rfind(|it| it.address == node.address()))
+            .map(|it| it.id.0.saturating_sub(1) / seats),
+    };
+    Vec::from_iter((cluster.nodes()).filter(|&it| it == server || number(it) == number(node)))
+}
+
 /// What is still amiss, if anything.
 fn ailment(cluster: &Cluster, server: NodeNo) -> Option<String> {
-    let nodes = cluster.nodes().count() as u32;
     let size = cluster.disk_sectors(server);
     for node in cluster.nodes() {
         let status = cluster.status(node);
+        let members = match node == server {
+            true => cluster.nodes().count(),
+            false => cell_of(cluster, server, node).len(),
+        };
         let is_well = status.joined
             && status.leased
             && status.suspected == 0
-            && status.members == nodes
+            && status.members as usize == members
             && status.terms.is_some_and(|it| it.geometry.sectors == size);
         if !is_well {
             return Some(format!("{node:?} is left with {status:?}"));
         }
     }
     // Each has heard what the operator has changed on the others.
-    let statuses = Vec::from_iter(cluster.nodes().map(|node| cluster.status(node)));
-    for (node, status) in cluster.nodes().zip(&statuses) {
-        let members = cluster.members(node);
-        let is_known = |other: &Status| {
+    for node in cluster.nodes() {
+        let (status, members) = (cluster.status(node), cluster.members(node));
+        let is_afar = !cell_of(cluster, server, server).contains(&node);
+        let is_known = |&peer: &NodeNo| {
+            let other = cluster.status(peer);
             let shown = match other.serve_limit {
+                _ if is_afar && peer == server => (None, 0),
                 Some(0) => (None, 0),
                 _ => (other.policy, other.cache_blocks),
             };
@@ -52,7 +68,8 @@ fn ailment(cluster: &Cluster, server: NodeNo) -> Option<String> {
                         .is_none_or(|it| it.serve_limit == other.serve_limit)
             })
         };
-        if status.terms != statuses[server.0].terms || !statuses.iter().all(is_known) {
+        let knows_all = cell_of(cluster, server, node).iter().all(is_known);
+        if status.terms != cluster.status(server).terms || !knows_all {
             return Some(format!(
                 "{node:?} believes in {:?} and {members:?}",
                 status.terms

@@ -7,7 +7,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
-use coopcache::limits::{BLOCK_SECTORS, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE, STRIPE_SECTORS};
+use coopcache::limits::{
+    BLOCK_SECTORS, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE, MAX_SEATS, STRIPE_SECTORS,
+};
 use coopcache::policy::Table;
 use coopcache::{Access, ExportName, Extent, Geometry, Op, Rule, Sector, Sizes, Terms};
 
@@ -137,7 +139,9 @@ impl Default for Options {
                 slots: 16,
                 shards: 1,
                 members: 16,
+                seats: MAX_SEATS,
                 jobs: 64,
+                holder_records: 1024,
             },
             policy: None,
             read_ahead: None,

@@ -4,9 +4,11 @@
 
 mod admission;
 mod backing;
+mod cells;
 mod checkers;
 mod features;
 mod geometry;
+mod holders;
 mod invariants;
 mod optional;
 mod outages;

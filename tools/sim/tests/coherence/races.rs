@@ -21,7 +21,7 @@ const NEW: Pattern = 2;
 /// Plays `story`, after which the node that it returns must read `expected` from the first block.
 ///
 /// Without `rule` it must read something else, which shows that the story does run into the race.
-fn race(rule: Rule, expected: Pattern, story: impl Fn(Settings) -> (Cluster, NodeNo)) {
+pub(crate) fn race(rule: Rule, expected: Pattern, story: impl Fn(Settings) -> (Cluster, NodeNo)) {
     for waived in [None, Some(rule)] {
         let (cluster, reader) = story(Settings { waived, ..hscc() });
         let read = cluster.read_pattern(reader, block(0)).unwrap();

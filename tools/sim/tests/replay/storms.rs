@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use card_sim::replay::{Cost, Kill, Pace, Preset, Report, Setup};
+use coopcache::limits::MAX_SEATS;
 
 use crate::{generate, play, setup, BLOCK};
 
@@ -103,4 +104,18 @@ fn a_full_disk_node_costs_a_request_the_same_messages_in_any_crowd() {
             assert!(each <= most, "{each} with {nodes} nodes under {policy}");
         }
     }
+}
+
+#[test]
+fn a_storm_in_several_cells_reads_the_disk_once() {
+    let (nodes, blocks) = (2 * usize::from(MAX_SEATS) + 10, 128);
+    let trace = generate("storm:size=512K,io=64K");
+    let report = play(
+        &trace,
+        Setup {
+            pace: Pace::Parallel,
+            ..setup("adaptive", nodes, blocks)
+        },
+    );
+    assert_eq!(report.disk_reads, blocks);
 }

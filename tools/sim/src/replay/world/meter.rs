@@ -61,7 +61,7 @@ impl Meter {
             Fetch(fetch) if fetch.hops > 1 => &mut self.cooperation.forward_bytes,
             RankedFetch(it) if it.fetch.hops > 1 => &mut self.cooperation.forward_bytes,
             Refer(_) => &mut self.cooperation.forward_bytes,
-            RankedFetch(_) | Later(_) | Credit(_) => return None,
+            RankedFetch(_) | Later(_) | Credit(_) | Track(_) | Passed(_) => return None,
             Offer(_) => &mut self.cooperation.offer_bytes,
             Data(data) => return Some(data.blocks),
             Fetch(_) | Change(_) | Done(_) | Busy(_) | Invalidate(_) | Invalidated(_) => {

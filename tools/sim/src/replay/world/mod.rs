@@ -14,7 +14,8 @@ use std::rc::Rc;
 
 use anyhow::{bail, ensure, Result};
 use coopcache::limits::{
-    DEFAULT_LEASE, MAX_JOBS, STREAM_BLOCKS, STRIPE_BLOCKS, STRIPE_SECTORS, TICK,
+    DEFAULT_LEASE, MAX_CELLS, MAX_HOLDER_RECORDS, MAX_JOBS, MAX_SEATS, STREAM_BLOCKS,
+    STRIPE_BLOCKS, STRIPE_SECTORS, TICK,
 };
 use coopcache::{
     Access, BlockNo, Config, Connection, Counter, DiskIo, IoError, Op, Pages, Role, Sizes,
@@ -321,8 +322,14 @@ fn config(trace: &Trace, setup: &Setup, no: usize) -> Config {
         sizes: Sizes {
             slots: SLOTS,
             shards: setup.shards,
-            members: setup.nodes + 1,
+            // A client hears only of its cell and its partners.
+            members: match no {
+                ORIGIN => setup.nodes + 1,
+                _ => (setup.nodes + 1).min(usize::from(MAX_SEATS) + MAX_CELLS),
+            },
+            seats: MAX_SEATS,
             jobs: MAX_JOBS,
+            holder_records: MAX_HOLDER_RECORDS,
         },
     }
 }
