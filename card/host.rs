@@ -18,7 +18,7 @@ use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
 use crate::{pause::LeaseGuard, pool::Pool, traffic::Traffic};
-use crate::{read_slots::ReadSlots, sys::tag_set::Queues};
+use crate::{read_slots::ReadSlots, sys::tag_set::Queues, sys::task::online_cpus};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -166,6 +166,10 @@ impl coopcache::Host for Host {
 
     fn time_of_day(&self) -> u64 {
         clock::time_of_day()
+    }
+
+    fn cpus(&self) -> u32 {
+        online_cpus() as u32
     }
 
     fn dial(&self, address: SocketAddr, dial: Dial) -> Option<Link> {

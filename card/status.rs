@@ -57,6 +57,7 @@ static_assert!(Features::MEMBER_REPORTS.0 == uapi::CARD_WIRE_MEMBER_REPORTS);
 static_assert!(Features::FLOW_CONTROL.0 == uapi::CARD_WIRE_FLOW_CONTROL);
 static_assert!(Features::CELLS.0 == uapi::CARD_WIRE_CELLS);
 static_assert!(Features::HOLDERS.0 == uapi::CARD_WIRE_HOLDERS);
+static_assert!(Features::SUBFLOWS.0 == uapi::CARD_WIRE_SUBFLOWS);
 
 /// Describes the node.
 pub(crate) fn of_node(driver: &Driver) -> card_node {

@@ -9,7 +9,7 @@
 
 use core::{iter, mem, net::IpAddr};
 
-use coopcache::{Instant, Pages, PayloadKind};
+use coopcache::{Instant, Pages, PayloadKind, Subflows};
 use kernel::prelude::*;
 use kernel::sync::{Arc, ArcBorrow};
 use kernel::workqueue::{DelayedWork, Work, WorkItem};
@@ -60,6 +60,7 @@ struct LinkState {
     held: HeldFrames,
     /// Whether the link is on the cork's list.
     corked: bool,
+    subflows: Subflows<Link>,
 }
 
 impl Link {
@@ -75,6 +76,7 @@ impl Link {
             heard_at: clock::now(),
             held: HeldFrames::default(),
             corked: false,
+            subflows: Subflows::default(),
         };
         let link = pin_init!(LinkInner {
             network,
@@ -273,6 +275,11 @@ impl coopcache::Link<Page> for Link {
 
     fn remote(&self) -> IpAddr {
         self.0.remote
+    }
+
+    #[inline]
+    fn with_subflows<R>(&self, f: impl FnOnce(&mut Subflows<Self>) -> R) -> Option<R> {
+        Some(f(&mut self.0.state.lock().subflows))
     }
 }
 

@@ -18,6 +18,9 @@ use kernel::types::Opaque;
 use super::bindings::{self, sockaddr_in, sockaddr_in6, AF_INET, AF_INET6, O_NONBLOCK};
 use super::errno::{EAFNOSUPPORT, EINPROGRESS};
 
+/// How long sent bytes may stay unacknowledged. A subflow has no other way to notice a dead path.
+const UNACKNOWLEDGED_MS: c_int = 30_000;
+
 /// Receives a socket's callbacks. They run in atomic context, often with the socket locked.
 pub(crate) trait Watcher: Send + Sync + Sized {
     /// Bytes, a connection or an error have arrived, or the socket's state has changed.
@@ -218,6 +221,7 @@ impl<W: Watcher> Socket<W> {
         unsafe {
             bindings::card_sock_configure_for_io(self.sk());
             bindings::tcp_sock_set_nodelay(self.sk());
+            bindings::tcp_sock_set_user_timeout(self.sk(), UNACKNOWLEDGED_MS);
         }
     }
 

@@ -111,6 +111,7 @@ impl<H: Host> Disk<H> {
             shard.policy.outdated |= peers_changed;
             shard.tick_optional(self);
         });
+        self.dial_subflows();
         self.tick_requests();
         self.tick_read_ahead();
         self.sweep();

@@ -29,8 +29,10 @@ impl Features {
     pub const CELLS: Self = Self(1 << 5);
     /// Members report the copies that they pass on, so that invalidations go only to holders.
     pub const HOLDERS: Self = Self(1 << 6);
+    /// A reader may have its blocks sent on several connections.
+    pub const SUBFLOWS: Self = Self(1 << 7);
     /// What this release offers: every feature above.
-    pub const ALL: Self = Self(2 * Self::HOLDERS.0 - 1);
+    pub const ALL: Self = Self(2 * Self::SUBFLOWS.0 - 1);
 
     /// Whether the set includes all of `other`.
     pub const fn has(self, other: Self) -> bool {

@@ -10,7 +10,7 @@ use core::net::{IpAddr, SocketAddr};
 use core::ops::{Deref, DerefMut};
 
 use crate::{Counter, Dial, Disk, Event, Fault, Features, Instant, IoError, Op, Pages, Rule};
-use crate::{Sector, Trace};
+use crate::{Sector, Subflows, Trace};
 
 /// The services behind one [`Disk`].
 pub trait Host: Sized {
@@ -54,6 +54,11 @@ pub trait Host: Sized {
     /// The nanoseconds since 1970. It may be wrong, and only orders the claims of different boots.
     fn time_of_day(&self) -> u64 {
         0
+    }
+
+    /// How many CPUs can take blocks in at once.
+    fn cpus(&self) -> u32 {
+        1
     }
 
     /// Starts to connect to `address`.
@@ -183,6 +188,13 @@ pub trait Link<Page>: Clone + PartialEq {
 
     /// The other end's address. An IPv4 address is given as one, not mapped into IPv6.
     fn remote(&self) -> IpAddr;
+
+    /// Runs `f` on the link's subflows, under a lock, unless the host has no room for any.
+    ///
+    /// `f` neither calls a link nor drops one.
+    fn with_subflows<R>(&self, _f: impl FnOnce(&mut Subflows<Self>) -> R) -> Option<R> {
+        None
+    }
 }
 
 /// What a payload is, for the counters that only the transport can keep.

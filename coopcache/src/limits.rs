@@ -126,6 +126,13 @@ pub const EXPORT_BACKLOG_BYTES: usize = 64 << 20;
 /// The backlog from which a node that is short of memory adds no blocks to a link.
 pub const LEAN_BACKLOG_BYTES: usize = 1 << 20;
 
+/// The connections on which one member may get blocks from another.
+pub const MAX_CONNECTIONS: u8 = 16;
+/// The most that it uses for all members together, unless the attachment sets a number.
+pub const DEFAULT_CONNECTIONS: u8 = 4;
+/// The bytes that go on one of them before the next has its turn: about what TCP puts in one buffer.
+pub const SUBFLOW_TURN_BYTES: usize = 64 << 10;
+
 /// The connections that may wait for their handshake at once.
 pub const MAX_STRANGERS: usize = 64;
 /// How long a connection may take to prove the key and name a disk.

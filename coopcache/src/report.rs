@@ -280,6 +280,10 @@ pub struct Status {
     pub io_timeout: Option<Duration>,
     /// The most bytes a second that the node sends to its peers.
     pub serve_limit: Option<u64>,
+    /// The connections to each member, if the operator has chosen a number.
+    pub connections: Option<u8>,
+    /// The connections on which blocks now come from the disk node.
+    pub open_connections: u8,
     /// The address of the export's one writer. Only the disk node knows it.
     pub writer: Option<IpAddr>,
 }

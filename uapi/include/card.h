@@ -400,6 +400,8 @@ struct card_traffic {
 #define CARD_WIRE_CELLS			(1U << 5)
 /* Members report the copies that they pass on, so that writes invalidate fewer. */
 #define CARD_WIRE_HOLDERS		(1U << 6)
+/* A reader may have its blocks sent on several connections. */
+#define CARD_WIRE_SUBFLOWS		(1U << 7)
 
 /* The budget is not the default. */
 #define CARD_NODE_BUDGET_CHOSEN	(1U << 0)

@@ -67,6 +67,7 @@ pub const CARD_WIRE_MEMBER_REPORTS: u32 = 8;
 pub const CARD_WIRE_FLOW_CONTROL: u32 = 16;
 pub const CARD_WIRE_CELLS: u32 = 32;
 pub const CARD_WIRE_HOLDERS: u32 = 64;
+pub const CARD_WIRE_SUBFLOWS: u32 = 128;
 pub const CARD_NODE_BUDGET_CHOSEN: u32 = 1;
 pub const CARD_CLASS_DIRECT: u32 = 1;
 pub const CARD_CLASS_DROP: u32 = 2;

@@ -19,6 +19,7 @@ const WIRE_NAMES: &[&str] = &[
     "flow-control",
     "cells",
     "holders",
+    "subflows",
 ];
 
 /// A set of features, either of the control interface or of the wire protocol.

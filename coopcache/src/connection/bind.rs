@@ -3,7 +3,8 @@
 //! The start of a connection: once the other end has proved the key, the link gets bound to a disk.
 
 use super::{Connection, Remote};
-use crate::wire::{Head, Join, ListEnd, Message, Refused};
+use crate::subflows::Direction;
+use crate::wire::{Head, Join, Leave, ListEnd, Message, Refused, Subflow};
 use crate::{Fault, Features, Host, Link, Lock, Node, Refusal};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
@@ -16,7 +17,10 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             (self.handshake, self.offered) = (None, offered);
             self.agreed = Features(offered.0 & node.features().0);
             self.bound = self.dialler(node);
-            self.tell_claim();
+            match self.dial {
+                Some(dial) if dial.is_subflow => self.name_subflow(),
+                _ => self.tell_claim(),
+            }
             self.link.open();
             if self.dial.is_none() {
                 return Ok(());
@@ -33,6 +37,13 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                         disk.with_peers(|peers, _| peers.on_meet(&self.link, meet, self.agreed))
                     })
                     .map(|disk| (disk, Remote::Peer(meet.from))),
+                Message::Subflow(subflow) if self.agreed.has(Features::SUBFLOWS) => {
+                    let bound = self.on_subflow(node, subflow);
+                    if bound.is_none() {
+                        self.link.send(&Head::of(Leave {}));
+                    }
+                    bound
+                }
                 Message::Claim(claim) if self.agreed.has(Features::CLAIMS) => {
                     self.claim = Some(*claim);
                     return Ok(());
@@ -58,6 +69,36 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 self.link.send_handshake(&Head::of(claim));
             }
         }
+    }
+
+    /// Tells the other end which link the subflow is for, or gives it up if that is gone.
+    fn name_subflow(&mut self) {
+        let bound = self
+            .bound
+            .as_ref()
+            .filter(|_| self.agreed.has(Features::SUBFLOWS));
+        let found = bound.and_then(|(disk, remote)| disk.link_for_subflow(*remote));
+        match found
+            .and_then(|(link, frame)| self.join_link(link, Direction::Incoming).and(Some(frame)))
+        {
+            Some(frame) => self.link.send(&Head::of(frame)),
+            None => self.bound = None,
+        }
+    }
+
+    fn on_subflow(&mut self, node: &N, subflow: &Subflow) -> Option<(N::DiskRef, Remote)> {
+        let disk = node.find_disk(|disk| disk.link_named_by(subflow).is_some())?;
+        let (link, remote) = disk.link_named_by(subflow)?;
+        // Only the link's address has been admitted to the export.
+        (link.remote() == self.link.remote()).then_some(())?;
+        self.join_link(link, Direction::Outgoing)?;
+        Some((disk, remote))
+    }
+
+    fn join_link(&mut self, link: H::Link, direction: Direction) -> Option<()> {
+        link.with_subflows(|all| all.add(direction, &self.link))??;
+        self.main_link = Some(link);
+        Some(())
     }
 
     /// The disk that dialled this link, if it is still there.

@@ -5,9 +5,22 @@
 use super::{Arriving, Connection, Remote};
 use crate::wire::{Cell, Fetch, Head, Message, Pong};
 use crate::{member::Closing, optional::Summaries};
-use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Rank, Trace};
+use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Rank, Refusal, Trace};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
+    /// A subflow brings blocks to the end that has dialled it, and nothing else.
+    pub(super) fn dispatch_on_subflow(&mut self, message: &Message) -> Result<(), Fault> {
+        match message {
+            Message::Data(_) if self.dial.is_some() => return self.dispatch(message, 0),
+            // The other end has closed the link itself, or has refused the subflow.
+            Message::Leave(_) if self.dial.is_some() => self.main_link = None,
+            Message::Leave(_) => {}
+            _ => return Err(Fault::BadFrame),
+        }
+        self.end(Refusal::Unreachable);
+        Ok(())
+    }
+
     /// Calls the message's handler, or prepares for its payload.
     pub(super) fn dispatch(
         &mut self,

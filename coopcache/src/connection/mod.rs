@@ -12,7 +12,7 @@ pub(crate) use payload::Payload;
 use crate::limits::MAX_HEAD_BYTES;
 use crate::wire::{Change, Claim, Data, Details, FrameHeader, Message, Offer, HEADER_BYTES};
 use crate::{member::Closing, read::Reply};
-use crate::{Fault, Features, Host, Input, Link, Node, NodeId, Refusal};
+use crate::{subflows, Fault, Features, Host, Input, Link, Node, NodeId, Refusal};
 use {handshake::Handshake, payload::Reassembler};
 
 /// What a link is being dialled for.
@@ -20,6 +20,7 @@ use {handshake::Handshake, payload::Reassembler};
 pub struct Dial {
     pub(crate) instance: u64,
     pub(crate) remote: Remote,
+    pub(crate) is_subflow: bool,
 }
 
 /// Who is at the other end of a link.
@@ -62,6 +63,8 @@ pub struct Connection<H: Host, N: Node<H>> {
     claim: Option<Claim>,
     details: Details,
     bound: Option<(N::DiskRef, Remote)>,
+    /// If this is a subflow, the link that has to close with it.
+    main_link: Option<H::Link>,
     /// Set once the rest of the stream is to be ignored.
     ended: Option<Refusal>,
     head: [u8; MAX_HEAD_BYTES],
@@ -93,6 +96,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             claim: None,
             details: Details::default(),
             bound: None,
+            main_link: None,
             ended: None,
             head: [0; MAX_HEAD_BYTES],
             head_len: 0,
@@ -158,6 +162,8 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         if self.ended.is_none() && (self.head_len > 0 || self.arriving.is_some()) {
             self.report(node, Fault::Truncated);
         }
+        self.main_link.take().inspect(Link::close);
+        subflows::close(&self.link);
         let reason = *self.ended.get_or_insert(Refusal::Unreachable);
         let Some((disk, remote)) = self.bound.take().or_else(|| self.dialler(node)) else {
             return;
@@ -213,7 +219,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         let message = Message::decode(header, fields.ok_or(Fault::BadFrame)?)?;
         self.head_len = 0;
 
-        if self.bound.is_some() {
+        if self.main_link.is_some() {
+            self.dispatch_on_subflow(&message)
+        } else if self.bound.is_some() {
             self.dispatch(&message, header.payload_bytes)
         } else {
             self.on_stranger(node, &message)

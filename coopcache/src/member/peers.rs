@@ -12,14 +12,14 @@
 //! On an export that allows only some addresses, a peer may dial only from the address at which the
 //! disk node has admitted it.
 
-use core::time::Duration;
+use core::{net::SocketAddr, time::Duration};
 
 use super::serving::Meter;
 use crate::connection::Remote;
 use crate::limits::{BLOCK_BYTES, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
 use crate::limits::{IDLE_TIMEOUT, SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
 use crate::policy::{PolicyId, Standing};
-use crate::wire::{Alive, Cell, Head, Leave, Meet, MemberUp, Ping, Report};
+use crate::wire::{Alive, Cell, Head, Leave, Meet, MemberUp, Ping, Report, Subflow};
 use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
 use crate::{NodeId, Stripe, Wait};
 
@@ -248,11 +248,7 @@ impl<H: Host> Peers<H> {
     ///
     /// The news that the peer is a member may still be on its way.
     pub(crate) fn on_meet(&mut self, link: &H::Link, meet: &Meet, agreed: Features) -> bool {
-        let meant = (
-            self.incarnation_at(self.me, agreed.has(Features::CELLS)),
-            self.name_for(meet.from),
-        );
-        if self.incarnation.0 == 0 || (meet.incarnation, meet.to) != meant {
+        if !self.is_meant(meet, agreed) {
             return false;
         }
         // The list lacks the disk node's outside address, and nothing is sent on its links.
@@ -267,6 +263,76 @@ impl<H: Host> Peers<H> {
             old.close();
         }
         true
+    }
+
+    /// The frame that opens a link to `id`.
+    fn meet(&self, id: NodeId) -> Meet {
+        Meet {
+            incarnation: self.incarnation_at(id, self.shares(id, Features::CELLS)),
+            from: self.name_for(id),
+            to: id,
+        }
+    }
+
+    fn is_meant(&self, meet: &Meet, agreed: Features) -> bool {
+        let incarnation = self.incarnation_at(self.me, agreed.has(Features::CELLS));
+        self.incarnation.0 != 0
+            && (meet.incarnation, meet.to) == (incarnation, self.name_for(meet.from))
+    }
+
+    /// The frame that opens a subflow to `to`.
+    pub(crate) fn subflow_to(&self, to: NodeId) -> Subflow {
+        let (incarnation, NodeId(from)) = match to {
+            NodeId::ORIGIN => (self.incarnation, self.cell.id_at(self.me)),
+            _ => (self.meet(to).incarnation, self.name_for(to)),
+        };
+        Subflow {
+            incarnation,
+            from,
+            to,
+        }
+    }
+
+    /// The link on which the sender of `subflow` asks for blocks: of two, the one that it has dialled.
+    pub(crate) fn link_named_by(
+        &self,
+        &Subflow {
+            incarnation,
+            from,
+            to,
+        }: &Subflow,
+    ) -> Option<H::Link> {
+        let from = NodeId(from);
+        let peer = self.peers.get(from.index())?;
+        let link = peer.crossed.clone().or_else(|| peer.link.clone());
+        link.filter(|_| {
+            self.is_meant(
+                &Meet {
+                    incarnation,
+                    from,
+                    to,
+                },
+                Features::CELLS,
+            )
+        })
+    }
+
+    pub(crate) fn open_link(&self, id: NodeId) -> Option<H::Link> {
+        self.peers.get(id.index())?.link.clone()
+    }
+
+    /// The clients that have `feature` and have answered on their links, with their addresses.
+    pub(crate) fn links_with(
+        &self,
+        feature: Features,
+    ) -> impl Iterator<Item = (NodeId, &H::Link, SocketAddr)> {
+        let clients = self.peers.iter().take(self.end).skip(1);
+        clients.filter_map(move |peer| {
+            let (member, link) = (peer.member?, peer.link.as_ref()?);
+            let is_fit =
+                peer.round_trip.is_some() && !peer.suspected && self.shares(member.id, feature);
+            is_fit.then_some((member.id, link, member.address))
+        })
     }
 
     /// The incarnation that a `Meet` for `id` names. It differs by cell, because a node may have
@@ -308,20 +374,16 @@ impl<H: Host> Peers<H> {
 
     /// Dials the peer if need be, and probes it if it is time.
     fn reach(&mut self, host: &H, id: NodeId, now: Instant) -> Option<H::Link> {
-        let from = self.name_for(id);
-        let incarnation = self.incarnation_at(id, self.shares(id, Features::CELLS));
+        let meet = self.meet(id);
         let peer = self.peers.get_mut(id.index())?;
         if peer.link.is_none() {
             let dial = Dial {
                 instance: self.instance,
                 remote: Remote::Peer(id),
+                is_subflow: false,
             };
             let link = peer.link.insert(host.dial(peer.member?.address, dial)?);
-            link.send(&Head::of(Meet {
-                incarnation,
-                from,
-                to: id,
-            }));
+            link.send(&Head::of(meet));
         }
         let link = peer.link.clone()?;
         if peer.probed_at.is_none() && now >= peer.next_probe {

@@ -13,13 +13,13 @@ use crate::optional::{Outstanding, Parking};
 use crate::ring::Ring;
 use crate::wire::{Cell, Claim, Details, Head, Join, Leave, Profile, Renew, Report, Welcome};
 use crate::{
-    Access, BackingFault, Blocks, Config, Counter, Dial, Disk, Epoch, Event, Fault, Features, Host,
-    Incarnation, Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule, Sector, Stamp,
-    Status, Tag, Terms,
+    subflows, Access, BackingFault, Blocks, Config, Counter, Dial, Disk, Epoch, Event, Fault,
+    Features, Host, Incarnation, Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule,
+    Sector, Stamp, Status, Tag, Terms,
 };
 
 pub(crate) struct Session<H: Host> {
-    pub(super) link: Option<H::Link>,
+    pub(crate) link: Option<H::Link>,
     /// How many links have been dialled.
     pub(crate) attempt: u64,
     /// The features that the link had when the node last joined.
@@ -47,6 +47,8 @@ pub(crate) struct Session<H: Host> {
     /// The link, if the disk node takes reports.
     pub(super) reports_to: Option<H::Link>,
     pub(crate) io_timeout: Option<Duration>,
+    /// The connections to each member, if the operator has chosen a number.
+    pub(crate) connections: Option<u8>,
     /// The requests that wait for a credit, in the order in which the disk node has put them off.
     pub(crate) put_off: Ring<H, (Tag, Blocks)>,
 }
@@ -81,6 +83,7 @@ impl<H: Host> Session<H> {
             },
             reports_to: None,
             io_timeout: config.io_timeout,
+            connections: None,
             // A request may be put off in parts, and the node loads blocks for others as well.
             put_off: Ring::new(host, 8 * config.sizes.slots)?,
         })
@@ -98,8 +101,17 @@ impl<H: Host> Session<H> {
             policy: self.profile.policy,
             io_timeout: self.io_timeout,
             serve_limit: self.report.serve_limit,
+            connections: self.connections,
+            open_connections: self
+                .link_with(Features::NONE)
+                .map_or(0, |it| subflows::connections(&it)),
             ..Status::default()
         }
+    }
+
+    /// The link on which the node is a member, if it has `feature`.
+    pub(crate) fn link_with(&self, feature: Features) -> Option<H::Link> {
+        (self.link.clone()).filter(|_| self.joined && self.agreed.has(feature))
     }
 
     fn is_offline(&self) -> bool {
@@ -196,6 +208,7 @@ impl<H: Host> Disk<H> {
         let dial = Dial {
             instance: self.instance(),
             remote: Remote::Origin,
+            is_subflow: false,
         };
         let Some(link) = self.host.dial(self.config.server, dial) else {
             return;

@@ -8,7 +8,7 @@
 use super::{Origin, Paged};
 use crate::limits::{LEAN_BACKLOG_BYTES, MAX_CREDITS, MAX_WRITE_BLOCKS, RETRY_RESERVE};
 use crate::wire::{Busy, Credit, Head, Later};
-use crate::{ring::Ring, Blocks, Features, Host, Link, NodeId, Sizes, Tag};
+use crate::{ring::Ring, subflows, Blocks, Features, Host, Link, NodeId, Sizes, Tag};
 
 /// A number of requests, and the blocks of write data that they have.
 #[derive(Clone, Copy, Default)]
@@ -135,7 +135,8 @@ impl<H: Host> Origin<H> {
     /// Gives the first member in the line its turn. One whose link is congested misses it.
     fn grant_to_next(&mut self, host: &H) -> Option<()> {
         let id = self.credits.line.pop()?;
-        let is_clear = |link: &H::Link| !self.congested || link.backlog() <= LEAN_BACKLOG_BYTES;
+        let is_clear =
+            |link: &H::Link| !self.congested || subflows::backlog(link) <= LEAN_BACKLOG_BYTES;
         let link = self.link_of(id).filter(is_clear);
         let most = (self.jobs.occupancy().1 / 128).clamp(1, MAX_CREDITS);
         let credits = &mut self.credits;

@@ -33,8 +33,8 @@ use crate::limits::{
 };
 use crate::wire::Details;
 use crate::{
-    Access, Allowed, BackingFault, Config, Disk, Epoch, Extent, Host, Incarnation, Instant,
-    IoError, Link, NodeId, Pages, Rule, Seq, Sizes, Stamp, Terms,
+    subflows, Access, Allowed, BackingFault, Config, Disk, Epoch, Extent, Host, Incarnation,
+    Instant, IoError, Link, NodeId, Pages, Rule, Seq, Sizes, Stamp, Terms,
 };
 use jobs::{JobQueue, Jobs};
 use {
@@ -152,7 +152,7 @@ impl<H: Host> Origin<H> {
 
     pub(crate) fn tick(&mut self, host: &H) {
         self.tick_leases(host);
-        let backlogs = self.sessions().map(|(_, link)| link.backlog());
+        let backlogs = self.sessions().map(|(_, link)| subflows::backlog(link));
         self.congested = backlogs.fold(0, usize::saturating_add) > EXPORT_BACKLOG_BYTES;
         self.reserve_age = self.reserve_age * 3 / 4;
         self.shares.tick(host);

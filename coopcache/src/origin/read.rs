@@ -10,7 +10,7 @@ use crate::limits::{
 };
 use crate::wire::{Data, Fetch, Head};
 use crate::{
-    policy::Word, Blocks, Disk, Extent, Host, Link, NodeId, Op, Pages, PayloadKind, Sector,
+    policy::Word, subflows, Blocks, Disk, Extent, Host, NodeId, Op, Pages, PayloadKind, Sector,
 };
 
 /// The answer to a read, which is sent once the origin's lock is dropped.
@@ -50,10 +50,10 @@ impl<H: Host> Origin<H> {
         let is_timed_out = fetch.late || !self.takes_credits(fetch.requester);
         let may_be_parked = |age| is_timed_out && (PEER_TIMEOUT..PARKING_TIMEOUT).contains(&age);
         // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
-        let backlog = link.backlog();
+        let backlog = || subflows::backlog(link);
         let is_busy = (is_being_loaded && fetch.retry.is_some_and(may_be_parked))
-            || (fetch.late && backlog > 0)
-            || (self.congested && backlog > LEAN_BACKLOG_BYTES);
+            || (fetch.late && backlog() > 0)
+            || (self.congested && backlog() > LEAN_BACKLOG_BYTES);
         let (exclusive, owner) = (fetch.exclusive, fetch.reader());
         let has_credit = self.redeem_credit(fetch.requester, 0, fetch.retry);
         let kind = JobKind::Read {
@@ -160,7 +160,6 @@ impl<H: Host> DiskReply<H> {
             });
         }
         let (head, len) = (Head::of(self.data), blocks.len() as usize * BLOCK_BYTES);
-        self.link
-            .send_with(&head, pages, len, PayloadKind::DiskReply);
+        subflows::send_data(&self.link, &head, (pages, len), PayloadKind::DiskReply);
     }
 }

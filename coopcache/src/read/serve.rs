@@ -8,7 +8,8 @@ use crate::limits::BLOCK_BYTES;
 use crate::policy::{Answer, Audience, PolicyEvent, PolicyId, Word};
 use crate::wire::{Data, Fetch, Head, Refer};
 use crate::{
-    BlockNo, Blocks, BlocksStep, Counter, Disk, Host, Link, NodeId, Pages, PayloadKind, Rank, Trace,
+    subflows, BlockNo, Blocks, BlocksStep, Counter, Disk, Host, Link, NodeId, Pages, PayloadKind,
+    Rank, Trace,
 };
 
 /// What a node does about a block that it is asked for, other than leave it to the disk.
@@ -247,7 +248,8 @@ impl<H: Host> LockedShard<'_, H> {
                 true => PayloadKind::CachedReply,
                 false => PayloadKind::DiskReply,
             };
-            link.send_with(&head, &mut pages, blocks.len() as usize * BLOCK_BYTES, kind);
+            let bytes = blocks.len() as usize * BLOCK_BYTES;
+            subflows::send_data(&link, &head, (&mut pages, bytes), kind);
         }
         blocks
     }

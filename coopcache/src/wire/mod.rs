@@ -64,6 +64,16 @@ codec::messages! {
     /// Ends the answer to [`List`].
     6 => ListEnd {}
 
+    /// Makes the connection a subflow of the sender's link to the receiver.
+    7 => Subflow {
+        /// The export, as a [`Meet`] names it.
+        incarnation: Incarnation,
+        /// The sender, as the receiver numbers it.
+        from: u16,
+        /// The receiver.
+        to: NodeId,
+    }
+
     /// Makes the link a member's session with the disk node.
     10 => Join {
         /// The export.
@@ -103,7 +113,7 @@ codec::messages! {
         /// Why.
         reason: Refusal,
     }
-    /// The member has stopped using its cache for good. From a peer, it only closes an idle link.
+    /// The member has stopped using its cache for good. Outside a session, it only closes the connection.
     13 => Leave {}
     /// Asks for a fresh lease, and keeps the session alive.
     14 => Renew {
@@ -428,6 +438,7 @@ impl Message {
             | Self::Later(_)
             | Self::Credit(_) => Features::FLOW_CONTROL,
             Self::Cell(_) => Features::CELLS,
+            Self::Subflow(_) => Features::SUBFLOWS,
             Self::Track(_) | Self::Passed(_) => Features::HOLDERS,
             _ => Features::NONE,
         }

@@ -83,6 +83,8 @@ pub struct Sent {
     pub from: NodeNo,
     /// The receiver.
     pub to: NodeNo,
+    /// The number of the connection that it took.
+    pub connection: usize,
     /// The message.
     pub message: Message,
 }

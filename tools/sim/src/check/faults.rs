@@ -129,6 +129,7 @@ impl<'a> Faults<'a> {
             Step::Hold(from, to) => cluster.hold(from, to),
             Step::Release(from, to) => cluster.release(from, to),
             Step::Reset(node, remote) => cluster.reset(node, remote),
+            Step::ResetNewest(node, remote) => cluster.reset_newest(node, remote),
             Step::Isolate(node) => cluster.isolate(node),
             Step::Reconnect(node) => cluster.reconnect(node),
             Step::Freeze(node) => cluster.freeze(node),

@@ -147,6 +147,7 @@ impl Plan {
                 },
                 policy: policy.map(|it| if is_impostor { impostor_of(it) } else { it }),
                 read_ahead: rng.pick(&[None, None, Some(1), Some(2), Some(4)]),
+                connections: rng.pick(&[None, None, Some(2), Some(3)]),
             };
             cluster.configure(node, |it| *it = options);
             // In a mixed cluster, half the nodes offer no features, as the first release does.

@@ -27,6 +27,7 @@ pub(super) enum Step {
     Hold(NodeNo, NodeNo),
     Release(NodeNo, NodeNo),
     Reset(NodeNo, NodeNo),
+    ResetNewest(NodeNo, NodeNo),
     Isolate(NodeNo),
     Reconnect(NodeNo),
     Freeze(NodeNo),
@@ -195,7 +196,10 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
             a_while,
             Heal(SERVER, member),
         ],
-        20 => vec![Burst, Wait(rng.millis(0..=2)), Reset(from, to)],
+        20 => {
+            let reset = rng.pick(&[Reset(from, to), ResetNewest(from, to)]);
+            vec![Burst, Wait(rng.millis(0..=2)), reset]
+        }
         21 => Vec::from_iter(
             [node, member, node]
                 .into_iter()

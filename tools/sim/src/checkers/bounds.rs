@@ -18,6 +18,9 @@ const INDEX_BYTES_PER_BLOCK: u64 = 128;
 /// The bytes for each extra note that a policy has asked room for.
 const NOTE_BYTES: u64 = 41;
 
+/// The most connections that a test gives a link.
+const MOST_CONNECTIONS: usize = 4;
+
 fn members(cluster: &Cluster) -> impl Iterator<Item = NodeNo> + '_ {
     cluster.nodes().filter(|&node| cluster.has_disk(node))
 }
@@ -45,7 +48,7 @@ pub fn memory(cluster: &Cluster) -> Verdict {
         require!(
             Bounds,
             usage.pages as u64 <= cache + payloads * STRIPE_BLOCKS
-                && usage.connections <= MAX_STRANGERS + 3 * sizes.members,
+                && usage.connections <= MAX_STRANGERS + 3 * sizes.members * MOST_CONNECTIONS,
             "{node:?} holds too much: {usage:?}"
         );
     }
@@ -98,7 +101,7 @@ pub fn idle(cluster: &Cluster) -> Verdict {
         // A probe may have found a dead link to a peer, which is then dialled anew.
         let redials = matches!(
             sent.message,
-            Message::Hello(_) | Message::Proof(_) | Message::Meet(_)
+            Message::Hello(_) | Message::Proof(_) | Message::Meet(_) | Message::Subflow(_)
         );
         // A request that was put off may have got its answer elsewhere, ahead of its credit.
         let is_belated = match sent.message {

@@ -92,6 +92,20 @@ impl Cluster {
         });
     }
 
+    /// Resets only the last connection that was made between `node` and `remote`.
+    pub fn reset_newest(&self, node: NodeNo, remote: NodeNo) {
+        self.change_net(
+            node,
+            "reset its newest connection with",
+            remote,
+            |net, env| {
+                if let Some(&socket) = net.between(node, remote).last() {
+                    net.forget(env, socket);
+                }
+            },
+        );
+    }
+
     /// Cuts the node's power. Its backing disk loses all of its volatile cache.
     pub fn crash(&self, node: NodeNo) {
         self.crash_with_luck(node, 0.0);

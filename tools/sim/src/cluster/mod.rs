@@ -193,6 +193,7 @@ impl Cluster {
         let disk = Rc::new(Disk::new(host, config).expect("setting up never runs out of memory"));
         install(&disk, options.policy);
         disk.set_read_ahead(options.read_ahead);
+        disk.set_connections(options.connections);
         if let Some(claim) = node.saved_claim.get() {
             disk.restore_claim(claim);
         }

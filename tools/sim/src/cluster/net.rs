@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use coopcache::limits::MAX_BACKLOG_BYTES;
-use coopcache::{Dial, Instant, Pages, PayloadKind};
+use coopcache::{Dial, Instant, Pages, PayloadKind, Subflows};
 
 use super::data::{contents, Page};
 use super::env::{Env, Machine, Task};
@@ -62,6 +62,7 @@ pub(super) struct Socket {
     heard_at: Instant,
     /// Whether a delivery is due, parked or running.
     attended: bool,
+    subflows: Subflows<Link>,
 }
 
 #[derive(Default)]
@@ -114,6 +115,7 @@ impl Net {
                 backlog: 0,
                 heard_at: env.machine(node).clock(env.now()),
                 attended: false,
+                subflows: Subflows::default(),
             });
         }
         if let Some(dial) = dial {
@@ -212,6 +214,7 @@ impl Net {
         for socket in self.sockets.iter_mut().filter(|socket| socket.node == node) {
             (socket.closed, socket.vanished) = (true, true);
             socket.inbox.clear();
+            socket.subflows = Subflows::default();
         }
     }
 
@@ -334,6 +337,7 @@ impl Link {
                 at: env.now(),
                 from,
                 to: remote,
+                connection,
                 message,
             });
         }
@@ -400,5 +404,14 @@ impl coopcache::Link<Page> for Link {
             remote if remote == self.machine.no => Ipv4Addr::LOCALHOST.into(),
             remote => remote.address().ip(),
         }
+    }
+
+    fn with_subflows<R>(&self, f: impl FnOnce(&mut Subflows<Self>) -> R) -> Option<R> {
+        Some(f(&mut self
+            .env
+            .net
+            .borrow_mut()
+            .socket(self.socket)
+            .subflows))
     }
 }

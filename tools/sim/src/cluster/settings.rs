@@ -128,6 +128,8 @@ pub struct Options {
     pub policy: Option<Table>,
     /// The blocks from which a stream is read ahead of.
     pub read_ahead: Option<u32>,
+    /// The connections that bring blocks from each member.
+    pub connections: Option<u8>,
 }
 
 impl Default for Options {
@@ -145,6 +147,7 @@ impl Default for Options {
             },
             policy: None,
             read_ahead: None,
+            connections: None,
         }
     }
 }

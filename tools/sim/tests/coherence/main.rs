@@ -20,6 +20,7 @@ mod seeds;
 mod serving;
 mod steering;
 mod strangers;
+mod subflows;
 mod watching;
 mod writers;
 mod wrong_data;
