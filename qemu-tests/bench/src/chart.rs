@@ -106,6 +106,7 @@ fn label(row: &Row) -> String {
         Measure::Time => "time",
         Measure::Cpu => "CPU",
         Measure::Tail => "p99",
+        Measure::DiskReads => "bytes",
         _ => "rate",
     };
     format!(

@@ -102,7 +102,7 @@ pub enum Target {
     AtMost(f64),
 }
 
-/// What a row's figure is. The first four are ratios.
+/// What a row's figure is. The first five are ratios.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Measure {
@@ -110,6 +110,7 @@ pub enum Measure {
     Time,
     Cpu,
     Tail,
+    DiskReads,
     Images,
     Percent,
     Bytes,

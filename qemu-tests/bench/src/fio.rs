@@ -7,6 +7,7 @@ use qemu_tests::Node;
 use serde::Deserialize;
 
 const READS: &str = include_str!("../jobs/read.fio");
+const COUNTED: &str = include_str!("../jobs/counted.fio");
 const WRITES: &str = include_str!("../jobs/write.fio");
 
 /// A section of a job file.
@@ -21,9 +22,14 @@ pub const READ_1: Job = Job::new(READS, "read-4k-depth-1", "4 KiB read, depth 1"
 /// [`READ_1`] with a reading of the clock for each I/O.
 pub const READ_TIMED: Job = Job::new(READS, "read-4k-timed", "4 KiB read, depth 1");
 pub const READ_32: Job = Job::new(READS, "read-4k-depth-32", "4 KiB read, depth 32");
+pub const READ_128: Job = Job::new(READS, "read-4k-depth-128", "4 KiB read, depth 128");
 pub const READ_320: Job = Job::new(READS, "read-4k-depth-320", "4 KiB read, depth 320");
 pub const READ_LARGE: Job = Job::new(READS, "read-1m-depth-4", "1 MiB read, depth 4");
 pub const WRITE_32: Job = Job::new(WRITES, "write-4k-depth-32", "4 KiB write, depth 32");
+pub const MAPPED: Job = Job::new(COUNTED, "mapped", "mmap in order");
+pub const START_UP: Job = Job::new(COUNTED, "start-up", "scattered start-up");
+pub const RANDOM_SMALL: Job = Job::new(COUNTED, "random-4k", "random 4 KiB reads");
+pub const RANDOM_LARGE: Job = Job::new(COUNTED, "random-1m", "random 1 MiB reads");
 
 impl Job {
     const fn new(file: &'static str, section: &'static str, title: &'static str) -> Self {
@@ -45,6 +51,17 @@ impl Job {
             })
             .flat_map(|line| [line, "\n"])
             .collect()
+    }
+
+    /// The size of each of its I/Os.
+    pub fn request_kib(&self) -> Result<u64> {
+        let options = self.options();
+        let size = options.lines().find_map(|line| line.strip_prefix("bs="));
+        let size = size.with_context(|| format!("the job {} lacks bs", self.section))?;
+        Ok(match size.strip_suffix('m') {
+            Some(mib) => mib.parse::<u64>()? << 10,
+            None => size.trim_end_matches('k').parse()?,
+        })
     }
 }
 
@@ -116,7 +133,9 @@ mod tests {
 
     #[test]
     fn each_job_has_the_global_options_and_only_its_own() {
-        for job in [READ_1, READ_TIMED, READ_32, READ_320, READ_LARGE, WRITE_32] {
+        for job in [
+            READ_1, READ_TIMED, READ_32, READ_128, READ_320, READ_LARGE, WRITE_32,
+        ] {
             let options = job.options();
             let depths: Vec<_> = options
                 .lines()
@@ -125,5 +144,20 @@ mod tests {
             assert_eq!(depths, [job.title.rsplit(' ').next().unwrap()]);
             assert!(options.contains("direct=1\n"));
         }
+    }
+
+    #[test]
+    fn counted_jobs_give_no_hints_and_have_no_time_limit() -> Result<()> {
+        for (job, kib) in [
+            (MAPPED, 1024),
+            (START_UP, 16),
+            (RANDOM_SMALL, 4),
+            (RANDOM_LARGE, 1024),
+        ] {
+            let options = job.options();
+            assert_eq!(job.request_kib()?, kib);
+            assert!(options.contains("fadvise_hint=0\n") && !options.contains("runtime"));
+        }
+        Ok(())
     }
 }

@@ -87,7 +87,7 @@ struct Effort {
     #[arg(long, value_name = "KIB", default_value_t = 128, value_parser = value_parser!(u64).range(8..=16384))]
     file_kib: u64,
 
-    /// The policy for the storm and the slow peer, which also scans beside HSCC and HDC
+    /// The policy for the cases that are not about a particular one. It also scans beside HSCC and HDC
     #[arg(long, value_name = "NAME", default_value = "adaptive")]
     policy: String,
 

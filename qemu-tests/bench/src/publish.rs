@@ -35,6 +35,7 @@ fn render(record: &Record) -> Result<[(&'static str, String); 4]> {
         ("ratios", ratios(record)),
         ("dissertation", excerpts::dissertation(record)),
         ("web", excerpts::web_servers(record)),
+        ("coverage", coverage(record)),
     ];
     let headlines = [("headlines", excerpts::headlines(record))];
     Ok([
@@ -46,19 +47,22 @@ fn render(record: &Record) -> Result<[(&'static str, String); 4]> {
 }
 
 fn ratios(record: &Record) -> String {
-    let mut text = format!(
+    format!(
         "![The ratios of the table below, as bars](performance.svg)\n\n{}",
         table::ratios(record)
-    );
+    )
+}
+
+fn coverage(record: &Record) -> String {
     let names = cases::ALL.iter().map(|case| case.name);
     let absent = Vec::from_iter(names.filter(|name| record.cases.iter().all(|ran| ran != name)));
-    if !absent.is_empty() {
-        text += &format!(
-            "\n\nCases that are not in this record: `{}`.",
+    match absent.is_empty() {
+        true => "The results above cover every case.".into(),
+        false => format!(
+            "The results above lack these cases: `{}`.",
             absent.join("`, `")
-        );
+        ),
     }
-    text
 }
 
 fn read(file: &str) -> Result<String> {

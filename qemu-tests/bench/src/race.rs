@@ -161,15 +161,29 @@ impl Rig<'_> {
         if let Some(script) = &entry.setting {
             self.on(0..2, script)?;
         }
-        let clock_lag = clock_lag(node)?;
         let jobs: Option<Vec<_>> = batch.iter().map(Turn::fio_options).collect();
-        let (work, timeline) = self.meter.record(|| match jobs {
+        self.metered(node, || match jobs {
             Some(jobs) => fio::run(node, &jobs),
             None => {
                 let ask = format!("card-echo ask node0:{ECHO_PORT} {}", span.as_millis());
                 Ok(vec![serde_json::from_str::<Work>(&node.sh(&ask)?)?])
             }
-        })?;
+        })
+    }
+
+    /// Runs a job that ends by itself, on a device or file of `node`. fio's own start does not count.
+    pub fn run_once(&self, node: usize, job: Job, path: &str) -> Result<Run> {
+        let (node, options) = (
+            self.node(node),
+            format!("{}filename={path}\n", job.options()),
+        );
+        Ok(self.metered(node, || fio::run(node, &[options]))?[0])
+    }
+
+    /// Adds the CPU time to each piece of work that `node` reports.
+    fn metered(&self, node: Node, work: impl FnOnce() -> Result<Vec<Work>>) -> Result<Vec<Run>> {
+        let clock_lag = clock_lag(node)?;
+        let (work, timeline) = self.meter.record(work)?;
         let runs = work.iter().map(|work| {
             ensure!(work.ios > 0 && work.took_ms > 0, "{node}: a job did no I/O");
             let (began, seconds) = (work.began_ms as f64 / 1e3, work.took_ms as f64 / 1e3);

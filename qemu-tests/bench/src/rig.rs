@@ -182,6 +182,23 @@ impl Rig<'_> {
         self.node(device.node).sh(&dd).map(drop)
     }
 
+    /// Has the kernel read as far ahead on `device` as it does on `disk`.
+    pub fn copy_read_ahead(&self, disk: &Device, device: &Device) -> Result<()> {
+        let get = format!("cat {}/read_ahead_kb", disk.queue());
+        let kib = self.node(disk.node).sh(&get)?;
+        let set = format!("echo {kib} >{}/read_ahead_kb", device.queue());
+        self.node(device.node).sh(&set).map(drop)
+    }
+
+    /// What has been read from `disk`, by its kernel's count.
+    pub fn mib_read(&self, disk: &Device) -> Result<f64> {
+        let script = format!(
+            "read -r _ _ sectors _ <{}/../stat; echo $sectors",
+            disk.queue()
+        );
+        Ok(self.node(disk.node).sh(&script)?.parse::<f64>()? / 2048.0)
+    }
+
     /// Starts nbd-server with these exports: each a name, a disk and a line of options.
     pub fn serve_nbd(&self, exports: &[(&str, &Device, &str)]) -> Result<()> {
         let address = self.node(0).ipv4();

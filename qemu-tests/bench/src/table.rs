@@ -79,6 +79,7 @@ pub fn median(row: &Row) -> String {
         Measure::Time => "× the time",
         Measure::Cpu => "× the CPU",
         Measure::Tail => "× the p99",
+        Measure::DiskReads => "× the bytes",
         Measure::Images => " images",
         Measure::Percent => "%",
         Measure::Bytes => " bytes",

@@ -9,7 +9,7 @@ use crate::fio::{Job, READ_1, READ_32, READ_LARGE, WRITE_32};
 use crate::race::Entry;
 use crate::rig::{Device, NbdSettings, Rig};
 
-const CONNECTIONS: [u32; 3] = [1, 2, 4];
+pub const CONNECTIONS: [u32; 3] = [1, 2, 4];
 /// The last is the largest that any job asks for. The others can matter only to that job.
 const REQUEST_KIB: [u32; 3] = [128, 256, 1024];
 const ROUNDS: u64 = 3;

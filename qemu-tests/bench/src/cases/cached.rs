@@ -5,7 +5,7 @@
 use anyhow::{ensure, Result};
 
 use super::DISK_MIB;
-use crate::figures::{Findings, Row};
+use crate::figures::{Findings, Row, Series};
 use crate::fio::{READ_1, READ_32, READ_LARGE};
 use crate::race::{Entry, FRESH_MIB};
 use crate::rig::{Device, Rig};
@@ -163,17 +163,14 @@ pub fn switches(rig: &Rig) -> Result<Findings> {
         "a switch had no effect: {counters:?}"
     );
 
-    let pairs = [
-        ("Softirq service", on_1, thread_1),
-        ("Softirq service", on_32, thread_32),
-        ("Single copy", on_large, copied),
-    ];
-    let mut findings = Findings::default();
-    for (feature, on, off) in pairs {
-        findings
-            .rows
-            .push(Row::rate(format!("{feature}: {}", on.job), &on, &off));
-        findings.series.extend([on, off]);
-    }
-    Ok(findings)
+    let row = |feature, on: &Series, off| Row::rate(format!("{feature}: {}", on.job), on, off);
+    Ok(Findings {
+        rows: vec![
+            row("Softirq service", &on_1, &thread_1),
+            row("Softirq service", &on_32, &thread_32).at_least(1.0),
+            row("Single copy", &on_large, &copied),
+        ],
+        series: vec![on_1, thread_1, on_32, thread_32, on_large, copied],
+        ..Findings::default()
+    })
 }

@@ -4,9 +4,13 @@
 
 mod cached;
 mod crowd;
+mod flows;
+mod mapped;
 mod remote;
 mod scaling;
 mod scan;
+mod start_up;
+mod waste;
 mod web;
 
 use std::fs::File;
@@ -22,6 +26,8 @@ use web::Workload;
 
 /// The size of a RAM-backed disk.
 pub const DISK_MIB: u64 = 32;
+/// The size of the slow disk over which a start-up's reads are scattered.
+const LARGE_DISK_MIB: u64 = 4 << 10;
 /// What each request to the slow disk takes: the figure in table 3.1 of Olaru's dissertation.
 const DISK_LATENCY: Duration = Duration::from_millis(12);
 
@@ -70,9 +76,14 @@ pub const ALL: &[Case] = {
         case("tenfold", "A cache and a queue of ten times the size", Roomy, 2, scaling::tenfold),
         case("storm", "Four cold clients read one image at once", Roomy, crowd::STORM_NODES, crowd::storm),
         case("slow-peer", "The 99th percentile with one member 100 ms slow", Roomy, crowd::SLOW_PEER_NODES, crowd::slow_peer),
+        case("start-up", "Scattered reads of a cold 12 ms disk with a profile, against nbd and NVMe/TCP", Roomy, start_up::NODES, start_up::against_peers),
+        case("waste", "What the disk reads for random reads, with read-ahead and without", Roomy, 2, waste::of_read_ahead),
+        case("flows", "Four connections against one, where each TCP flow is limited", Roomy, 2, flows::limited),
+        case("deep", "One task at depth 128 on two CPUs, against nbd and NVMe/TCP", TwoCpus, 2, remote::deep_queue),
         case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
         case("scan", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::against_peers),
         case("ordered", "The scan, with the files in the order in which they lie on the disk", Small, scan::ENOUGH.nodes, scan::in_disk_order),
+        case("mmap", "Two clients in turn read one large file through mmap", Small, scan::ENOUGH.nodes, scan::through_mmap),
         case("hits-0.45", "The scan's hit ratios in 0.45 times the cluster's cache", Small, scan::AMPLE.nodes, |rig| scan::hit_ratios(rig, scan::AMPLE)),
         case("hits-1.07", "The scan's hit ratios in 1.07 times the cluster's cache", Small, scan::SHORT.nodes, |rig| scan::hit_ratios(rig, scan::SHORT)),
         case("webstone", "Two web servers under WebStone's mix, against local disks", Web(Workload::WebStone), web::NODES, |rig| web::serve(rig, Workload::WebStone)),
@@ -83,10 +94,11 @@ pub const ALL: &[Case] = {
 /// A kind of cluster.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Guests {
-    /// One CPU and more RAM than any case needs. node0 has a blank slow disk.
+    /// One CPU and more RAM than any case needs. node0 has two blank slow disks.
     Roomy,
     TwoCpus,
-    /// Less RAM than the data of a scan, which is on node0's slow disk and on a fast one.
+    /// Less RAM than the data of a scan, which is on node0's slow disk and on a fast one. Another
+    /// slow disk has the file to map.
     Small,
     /// A web site on many slow disks.
     Web(Workload),
@@ -102,16 +114,23 @@ impl Guests {
         Ok(match self {
             Self::Roomy => {
                 File::create(&image)?.set_len(DISK_MIB << 20)?;
-                config.memory_mib(1024).disk(disk)
+                let large = lab.path("large.img");
+                File::create(&large)?.set_len(LARGE_DISK_MIB << 20)?;
+                // Nobody writes to it, but nvmet opens a disk for writing.
+                let large = Disk::new(large).latency(DISK_LATENCY);
+                config.memory_mib(1024).disk(disk).disk(large)
             }
             Self::Web(workload) => workload.config(lab, config, effort)?,
             Self::TwoCpus => config.memory_mib(1024).cpus(2),
             Self::Small => {
                 scan::make_image(lab, "disk.img", effort.file_kib)?;
+                mapped::make_image(lab, "mapped.img")?;
+                let mapped = Disk::new(lab.path("mapped.img")).read_only();
                 config
                     .memory_mib(scan::MEMORY_MIB)
                     .disk(disk)
                     .disk(Disk::new(&image).read_only())
+                    .disk(mapped.latency(DISK_LATENCY))
             }
         })
     }
@@ -121,5 +140,21 @@ fn slow_disk() -> Device {
     Device {
         node: 0,
         path: "/dev/vda".into(),
+    }
+}
+
+/// Only [`Guests::Roomy`] have it.
+fn large_slow_disk() -> Device {
+    Device {
+        node: 0,
+        path: "/dev/vdb".into(),
+    }
+}
+
+/// Only [`Guests::Small`] have it.
+fn mapped_disk() -> Device {
+    Device {
+        node: 0,
+        path: "/dev/vdc".into(),
     }
 }

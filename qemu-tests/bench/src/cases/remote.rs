@@ -5,11 +5,11 @@
 use anyhow::{ensure, Result};
 
 use super::DISK_MIB;
-use crate::figures::{Findings, Row};
-use crate::fio::{READ_1, READ_32, READ_LARGE, READ_TIMED, WRITE_32};
+use crate::figures::{Findings, Row, Series};
+use crate::fio::{READ_1, READ_128, READ_32, READ_LARGE, READ_TIMED, WRITE_32};
 use crate::race::Entry;
-use crate::rig::Rig;
-use crate::tuning::{SYNCED, UNSYNCED};
+use crate::rig::{NbdSettings, Rig};
+use crate::tuning::{CONNECTIONS, SYNCED, UNSYNCED};
 
 pub fn against_peers(rig: &Rig) -> Result<Findings> {
     let tuning = rig.tune_nbd()?;
@@ -49,13 +49,48 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
             job.title, settings.connections, settings.request_kib
         ));
     }
+    check_no_cache_answered(rig)?;
+    findings.search = tuning.trials().cloned().collect();
+    Ok(findings)
+}
+
+fn check_no_cache_answered(rig: &Rig) -> Result<()> {
     let (client, server) = (rig.counters(1, "plain")?, rig.counters(0, "plain")?);
     ensure!(
         client.local_hits == 0 && server.served_in_softirq + server.served_in_thread == 0,
         "a cache served reads although there is no policy"
     );
-    findings.search = tuning.trials().cloned().collect();
-    Ok(findings)
+    Ok(())
+}
+
+/// The search for nbd's settings holds for one CPU, so here every count of connections races.
+pub fn deep_queue(rig: &Rig) -> Result<Findings> {
+    let [card_disk, nbd_disk, nvme_disk] = rig.ram_disks(0, DISK_MIB)?;
+    rig.export("plain", &card_disk, "--policy none")?;
+    rig.serve_nbd_both_ways(&nbd_disk)?;
+    rig.serve_nvme(&nvme_disk, false)?;
+    let mut entries = vec![
+        Entry::new("CARD", READ_128, &rig.attach(1, "plain", "")?),
+        Entry::new("NVMe/TCP", READ_128, &rig.connect_nvme(1)?),
+    ];
+    for connections in CONNECTIONS {
+        let settings = NbdSettings {
+            connections,
+            ..NbdSettings::PLAIN
+        };
+        let nbd = rig.connect_nbd(1, SYNCED, settings)?;
+        rig.read_through(&nbd)?;
+        entries.push(Entry::new(&settings.name(), READ_128, &nbd));
+    }
+    let series = rig.race_for(&entries, rig.effort.runs, rig.effort.seconds)?;
+    check_no_cache_answered(rig)?;
+    let best = series[2..].iter().fold(&series[1], Series::or_better);
+    let title = format!("Two CPUs, no policy: {}", READ_128.title);
+    Ok(Findings {
+        rows: vec![Row::rate(title, &series[0], best)],
+        series,
+        ..Findings::default()
+    })
 }
 
 pub fn slow_disk(rig: &Rig) -> Result<Findings> {

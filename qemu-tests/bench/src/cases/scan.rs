@@ -1,20 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
 //! The experiment of §4.7 of Olaru's dissertation: one client searches a tree of files on a slow
-//! disk, and then another does.
+//! disk, and then another does. A variant has them map one large file instead.
 
 use anyhow::{ensure, Context, Result};
 use qemu_tests::Lab;
 
 use super::cached::BLOCKS_PER_MIB;
-use super::slow_disk;
+use super::{mapped, mapped_disk, slow_disk};
 use crate::figures::{Findings, Measure, Row, Run, Series, Spread};
 use crate::race::order;
 use crate::rig::{Device, NbdSettings, Rig};
 
 pub const MEMORY_MIB: u32 = 160;
 /// Just more than the kernel of such a guest has to give out.
-const DATA_MIB: u64 = 114;
+pub const DATA_MIB: u64 = 114;
 /// What is searched for. It ends the first file.
 const NEEDLE: &str = "a needle";
 /// Each connection has its own threads at the server, and a slow disk wants many.
@@ -23,14 +23,24 @@ const NBD: NbdSettings = NbdSettings {
     request_kib: 1024,
 };
 
+/// How a client reads the data.
+#[derive(Clone, Copy)]
+enum Reading {
+    /// File by file, as their folder lists them.
+    HashOrder,
+    /// File by file, as they lie on the disk.
+    DiskOrder,
+    /// As one file, through mmap.
+    Mapped,
+}
+
 /// A cluster's cache. The data stays the same, and each node gives about a third of its memory.
 #[derive(Clone, Copy)]
 pub struct Pool {
     pub nodes: usize,
     /// The data's size, in hundredths of the cache's.
     load: u64,
-    /// Whether the files are read as they lie on the disk, not as their folder lists them.
-    in_disk_order: bool,
+    reading: Reading,
 }
 
 pub const AMPLE: Pool = Pool::new(6, 45);
@@ -42,7 +52,7 @@ impl Pool {
         Self {
             nodes,
             load,
-            in_disk_order: false,
+            reading: Reading::HashOrder,
         }
     }
     fn mib(self) -> u64 {
@@ -55,12 +65,12 @@ impl Pool {
     }
 
     fn title(self) -> String {
-        let order = if self.in_disk_order {
-            " in disk order"
-        } else {
-            ""
+        let name = match self.reading {
+            Reading::HashOrder => "Scan",
+            Reading::DiskOrder => "Scan in disk order",
+            Reading::Mapped => "Mapped file",
         };
-        format!("Scan{order} at {:.2}", self.load as f64 / 100.0)
+        format!("{name} at {:.2}", self.load as f64 / 100.0)
     }
 }
 
@@ -147,18 +157,22 @@ struct Scans {
     stored_mib: Vec<f64>,
 }
 
-/// Mounts the device and searches the data. Every client reads ahead as the disk itself does.
+/// Mounts the device and reads the data. Every client reads ahead as the disk itself does.
 fn scan(rig: &Rig, pool: Pool, disk: &Device, device: &Device) -> Result<Run> {
-    let sort = if pool.in_disk_order { "| sort" } else { "" };
-    let node = rig.node(device.node);
-    let read_ahead = rig
-        .node(0)
-        .sh(&format!("cat {}/read_ahead_kb", disk.queue()))?;
-    node.sh(&format!(
-        "echo {read_ahead} >{}/read_ahead_kb; mount -t ext4 -r {} /mnt; grep -V; find /mnt -quit",
-        device.queue(),
-        device.path
-    ))?;
+    rig.copy_read_ahead(disk, device)?;
+    let mount = format!("mount -t ext4 -r {} /mnt", device.path);
+    rig.node(device.node).sh(&mount)?;
+    match pool.reading {
+        Reading::HashOrder => search(rig, device.node, ""),
+        Reading::DiskOrder => search(rig, device.node, "| sort"),
+        Reading::Mapped => mapped::load(rig, device.node),
+    }
+}
+
+/// Searches the mounted tree. The list of its files passes through `sort`.
+fn search(rig: &Rig, node: usize, sort: &str) -> Result<Run> {
+    let node = rig.node(node);
+    node.sh("grep -V; find /mnt -quit")?;
     let cpu_before = rig.meter.seconds()?;
     // xargs fails if a grep finds nothing, so the matches are checked instead.
     let output = node.sh(&format!(
@@ -175,15 +189,6 @@ fn scan(rig: &Rig, pool: Pool, disk: &Device, device: &Device) -> Result<Run> {
         cpu_seconds,
         p99_us: None,
     })
-}
-
-/// The MiB that node0 has read from `disk`, by its kernel's count.
-fn disk_mib(rig: &Rig, disk: &Device) -> Result<f64> {
-    let script = format!(
-        "read -r _ _ sectors _ <{}/../stat; echo $sectors",
-        disk.queue()
-    );
-    Ok(rig.node(0).sh(&script)?.parse::<f64>()? / 2048.0)
 }
 
 fn stored_mib(rig: &Rig) -> Result<f64> {
@@ -207,16 +212,23 @@ impl Scans {
     }
 
     fn scan_cold(&mut self, rig: &Rig, disk: &Device, device: &Device) -> Result<()> {
+        let before = rig.mib_read(disk)?;
         let run = scan(rig, self.pool, disk, device)?;
+        let read = rig.mib_read(disk)? - before;
+        ensure!(
+            read >= 0.99 * DATA_MIB as f64,
+            "{}'s cold scan read only {read:.0} of {DATA_MIB} MiB from the disk",
+            self.first.contestant
+        );
         eprintln!("  {}, cold: {:.1} s", self.first.contestant, run.seconds);
         self.first.runs.push(run);
         Ok(())
     }
 
     fn scan_again(&mut self, rig: &Rig, disk: &Device, device: &Device) -> Result<()> {
-        let before = disk_mib(rig, disk)?;
+        let before = rig.mib_read(disk)?;
         let run = scan(rig, self.pool, disk, device)?;
-        let read = disk_mib(rig, disk)? - before;
+        let read = rig.mib_read(disk)? - before;
         let hits = 100.0 * (1.0 - read / DATA_MIB as f64).max(0.0);
         eprintln!(
             "  {}, second client: {:.1} s, {read:.0} MiB from the disk",
@@ -321,7 +333,7 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
         (NO_POLICY, runs),
         (HSCC, runs),
         (HDC, 1),
-        (Contestant::Card(&rig.effort.policy), 1),
+        (Contestant::Card(&rig.effort.policy), runs),
     ];
     let all = race(rig, ENOUGH, &slow_disk(), contestants, Peers::OneCold)?;
     let [nbd, nvme, plain, hscc, hdc, chosen] = &all;
@@ -337,22 +349,28 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
         cold(hscc).at_most(1.1),
         warm(hdc, peer),
         cold(hdc),
-        warm(chosen, peer),
-        cold(chosen),
+        warm(chosen, peer).at_least(2.5),
+        cold(chosen).at_most(1.1),
     ];
     Ok(conclude(rows, ENOUGH, all))
 }
 
 /// The order that suits a server's read-ahead best.
 pub fn in_disk_order(rig: &Rig) -> Result<Findings> {
-    let pool = Pool {
-        in_disk_order: true,
-        ..ENOUGH
-    };
+    in_sequence(rig, Reading::DiskOrder, &slow_disk(), 1.1)
+}
+
+pub fn through_mmap(rig: &Rig) -> Result<Findings> {
+    in_sequence(rig, Reading::Mapped, &mapped_disk(), 1.2)
+}
+
+/// Races the policy against both peers, cold and with a second client.
+fn in_sequence(rig: &Rig, reading: Reading, disk: &Device, cold_target: f64) -> Result<Findings> {
+    let pool = Pool { reading, ..ENOUGH };
     let policy = &rig.effort.policy;
     let contestants = [Contestant::Nbd, Contestant::Nvme, Contestant::Card(policy)];
     let rounds = contestants.map(|it| (it, rig.effort.runs));
-    let all = race(rig, pool, &slow_disk(), rounds, Peers::EachCold)?;
+    let all = race(rig, pool, disk, rounds, Peers::EachCold)?;
     let [nbd, nvme, ours] = &all;
     let title = |which| format!("{}: {policy}, {which}", pool.title());
     let (second, cold) = (
@@ -361,7 +379,7 @@ pub fn in_disk_order(rig: &Rig) -> Result<Findings> {
     );
     let rows = vec![
         Row::rate(title("second client"), &ours.second, second).at_least(2.0),
-        Row::rate(title("cold"), &ours.first, cold).at_least(1.1),
+        Row::rate(title("cold"), &ours.first, cold).at_least(cold_target),
     ];
     Ok(conclude(rows, pool, all))
 }
