@@ -7,7 +7,7 @@ use crate::released::{self, replies};
 
 const NEW: Option<u32> = Some(CARD_WIRE_MEMBER_FEATURES);
 const OLD: Option<u32> = Some(0);
-const LATER: Option<u32> = Some(CARD_WIRE_MEMBER_FEATURES | 1 << 7);
+const LATER: Option<u32> = Some(CARD_WIRE_MEMBER_FEATURES | 1 << 31);
 
 /// The first is the disk node.
 fn offering<const N: usize>(features: [Option<u32>; N]) -> Vec<Member> {
@@ -37,13 +37,13 @@ fn features_are_shown_by_name_or_else_by_number() {
         json!(Vec::from_iter(
             peers.iter().map(|peer| peer.get("features").unwrap())
         )),
-        json!([["member-features"], [], ["member-features", "bit-7"], null])
+        json!([["member-features"], [], ["member-features", "bit-31"], null])
     );
     let table = report.table();
     let last_column = table.lines().filter_map(|line| line.rsplit(' ').next());
     assert_eq!(
         Vec::from_iter(last_column).join(" "),
-        "FEATURES member-features none member-features,bit-7 -"
+        "FEATURES member-features none member-features,bit-31 -"
     );
 }
 
