@@ -70,7 +70,8 @@ pub(crate) fn of_node(driver: &Driver) -> card_node {
         features: uapi::CARD_FEATURE_MEMBER_FEATURES
             | uapi::CARD_FEATURE_EXPORT_FILES
             | uapi::CARD_FEATURE_BUDGET
-            | uapi::CARD_FEATURE_MEMBER_REPORTS,
+            | uapi::CARD_FEATURE_MEMBER_REPORTS
+            | uapi::CARD_FEATURE_CONNECTIONS,
         flags: union(&[(
             driver.budget.chosen().is_some(),
             uapi::CARD_NODE_BUDGET_CHOSEN,
@@ -132,6 +133,8 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         index_bytes: status.index_bytes,
         class_runs: status.class_runs,
         serve_limit: status.serve_limit.unwrap_or(0),
+        connections: status.connections.unwrap_or(0).into(),
+        open_connections: status.open_connections.into(),
         counters: core::array::from_fn(|counter| host.counters.total(counter)),
         ..card_status::default()
     };
@@ -201,8 +204,9 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
 fn flags(role: &Role, status: &Status, autoclear: bool) -> u32 {
     let refused = status.refusal.is_some_and(|refusal| !refusal.may_pass());
     let write_back = status.terms.is_some_and(|terms| terms.geometry.write_back);
+    let is_export = matches!(role, Role::Export(_));
     union(&[
-        (matches!(role, Role::Export(_)), uapi::CARD_DISK_EXPORTED),
+        (is_export, uapi::CARD_DISK_EXPORTED),
         (status.joined, uapi::CARD_DISK_JOINED),
         (refused, uapi::CARD_DISK_REFUSED),
         (is_writable(role), uapi::CARD_DISK_WRITABLE),
@@ -211,6 +215,7 @@ fn flags(role: &Role, status: &Status, autoclear: bool) -> u32 {
         (status.writer.is_some(), uapi::CARD_DISK_HAS_WRITER),
         (autoclear, uapi::CARD_DISK_AUTOCLEAR),
         (status.serve_limit.is_some(), uapi::CARD_DISK_SERVE_LIMIT),
+        (!is_export, uapi::CARD_DISK_CONNECTIONS),
     ])
 }
 

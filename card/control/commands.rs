@@ -189,12 +189,16 @@ pub(super) fn tune(control: &Control, arg: &card_tune) -> Result {
     let disk = &volume.disk;
     let known = match disk.config().role {
         Role::Export(_) => COMMON | uapi::CARD_TUNE_ALLOWED | uapi::CARD_TUNE_RESIZED,
-        Role::Attach { .. } => COMMON | LAST_CLOSE | SERVING,
+        Role::Attach { .. } => COMMON | LAST_CLOSE | SERVING | uapi::CARD_TUNE_CONNECTIONS,
     };
     check_unused(arg.flags, known, &arg.reserved)?;
     let asks = |flags| arg.flags & flags == flags;
     let serve_limit = asks(uapi::CARD_TUNE_SERVE_LIMIT).then_some(arg.serve_limit);
     if asks(LAST_CLOSE) || asks(SERVING) || serve_limit.unwrap_or(0) != arg.serve_limit {
+        return Err(EINVAL);
+    }
+    let connections = decode::connections(arg.connections)?;
+    if connections.is_some() && !asks(uapi::CARD_TUNE_CONNECTIONS) {
         return Err(EINVAL);
     }
     let (policy, allowed) = (decode::policy(&arg.policy)?, decode::allowed(&arg.allowed)?);
@@ -214,6 +218,9 @@ pub(super) fn tune(control: &Control, arg: &card_tune) -> Result {
     }
     if arg.flags & SERVING != 0 {
         disk.set_serve_limit(serve_limit);
+    }
+    if asks(uapi::CARD_TUNE_CONNECTIONS) {
+        disk.set_connections(connections);
     }
     if asks(uapi::CARD_TUNE_ALLOWED) {
         disk.set_allowed(&allowed);

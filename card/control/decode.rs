@@ -4,7 +4,7 @@
 
 use core::time::Duration;
 
-use coopcache::limits::{BLOCK_BYTES, DEFAULT_IO_TIMEOUT};
+use coopcache::limits::{BLOCK_BYTES, DEFAULT_IO_TIMEOUT, MAX_CONNECTIONS};
 use coopcache::{policy::Class, Allowed, BlockNo, ClassRun, ExportName, IpPrefix, PolicyName};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
@@ -20,6 +20,7 @@ const _: () = assert!(
         && uapi::CARD_CLASS_REPLICATED == Class::REPLICATED.0
 );
 static_assert!(coopcache::limits::MAX_PREFIXES == uapi::CARD_MAX_PREFIXES as usize);
+static_assert!(MAX_CONNECTIONS as u32 == uapi::CARD_MAX_CONNECTIONS);
 
 /// bindgen reads this constant, all ones, as -1.
 const CACHE_DEFAULT: u64 = uapi::CARD_CACHE_DEFAULT as u64;
@@ -76,6 +77,15 @@ pub(super) fn allowed(raw: &card_allowed) -> Result<Allowed> {
 /// Reads a port, which may be zero.
 pub(super) fn port(port: u32) -> Result<Option<u16>> {
     Ok(Some(port.try_into()?).filter(|&port| port != 0))
+}
+
+/// Reads a number of connections, where zero leaves the choice to the driver.
+pub(super) fn connections(count: u32) -> Result<Option<u8>> {
+    match u8::try_from(count) {
+        Ok(0) => Ok(None),
+        Ok(count @ 1..=MAX_CONNECTIONS) => Ok(Some(count)),
+        _ => Err(EINVAL),
+    }
 }
 
 /// Decodes `raw`, and wipes it whatever the result.

@@ -42,6 +42,8 @@ pub struct DiskStatus {
     pub cache_blocks: u64,
     pub index_bytes: u64,
     pub class_runs: u64,
+    pub connections: Option<u64>,
+    pub open_connections: Option<u64>,
     pub counters: Counters,
 }
 

@@ -24,6 +24,7 @@
 #define CARD_MAX_DISKS		64
 #define CARD_MAX_POLICIES	16
 #define CARD_MAX_PREFIXES	32
+#define CARD_MAX_CONNECTIONS	16
 
 #define CARD_NAME_SIZE		64
 #define CARD_POLICY_SIZE	16
@@ -194,6 +195,12 @@ struct card_remove {
  */
 #define CARD_TUNE_SERVE_LIMIT	(1U << 8)
 #define CARD_TUNE_SERVE_FREELY	(1U << 9)
+/*
+ * Attachments only: sets how many connections bring blocks from each member, up
+ * to CARD_MAX_CONNECTIONS. With zero, that follows the CPUs. For fewer than it
+ * has, the node joins again, and I/O waits meanwhile.
+ */
+#define CARD_TUNE_CONNECTIONS	(1U << 10)
 
 /* Changes the running disk that has both this index and this name. */
 struct card_tune {
@@ -203,7 +210,8 @@ struct card_tune {
 	__u8			policy[CARD_POLICY_SIZE];
 	__u64			cache_bytes;
 	__u32			io_timeout_ms;	/* zero leaves it as it is */
-	__u32			reserved[13];
+	__u32			connections;
+	__u32			reserved[12];
 	__u64			serve_limit;
 	struct card_allowed	allowed;
 };
@@ -283,6 +291,7 @@ enum card_counter {
 #define CARD_DISK_CAPPED	(1U << 8)
 #define CARD_DISK_UNCAPPED	(1U << 9)
 #define CARD_DISK_SERVE_LIMIT	(1U << 16)	/* serve_limit is valid */
+#define CARD_DISK_CONNECTIONS	(1U << 17)	/* open_connections is valid */
 
 /* Describes the first disk at or after index; ENOENT if there is none. */
 struct card_status {
@@ -314,7 +323,9 @@ struct card_status {
 	__u64			class_runs;
 	__u32			openers;	/* of the device and its partitions */
 	__u32			quota_blocks;	/* the limit under the node's budget */
-	__u32			reserved[12];
+	__u32			connections;	/* as chosen, or zero */
+	__u32			open_connections;	/* to the disk node */
+	__u32			reserved[10];
 	__u64			serve_limit;
 	__u64			counters[CARD_COUNTER_SLOTS];	/* by enum card_counter */
 	struct card_allowed	allowed;	/* of an export */
@@ -384,6 +395,8 @@ struct card_traffic {
 #define CARD_FEATURE_BUDGET		(1U << 2)
 /* The driver takes CARD_TUNE_SERVE_*, and sets CARD_MEMBER_HAS_REPORT. */
 #define CARD_FEATURE_MEMBER_REPORTS	(1U << 3)
+/* The driver takes CARD_TUNE_CONNECTIONS, and sets CARD_DISK_CONNECTIONS. */
+#define CARD_FEATURE_CONNECTIONS	(1U << 4)
 
 /* The features of the wire protocol. A link uses those that both ends offer. */
 /* The disk node tells each member which features the others offer. */

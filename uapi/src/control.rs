@@ -260,6 +260,14 @@ impl Control {
         self.tune(disk, flags, |raw| raw.serve_limit = limit.unwrap_or(0))
     }
 
+    /// Sets how many connections bring an attachment's blocks from each member.
+    ///
+    /// With `None`, that follows the CPUs. This needs `CARD_FEATURE_CONNECTIONS`.
+    pub fn set_connections(&self, disk: &Disk, count: Option<u32>) -> Result<(), Error> {
+        let (flags, count) = (c::CARD_TUNE_CONNECTIONS, count.unwrap_or(0));
+        self.tune(disk, flags, |raw| raw.connections = count)
+    }
+
     /// Replaces this node's map of classes for a disk.
     pub fn set_classes(&self, disk: &Disk, runs: &[c::card_class_run]) -> io::Result<()> {
         let mut raw = c::card_classes {

@@ -8,6 +8,7 @@ const CONTROL_NAMES: &[&str] = &[
     "export-files",
     "budget",
     "member-reports",
+    "connections",
 ];
 
 /// The names of the `CARD_WIRE_*` bits, from the lowest up.

@@ -170,6 +170,17 @@ impl Disk {
             .then_some(self.raw.serve_limit)
     }
 
+    /// How many connections are to bring blocks from each member, if a number has been chosen.
+    pub fn connections(&self) -> Option<u32> {
+        Some(self.raw.connections).filter(|&count| count != 0)
+    }
+
+    /// How many an attachment has to its disk node now, unless the driver is too old to tell.
+    pub fn open_connections(&self) -> Option<u32> {
+        self.has(c::CARD_DISK_CONNECTIONS)
+            .then_some(self.raw.open_connections)
+    }
+
     /// Each counter's name and value.
     pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> {
         COUNTER_NAMES.into_iter().zip(self.raw.counters)

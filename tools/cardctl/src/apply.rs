@@ -29,8 +29,8 @@ use report::{Entry, Report};
 /// Make this node match its config file
 ///
 /// Disks that the file lacks are removed, but for those that `mount -t card` has attached. A disk's
-/// policy, cache, io-timeout, serve-limit and allow change in place; any other change makes the disk
-/// anew.
+/// policy, cache, io-timeout, serve-limit, connections and allow change in place; any other change
+/// makes the disk anew.
 ///
 /// Everything is checked first, and if a step on this node still fails, the earlier ones are undone.
 /// The attachments come last, all at once. One that fails leaves the rest as the file asks.

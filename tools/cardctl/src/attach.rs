@@ -12,7 +12,7 @@ use crate::driver::{device_path, Driver};
 use crate::error::{Error, Result};
 use crate::notes::{self, Note};
 use crate::spec::{Attachment, Local};
-use crate::values::{self, ServeLimit, Source};
+use crate::values::{self, Connections, ServeLimit, Source};
 use crate::wait::Wait;
 use crate::{explain, identity, output, remote};
 
@@ -43,6 +43,11 @@ pub struct Args {
     #[arg(allow_hyphen_values = true)]
     serve_limit: Option<ServeLimit>,
 
+    /// How many TCP connections bring blocks from each member, from 1 to 16 [default: auto]
+    #[arg(long, value_name = "N|auto", value_parser = values::connections)]
+    #[arg(allow_hyphen_values = true)]
+    connections: Option<Connections>,
+
     /// Go on trying while the host is unknown or away, or lacks the export
     #[arg(long, value_name = "TIME|forever", value_parser = Wait::parse)]
     #[arg(num_args = 0..=1, default_missing_value = "forever")]
@@ -60,6 +65,7 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         write: args.read_write,
         port: args.port,
         serve_limit: args.serve_limit.unwrap_or_default(),
+        connections: args.connections.unwrap_or_default(),
         policy: args.policy,
         local: args.local,
     };
@@ -97,6 +103,7 @@ impl Attachment {
             driver.load_policy(policy)?;
         }
         driver.can_limit_serving(self.serve_limit)?;
+        driver.can_choose_connections(self.connections)?;
         let port = self.port.unwrap_or(driver.node()?.listener().port());
         let addresses = remote::resolve(&self.source.host, port);
         let outcome = try_each(addresses, |server| {
@@ -132,6 +139,7 @@ impl Attachment {
             ..Note::default()
         }
         .keep(disk.raw.index);
+        driver.set_connections(&disk, self.connections)?;
         driver.set_serve_limit(&disk, self.serve_limit)?;
         let outcome = match (&self.policy, disk.named_policy()) {
             (Some(own), _) => driver.set_policy(&disk, Some(own)),
@@ -159,6 +167,12 @@ impl Attachment {
         if self.serve_limit.0.is_some() {
             output::note(format!(
                 "warning: this node exports {}, so it serves it without a limit",
+                disk.name
+            ));
+        }
+        if self.connections.0.is_some() {
+            output::note(format!(
+                "warning: this node exports {}, so it needs no further connections to read it",
                 disk.name
             ));
         }

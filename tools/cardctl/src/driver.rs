@@ -7,13 +7,15 @@ use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use card_uapi::bindings::{CARD_API_VERSION, CARD_FEATURE_MEMBER_REPORTS};
+use card_uapi::bindings::{
+    CARD_API_VERSION, CARD_FEATURE_CONNECTIONS, CARD_FEATURE_MEMBER_REPORTS,
+};
 use card_uapi::{Cause, Control, Disk, Keys, Member, Node, PolicyName, Traffic, CONTROL_PATH};
 use rustix::io::Errno;
 
 use crate::error::{Error, Kind, Result};
 use crate::explain::{self, refusal};
-use crate::values::ServeLimit;
+use crate::values::{Connections, ServeLimit};
 use crate::{features, modules};
 
 const SAME_RELEASE: &str = "install cardctl and the modules from the same release";
@@ -121,6 +123,26 @@ impl Driver {
     /// Any driver can serve without a limit.
     pub fn can_limit_serving(&self, limit: ServeLimit) -> Result<()> {
         let needed = limit.0.map_or(0, |_| CARD_FEATURE_MEMBER_REPORTS);
+        features::require(&self.node()?, needed)
+    }
+
+    pub fn set_connections(&self, disk: &Disk, count: Connections) -> Result<()> {
+        if disk.is_export() {
+            let cause = "a disk node takes as many connections as each client makes";
+            let remedy = "set the number on the clients";
+            return Err(Error::new(Kind::Usage, cause, remedy));
+        }
+        if count.0 == disk.connections() {
+            return Ok(());
+        }
+        self.can_choose_connections(count)?;
+        let outcome = self.control.set_connections(disk, count.0);
+        outcome.map_err(refusal)
+    }
+
+    /// Any driver can be left to choose.
+    pub fn can_choose_connections(&self, count: Connections) -> Result<()> {
+        let needed = count.0.map_or(0, |_| CARD_FEATURE_CONNECTIONS);
         features::require(&self.node()?, needed)
     }
 

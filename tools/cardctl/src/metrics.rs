@@ -85,6 +85,22 @@ const PER_DISK: [(&str, &str, Reading); 11] = [
     ),
 ];
 
+type Count = fn(&Disk) -> Option<u32>;
+
+/// A disk to which one of these does not apply has no series.
+const CONNECTIONS: [(&str, &str, Count); 2] = [
+    (
+        "connections",
+        "The connections that are to bring blocks from each member, if a number has been chosen.",
+        Disk::connections,
+    ),
+    (
+        "open_connections",
+        "The connections that bring this client's blocks from the disk node.",
+        Disk::open_connections,
+    ),
+];
+
 pub fn run(args: &Args) -> Result<()> {
     let page = Driver::open().and_then(|driver| {
         let disks = driver.with_traffic(driver.disks()?)?;
@@ -224,6 +240,14 @@ fn render(node: &Node, disks: &[(Disk, Traffic)]) -> String {
             page.sample("", &labels(disk), read(disk, traffic));
         }
     }
+    for (name, help, read) in CONNECTIONS {
+        page.family(name, help);
+        for (disk, _) in disks {
+            if let Some(count) = read(disk) {
+                page.sample("", &labels(disk), count);
+            }
+        }
+    }
     for name in COUNTER_NAMES {
         let unit = match name {
             "disk_flushes" | "deferred" | "io_errors" => "requests",
@@ -255,7 +279,7 @@ mod tests {
     use std::collections::HashSet;
     use std::time::Duration;
 
-    use card_uapi::bindings::card_status;
+    use card_uapi::bindings::{card_status, CARD_DISK_CONNECTIONS};
     use card_uapi::ExportName;
 
     use super::*;
@@ -302,6 +326,23 @@ mod tests {
         ] {
             assert!(text.lines().any(|each| each == line), "{line}");
         }
+    }
+
+    #[test]
+    fn only_the_connections_that_are_known_have_series() {
+        let [export, mut client, _] = replies::disks();
+        client.raw.flags |= CARD_DISK_CONNECTIONS;
+        (client.raw.connections, client.raw.open_connections) = (4, 3);
+        let disks = [export, client].map(|disk| (disk, replies::traffic()));
+        let text = render(&replies::node(), &disks);
+        let series = text.lines().filter(|line| line.contains("connections{"));
+        assert_eq!(
+            Vec::from_iter(series),
+            [
+                r#"card_connections{name="root",device="/dev/card12"} 4"#,
+                r#"card_open_connections{name="root",device="/dev/card12"} 3"#,
+            ]
+        );
     }
 
     #[test]

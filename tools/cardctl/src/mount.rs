@@ -226,6 +226,7 @@ impl Request<'_> {
             write: !self.options.read_only,
             port: self.options.port,
             serve_limit: self.options.serve_limit.unwrap_or_default(),
+            connections: self.options.connections.unwrap_or_default(),
             policy: self.options.policy.clone(),
             local: self.options.local,
         };
@@ -300,9 +301,11 @@ impl Request<'_> {
         let policy = &self.options.policy;
         let other_policy = policy.is_some() && *policy != disk.policy();
         let other_limit = (self.options.serve_limit).is_some_and(|it| it.0 != disk.serve_limit());
-        if !is_new && (other_policy || other_limit || self.options.local.contradicts(disk)) {
+        let other_count = (self.options.connections).is_some_and(|it| it.0 != disk.connections());
+        let differs = other_policy || other_limit || other_count;
+        if !is_new && (differs || self.options.local.contradicts(disk)) {
             output::note(format!(
-                "warning: this node had {source} already, and keeps its policy, cache, io-timeout and serve-limit"
+                "warning: this node had {source} already, and keeps its policy, cache, io-timeout, serve-limit and connections"
             ));
         }
         let is_local = |mount: Mount| !CLUSTER_FILE_SYSTEMS.contains(&&*mount.file_system);
@@ -342,6 +345,9 @@ impl Request<'_> {
             self.options.local.change(&driver, &disk)?;
             if let Some(limit) = self.options.serve_limit {
                 driver.set_serve_limit(&disk, limit)?;
+            }
+            if let Some(count) = self.options.connections {
+                driver.set_connections(&disk, count)?;
             }
             if let Some(policy) = &self.options.policy {
                 driver.set_policy(&disk, Some(policy))?;

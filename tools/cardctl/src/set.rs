@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::explain::refusal;
 use crate::spec::Local;
 use crate::target::{Role, Which};
-use crate::values::{self, Allowed, PolicyChoice, ServeLimit};
+use crate::values::{self, Allowed, Connections, PolicyChoice, ServeLimit};
 
 /// Change the settings of a running disk
 #[derive(Debug, clap::Args)]
@@ -18,6 +18,7 @@ use crate::values::{self, Allowed, PolicyChoice, ServeLimit};
   cardctl set data --policy hdc --cache 4G
   cardctl set data --allow 192.0.2.0/24,2001:db8::/32
   cardctl set data --serve-limit 100M
+  cardctl set data --connections 8
   cardctl set --all --serve-limit drain
   cardctl set --all --io-timeout 5s")]
 pub struct Args {
@@ -43,6 +44,11 @@ pub struct Args {
     #[arg(allow_hyphen_values = true, conflicts_with = "allow")]
     serve_limit: Option<ServeLimit>,
 
+    /// How many TCP connections bring a client's blocks from each member, from 1 to 16
+    #[arg(long, group = "settings", value_name = "N|auto", value_parser = values::connections)]
+    #[arg(allow_hyphen_values = true, conflicts_with = "allow")]
+    connections: Option<Connections>,
+
     /// The addresses and networks that may attach an export. Other members are dropped
     #[arg(long, group = "settings", value_name = "LIST|any", value_parser = values::allowed)]
     #[arg(conflicts_with = "all")]
@@ -58,8 +64,11 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let (cache, io_timeout) = (args.cache, args.io_timeout);
     args.which.act("change", role, |driver, disk| {
-        // What may be refused comes first: a limit that can't be had, and a missing policy.
+        // What may be refused comes first: a limit or a number that can't be had, and a missing policy.
         let is_exempt = disk.is_export() && args.which.is_all();
+        if let Some(count) = args.connections.filter(|_| !is_exempt) {
+            driver.set_connections(disk, count)?;
+        }
         if let Some(limit) = args.serve_limit.filter(|_| !is_exempt) {
             driver.set_serve_limit(disk, limit)?;
         }

@@ -18,7 +18,7 @@ use crate::explain::refusal;
 use crate::image::{self, Format};
 use crate::notes::Note;
 use crate::sysfs::BlockDevice;
-use crate::values::{self, ServeLimit, Source, BLOCK_BYTES};
+use crate::values::{self, Connections, ServeLimit, Source, BLOCK_BYTES};
 
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(4);
 pub const DEFAULT_IO_TIMEOUT: IoTimeout = IoTimeout::After(Duration::from_secs(60));
@@ -52,6 +52,7 @@ pub struct Attachment {
     pub write: bool,
     pub port: Option<u16>,
     pub serve_limit: ServeLimit,
+    pub connections: Connections,
     pub policy: Option<PolicyName>,
     pub local: Local,
 }
@@ -137,6 +138,7 @@ impl Spec {
                 write: disk.has(CARD_DISK_WRITABLE),
                 port: Some(server.port()).filter(|&port| port != own_port),
                 serve_limit: ServeLimit(disk.serve_limit()),
+                connections: Connections(disk.connections()),
                 policy: disk.own_policy(),
                 local,
             });
@@ -181,6 +183,13 @@ impl Spec {
         }
     }
 
+    pub fn connections(&self) -> Connections {
+        match self {
+            Self::Export(_) => Connections::default(),
+            Self::Attach(attachment) => attachment.connections,
+        }
+    }
+
     pub fn allow(&self) -> &[Prefix] {
         match self {
             Self::Export(export) => &export.allow,
@@ -208,6 +217,7 @@ impl fmt::Display for Spec {
 
 #[cfg(test)]
 mod tests {
+    use card_uapi::bindings::CARD_MAX_CONNECTIONS;
     use coopcache::limits;
 
     use super::*;
@@ -215,6 +225,7 @@ mod tests {
     #[test]
     fn defaults_are_the_drivers() {
         assert_eq!(DEFAULT_LEASE, limits::DEFAULT_LEASE);
+        assert_eq!(CARD_MAX_CONNECTIONS, u32::from(limits::MAX_CONNECTIONS));
         assert_eq!(
             DEFAULT_IO_TIMEOUT,
             IoTimeout::After(limits::DEFAULT_IO_TIMEOUT)

@@ -69,6 +69,8 @@ struct DiskReport {
     index_bytes: u64,
     class_runs: u64,
     serve_limit: Option<u64>,
+    connections: Option<u32>,
+    open_connections: Option<u32>,
     counters: Counts,
 }
 
@@ -161,6 +163,8 @@ impl DiskReport {
             index_bytes: raw.index_bytes,
             class_runs: raw.class_runs,
             serve_limit: disk.serve_limit(),
+            connections: disk.connections(),
+            open_connections: disk.open_connections(),
             counters: Counts(disk.counters().collect()),
         }
     }

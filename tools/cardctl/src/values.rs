@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use card_uapi::bindings::CARD_MAX_CONNECTIONS;
 use card_uapi::{Access, ExportName, IoTimeout, Name, PolicyName, Prefix, MAX_PREFIXES};
 
 use crate::error::{self, Error, Kind};
@@ -152,6 +153,25 @@ pub fn serve_limit(text: &str) -> Parsed<ServeLimit> {
         (_, Some(_)) => Ok(ServeLimit(rate)),
         _ => Err("write bytes a second like 100M, drain to serve no peer, or unlimited".into()),
     }
+}
+
+/// How many connections bring a client's blocks from each member. With `None`, the driver chooses.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Connections(pub Option<u32>);
+
+/// 0 is refused: it may mean no extra connection, or no choice.
+pub fn connections(text: &str) -> Parsed<Connections> {
+    let text = text.trim();
+    let cause = match text.parse() {
+        _ if text.eq_ignore_ascii_case("auto") => return Ok(Connections(None)),
+        Ok(count @ 1..=CARD_MAX_CONNECTIONS) => return Ok(Connections(Some(count))),
+        Ok(0) => "a client needs a connection; ",
+        Ok(_) => "that is too many; ",
+        Err(_) => "",
+    };
+    Err(format!(
+        "{cause}write a number from 1 to {CARD_MAX_CONNECTIONS}, or auto to follow the CPUs"
+    ))
 }
 
 /// A policy's name, or `default` for naming none.

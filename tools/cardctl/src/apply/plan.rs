@@ -229,6 +229,10 @@ impl Running {
                 Setting::ServeLimit,
                 self.spec.serve_limit() != wanted.serve_limit(),
             ),
+            (
+                Setting::Connections,
+                self.spec.connections() != wanted.connections(),
+            ),
             (Setting::Allow, self.spec.allow() != wanted.allow()),
         ];
         all.into_iter()
@@ -246,6 +250,7 @@ pub enum Setting {
     Cache,
     IoTimeout,
     ServeLimit,
+    Connections,
     Allow,
 }
 
@@ -257,6 +262,7 @@ impl Setting {
             Self::Cache => "cache",
             Self::IoTimeout => "io-timeout",
             Self::ServeLimit => "serve-limit",
+            Self::Connections => "connections",
             Self::Allow => "allow",
         }
     }

@@ -145,6 +145,7 @@ fn change(driver: &Driver, running: &Running, wanted: &Spec) -> Result<()> {
                 control.set_io_timeout(disk, local.io_timeout.unwrap_or(DEFAULT_IO_TIMEOUT))
             }
             Setting::ServeLimit => Ok(driver.set_serve_limit(disk, wanted.serve_limit())?),
+            Setting::Connections => Ok(driver.set_connections(disk, wanted.connections())?),
             Setting::Allow => control.set_allowed(disk, wanted.allow()),
         };
         outcome.map_err(refusal)?;

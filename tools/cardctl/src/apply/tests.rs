@@ -68,6 +68,11 @@ fn only_the_difference_is_planned() {
             "[attach server:data]\nserve-limit=drain",
             "change server:data (serve-limit)",
         ),
+        ("[attach server:data]\nconnections=auto", ""),
+        (
+            "[attach server:data]\nconnections=4",
+            "change server:data (connections)",
+        ),
         ("[node]\ngroup=2\n[attach server:data]", "join group 2"),
         (
             "[attach server:data]\ncache=4K\npolicy=hdc",

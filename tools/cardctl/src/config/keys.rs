@@ -48,6 +48,10 @@ const OTHER_WORDS: &[(&str, &str)] = &[
         "serve-limit",
         "bandwidth drain ratelimit serve serving uploadlimit",
     ),
+    (
+        "connections",
+        "conns flows nconnect sockets streams subflows",
+    ),
     ("fstype", "filesystem fs"),
 ];
 
@@ -77,6 +81,11 @@ pub const SERVE_LIMIT: Key = key(
     "serve-limit",
     "RATE|drain|unlimited",
     "The most bytes a second that this node sends to its peers, such as 100M. The disk node serves the rest. With drain, peers stop asking this node. The default is unlimited.",
+);
+pub const CONNECTIONS: Key = key(
+    "connections",
+    "N|auto",
+    "How many TCP connections bring blocks from the disk node and from each peer, from 1 to 16. The default, auto, aims at one for each CPU, up to four, counted over all members.",
 );
 pub const SERVER_PORT: Key = key(
     "port",
@@ -129,6 +138,7 @@ pub const ATTACH: Kind = Kind {
         SERVER_PORT,
         OWN_POLICY,
         SERVE_LIMIT,
+        CONNECTIONS,
         CACHE,
         IO_TIMEOUT,
     ],

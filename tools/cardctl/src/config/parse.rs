@@ -129,6 +129,7 @@ fn attachment(section: &Section, findings: &mut Findings) -> Option<Attachment> 
     let write = settings.get("access", values::asks_to_write);
     let port = settings.get("port", values::port);
     let serve_limit = settings.get("serve-limit", values::serve_limit);
+    let connections = settings.get("connections", values::connections);
     let (policy, local) = (settings.policy(), settings.local());
     let source = source?;
     if let Some(slip) = slips::of_source(&source) {
@@ -138,6 +139,7 @@ fn attachment(section: &Section, findings: &mut Findings) -> Option<Attachment> 
         source,
         write: write.unwrap_or(false),
         serve_limit: serve_limit.unwrap_or_default(),
+        connections: connections.unwrap_or_default(),
         port,
         policy,
         local,

@@ -75,6 +75,7 @@ fn disk_json(spec: &Spec) -> Value {
             "host": attachment.source.host,
             "port": attachment.port,
             "serve_limit": attachment.serve_limit.0,
+            "connections": attachment.connections.0,
             "access": access_word(if attachment.write { Access::OneWriter } else { Access::ReadOnly }),
         }),
     };
@@ -117,6 +118,7 @@ fn section(f: &mut fmt::Formatter<'_>, spec: &Spec) -> fmt::Result {
                 _ => exact_size(rate),
             });
             setting(f, "serve-limit", limit)?;
+            setting(f, "connections", attachment.connections.0)?;
         }
     }
     let timeout = spec.local().io_timeout.map(|timeout| match timeout {

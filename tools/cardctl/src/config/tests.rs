@@ -28,6 +28,7 @@ io-timeout = off
 access = read-write
 port = 7440
 serve-limit = 100M
+connections = 8
 policy = hdc
 cache = 0
 io-timeout = 5m"#;
@@ -106,6 +107,7 @@ fn a_mistake_is_named_with_its_line() {
         ("[node]\nlisten # a = b", "f:2: this is neither"),
         ("[node]\n\0", "f:2: it has a NUL byte"),
         ("\n[node", "f:2: the section's heading"),
+        ("[attach h:a]\nconnections = 17", "f:2: bad connections"),
         ("[disk a]", "f:1: unknown section 'disk'"),
         ("[node a]", "f:1: [node] takes no name"),
         ("[node]\n[NODE]", "f:2: duplicate [node], first on line 1"),

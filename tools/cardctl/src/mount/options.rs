@@ -11,7 +11,7 @@ use crate::config::slips;
 use crate::error::{Error, Kind, Result};
 use crate::spec::Local;
 use crate::spelling::{nearest, plain};
-use crate::values::{self, Parsed, ServeLimit};
+use crate::values::{self, Connections, Parsed, ServeLimit};
 use crate::wait::Wait;
 
 pub const OPTIONS: &[Key] = &[
@@ -21,6 +21,7 @@ pub const OPTIONS: &[Key] = &[
     SERVER_PORT,
     OWN_POLICY,
     keys::SERVE_LIMIT,
+    keys::CONNECTIONS,
     key("access", "read-only|read-write", "read-only is the same as ro."),
     key("wait", "TIME|forever", "How long to wait for the disk node and its export. The default is not to, but under a systemd mount unit to wait until the unit's timeout."),
     key("fstype", "TYPE", "The file system on the disk. The default is to detect it."),
@@ -41,6 +42,7 @@ pub struct Options {
     pub local: Local,
     pub port: Option<u16>,
     pub serve_limit: Option<ServeLimit>,
+    pub connections: Option<Connections>,
     pub policy: Option<PolicyName>,
     pub wait: Option<Wait>,
     pub file_system: Option<String>,
@@ -94,6 +96,7 @@ impl Options {
             "cache" => self.local.cache = Some(values::cache_size(value)?),
             "io-timeout" => self.local.io_timeout = Some(values::io_timeout(value)?),
             "serve-limit" => self.serve_limit = Some(values::serve_limit(value)?),
+            "connections" => self.connections = Some(values::connections(value)?),
             "port" => self.port = Some(values::port(value)?),
             "wait" if name == option => self.wait = Some(Wait::Forever),
             "wait" => self.wait = Some(Wait::parse(value)?),
@@ -174,6 +177,15 @@ mod tests {
         };
         assert_eq!(Options::parse(text, false).unwrap(), expected);
         assert!(!Options::parse("ro,rw", false).unwrap().read_only);
+    }
+
+    #[test]
+    fn connections_are_a_number_or_auto_and_not_what_nfs_calls_them() {
+        let read = |text| Options::parse(text, false).map(|options| options.connections);
+        assert_eq!(read("connections=16").unwrap(), Some(Connections(Some(16))));
+        assert_eq!(read("connections=Auto").unwrap(), Some(Connections(None)));
+        let error = read("nconnect=4").unwrap_err();
+        assert_eq!(error.remedy, "did you mean connections?");
     }
 
     #[test]

@@ -78,10 +78,21 @@ fn remarks(disk: &DiskReport) -> impl Iterator<Item = String> {
             0 => "drained: it serves no peers".to_owned(),
             _ => format!("it serves its peers at most {}/s", size(rate)),
         }),
+        connections(disk),
         (suspected > 0).then(|| format!("members avoided as slow or unreachable: {suspected}")),
         (errors > 0).then(|| format!("failed requests: {errors}")),
     ];
     remarks.into_iter().flatten()
+}
+
+/// A single connection that nobody has asked for is not worth a line.
+fn connections(disk: &DiskReport) -> Option<String> {
+    let count = match (disk.open_connections?, disk.connections) {
+        (open, Some(chosen)) => format!("{open} of {chosen}"),
+        (open @ 2.., None) => format!("{open} (auto)"),
+        (_, None) => return None,
+    };
+    Some(format!("connections to the disk node: {count}"))
 }
 
 fn node_lines(node: &NodeReport) -> String {

@@ -119,6 +119,39 @@ Connections closed for a wrong key: 2";
 }
 
 #[test]
+fn connections_are_shown_if_the_driver_tells_them() {
+    let [_, mut disk, _] = replies::disks();
+    for (flag, chosen, open, fields, remark) in [
+        (0, 0, 0, json!([null, null]), None),
+        (CARD_DISK_CONNECTIONS, 0, 1, json!([null, 1]), None),
+        (
+            CARD_DISK_CONNECTIONS,
+            0,
+            2,
+            json!([null, 2]),
+            Some("2 (auto)"),
+        ),
+        (CARD_DISK_CONNECTIONS, 4, 1, json!([4, 1]), Some("1 of 4")),
+    ] {
+        (
+            disk.raw.flags,
+            disk.raw.connections,
+            disk.raw.open_connections,
+        ) = (flag, chosen, open);
+        let mut report = report();
+        report.disks = vec![DiskReport::new(&disk, None)];
+        let json = serde_json::to_value(&report.disks[0]).unwrap();
+        assert_eq!(
+            json!([json["connections"], json["open_connections"]]),
+            fields
+        );
+        let text = table::render(&report);
+        let start = "/dev/card12: connections to the disk node: ";
+        assert_eq!(text.lines().find_map(|it| it.strip_prefix(start)), remark);
+    }
+}
+
+#[test]
 fn a_node_without_disks_says_so() {
     let mut report = report();
     report.disks.clear();
