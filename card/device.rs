@@ -9,7 +9,7 @@ use kernel::sync::Arc;
 
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::{gendisk::Operations, request::Request, uapi::CARD_CAUSE_DEVICE_OPEN};
-use crate::{failure::Failure, host::Disk};
+use crate::{failure::Failure, host::Disk, read_slots::slot_of_change};
 
 /// The driver's side of a block device. It lives until the last opener has closed it.
 #[pin_data]
@@ -144,17 +144,15 @@ impl Operations for Device {
     #[inline]
     fn submit(&self, queue: usize, tag: usize, request: Request) {
         self.disk.host().lease_guard.check(&self.disk);
-        let reads = &self.disk.host().reads;
         if request.op() == Op::Read {
-            return reads.submit(&self.disk, queue, request);
+            return self.disk.host().reads.submit(&self.disk, queue, request);
         }
         // A file system that was mounted read-only writes without opening the device again, to
         // replay its journal or after a remount. If the claim fails, the disk node refuses.
         if request.op() != Op::Flush && self.lacks_claim.load(Relaxed) {
             let _ = self.claim(&self.users.lock());
         }
-        let slot = reads.queues.slot_of_change(queue, tag);
-        self.disk.submit(slot, request);
+        self.disk.submit(slot_of_change(queue, tag), request);
     }
 
     fn open(&self, write: bool) -> Result {

@@ -5,7 +5,7 @@
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use coopcache::limits::{MAX_HOLDER_RECORDS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS, MAX_SLOTS};
+use coopcache::limits::{MAX_HOLDER_RECORDS, MAX_JOBS, MAX_MEMBERS, MAX_SHARDS};
 use coopcache::{Access, Allowed, Config, ExportName, Role, Sizes, Terms};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
@@ -18,17 +18,11 @@ use crate::sys::{crypto, switches};
 use crate::sys::errno::EKEYREJECTED;
 use crate::sys::hibernation::Hibernate;
 use crate::sys::{clock, module::ModulePin, shrinker::Shrinker};
-use crate::sys::{tag_set::Queues, task::online_cpus, uapi, work::OwnedQueue};
-use crate::{backing::Backing, budget::Budget};
+use crate::sys::{task::online_cpus, uapi, work::OwnedQueue};
+use crate::{backing::Backing, budget::Budget, read_slots::SLOTS};
 use crate::{disk_table::DiskTable, policies::Policies, volume::Volume};
 use crate::{failure::Failure, net::Network, node::Keys, node::Node};
 
-/// The reads that one device has in flight over all its queues, and likewise the other requests.
-const SLOTS: usize = MAX_SLOTS / 2;
-/// The fewest tags that a queue has left for cached reads, when misses fill its slots.
-const SPARE_TAGS: usize = 8;
-/// The most queues for reads. With more, each would be too shallow for one busy task.
-const MAX_QUEUES: usize = 4;
 /// The fewest blocks in a shard. Shards evict separately, so small ones keep the wrong blocks.
 const MIN_SHARD_BLOCKS: u64 = 2048;
 
@@ -211,7 +205,6 @@ impl Driver {
         let index = index.ok_or(Failure::new(EMFILE, uapi::CARD_CAUSE_TOO_MANY_DISKS))?;
         self.start(&mut running, setup.keys)?;
 
-        let queues = queues();
         let cache_blocks = setup.cache_cap.unwrap_or(self.budget.default_cap());
         let config = Config {
             name,
@@ -222,7 +215,7 @@ impl Driver {
             cache_blocks,
             io_timeout: setup.io_timeout,
             sizes: Sizes {
-                slots: queues.slots(),
+                slots: SLOTS,
                 shards: shards(cache_blocks),
                 members: MAX_MEMBERS,
                 seats: switches::cell_seats(),
@@ -231,8 +224,8 @@ impl Driver {
             },
         };
         let (label, guard) = (Label { index, name }, LeaseGuard::new(self.pauses.clone()));
-        let volume = Host::new(label, role, server, self.network.clone(), guard, queues)
-            .and_then(|host| Volume::new(self.clone(), host, config, queues, backing))
+        let volume = Host::new(label, role, server, self.network.clone(), guard)
+            .and_then(|host| Volume::new(self.clone(), host, config, backing))
             .inspect_err(|_| self.stop_if_idle(&mut running))?;
 
         volume.disk.set_allowed(allowed);
@@ -376,21 +369,6 @@ fn own_address(mut listener: SocketAddr) -> SocketAddr {
 /// The disk node's address, unless that is this node.
 fn remote_server(role: Role, server: SocketAddr) -> Option<SocketAddr> {
     matches!(role, Role::Attach { .. }).then_some(server)
-}
-
-/// Chooses one queue for reads for each CPU, up to a limit.
-///
-/// blk-mq gives all queues one depth. Changes get half as many queues, which leaves tags to spare.
-fn queues() -> Queues {
-    let for_reads = online_cpus().clamp(1, MAX_QUEUES);
-    let for_changes = (for_reads / 2).max(1);
-    let depth = SLOTS / for_changes;
-    Queues {
-        for_reads,
-        for_changes,
-        depth,
-        read_slots: (SLOTS / for_reads).min(depth - SPARE_TAGS),
-    }
 }
 
 /// Chooses enough shards that CPUs seldom contend for one, as far as the cache's size allows.

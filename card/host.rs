@@ -18,7 +18,7 @@ use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
 use crate::{pause::LeaseGuard, pool::Pool, traffic::Traffic};
-use crate::{read_slots::ReadSlots, sys::tag_set::Queues, sys::task::online_cpus};
+use crate::{read_slots::ReadSlots, sys::task::online_cpus};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
 pub(crate) type Disk = coopcache::Disk<Host>;
@@ -61,7 +61,6 @@ impl Host {
         server: SocketAddr,
         network: Arc<Network>,
         lease_guard: LeaseGuard,
-        queues: Queues,
     ) -> Result<Self> {
         let pool_pages = match role {
             // A reader needs a page only for a block that arrives in two parts.
@@ -77,7 +76,7 @@ impl Host {
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             is_capped: AtomicFlag::new(false),
             lease_guard,
-            reads: ReadSlots::new(queues, network.clone())?,
+            reads: ReadSlots::new(network.clone())?,
             pool: Pool::new(pool_pages)?,
             network,
             server,

@@ -20,58 +20,65 @@ use kernel::task::might_sleep;
 use kernel::workqueue::{impl_has_work, new_work, Work, WorkItem};
 
 use crate::sys::lock::{new_bh_lock, BhLock};
-use crate::sys::{clock, page::Page, request::Request, tag_set::Queues};
+use crate::sys::{clock, page::Page, request::Request};
+use crate::sys::tag_set::{MAX_READ_QUEUES, QUEUE_DEPTH};
 use crate::sys::{task::running_task, work::without_softirqs};
 use crate::{host::Disk, net::Network};
+
+/// The tags that a queue has left for cached reads, when its misses have all slots.
+const SPARE_TAGS: usize = 8;
+/// The slots for reads, which all queues share. They are the first of a disk's slots.
+const READ_SLOTS: usize = QUEUE_DEPTH - SPARE_TAGS;
+/// All slots of a disk.
+pub(crate) const SLOTS: usize = slot_of_change(0, QUEUE_DEPTH);
+/// The slots for reads that one [`Group`] has.
+const GROUP_SLOTS: usize = READ_SLOTS / MAX_READ_QUEUES;
+static_assert!(SLOTS <= MAX_SLOTS && READ_SLOTS % MAX_READ_QUEUES == 0 && GROUP_SLOTS < 64);
 
 /// The waiting reads that start together, so that their frames share a packet.
 const BATCH: usize = 16;
 /// Waiting reads may tie up one part in this many of memory. Further ones keep their tags, so that
 /// blk-mq makes their tasks wait.
 const MEMORY_SHARE: u64 = 4;
-/// The same limit for one disk's read-ahead, of which each lane has an equal part. Its pages are
-/// locked, so they must not fill their task's memory cgroup.
+/// The same limit for one disk's read-ahead. Its pages are locked, so they must not fill their
+/// task's memory cgroup.
 const READ_AHEAD_BYTES: i64 = 32 << 20;
 /// More than a waiting read's node in the tree and its record take.
 const WAITER_BYTES: u64 = 512;
 /// In place of a task: the reads that wait for the disk node to return.
 const STRANDED: usize = usize::MAX;
-const WORD_BITS: usize = u64::BITS as usize;
 
 /// The memory that the waiting reads of all disks tie up, in bytes.
 static TIED_UP: Atomic<u64> = Atomic::new(0);
 
+/// The slot of a request that is not a read. There, each tag has one.
+pub(crate) const fn slot_of_change(queue: usize, tag: usize) -> usize {
+    READ_SLOTS + queue * QUEUE_DEPTH + tag
+}
+
 /// One disk's slots for reads.
 #[pin_data]
 pub(crate) struct ReadSlots {
-    /// How the slots are shared out.
-    pub(crate) queues: Queues,
-    /// One for each queue for reads.
-    lanes: KVec<Pin<KBox<Lane>>>,
+    groups: [Group; MAX_READ_QUEUES],
+    /// Whether a read would take a free slot. It changes only under `line`.
+    ///
+    /// Whoever sets this then looks at `groups`, and whoever frees a slot then looks at this.
+    is_wanted: AtomicFlag,
+    /// Whether a read has succeeded since the last tick, while others waited.
+    has_moved: AtomicFlag,
+    #[pin]
+    line: BhLock<Line>,
     network: Arc<Network>,
     /// Moves waiting reads into free slots.
     #[pin]
     refill: Work<ReadSlots>,
 }
 
-/// The slots of one queue. Lanes share no cache line.
-#[pin_data]
+/// A bit for each free slot among those that one queue tries first. Groups share no cache line.
 #[repr(align(64))]
-struct Lane {
-    first_slot: usize,
-    /// A bit for each free slot.
-    free: [Atomic<u64>; MAX_SLOTS / 2 / WORD_BITS],
-    /// Whether a read would take a free slot. It changes only under `line`.
-    ///
-    /// Whoever sets this then looks at `free`, and whoever frees a slot then looks at this.
-    is_wanted: AtomicFlag,
-    /// Whether a read has succeeded since the last tick, while others waited.
-    has_moved: AtomicFlag,
-    #[pin]
-    line: BhLock<Line>,
-}
+struct Group(Atomic<u64>);
 
-/// The reads that wait for a lane's slots.
+/// The reads that wait for a slot.
 #[derive(Default)]
 struct Line {
     reads: RBTree<Place, Waiter>,
@@ -147,32 +154,33 @@ impl Line {
     }
 }
 
-impl Lane {
-    fn new(first_slot: usize, slots: usize, read_ahead_room: i64) -> Result<Pin<KBox<Self>>> {
+impl ReadSlots {
+    /// Makes the slots, all of them free.
+    pub(crate) fn new(network: Arc<Network>) -> Result<Arc<Self>> {
         let line = Line {
-            read_ahead_room,
+            read_ahead_room: READ_AHEAD_BYTES,
             ..Line::default()
         };
-        let lane = pin_init!(Self {
-            first_slot,
-            free: core::array::from_fn(|_| Atomic::new(0)),
+        let slots = pin_init!(Self {
+            groups: core::array::from_fn(|_| Group(Atomic::new((1 << GROUP_SLOTS) - 1))),
             is_wanted: AtomicFlag::new(false),
             has_moved: AtomicFlag::new(false),
-            line <- new_bh_lock!(line, "card::Lane::line"),
+            line <- new_bh_lock!(line, "card::ReadSlots::line"),
+            network,
+            refill <- new_work!("card::ReadSlots::refill"),
         });
-        let lane = KBox::pin_init(lane, GFP_KERNEL)?;
-        (0..slots).for_each(|nth| lane.put_slot(first_slot + nth));
-        Ok(lane)
+        Arc::pin_init(slots, GFP_KERNEL)
     }
 
+    /// Takes a free slot, if possible from the group of `queue`.
     #[inline]
-    fn take_slot(&self) -> Option<usize> {
-        for (nth, word) in self.free.iter().enumerate() {
-            let mut bits = word.load(Relaxed);
+    fn take_slot(&self, queue: usize) -> Option<usize> {
+        for nth in (queue..queue + MAX_READ_QUEUES).map(|nth| nth % MAX_READ_QUEUES) {
+            let Group(free) = &self.groups[nth];
+            let mut bits = free.load(Relaxed);
             while bits != 0 {
-                let Err(changed) = word.cmpxchg(bits, bits & (bits - 1), Acquire) else {
-                    let bit = bits.trailing_zeros() as usize;
-                    return Some(self.first_slot + nth * WORD_BITS + bit);
+                let Err(changed) = free.cmpxchg(bits, bits & (bits - 1), Acquire) else {
+                    return Some(nth * GROUP_SLOTS + bits.trailing_zeros() as usize);
                 };
                 bits = changed;
             }
@@ -180,17 +188,17 @@ impl Lane {
         None
     }
 
+    /// Frees `slot`, unless it is not one for reads.
     #[inline]
-    fn put_slot(&self, slot: usize) {
-        let nth = slot - self.first_slot;
-        if let Some(word) = self.free.get(nth / WORD_BITS) {
-            word.fetch_add(1u64 << (nth % WORD_BITS), Full);
-        }
+    fn put_slot(&self, slot: usize) -> Option<()> {
+        let Group(free) = self.groups.get(slot / GROUP_SLOTS)?;
+        free.fetch_add(1u64 << (slot % GROUP_SLOTS), Full);
+        Some(())
     }
 
     /// Whether a read waits although a slot is free.
     fn can_refill(&self) -> bool {
-        self.is_wanted.load(Relaxed) && self.free.iter().any(|word| word.load(Relaxed) != 0)
+        self.is_wanted.load(Relaxed) && self.groups.iter().any(|free| free.0.load(Relaxed) != 0)
     }
 
     /// Runs `f` on the line, and keeps `is_wanted` in step.
@@ -224,7 +232,7 @@ impl Lane {
     /// Starts the next read, if there is one and a slot for it.
     fn start_next(&self) -> Option<()> {
         let (slot, started, waiter) = self.with_line(|line| {
-            let (place, slot) = (line.next()?, self.take_slot()?);
+            let (place, slot) = (line.next()?, self.take_slot(0)?);
             line.turn = place.task.wrapping_add(1);
             Some((slot, line.started(place), line.remove(place)?))
         })?;
@@ -253,9 +261,9 @@ impl Lane {
         }
     }
 
-    /// Moves the reads that wait for the disk node from the lane's `slots` into its line.
-    fn strand(&self, disk: &Arc<Disk>, slots: usize) {
-        for slot in self.first_slot..self.first_slot + slots {
+    /// Moves the reads that wait for the disk node from their slots into the line.
+    fn strand(&self, disk: &Arc<Disk>) {
+        for slot in 0..READ_SLOTS {
             let Some(room) = new_room() else { return };
             if let Some((request, since)) = disk.take_back(slot) {
                 let disk = disk.clone();
@@ -264,42 +272,18 @@ impl Lane {
             }
         }
     }
-}
-
-impl ReadSlots {
-    /// Makes the slots of `queues`, all of them free.
-    pub(crate) fn new(queues: Queues, network: Arc<Network>) -> Result<Arc<Self>> {
-        let mut lanes = KVec::with_capacity(queues.for_reads, GFP_KERNEL)?;
-        for nth in 0..queues.for_reads {
-            let room = READ_AHEAD_BYTES / queues.for_reads as i64;
-            let lane = Lane::new(nth * queues.read_slots, queues.read_slots, room)?;
-            lanes.push_within_capacity(lane)?;
-        }
-        let slots = pin_init!(Self {
-            queues,
-            lanes,
-            network,
-            refill <- new_work!("card::ReadSlots::refill"),
-        });
-        Arc::pin_init(slots, GFP_KERNEL)
-    }
 
     /// Takes a read of `disk` from the hardware queue `queue`.
     #[inline]
     pub(crate) fn submit(self: &Arc<Self>, disk: &Arc<Disk>, queue: usize, request: Request) {
-        // A read that follows a write in one plug may have a tag of the write's queue.
-        let nth = queue.checked_sub(self.queues.for_changes).unwrap_or(queue);
-        let Some(lane) = self.lanes.get(nth) else {
-            return request.complete(Err(IoError::OutOfRange));
-        };
-        match (!lane.is_wanted.load(Relaxed)).then(|| lane.take_slot()) {
+        match (!self.is_wanted.load(Relaxed)).then(|| self.take_slot(queue)) {
             Some(Some(slot)) => disk.submit(slot, request),
-            _ => self.submit_without_slot(disk, lane, request),
+            _ => self.submit_without_slot(disk, request),
         }
     }
 
     #[inline(never)]
-    fn submit_without_slot(self: &Arc<Self>, disk: &Arc<Disk>, lane: &Lane, request: Request) {
+    fn submit_without_slot(self: &Arc<Self>, disk: &Arc<Disk>, request: Request) {
         let Some(request) = disk.read_if_cached(request) else {
             return;
         };
@@ -308,54 +292,47 @@ impl ReadSlots {
             return request.requeue();
         };
         let disk = disk.clone();
-        lane.join(room, running_task(), clock::now(), Waiter { disk, request });
-        self.refill(lane);
+        self.join(room, running_task(), clock::now(), Waiter { disk, request });
+        self.refill();
     }
 
     /// Notes that the request in `slot` has ended. That may be any slot of the disk.
     #[inline]
     pub(crate) fn vacate(self: &Arc<Self>, slot: usize, succeeded: bool) {
-        let nth = slot.checked_div(self.queues.read_slots);
-        let Some(lane) = nth.and_then(|nth| self.lanes.get(nth)) else {
-            return;
-        };
-        lane.put_slot(slot);
-        if lane.is_wanted.load(Relaxed) {
+        if self.put_slot(slot).is_some() && self.is_wanted.load(Relaxed) {
             if succeeded {
-                lane.has_moved.store(true, Relaxed);
+                self.has_moved.store(true, Relaxed);
             }
-            self.refill(lane);
+            self.refill();
         }
     }
 
     /// Leaves the refill to a thread: any number of the waiting reads may end as soon as they start.
-    fn refill(self: &Arc<Self>, lane: &Lane) {
-        if lane.can_refill() {
+    fn refill(self: &Arc<Self>) {
+        if self.can_refill() {
             let _ = self.network.threads.enqueue(self.clone());
         }
     }
 
     /// Runs the timers of the waiting reads. After `disk` has shut down, one call ends them all.
     pub(crate) fn tick(self: &Arc<Self>, disk: &Arc<Disk>) {
-        for lane in &self.lanes {
-            if lane.line.lock().reads.is_empty() {
-                continue;
-            }
-            let (now, is_cut_off) = (clock::now(), disk.is_cut_off());
-            lane.with_line(|line| {
-                line.is_cut_off = is_cut_off;
-                if lane.has_moved.xchg(false, Relaxed) && !is_cut_off {
-                    line.moved_at = now;
-                }
-            });
-            if let Some(timeout) = disk.io_timeout() {
-                lane.expire(now, timeout);
-            }
-            if is_cut_off && lane.is_wanted.load(Relaxed) {
-                lane.strand(disk, self.queues.read_slots);
-            }
-            self.refill(lane);
+        if self.line.lock().reads.is_empty() {
+            return;
         }
+        let (now, is_cut_off) = (clock::now(), disk.is_cut_off());
+        self.with_line(|line| {
+            line.is_cut_off = is_cut_off;
+            if self.has_moved.xchg(false, Relaxed) && !is_cut_off {
+                line.moved_at = now;
+            }
+        });
+        if let Some(timeout) = disk.io_timeout() {
+            self.expire(now, timeout);
+        }
+        if is_cut_off && self.is_wanted.load(Relaxed) {
+            self.strand(disk);
+        }
+        self.refill();
     }
 }
 
@@ -367,11 +344,9 @@ impl WorkItem for ReadSlots {
     type Pointer = Arc<Self>;
 
     fn run(this: Arc<Self>) {
-        while this.lanes.iter().any(|lane| lane.can_refill()) {
-            for lane in this.lanes.iter().filter(|lane| lane.can_refill()) {
-                without_softirqs(|| (0..BATCH).try_for_each(|_| lane.start_next()));
-                might_sleep();
-            }
+        while this.can_refill() {
+            without_softirqs(|| (0..BATCH).try_for_each(|_| this.start_next()));
+            might_sleep();
         }
     }
 }

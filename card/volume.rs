@@ -29,7 +29,7 @@ use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, EN
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
 use crate::sys::work::{cancel_delayed, without_io};
-use crate::sys::{clock, gendisk::GenDisk, tag_set::Queues, task::Thread};
+use crate::sys::{clock, gendisk::GenDisk, task::Thread};
 use crate::sys::{shrinker::Reclaimable, switches};
 use crate::{disk_thread::DiskThread, driver::Driver, failure::Failure, policies::named_for};
 
@@ -53,7 +53,6 @@ pub(crate) struct Volume {
     /// The backing device of an export. It is zero for an attachment.
     pub(crate) backing: DeviceNumber,
     driver: Arc<Driver>,
-    queues: Queues,
     /// The size of the cache as of the last tick.
     reclaimable: Reclaimable,
     /// An export has one.
@@ -100,7 +99,6 @@ impl Volume {
         driver: Arc<Driver>,
         host: Host,
         config: Config,
-        queues: Queues,
         backing: Option<Backing>,
     ) -> Result<Arc<Self>> {
         let disk = Arc::new(Disk::new(host, config).ok_or(ENOMEM)?, GFP_KERNEL)?;
@@ -111,7 +109,6 @@ impl Volume {
             device,
             backing: number.unwrap_or_default(),
             driver,
-            queues,
             reclaimable: Reclaimable::new(),
             disk_thread: SetOnce::new(),
             gendisk <- new_mutex!(Err(ECANCELED), "card::Volume::gendisk"),
@@ -210,7 +207,7 @@ impl Volume {
             let shape = (&terms.geometry, &status.details);
             let writable = is_writable(&self.disk.config().role);
             let device = self.device.clone();
-            *gendisk = GenDisk::add(self.index(), shape, writable, self.queues, device);
+            *gendisk = GenDisk::add(self.index(), shape, writable, device);
         }
     }
 

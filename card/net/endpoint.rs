@@ -10,7 +10,7 @@ use coopcache::{limits::HANDSHAKE_TIMEOUT, Dial, Instant};
 use kernel::{prelude::*, sync::Arc};
 
 use super::link::{Link, LinkInner};
-use super::poll_run::{Budget, Events, ExecContext, PollRun};
+use super::poll_run::{Budget, Bursts, Events, ExecContext, PollRun};
 use super::{acceptor::Permit, receiver, sender::Sender, traffic_of, Connection};
 use crate::sys::locked_socket::{LockedSocket, TcpState};
 use crate::sys::{clock, socket::Socket};
@@ -44,6 +44,7 @@ pub(super) struct Endpoint {
     /// What the link is dialled for.
     dial: Option<Dial>,
     pub(super) sender: Sender,
+    pub(super) bursts: Bursts,
     /// The address that is being dialled, until TCP is up.
     dialling: Option<SocketAddr>,
     permit: Option<Permit>,
@@ -66,6 +67,7 @@ impl Endpoint {
             connection: None,
             dial,
             sender: Sender::default(),
+            bursts: Bursts::default(),
             dialling,
             permit,
             deadline: clock::now() + HANDSHAKE_TIMEOUT,
@@ -183,6 +185,7 @@ impl Endpoint {
                 Ok(true) if locked.tcp_state() == TcpState::Open => {}
                 Ok(true) | Err(_) => return Events::CLOSE,
             }
+            self.bursts.note_input(connection.take_io_frames());
             if self.deadline != Instant::NEVER && !connection.is_stranger() {
                 self.deadline = Instant::NEVER;
                 self.permit = None;

@@ -212,7 +212,10 @@ impl LinkInner {
     fn raise(self: ArcBorrow<'_, Self>, state: &mut LinkState, event: Events) {
         state.events |= event;
         if mem::take(&mut state.idle) {
-            self.schedule_poll(event.context());
+            self.schedule_poll(match &state.endpoint {
+                Some(endpoint) if endpoint.bursts.are_recent() => ExecContext::Thread,
+                _ => event.context(),
+            });
         }
     }
 

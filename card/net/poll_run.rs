@@ -122,3 +122,31 @@ impl PollRun {
         true
     }
 }
+
+/// Whether a link's frames come in bursts, as they do from a deep queue.
+///
+/// Softirq service saves a wake-up, which pays when one request waits. But it answers each packet by
+/// itself, where a thread lets requests gather and sends far fewer. So it gives way during bursts.
+#[derive(Default)]
+pub(super) struct Bursts {
+    /// How many more inputs must come without a burst until softirq service returns.
+    calm_needed: u8,
+}
+
+impl Bursts {
+    /// The frames in one input from which it is a burst.
+    const FRAMES: u32 = 4;
+    /// The inputs for which one burst counts.
+    const INPUTS: u8 = 32;
+
+    pub(super) fn note_input(&mut self, frames: u32) {
+        self.calm_needed = match frames {
+            Self::FRAMES.. => Self::INPUTS,
+            _ => self.calm_needed.saturating_sub(1),
+        };
+    }
+
+    pub(super) fn are_recent(&self) -> bool {
+        self.calm_needed > 0
+    }
+}

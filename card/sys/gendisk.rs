@@ -12,7 +12,7 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use super::module::{self, ModulePin};
-use super::tag_set::{Queues, TagSet};
+use super::tag_set::TagSet;
 use super::{bindings, request::Request, work::without_softirqs};
 
 /// The requests, and the sectors, after which a batch ends and lets softirqs run.
@@ -78,10 +78,9 @@ impl<T: Operations> GenDisk<T> {
         index: u32,
         (geometry, details): (&Geometry, &Details),
         writable: bool,
-        queues: Queues,
         operations: Arc<T>,
     ) -> Result<Self> {
-        let tags = TagSet::new(&Self::QUEUE_OPS, queues)?;
+        let tags = TagSet::new(&Self::QUEUE_OPS)?;
         let private = Private {
             operations,
             _pin: ModulePin::new().ok_or(ENODEV)?,

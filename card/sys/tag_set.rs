@@ -1,41 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
 //! A `struct blk_mq_tag_set`: the queues of one block device.
+//!
+//! Reads have queues of their own, so that they never wait for the tag of a write. Queue 0 is for
+//! all other requests.
 
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::types::Opaque;
 
-use super::bindings;
+use super::{bindings, task::online_cpus};
 
-/// A device's hardware queues, and the slots that their requests use.
-///
-/// Reads have queues of their own, so that they never wait for the tag of a write. The queues for
-/// all other requests come first, and there each tag has a slot.
-#[derive(Clone, Copy)]
-pub(crate) struct Queues {
-    /// The queues for reads.
-    pub(crate) for_reads: usize,
-    /// The queues for all other requests.
-    pub(crate) for_changes: usize,
-    /// The tags of each queue.
-    pub(crate) depth: usize,
-    /// The slots of each queue for reads. They are fewer than its tags.
-    pub(crate) read_slots: usize,
-}
-
-impl Queues {
-    /// The slots of all queues together.
-    pub(crate) fn slots(self) -> usize {
-        self.slot_of_change(self.for_changes, 0)
-    }
-
-    /// The slot of a request that is not a read. The slots of reads come first.
-    #[inline]
-    pub(crate) fn slot_of_change(self, queue: usize, tag: usize) -> usize {
-        self.for_reads * self.read_slots + queue * self.depth + tag
-    }
-}
+/// The tags of each queue.
+pub(crate) const QUEUE_DEPTH: usize = 128;
+/// The most queues for reads. There is one for each CPU up to that.
+pub(crate) const MAX_READ_QUEUES: usize = 4;
 
 /// An allocated tag set.
 ///
@@ -45,16 +24,15 @@ impl Queues {
 pub(super) struct TagSet(KBox<Opaque<bindings::blk_mq_tag_set>>);
 
 impl TagSet {
-    /// Allocates `queues`, whose requests go to `ops` without passing an I/O scheduler.
+    /// Allocates the queues, whose requests go to `ops` without passing an I/O scheduler.
     ///
     /// `ops` must have [`TagSet::map_queues`].
-    pub(super) fn new(ops: &'static bindings::blk_mq_ops, queues: Queues) -> Result<Self> {
+    pub(super) fn new(ops: &'static bindings::blk_mq_ops) -> Result<Self> {
         let set = bindings::blk_mq_tag_set {
             ops,
-            nr_hw_queues: (queues.for_changes + queues.for_reads) as c_uint,
+            nr_hw_queues: 1 + online_cpus().clamp(1, MAX_READ_QUEUES) as c_uint,
             nr_maps: 2,
-            driver_data: core::ptr::null_mut::<c_void>().wrapping_byte_add(queues.for_changes),
-            queue_depth: queues.depth as c_uint,
+            queue_depth: QUEUE_DEPTH as c_uint,
             numa_node: bindings::NUMA_NO_NODE,
             flags: bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
             ..pin_init::zeroed()
@@ -65,7 +43,7 @@ impl TagSet {
         Ok(Self(set))
     }
 
-    /// Spreads the CPUs over the queues for changes, which `driver_data` counts, and over the rest.
+    /// Gives all CPUs the first queue for their changes, and spreads their reads over the rest.
     ///
     /// # Safety
     ///
@@ -73,10 +51,10 @@ impl TagSet {
     pub(super) unsafe extern "C" fn map_queues(set: *mut bindings::blk_mq_tag_set) {
         // SAFETY: The set is ours for the call, and blk-mq has allocated its first two maps.
         unsafe {
-            let (all, changes) = ((*set).nr_hw_queues, (*set).driver_data.addr() as c_uint);
+            let all = (*set).nr_hw_queues;
             let [default, read, ..] = &mut (*set).map;
-            (default.queue_offset, default.nr_queues) = (0, changes);
-            (read.queue_offset, read.nr_queues) = (changes, all - changes);
+            (default.queue_offset, default.nr_queues) = (0, 1);
+            (read.queue_offset, read.nr_queues) = (1, all - 1);
             bindings::blk_mq_map_queues(default);
             bindings::blk_mq_map_queues(read);
         }

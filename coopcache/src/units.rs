@@ -315,9 +315,11 @@ impl Rank {
 
     /// How much of a table of `len` places such fetches may fill.
     ///
-    /// They wait for those of lower ranks, so the last places are kept for those.
-    pub(crate) fn share_of(self, len: usize) -> usize {
-        len - len / 16 * (self.0.clamp(1, Self::REFERRED.0) - 1) as usize
+    /// They wait for those of lower ranks, so the last places are kept for those. One fetch may take
+    /// `most` places, and so exceed its share by nearly as many.
+    pub(crate) fn share_of(self, len: usize, most: usize) -> usize {
+        let lower_ranks = (self.0.clamp(1, Self::REFERRED.0) - 1) as usize;
+        len.saturating_sub((len / 16).max(most) * lower_ranks)
     }
 }
 

@@ -75,6 +75,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             (Peer(_), M::Alive(_)) => {}
             (Peer(id), M::Leave(_)) if self.agreed.has(Features::CELLS) => {
                 disk.lose_link(id, link, Closing::Idle);
+                link.close();
             }
             (Peer(_), M::Ping(_)) => link.send(&Head::of(Pong {})),
             (Peer(id), M::Pong(_)) => disk.with_peers(|peers, host| peers.on_pong(host, id)),
@@ -111,20 +112,26 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 self.invalidated = true;
             }
             (Origin, M::Details(details)) => {
-                self.details = *details;
+                self.preamble.details = *details;
                 disk.on_details(link, details);
             }
             (Origin, M::Claim(claim)) => disk.on_claim(link, claim),
             (Origin, M::Welcome(welcome)) => {
-                disk.on_welcome(link, welcome, self.details, self.agreed)?;
+                disk.on_welcome(link, welcome, &self.preamble, self.agreed)?;
                 if self.agreed.has(Features::MEMBER_REPORTS) {
                     disk.start_reports(link);
                 }
             }
             (Origin, M::Refused(refused)) => disk.lose_session(link, refused.reason),
             (Origin, M::Lease(lease)) => disk.on_lease(link, lease),
-            (Origin, M::Track(track)) => disk.on_track(link, track),
-            (Origin, M::Cell(cell)) => disk.on_cell(link, cell),
+            (Origin, M::Track(track)) => {
+                self.preamble.is_tracking = track.on;
+                disk.on_track(link, track);
+            }
+            (Origin, M::Cell(cell)) => {
+                self.preamble.cell = Some(*cell);
+                disk.on_cell(link, cell);
+            }
             (Origin, M::MemberUp(up)) => disk.on_member_up(link, up, None),
             (Origin, M::MemberInfo(it)) => disk.on_member_up(link, &it.member, Some(it.features)),
             (Origin, M::MemberReport(it)) => disk.on_member_report(link, it),

@@ -10,8 +10,8 @@ mod payload;
 pub(crate) use payload::Payload;
 
 use crate::limits::MAX_HEAD_BYTES;
-use crate::wire::{Change, Claim, Data, Details, FrameHeader, Message, Offer, HEADER_BYTES};
-use crate::{member::Closing, read::Reply};
+use crate::wire::{Change, Claim, Data, FrameHeader, Message, Offer, HEADER_BYTES};
+use crate::{member::Closing, member::Preamble, read::Reply};
 use crate::{subflows, Fault, Features, Host, Input, Link, Node, NodeId, Refusal};
 use {handshake::Handshake, payload::Reassembler};
 
@@ -50,6 +50,14 @@ enum Arriving {
     Write(Change, usize),
 }
 
+fn is_io(message: &Message) -> bool {
+    use Message::{Change, Data, Done, Fetch, RankedFetch};
+    matches!(
+        message,
+        Fetch(_) | RankedFetch(_) | Data(_) | Change(_) | Done(_)
+    )
+}
+
 /// The receiving side of one link. The host makes one call to it at a time.
 pub struct Connection<H: Host, N: Node<H>> {
     link: H::Link,
@@ -61,7 +69,7 @@ pub struct Connection<H: Host, N: Node<H>> {
     agreed: Features,
     /// What has come ahead of a `Join`, and ahead of a `Welcome`.
     claim: Option<Claim>,
-    details: Details,
+    preamble: Preamble,
     bound: Option<(N::DiskRef, Remote)>,
     /// If this is a subflow, the link that has to close with it.
     main_link: Option<H::Link>,
@@ -69,6 +77,7 @@ pub struct Connection<H: Host, N: Node<H>> {
     ended: Option<Refusal>,
     head: [u8; MAX_HEAD_BYTES],
     head_len: usize,
+    io_frames: u32,
     arriving: Option<Arriving>,
     reassembler: Reassembler<H>,
     /// Whether this input held an invalidation. One acknowledgement covers them all.
@@ -94,12 +103,13 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             offered: Features::NONE,
             agreed: Features::NONE,
             claim: None,
-            details: Details::default(),
+            preamble: Preamble::default(),
             bound: None,
             main_link: None,
             ended: None,
             head: [0; MAX_HEAD_BYTES],
             head_len: 0,
+            io_frames: 0,
             arriving: None,
             reassembler: Reassembler::new(),
             invalidated: false,
@@ -135,6 +145,11 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         if let Some(handshake) = &mut self.handshake {
             handshake.greet(node, &self.link);
         }
+    }
+
+    /// How many reads, changes and answers to them have arrived since the last call.
+    pub fn take_io_frames(&mut self) -> u32 {
+        core::mem::take(&mut self.io_frames)
     }
 
     /// Consumes all of `input`, which may start and end anywhere in a frame.
@@ -218,6 +233,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         let fields = self.head.get(HEADER_BYTES..header.head_bytes());
         let message = Message::decode(header, fields.ok_or(Fault::BadFrame)?)?;
         self.head_len = 0;
+        self.io_frames = self.io_frames.saturating_add(is_io(&message).into());
 
         if self.main_link.is_some() {
             self.dispatch_on_subflow(&message)

@@ -7,4 +7,4 @@ mod serving;
 mod session;
 mod updates;
 
-pub(crate) use {peers::Closing, peers::Peers, session::Session};
+pub(crate) use {peers::Closing, peers::Peers, session::Preamble, session::Session};

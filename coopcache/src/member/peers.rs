@@ -268,14 +268,14 @@ impl<H: Host> Peers<H> {
     /// The frame that opens a link to `id`.
     fn meet(&self, id: NodeId) -> Meet {
         Meet {
-            incarnation: self.incarnation_at(id, self.shares(id, Features::CELLS)),
+            incarnation: self.incarnation_for(id, id, self.shares(id, Features::CELLS)),
             from: self.name_for(id),
             to: id,
         }
     }
 
     fn is_meant(&self, meet: &Meet, agreed: Features) -> bool {
-        let incarnation = self.incarnation_at(self.me, agreed.has(Features::CELLS));
+        let incarnation = self.incarnation_for(meet.from, self.me, agreed.has(Features::CELLS));
         self.incarnation.0 != 0
             && (meet.incarnation, meet.to) == (incarnation, self.name_for(meet.from))
     }
@@ -335,11 +335,14 @@ impl<H: Host> Peers<H> {
         })
     }
 
-    /// The incarnation that a `Meet` for `id` names. It differs by cell, because a node may have
-    /// moved to the same seat of another, and each end would then take the other for someone else.
-    fn incarnation_at(&self, id: NodeId, has_cells: bool) -> Incarnation {
-        let cell = self.cell.number_of(id) * u8::from(has_cells);
-        Incarnation(self.incarnation.0 ^ u64::from(cell))
+    /// The incarnation in a `Meet` between this node and `peer`, which `receiver` gets.
+    ///
+    /// Ids name a seat within a cell, or a partner's cell. This adds the other half, because a node
+    /// may have moved, and each end would then take the other for someone else.
+    fn incarnation_for(&self, peer: NodeId, receiver: NodeId, has_cells: bool) -> Incarnation {
+        let seat = u64::from(self.me.0) * u64::from(self.cell.is_partner(peer));
+        let place = seat << 8 | u64::from(self.cell.number_of(receiver));
+        Incarnation(self.incarnation.0 ^ (place * u64::from(has_cells)))
     }
 
     /// What the peer `id` calls this node.

@@ -18,6 +18,14 @@ use crate::{
     Sector, Stamp, Status, Tag, Terms,
 };
 
+/// What the disk node sends ahead of its welcome, to take effect with it.
+#[derive(Default)]
+pub(crate) struct Preamble {
+    pub(crate) details: Details,
+    pub(crate) cell: Option<Cell>,
+    pub(crate) is_tracking: bool,
+}
+
 pub(crate) struct Session<H: Host> {
     pub(crate) link: Option<H::Link>,
     /// How many links have been dialled.
@@ -232,7 +240,7 @@ impl<H: Host> Disk<H> {
         &self,
         link: &H::Link,
         welcome: &Welcome,
-        details: Details,
+        preamble: &Preamble,
         agreed: Features,
     ) -> Result<(), Fault> {
         self.session.with(|session| {
@@ -243,15 +251,15 @@ impl<H: Host> Disk<H> {
             if session.joined || session.terms.is_some_and(is_other_disk) {
                 return Err(Fault::BadFrame);
             }
-            let times = [session.details.modified, details.modified];
+            let times = [session.details.modified, preamble.details.modified];
             let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
             if restarted && !times.contains(&0) && times[0] != times[1] {
                 self.disconnect(session, Refusal::Backing(BackingFault::Changed));
             } else {
-                (session.details, session.agreed) = (details, agreed);
+                (session.details, session.agreed) = (preamble.details, agreed);
                 // A disk node that does not announce claims may grant a later one.
                 session.claim.take_if(|_| !agreed.has(Features::CLAIMS));
-                self.join(session, welcome);
+                self.join(session, welcome, preamble);
             }
             Ok(())
         })?;
@@ -259,8 +267,8 @@ impl<H: Host> Disk<H> {
         Ok(())
     }
 
-    fn join(&self, session: &mut Session<H>, welcome: &Welcome) {
-        let host = &self.host;
+    fn join(&self, session: &mut Session<H>, welcome: &Welcome, preamble: &Preamble) {
+        let (host, cell) = (&self.host, preamble.cell.unwrap_or(Cell::ONLY));
         host.count(Counter::Reconnects, session.terms.is_some().into());
         let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
         if restarted
@@ -280,7 +288,7 @@ impl<H: Host> Disk<H> {
         session.grant(host, welcome.asked_at);
         self.with_peers(|peers, _| {
             peers.reset(welcome.stamp.incarnation, welcome.id);
-            peers.features = session.agreed;
+            (peers.features, peers.cell) = (session.agreed, cell);
             peers.restrict(welcome.restricted);
         });
         self.each_shard(|shard| {
@@ -291,7 +299,7 @@ impl<H: Host> Disk<H> {
                 }
             }
             session.publish(&self.host, shard);
-            (shard.session.cell, shard.session.reports_passing) = (Cell::ONLY, false);
+            (shard.session.cell, shard.session.reports_passing) = (cell, preamble.is_tracking);
             shard.policy.outdated = true;
         });
         // The profile may have changed since the join was sent.

@@ -317,10 +317,12 @@ impl<H: Host> LockedShard<'_, H> {
             return false;
         };
         let sent = &mut entry.what;
+        // The disk node would take a policy's word for the name of a reader.
+        let had_policy = sent.fetch.policy != PolicyId::NONE;
         (sent.home, sent.holder) = (NodeId::ORIGIN, NodeId::ORIGIN);
         (sent.rank, sent.awaits) = (Rank::AT_ORIGIN, Awaits::Answer);
         (sent.fetch.policy, sent.fetch.hops) = (PolicyId::NONE, 1);
-        if sent.purpose != Purpose::Load {
+        if sent.purpose != Purpose::Load || had_policy {
             sent.fetch.word = Word::EMPTY;
         }
         let fetch = sent.fetch;

@@ -10,12 +10,16 @@ use core::ops::RangeBounds;
 use super::pending::{Entry, Pending};
 use super::Purpose;
 use crate::cache::LockedShard;
-use crate::limits::{MAX_LOAD_BLOCKS, MAX_PARKED};
+use crate::limits::{MAX_LOAD_BLOCKS, MAX_PARKED, MAX_SHARDS, STRIPE_BLOCKS};
 use crate::policy::Word;
 use crate::read::{Asker, Reply};
 use crate::request::Inflight;
 use crate::wire::{Data, Fetch, Head, Later};
 use crate::{Blocks, Counter, Disk, Host, Input, Link, Rank, Rule, Tag};
+
+// Even the smallest shard has room to load a stripe for each rank.
+const _: () =
+    assert!(MAX_LOAD_BLOCKS as u64 / MAX_SHARDS as u64 >= Rank::REFERRED.0 * STRIPE_BLOCKS);
 
 #[derive(Clone)]
 struct Waiter<Link> {
@@ -79,9 +83,8 @@ impl<H: Host> LockedShard<'_, H> {
         let coming = fetch.part(blocks.without(absent), Word::EMPTY);
         let mut parked = self.add_waiter(coming, Some(asker), true);
         let loading = self.outstanding.blocks_for(Purpose::Load);
-        if loading as usize * self.disk.shards.len()
-            >= asker.rank.share_of(MAX_LOAD_BLOCKS as usize)
-        {
+        let room = MAX_LOAD_BLOCKS as usize / self.disk.shards.len();
+        if loading as usize >= asker.rank.share_of(room, STRIPE_BLOCKS as usize) {
             absent = absent.none();
         }
         let absent = self.add_waiter(fetch.part(absent, Word::EMPTY), Some(asker), false);
@@ -115,7 +118,7 @@ impl<H: Host> LockedShard<'_, H> {
     ) -> Blocks {
         let room = asker
             .map_or(Rank::FIRST_HAND, |it| it.rank)
-            .share_of(MAX_PARKED);
+            .share_of(MAX_PARKED, 1);
         let (host, blocks, since) = (self.host(), fetch.blocks, self.now);
         let waiters = &mut self.parking.waiters;
         if blocks.is_empty() || waiters.len >= room {

@@ -72,12 +72,9 @@ impl<H: Host> Origin<H> {
         Some(())
     }
 
-    /// Tells a newcomer its cell, and the others that it is to know.
+    /// Tells a newcomer of the others that it is to know.
     pub(super) fn introduce(&self, id: NodeId) -> Option<()> {
         let newcomer = self.member(id)?;
-        if newcomer.has_cells() {
-            newcomer.link.as_ref()?.send(&Head::of(self.cell_of(id)));
-        }
         for (other, _) in
             (self.known_to(id)).filter(|(it, theirs)| *it != id && theirs.link.is_some())
         {

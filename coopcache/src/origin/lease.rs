@@ -5,7 +5,7 @@
 use super::Origin;
 use crate::limits::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
 use crate::wire::{Head, Lease, Renew};
-use crate::{Extent, Host, Instant, Link, NodeId, Seq};
+use crate::{Host, Instant, Link, NodeId, Seq};
 
 impl<H: Host> Origin<H> {
     pub(crate) fn on_renew(&mut self, host: &H, id: NodeId, link: &H::Link, renew: &Renew) {
@@ -19,8 +19,7 @@ impl<H: Host> Origin<H> {
         if granted {
             (member.lease_until, member.granted_at) = (host.now() + lease, seq);
         }
-        // A peer that has had later invalidations would take this member's copies for stale.
-        member.invalidate(seq, Extent::default());
+        member.catch_up(seq);
         let asked_at = granted.then_some(renew.asked_at);
         link.send(&Head::of(Lease { asked_at }));
         if core::mem::replace(&mut member.profile, renew.profile) != renew.profile {

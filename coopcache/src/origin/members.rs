@@ -148,6 +148,10 @@ impl<H: Host> Origin<H> {
             self.admit_writer(host, id, join, link.remote())?;
         }
         self.disconnect(host, id);
+        // Copies may still be on their way to it that were reported under the id that it had before.
+        if join.terms.is_some() {
+            self.lose_track(host);
+        }
         let address = SocketAddr::new(link.remote(), join.port);
         // The last writes of the node's earlier attachment may still be on their way. If that is
         // another node behind the same address after all, it just joins again.
@@ -164,6 +168,11 @@ impl<H: Host> Origin<H> {
         if let Some(claim) = self.last_claim().filter(|_| agreed.has(Features::CLAIMS)) {
             link.send(&Head::of(claim));
         }
+        // The welcome lets the member pass copies on, so it must know by then how to report them.
+        if agreed.has(Features::CELLS) {
+            link.send(&Head::of(self.cell_of(id)));
+        }
+        self.track_newcomer(link, agreed);
         link.send(&Head::of(Welcome {
             id: self.cell_of(id).name_of(id),
             stamp,
@@ -171,7 +180,6 @@ impl<H: Host> Origin<H> {
             terms: self.terms,
             restricted: self.allowed.is_restricted(),
         }));
-        self.track_newcomer(link, agreed);
         *self.members.get_mut(id.index()).ok_or(Refusal::Full)? = Some(Member {
             instance: join.instance,
             attempt: join.attempt,

@@ -54,7 +54,9 @@ impl<H: Host> Origin<H> {
         let is_busy = (is_being_loaded && fetch.retry.is_some_and(may_be_parked))
             || (fetch.late && backlog() > 0)
             || (self.congested && backlog() > LEAN_BACKLOG_BYTES);
-        let (exclusive, owner) = (fetch.exclusive, fetch.reader());
+        // A member may name any id as the reader, but only members have accounts.
+        let reader = Some(fetch.reader()).filter(|&it| self.member(it).is_some());
+        let (exclusive, owner) = (fetch.exclusive, reader.unwrap_or(fetch.requester));
         let has_credit = self.redeem_credit(fetch.requester, 0, fetch.retry);
         let kind = JobKind::Read {
             keeper: fetch.keep.then_some(fetch.requester),

@@ -54,7 +54,6 @@ impl Charge {
 /// `turns` holds each member that has ready jobs once. The counts are sums over `charges`.
 pub(super) struct Shares<H: Host> {
     pub(super) accounts: Paged<H, Account>,
-    members: usize,
     charges: H::Array<Option<Charge>>,
     turns: Ring<H, NodeId>,
     /// The members that have jobs, and the cost of those.
@@ -71,7 +70,6 @@ impl<H: Host> Shares<H> {
     pub(super) fn new(host: &H, sizes: Sizes) -> Option<Self> {
         Some(Self {
             accounts: Paged::by_member(host, sizes)?,
-            members: sizes.members,
             charges: host.new_array(sizes.jobs, Wait::Allowed, || Some(None))?,
             turns: Ring::new(host, sizes.members)?,
             active: 0,
@@ -95,10 +93,8 @@ impl<H: Host> Shares<H> {
 
     /// Charges a new job, which moves `blocks` of data, to `owner`.
     pub(super) fn open(&mut self, id: JobId, owner: NodeId, op: Op, blocks: u32) -> Option<()> {
-        // A member may name any id, and the table may be shorter than the protocol allows.
-        let is_known = owner.index() < self.members && self.accounts.get(owner.index()).is_some();
         let charge = self.charges.get_mut(id.index())?.insert(Charge {
-            owner: if is_known { owner } else { NodeId::ORIGIN },
+            owner,
             op,
             blocks,
             next: None,

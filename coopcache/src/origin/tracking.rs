@@ -51,6 +51,16 @@ impl<H: Host> Member<H> {
             link.send(&Head::of(Invalidate { seq, extent }));
         }
     }
+
+    /// Tells it that no invalidation up to `seq` was for it, or a peer that has had those would take
+    /// its copies for stale. No change has to wait for its answer.
+    pub(super) fn catch_up(&mut self, seq: Seq) {
+        let owes_nothing = self.acknowledged >= self.told;
+        self.invalidate(seq, Extent::default());
+        if owes_nothing {
+            self.acknowledged = seq;
+        }
+    }
 }
 
 impl<H: Host> Origin<H> {
@@ -112,8 +122,8 @@ impl<H: Host> Origin<H> {
         (blocks.mask & !self.holders.tracked(row) == 0).then_some(())?;
         let steps = self.members_end * RECALL_STEPS_PER_MEMBER;
         self.holders.take((row, blocks.mask), steps, |holder| {
+            self.stamp.seq = seq;
             if let Some(Some(member)) = self.members.get_mut(holder.index()) {
-                self.stamp.seq = seq;
                 member.invalidate(seq, extent);
             }
         })?;

@@ -5,6 +5,7 @@
 mod bad_input;
 mod cells;
 mod classes;
+mod connections;
 mod example;
 mod file_systems;
 mod geometry;
@@ -111,6 +112,7 @@ const ANYWHERE: &[Group] = &[
         queueing::cached_blocks_stay_readable_behind_a_stalled_disk,
         queueing::the_timer_or_a_forced_detach_ends_every_waiting_read,
         queueing::a_long_line_of_reads_neither_times_out_nor_starves_another_task,
+        queueing::softirq_service_gives_way_to_a_deep_queue,
         queueing::read_ahead_is_the_exports_until_the_operator_sets_it,
         outages::a_dead_peer_costs_time_only,
         outages::a_dead_peer_delays_writes_once,
@@ -139,6 +141,7 @@ const ANYWHERE: &[Group] = &[
         memory::disks_share_one_budget_according_to_their_use,
         classes::each_class_gets_its_treatment,
         classes::a_huge_map_that_fits_no_file_costs_speed_only,
+        connections::blocks_come_on_as_many_as_are_chosen,
         networks::ipv6,
         networks::wireguard,
         linux::another_network_namespace_is_refused,

@@ -165,10 +165,16 @@ pub fn a_long_line_of_reads_neither_times_out_nor_starves_another_task(lab: &Lab
     Device::export(server, "data", WINDOW)?;
     let device = Device::attach(client, "node0:data", "--io-timeout 5s")?;
 
-    // One CPU's slots take 8 s over these.
-    let line = 32 * 128 / cpus(&device)?.min(4);
+    // The slots take 8 s over these.
+    let line = 32 * 128;
     let heavy = flood(&device, ("randread", 0..bytes), 1, line)?;
     await_in_flight(&device, line / 4)?;
+    wait_until("one CPU to have all slots", SOON, || {
+        let at_disk = server.sh(&format!(
+            "read -r reads _ </sys/dev/block/$(stat -Lc %Hr:%Lr {WINDOW})/inflight; echo $reads"
+        ))?;
+        Ok(at_disk.parse::<u64>()? > 100)
+    })?;
     device.sh(&format!(
         "taskset -c 0 {} | wc -c",
         device.reading(0..BLOCK)
@@ -235,5 +241,27 @@ pub fn read_ahead_is_the_exports_until_the_operator_sets_it(lab: &Lab) -> Result
         device.detach()?;
         server.sh("cardctl unexport --force data")?;
     }
+    Ok(())
+}
+
+pub fn softirq_service_gives_way_to_a_deep_queue(lab: &Lab) -> Result<()> {
+    let (image, [own, reader, _]) = &share_data(lab, "hdc")?;
+    image.is_read_by(&[own])?;
+    reader.sh("cardctl set data --cache 0")?;
+    let served = |depth: u64| {
+        let before = own.counters()?;
+        reader.sh(&format!(
+            "{FIO} --name=read --filename={reader} --direct=1 --ioengine=libaio --rw=randread \
+             --bs={BLOCK} --size={STRIPE} --loops=16 --iodepth={depth} --iodepth_batch={depth} \
+             --iodepth_batch_complete_min={depth} --iodepth_batch_complete_max={depth} >/dev/null"
+        ))?;
+        Result::<_>::Ok(own.counters()? - before)
+    };
+    let (deep, shallow) = (served(32)?, served(1)?);
+    assert!(deep.served_in_thread > deep.served_in_softirq, "{deep:?}");
+    assert!(
+        shallow.served_in_softirq > shallow.served_in_thread,
+        "{shallow:?}"
+    );
     Ok(())
 }

@@ -51,9 +51,9 @@ fn catch(rule: Rule) {
 #[test]
 fn a_seed_catches_the_loss_of_each_safety_rule() {
     thread::scope(|scope| {
-        // That race takes too many steps for chance, so `holders.rs` plays it.
-        let rules = Rule::ALL.into_iter();
-        for rule in rules.filter(|&it| it != Rule::TrackingAwaitsMembers) {
+        // These races take too many steps for chance, so `holders.rs` plays them.
+        let scripted = [Rule::TrackingAwaitsMembers, Rule::SilenceEndsTracking];
+        for rule in Rule::ALL.into_iter().filter(|it| !scripted.contains(it)) {
             scope.spawn(move || catch(rule));
         }
     });

@@ -173,11 +173,11 @@ fn a_copy_that_is_passed_on_by_a_member_which_has_yet_to_hear_of_tracking() {
         settings.options.sizes.seats = 8;
         let (cluster, nodes @ [server, _, reader, writer, deaf]) = shared(settings);
         write_often(&cluster, nodes, TRACKING_THRESHOLD);
-        cluster.read(writer, block(9)).unwrap();
+        cluster.read(writer, blocks(0..1)).unwrap();
         cluster.hold(server, deaf);
-        let write = cluster.submit(writer, Io::write(block(9), NEW));
+        let write = cluster.submit(writer, Io::write(blocks(0..1), NEW));
         cluster.run_for(A_MOMENT);
-        for node in [server, deaf, reader] {
+        for node in [writer, deaf, reader] {
             cluster.read(node, block(0)).unwrap();
         }
         cluster.release(server, deaf);
@@ -185,4 +185,29 @@ fn a_copy_that_is_passed_on_by_a_member_which_has_yet_to_hear_of_tracking() {
         cluster.write(writer, block(0), NEW).unwrap();
         (cluster, reader)
     });
+}
+
+#[test]
+fn a_newcomer_knows_how_to_report_by_the_time_of_its_welcome() {
+    let (cluster, [server, ..]) = tracking(Settings::default());
+    let newcomer = cluster.add_node();
+    cluster.attach(newcomer, server, false);
+    cluster.wait_until(|| cluster.status(newcomer).joined);
+    let got = cluster.take_messages().into_iter();
+    let got = got.filter(|sent| sent.to == newcomer).map(|it| it.message);
+    let early = got.take_while(|it| !matches!(it, Message::Welcome(_)));
+    let early = Vec::from_iter(early);
+    assert!(matches!(early[..], [.., Message::Cell(_), Message::Track(it)] if it.on));
+}
+
+#[test]
+fn a_member_that_is_only_being_brought_up_to_date_delays_no_write() {
+    let (cluster, [server, home, reader, writer, _]) = tracking(Settings::default());
+    cluster.write(writer, block(0), NEW).unwrap();
+    cluster.hold(server, reader);
+    cluster.run_for(KEEPALIVE_INTERVAL + A_MOMENT);
+    cluster.read(home, block(0)).unwrap();
+    let write = cluster.submit(writer, Io::write(block(0), NEW + 1));
+    cluster.run_for(A_MOMENT);
+    assert!(cluster.is_done(write));
 }

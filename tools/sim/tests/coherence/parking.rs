@@ -110,13 +110,13 @@ fn fetches_that_find_no_room_to_park_come_back_and_spare_the_disk_node() {
     terms.geometry.sectors = STRIPE_SECTORS << 12;
     let (cluster, [server, reader, _]) = Cluster::start(settings, terms);
     cluster.hold_disk(server, Stall::BeforeEffect, |_| true);
-    // These all fall to the first shard, which loads four stripes at once.
+    // These all fall to the first shard, which loads two stripes at once.
     let stripes = (0..).filter(|&nth| Stripe(nth).hash() < u32::MAX / MAX_SHARDS as u32);
-    let firsts = stripes.take(12).map(|nth| nth * STRIPE_BLOCKS);
+    let firsts = stripes.take(6).map(|nth| nth * STRIPE_BLOCKS);
     let read = |first| cluster.submit(reader, Io::read(blocks(first..first + STRIPE_BLOCKS)));
     let reads = Vec::from_iter(firsts.map(read));
     cluster.run_for(3 * TICK);
-    assert!(cluster.counter(reader, Counter::Deferred) >= 8);
+    assert!(cluster.counter(reader, Counter::Deferred) >= 4);
     cluster.release_disk(server);
     assert!(cluster.wait_until(|| reads.iter().all(|&it| cluster.is_done(it))) < 3 * TICK);
     let is_to_disk = |it: &Sent| (it.from, it.to) == (reader, server) && it.fetch().is_some();

@@ -45,7 +45,7 @@ fn the_number_of_connections_goes_up_and_down() {
         let shares = vec![256 / u32::from(connections); connections.into()];
         assert_eq!(spread(&cluster, server, reader, &[0, 1, 2, 3]), shares);
         assert_eq!(cluster.status(reader).open_connections, connections);
-        assert_eq!(cluster.usage(reader).connections, connections.into());
+        assert_eq!(cluster.usage(reader).connections, usize::from(connections));
     }
 }
 
@@ -92,8 +92,10 @@ fn a_disk_node_of_the_first_release_is_left_with_one_connection() {
 
 #[test]
 fn a_subflow_from_another_address_gets_no_blocks() {
-    let (cluster, [server, reader]) = shared(Settings::default());
-    let mock = cluster.add_mock();
+    let (cluster, [server]) = shared(Settings::default());
+    let (reader, mock) = (cluster.add_node(), cluster.add_mock());
+    cluster.attach(reader, server, false);
+    cluster.wait_until(|| cluster.status(reader).joined);
     cluster.set_features(mock, Features::ALL);
     let welcome = cluster
         .take_messages()
