@@ -20,8 +20,8 @@ use kernel::task::might_sleep;
 use kernel::workqueue::{impl_has_work, new_work, Work, WorkItem};
 
 use crate::sys::lock::{new_bh_lock, BhLock};
-use crate::sys::{clock, page::Page, request::Request};
 use crate::sys::tag_set::{MAX_READ_QUEUES, QUEUE_DEPTH};
+use crate::sys::{clock, page::Page, request::Request};
 use crate::sys::{task::running_task, work::without_softirqs};
 use crate::{host::Disk, net::Network};
 
