@@ -83,7 +83,7 @@ impl<H: Host> LockedShard<'_, H> {
         let coming = fetch.part(blocks.without(absent), Word::EMPTY);
         let mut parked = self.add_waiter(coming, Some(asker), true);
         let loading = self.outstanding.blocks_for(Purpose::Load);
-        let room = MAX_LOAD_BLOCKS as usize / self.disk.shards.len();
+        let room = MAX_LOAD_BLOCKS as usize / self.disk.shards.len().max(1);
         if loading as usize >= asker.rank.share_of(room, STRIPE_BLOCKS as usize) {
             absent = absent.none();
         }
