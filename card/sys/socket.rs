@@ -20,6 +20,8 @@ use super::errno::{EAFNOSUPPORT, EINPROGRESS};
 
 /// How long sent bytes may stay unacknowledged. A subflow has no other way to notice a dead path.
 const UNACKNOWLEDGED_MS: c_int = 30_000;
+/// How often TCP probes an idle connection, such as a subflow, so that no firewall forgets it.
+const KEEPALIVE_SECONDS: c_int = 20;
 
 /// Receives a socket's callbacks. They run in atomic context, often with the socket locked.
 pub(crate) trait Watcher: Send + Sync + Sized {
@@ -222,6 +224,9 @@ impl<W: Watcher> Socket<W> {
             bindings::card_sock_configure_for_io(self.sk());
             bindings::tcp_sock_set_nodelay(self.sk());
             bindings::tcp_sock_set_user_timeout(self.sk(), UNACKNOWLEDGED_MS);
+            bindings::tcp_sock_set_keepidle(self.sk(), KEEPALIVE_SECONDS);
+            bindings::tcp_sock_set_keepintvl(self.sk(), KEEPALIVE_SECONDS);
+            bindings::sock_set_keepalive(self.sk());
         }
     }
 

@@ -132,6 +132,8 @@ pub const MAX_CONNECTIONS: u8 = 16;
 pub const DEFAULT_CONNECTIONS: u8 = 4;
 /// The bytes that go on one of them before the next has its turn: about what TCP puts in one buffer.
 pub const SUBFLOW_TURN_BYTES: usize = 64 << 10;
+/// The backlog from which a subflow's turns go to its link.
+pub const SUBFLOW_BACKLOG_BYTES: usize = MAX_BACKLOG_BYTES / MAX_CONNECTIONS as usize;
 
 /// The connections that may wait for their handshake at once.
 pub const MAX_STRANGERS: usize = 64;

@@ -5,28 +5,30 @@
 //! The reader dials them, and they carry nothing but `Data` frames to it. Those may overtake one
 //! another anyway, because only their stamps decide what is fresh. All else stays in order on the
 //! link itself. If a subflow is lost, so are answers, and the link is closed to have them asked for
-//! again.
+//! again. So blocks take a subflow only once both ends know that: its receiver sends `Ping`, and its
+//! dialler answers.
 
 use core::mem::replace;
 
 use crate::connection::Remote;
-use crate::limits::{DEFAULT_CONNECTIONS, MAX_CONNECTIONS, SUBFLOW_TURN_BYTES};
+use crate::limits::{
+    DEFAULT_CONNECTIONS, MAX_CONNECTIONS, SUBFLOW_BACKLOG_BYTES, SUBFLOW_TURN_BYTES,
+};
 use crate::wire::{Head, Leave, Subflow};
 use crate::{Dial, Disk, Features, Host, Link, Lock, NodeId, Pages, PayloadKind, Refusal};
 
 const MAX_SUBFLOWS: usize = MAX_CONNECTIONS as usize - 1;
 
-/// Which way a subflow's blocks go.
-#[derive(Clone, Copy)]
-pub(crate) enum Direction {
-    Incoming,
-    Outgoing,
-}
-
 /// The subflows of one link, which the host keeps with it.
 pub struct Subflows<L> {
-    /// By [`Direction`], each list filled from its start.
-    lists: [[Option<L>; MAX_SUBFLOWS]; 2],
+    /// What both ends call the link, once its handshake is done.
+    pub(crate) name: Option<u64>,
+    /// All that have been named, by either end. They close with the link.
+    named: [Option<L>; 2 * MAX_SUBFLOWS],
+    /// Those on which this node may send blocks, from the start of the list.
+    outgoing: [Option<L>; MAX_SUBFLOWS],
+    /// How many may bring it blocks.
+    pub(crate) incoming: u8,
     /// How many this node has dialled. One that fails is not dialled again.
     dialled: u8,
     /// The outgoing one whose turn it is, or past the last, the link itself.
@@ -40,7 +42,10 @@ pub struct Subflows<L> {
 impl<L> Default for Subflows<L> {
     fn default() -> Self {
         Self {
-            lists: Default::default(),
+            name: None,
+            named: Default::default(),
+            outgoing: Default::default(),
+            incoming: 0,
             dialled: 0,
             turn: 0,
             sent: 0,
@@ -50,32 +55,31 @@ impl<L> Default for Subflows<L> {
 }
 
 impl<L: Clone> Subflows<L> {
-    pub(crate) fn add(&mut self, direction: Direction, subflow: &L) -> Option<()> {
-        let free = self.lists[direction as usize]
-            .iter_mut()
-            .find(|it| it.is_none());
+    pub(crate) fn add_named(&mut self, subflow: &L) -> Option<()> {
+        let free = self.named.iter_mut().find(|it| it.is_none());
         *free.filter(|_| !self.is_closed)? = Some(subflow.clone());
         Some(())
     }
 
-    fn get(&self, direction: Direction, nth: usize) -> Option<L> {
-        self.lists[direction as usize].get(nth)?.clone()
+    pub(crate) fn add_outgoing(&mut self, subflow: &L) -> Option<()> {
+        let free = self.outgoing.iter_mut().find(|it| it.is_none());
+        *free.filter(|_| !self.is_closed)? = Some(subflow.clone());
+        Some(())
+    }
+
+    fn outgoing(&self, nth: usize) -> Option<L> {
+        self.outgoing.get(nth)?.clone()
     }
 
     /// The subflow for the next `bytes`, unless it is the link's own turn.
     fn next(&mut self, bytes: usize) -> Option<L> {
-        let subflow = self.get(Direction::Outgoing, self.turn);
+        let subflow = self.outgoing(self.turn);
         self.sent += bytes;
         if self.sent >= SUBFLOW_TURN_BYTES {
             (self.sent, self.turn) = (0, subflow.as_ref().map_or(0, |_| self.turn + 1));
         }
         subflow
     }
-}
-
-/// The subflows of `link` in one direction.
-fn each<P, L: Link<P>>(link: &L, direction: Direction) -> impl Iterator<Item = L> + use<'_, P, L> {
-    (0..).map_while(move |nth| link.with_subflows(|all| all.get(direction, nth))?)
 }
 
 /// Sends a `Data` frame with `bytes` of payload, on `link` or on one of its subflows.
@@ -86,29 +90,42 @@ pub(crate) fn send_data<P, L: Link<P>>(
     kind: PayloadKind,
 ) {
     let subflow = link.with_subflows(|all| all.next(bytes)).flatten();
+    let subflow = subflow.filter(|it| it.backlog() < SUBFLOW_BACKLOG_BYTES);
     (subflow.as_ref().unwrap_or(link)).send_with(head, pages, bytes, kind);
 }
 
 /// The bytes that are queued on `link` and its subflows.
 pub(crate) fn backlog<P, L: Link<P>>(link: &L) -> usize {
-    let backlogs = each(link, Direction::Outgoing).map(|it| it.backlog());
+    let subflows = (0..).map_while(|nth| link.with_subflows(|all| all.outgoing(nth))?);
+    let backlogs = subflows.map(|it| it.backlog());
     backlogs.fold(link.backlog(), usize::saturating_add)
 }
 
 /// The connections on which blocks arrive for `link`, itself included.
 pub(crate) fn connections<P, L: Link<P>>(link: &L) -> u8 {
-    1 + each(link, Direction::Incoming).count() as u8
+    1 + link.with_subflows(|all| all.incoming).unwrap_or(0)
+}
+
+fn name_of<P, L: Link<P>>(link: &L) -> Option<u64> {
+    link.with_subflows(|all| all.name)?
 }
 
 /// Closes the subflows of a link that has ended. The other end is to learn that from the link.
 pub(crate) fn close<P, L: Link<P>>(link: &L) {
     link.with_subflows(|all| all.is_closed = true);
-    for (direction, nth) in (0..2).flat_map(|it| (0..MAX_SUBFLOWS).map(move |nth| (it, nth))) {
-        if let Some(Some(subflow)) = link.with_subflows(|all| all.lists[direction][nth].take()) {
-            subflow.send(&Head::of(Leave {}));
-            subflow.close();
-        }
+    while link
+        .with_subflows(|all| take_any(&mut all.outgoing))
+        .flatten()
+        .is_some()
+    {}
+    while let Some(subflow) = link.with_subflows(|all| take_any(&mut all.named)).flatten() {
+        subflow.send(&Head::of(Leave {}));
+        subflow.close();
     }
+}
+
+fn take_any<L>(list: &mut [Option<L>]) -> Option<L> {
+    list.iter_mut().find_map(Option::take)
 }
 
 impl<H: Host> Disk<H> {
@@ -178,21 +195,33 @@ impl<H: Host> Disk<H> {
     /// The link that a subflow to `remote` is for, and the frame that names it to the other end.
     pub(crate) fn link_for_subflow(&self, remote: Remote) -> Option<(H::Link, Subflow)> {
         let link = self.session.with(|it| it.link_with(Features::SUBFLOWS))?;
-        self.with_peers(|peers, _| match remote {
-            Remote::Peer(id) => Some((peers.open_link(id)?, peers.subflow_to(id))),
-            _ => Some((link, peers.subflow_to(NodeId::ORIGIN))),
-        })
+        let (to, (link, NodeId(from))) = (
+            remote.id(),
+            self.with_peers(|peers, _| match remote {
+                Remote::Peer(id) => Some((peers.links_to(id).next()?.clone(), peers.name_for(id))),
+                _ => Some((link, peers.id_at_origin())),
+            })?,
+        );
+        let frame = Subflow {
+            link: name_of(&link)?,
+            from,
+            to,
+        };
+        Some((link, frame))
     }
 
     /// The link that `subflow` names, if that is one of this disk's, and who is at its other end.
     pub(crate) fn link_named_by(&self, subflow: &Subflow) -> Option<(H::Link, Remote)> {
-        let from = NodeId(subflow.from);
-        match subflow.to {
-            NodeId::ORIGIN => (self
-                .with_origin(|origin, _| origin.session_in(subflow.incarnation, from)))
-            .map(|link| (link, Remote::Member(from))),
-            _ => (self.with_peers(|peers, _| peers.link_named_by(subflow)))
-                .map(|link| (link, Remote::Peer(from))),
+        let (from, is_named) = (NodeId(subflow.from), |it: &H::Link| {
+            name_of(it) == Some(subflow.link)
+        });
+        if subflow.to == NodeId::ORIGIN {
+            let link = self.with_origin(|origin, _| origin.link_of(from));
+            Some((link.filter(is_named)?, Remote::Member(from)))
+        } else {
+            let link =
+                self.with_peers(|all, _| all.links_to(from).find(|it| is_named(it)).cloned());
+            Some((link?, Remote::Peer(from)))
         }
     }
 }

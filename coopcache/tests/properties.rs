@@ -148,7 +148,7 @@ prop_compose! {
             Ping {}.into(),
             Pong {}.into(),
             Alive {}.into(),
-            Subflow { incarnation, from: small[0], to: id }.into(),
+            Subflow { link: incarnation.0, from: small[0], to: id }.into(),
             Track { on: x }.into(),
             Passed { blocks, to: small[0] }.into(),
             Cell { seats: 1 + small[0] % 959, number: hops % 64, full: a }.into(),

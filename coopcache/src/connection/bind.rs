@@ -3,8 +3,7 @@
 //! The start of a connection: once the other end has proved the key, the link gets bound to a disk.
 
 use super::{Connection, Remote};
-use crate::subflows::Direction;
-use crate::wire::{Head, Join, Leave, ListEnd, Message, Refused, Subflow};
+use crate::wire::{Head, Join, Leave, ListEnd, Message, Ping, Refused, Subflow};
 use crate::{Fault, Features, Host, Link, Lock, Node, Refusal};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
@@ -14,6 +13,8 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             let Some(offered) = handshake.receive(node, &self.link, message)? else {
                 return Ok(());
             };
+            let name = Some(handshake.link_name());
+            self.link.with_subflows(|all| all.name = name);
             (self.handshake, self.offered) = (None, offered);
             self.agreed = Features(offered.0 & node.features().0);
             self.bound = self.dialler(node);
@@ -78,9 +79,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             .as_ref()
             .filter(|_| self.agreed.has(Features::SUBFLOWS));
         let found = bound.and_then(|(disk, remote)| disk.link_for_subflow(*remote));
-        match found
-            .and_then(|(link, frame)| self.join_link(link, Direction::Incoming).and(Some(frame)))
-        {
+        match found.and_then(|(link, frame)| self.join_link(link).and(Some(frame))) {
             Some(frame) => self.link.send(&Head::of(frame)),
             None => self.bound = None,
         }
@@ -91,12 +90,13 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         let (link, remote) = disk.link_named_by(subflow)?;
         // Only the link's address has been admitted to the export.
         (link.remote() == self.link.remote()).then_some(())?;
-        self.join_link(link, Direction::Outgoing)?;
+        self.join_link(link)?;
+        self.link.send(&Head::of(Ping {}));
         Some((disk, remote))
     }
 
-    fn join_link(&mut self, link: H::Link, direction: Direction) -> Option<()> {
-        link.with_subflows(|all| all.add(direction, &self.link))??;
+    fn join_link(&mut self, link: H::Link) -> Option<()> {
+        link.with_subflows(|all| all.add_named(&self.link))??;
         self.main_link = Some(link);
         Some(())
     }

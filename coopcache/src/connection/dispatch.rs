@@ -10,14 +10,25 @@ use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Rank, Refusal, 
 impl<H: Host, N: Node<H>> Connection<H, N> {
     /// A subflow brings blocks to the end that has dialled it, and nothing else.
     pub(super) fn dispatch_on_subflow(&mut self, message: &Message) -> Result<(), Fault> {
-        match message {
-            Message::Data(_) if self.dial.is_some() => return self.dispatch(message, 0),
+        let link = self.main_link.as_ref().ok_or(Fault::BadFrame)?;
+        match (message, self.dial.is_some(), self.may_lose_data) {
+            (Message::Data(_), true, true) => return self.dispatch(message, 0),
+            (Message::Ping(_), true, false) => {
+                link.with_subflows(|all| all.incoming += 1);
+                self.may_lose_data = true;
+                self.link.send(&Head::of(Pong {}));
+            }
+            (Message::Pong(_), false, false) => {
+                let added = link.with_subflows(|all| all.add_outgoing(&self.link));
+                self.may_lose_data = added.flatten().is_some();
+            }
             // The other end has closed the link itself, or has refused the subflow.
-            Message::Leave(_) if self.dial.is_some() => self.main_link = None,
-            Message::Leave(_) => {}
+            (Message::Leave(_), ..) => {
+                self.may_lose_data = false;
+                self.end(Refusal::Unreachable);
+            }
             _ => return Err(Fault::BadFrame),
         }
-        self.end(Refusal::Unreachable);
         Ok(())
     }
 

@@ -96,6 +96,12 @@ impl Handshake {
         }
     }
 
+    /// A random name that both ends have for the link.
+    pub(crate) fn link_name(&self) -> u64 {
+        let end = |nonce: Option<[u8; 32]>| Some(u64::from_be_bytes(*nonce?.last_chunk()?));
+        end(self.ours).unwrap_or(0) ^ end(self.theirs).unwrap_or(0)
+    }
+
     fn transcript(&self, by_dialler: bool) -> [u8; 70] {
         let (ours, theirs) = (
             self.ours.unwrap_or_default(),

@@ -71,8 +71,10 @@ pub struct Connection<H: Host, N: Node<H>> {
     claim: Option<Claim>,
     preamble: Preamble,
     bound: Option<(N::DiskRef, Remote)>,
-    /// If this is a subflow, the link that has to close with it.
+    /// If this is a subflow, its link.
     main_link: Option<H::Link>,
+    /// Whether blocks may be on it, so that its link has to close with it.
+    may_lose_data: bool,
     /// Set once the rest of the stream is to be ignored.
     ended: Option<Refusal>,
     head: [u8; MAX_HEAD_BYTES],
@@ -106,6 +108,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             preamble: Preamble::default(),
             bound: None,
             main_link: None,
+            may_lose_data: false,
             ended: None,
             head: [0; MAX_HEAD_BYTES],
             head_len: 0,
@@ -177,7 +180,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         if self.ended.is_none() && (self.head_len > 0 || self.arriving.is_some()) {
             self.report(node, Fault::Truncated);
         }
-        self.main_link.take().inspect(Link::close);
+        (self.main_link.take().filter(|_| self.may_lose_data)).inspect(Link::close);
         subflows::close(&self.link);
         let reason = *self.ended.get_or_insert(Refusal::Unreachable);
         let Some((disk, remote)) = self.bound.take().or_else(|| self.dialler(node)) else {

@@ -19,7 +19,7 @@ use crate::connection::Remote;
 use crate::limits::{BLOCK_BYTES, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
 use crate::limits::{IDLE_TIMEOUT, SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
 use crate::policy::{PolicyId, Standing};
-use crate::wire::{Alive, Cell, Head, Leave, Meet, MemberUp, Ping, Report, Subflow};
+use crate::wire::{Alive, Cell, Head, Leave, Meet, MemberUp, Ping, Report};
 use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
 use crate::{NodeId, Stripe, Wait};
 
@@ -280,45 +280,15 @@ impl<H: Host> Peers<H> {
             && (meet.incarnation, meet.to) == (incarnation, self.name_for(meet.from))
     }
 
-    /// The frame that opens a subflow to `to`.
-    pub(crate) fn subflow_to(&self, to: NodeId) -> Subflow {
-        let (incarnation, NodeId(from)) = match to {
-            NodeId::ORIGIN => (self.incarnation, self.cell.id_at(self.me)),
-            _ => (self.meet(to).incarnation, self.name_for(to)),
-        };
-        Subflow {
-            incarnation,
-            from,
-            to,
-        }
+    /// What the disk node calls this node.
+    pub(crate) fn id_at_origin(&self) -> NodeId {
+        self.cell.id_at(self.me)
     }
 
-    /// The link on which the sender of `subflow` asks for blocks: of two, the one that it has dialled.
-    pub(crate) fn link_named_by(
-        &self,
-        &Subflow {
-            incarnation,
-            from,
-            to,
-        }: &Subflow,
-    ) -> Option<H::Link> {
-        let from = NodeId(from);
-        let peer = self.peers.get(from.index())?;
-        let link = peer.crossed.clone().or_else(|| peer.link.clone());
-        link.filter(|_| {
-            self.is_meant(
-                &Meet {
-                    incarnation,
-                    from,
-                    to,
-                },
-                Features::CELLS,
-            )
-        })
-    }
-
-    pub(crate) fn open_link(&self, id: NodeId) -> Option<H::Link> {
-        self.peers.get(id.index())?.link.clone()
+    /// The open links to a peer. The first is the one that this node sends on.
+    pub(crate) fn links_to(&self, id: NodeId) -> impl Iterator<Item = &H::Link> {
+        let peer = self.peers.get(id.index()).into_iter();
+        peer.flat_map(|peer| peer.link.iter().chain(&peer.crossed))
     }
 
     /// The clients that have `feature` and have answered on their links, with their addresses.
@@ -346,7 +316,7 @@ impl<H: Host> Peers<H> {
     }
 
     /// What the peer `id` calls this node.
-    fn name_for(&self, id: NodeId) -> NodeId {
+    pub(crate) fn name_for(&self, id: NodeId) -> NodeId {
         match self.cell.is_partner(id) {
             true => self.cell.alias(),
             false => self.me,

@@ -10,9 +10,7 @@ use core::net::SocketAddr;
 use super::Origin;
 use crate::limits::KEEPALIVE_INTERVAL;
 use crate::wire::{Claim, Head, Join, Message, Profile, Refused, Report, Welcome};
-use crate::{
-    Access, Event, Features, Host, Incarnation, Instant, Link, NodeId, Refusal, Rule, Seq,
-};
+use crate::{Access, Event, Features, Host, Instant, Link, NodeId, Refusal, Rule, Seq};
 use crate::{Health, MemberStatus, Tenure, Wait};
 
 pub(super) struct Member<H: Host> {
@@ -77,11 +75,6 @@ impl<H: Host> Origin<H> {
 
     pub(crate) fn link_of(&self, id: NodeId) -> Option<H::Link> {
         self.member(id)?.link.clone()
-    }
-
-    /// The session of the client `id`, if this is the export's `incarnation`.
-    pub(crate) fn session_in(&self, incarnation: Incarnation, id: NodeId) -> Option<H::Link> {
-        (self.link_of(id)).filter(|_| incarnation == self.stamp.incarnation && id != NodeId::ORIGIN)
     }
 
     /// The members that have a session.

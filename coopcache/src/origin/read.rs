@@ -49,7 +49,8 @@ impl<H: Host> Origin<H> {
         // answer it. That holds only between the peer timeout and the end of parking.
         let is_timed_out = fetch.late || !self.takes_credits(fetch.requester);
         let may_be_parked = |age| is_timed_out && (PEER_TIMEOUT..PARKING_TIMEOUT).contains(&age);
-        // `Busy` travels behind any answer that is queued, so the member asks again only if it must.
+        // `Busy` travels behind the answers that are queued on the link itself, so the member seldom
+        // asks again for those.
         let backlog = || subflows::backlog(link);
         let is_busy = (is_being_loaded && fetch.retry.is_some_and(may_be_parked))
             || (fetch.late && backlog() > 0)

@@ -66,8 +66,8 @@ codec::messages! {
 
     /// Makes the connection a subflow of the sender's link to the receiver.
     7 => Subflow {
-        /// The export, as a [`Meet`] names it.
-        incarnation: Incarnation,
+        /// What both ends call the link, from its handshake.
+        link: u64,
         /// The sender, as the receiver numbers it.
         from: u16,
         /// The receiver.

@@ -156,7 +156,7 @@ impl Forger {
             Later { tag, blocks, credit: flag }.into(),
             Credit { requests: word.0[0] }.into(),
             Track { on: flag }.into(),
-            Subflow { incarnation: stamp.incarnation, from: number.into(), to: id }.into(),
+            Subflow { link: stamp.incarnation.0, from: number.into(), to: id }.into(),
             Passed { blocks, to: number.into() }.into(),
             Cell { seats: 1 + u16::from(number % 4), number: hops % 4, full: poll.into() }.into(),
         ], kind)

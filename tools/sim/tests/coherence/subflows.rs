@@ -4,10 +4,11 @@
 
 use std::collections::BTreeMap;
 
+use card_sim::history::Sent;
 use card_sim::{blocks, terms, Cluster, Io, NodeNo, Settings, ORIGINAL};
 use coopcache::limits::{KEEPALIVE_INTERVAL, STRIPE_BLOCKS, TICK};
-use coopcache::wire::{Leave, Message, Subflow};
-use coopcache::{Access, Counter, Extent, Features, NodeId};
+use coopcache::wire::{Leave, Message};
+use coopcache::{Access, Counter, Extent, Features};
 
 use crate::{hscc, shared, timed, A_MOMENT};
 
@@ -97,21 +98,27 @@ fn a_subflow_from_another_address_gets_no_blocks() {
     cluster.attach(reader, server, false);
     cluster.wait_until(|| cluster.status(reader).joined);
     cluster.set_features(mock, Features::ALL);
-    let welcome = cluster
-        .take_messages()
-        .into_iter()
-        .find_map(|sent| match sent.message {
-            Message::Welcome(welcome) if sent.to == reader => Some(welcome),
-            _ => None,
-        });
-    let (welcome, link) = (welcome.unwrap(), cluster.dial(mock, server));
-    link.send(Subflow {
-        incarnation: welcome.stamp.incarnation,
-        from: welcome.id.0,
-        to: NodeId::ORIGIN,
-    });
+    set_connections(&cluster, reader, 2);
+    let mut messages = cluster.take_messages().into_iter();
+    let subflow = messages.find(|sent| matches!(sent.message, Message::Subflow(_)));
+    let link = cluster.dial(mock, server);
+    link.send(subflow.unwrap().message);
     cluster.run_for(A_MOMENT);
-    assert_eq!(spread(&cluster, server, reader, &[0, 1]), [128]);
+    assert_eq!(spread(&cluster, server, reader, &[0, 1]), [64; 2]);
     assert_eq!(link.received().last(), Some(&Leave {}.into()));
     assert!(link.is_closed());
+}
+
+#[test]
+fn a_subflow_that_is_reset_before_it_is_named_leaves_the_session_alone() {
+    let (cluster, [server, reader]) = shared(Settings::default());
+    cluster.with_disk(reader, |disk| disk.set_connections(Some(2)));
+    let is_name = |sent: &Sent| matches!(sent.message, Message::Subflow(_));
+    cluster.wait_until(|| cluster.history().messages.iter().any(is_name));
+    cluster.reset_newest(server, reader);
+    cluster.reset_newest(reader, server);
+    cluster.run_for(2 * TICK);
+    assert_eq!(spread(&cluster, server, reader, &[0, 1]), [128]);
+    assert_eq!(cluster.counter(reader, Counter::Reconnects), 0);
+    assert_eq!(cluster.status(reader).open_connections, 1);
 }
