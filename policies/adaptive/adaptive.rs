@@ -97,7 +97,11 @@ impl Policy for Adaptive {
     }
 
     fn on_reply(cx: &mut Context<'_>, supplier: Option<NodeId>, _: Word) -> bool {
+        let is_partner = |it: NodeId| it != NodeId::ORIGIN && !cx.is_peer(it);
         match cx.note.into() {
+            Note::Master(master) if supplier.is_some_and(is_partner) => {
+                replacement::mark_foreign(cx, master)
+            }
             Note::Away { host } if supplier == Some(host) => return false,
             Note::Away { .. } => cx.note = Note::Master(replacement::touch(cx, false)).into(),
             Note::Master(master) if master.is_deputy && supplier.is_none() => {

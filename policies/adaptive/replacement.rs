@@ -73,8 +73,8 @@ pub(super) fn touch(cx: &mut Context<'_>, as_deputy: bool) -> Master {
             master.protected = has_room && (is_filling || state.ledger.is_blank());
         }
     }
-    (master.used_at, master.is_deputy) = (state.shadow.now, as_deputy);
-    if !as_deputy {
+    (master.used_at, master.is_deputy) = (state.shadow.now, as_deputy || master.is_foreign);
+    if !master.is_deputy {
         let hit = matches!(note, Note::Master(_));
         state.ledger.settle(cx, reuse, hit, state.shadow.is_full());
         state.shadow.count_use(cx, age);
@@ -82,6 +82,15 @@ pub(super) fn touch(cx: &mut Context<'_>, as_deputy: bool) -> Master {
     }
     cx.queue = Some(queues::of(Note::Master(master)));
     master
+}
+
+/// The block has come from another cell, which keeps it. So here it takes only spare memory.
+pub(super) fn mark_foreign(cx: &mut Context<'_>, mut master: Master) {
+    if !master.is_deputy {
+        forget(cx, false);
+    }
+    (master.is_deputy, master.is_foreign) = (true, true);
+    cx.note = Note::Master(master).into();
 }
 
 /// Drops the note on a block that has been written, or that goes back to its home.

@@ -10,8 +10,10 @@ use super::relays::{Burst, Time};
 #[derive(Clone, Copy, Default)]
 pub(super) struct Master {
     pub(super) protected: bool,
-    /// Whether this node only stands in for the disk node, which has the block too.
+    /// Whether this node only stands in for the disk node or another cell, which has the block too.
     pub(super) is_deputy: bool,
+    /// Whether that is another cell. If so, the node stays a deputy whoever asks.
+    pub(super) is_foreign: bool,
     pub(super) used_at: u16,
     pub(super) burst: Burst,
 }
@@ -52,9 +54,10 @@ impl From<Word> for Note {
             relays: relays.map(|id| (id != 0).then_some(NodeId(id as u16))),
         };
         match kind {
-            1 => Self::Master(Master {
+            _ if kind == 1 || is_deputy != 0 => Self::Master(Master {
                 protected,
                 is_deputy: is_deputy != 0,
+                is_foreign: kind == 0,
                 used_at,
                 burst,
             }),
@@ -83,10 +86,12 @@ impl From<Note> for Word {
                 let burst = master.burst;
                 let [a, b, c] = burst.relays.map(|relay| relay.map_or(0, |id| id.0.into()));
                 let (asked_at, place) = (burst.asked_at.into(), burst.place.into());
-                let is_deputy = master.is_deputy.into();
+                let (kind, is_deputy) = ((!master.is_foreign).into(), master.is_deputy.into());
                 Self::pack(
                     MASTER,
-                    [1, protected, used_at, asked_at, place, is_deputy, a, b, c],
+                    [
+                        kind, protected, used_at, asked_at, place, is_deputy, a, b, c,
+                    ],
                 )
             }
             Note::Ghost { protected, used_at } => {

@@ -387,7 +387,7 @@ impl<H: Host> Peers<H> {
         }
     }
 
-    /// A link to the peer has closed. Returns whether it was the one that this node sends on.
+    /// A link to the peer has closed. Returns whether this node may have lost frames with it.
     pub(crate) fn on_close(&mut self, host: &H, id: NodeId, link: &H::Link, why: Closing) -> bool {
         let Some(peer) = self.peers.get_mut(id.index()) else {
             return false;
@@ -400,7 +400,7 @@ impl<H: Host> Peers<H> {
                 // The disk node may dial us, but we reach it over the session and never probe it.
                 _ if id == NodeId::ORIGIN => {}
                 // The first use after a pause sends a probe, so without one no fetch is lost.
-                Closing::Idle if peer.probed_at.take().is_none() => {}
+                Closing::Idle if peer.probed_at.take().is_none() => return false,
                 Closing::Idle => self.lost_at = host.now(),
                 Closing::Unexpected => {
                     self.lost_at = host.now();

@@ -17,7 +17,9 @@ fn share_in_cells<'a>(lab: &'a Lab) -> Result<[Device<'a>; 3]> {
     let own = Device::export(server, "data", &export)?;
     let first = Device::attach(first, "node0:data", "--read-write")?;
     let second = Device::attach(second, "node0:data", "--read-write")?;
-    cooperate(&[&own, &first], "adaptive")?;
+    first.until("a cell with the disk node", |disk| {
+        (disk.members, disk.cooperating) == (2, 2)
+    })?;
     second.until("a cell of its own", |disk| {
         (disk.members, disk.cooperating) == (2, 1)
     })?;

@@ -4,7 +4,7 @@
 
 use card_policies::adaptive::Adaptive;
 use card_sim::{blocks, terms, Cluster, Io, NodeNo, Settings, ORIGINAL};
-use coopcache::limits::{IDLE_TIMEOUT, PEER_TIMEOUT, STRIPE_BLOCKS, TICK};
+use coopcache::limits::{IDLE_TIMEOUT, PEER_TIMEOUT, STRIPE_BLOCKS, STRIPE_SECTORS, TICK};
 use coopcache::policy::Table;
 use coopcache::wire::Message;
 use coopcache::{Access, Counter, Extent, Features};
@@ -169,4 +169,26 @@ fn an_idle_link_to_the_first_release_stays() {
     cluster.run_for(IDLE_TIMEOUT + 3 * PEER_TIMEOUT);
     assert!(cluster.take_messages().iter().all(|it| it.is_keepalive()));
     assert!(cluster.usage(NodeNo(2)).connections > 1);
+}
+
+#[test]
+fn the_cells_pool_their_memory_though_none_could_hold_the_image() {
+    let (cells, image) = (4, 16 * STRIPES);
+    let mut settings = Settings::with_policy(Table::of::<Adaptive>(0));
+    settings.options.cache_blocks = 2 * image * STRIPE_BLOCKS / (cells * SEATS) as u64;
+    settings.options.sizes.seats = SEATS as u16;
+    settings.options.sizes.members = cells * SEATS + 1;
+    let cluster = Cluster::new(settings);
+    cluster.add_node();
+    cluster.configure(SERVER, |it| it.cache_blocks = 0);
+    let mut terms = terms(Access::ReadOnly);
+    terms.geometry.sectors = image * STRIPE_SECTORS;
+    cluster.export(SERVER, terms);
+    let clients = Vec::from_iter((0..cells * SEATS).map(|_| join(&cluster, Features::ALL, false)));
+    cluster.run_for(2 * TICK);
+    for reader in clients.into_iter().step_by(SEATS) {
+        (0..image).for_each(|nth| _ = cluster.read(reader, stripe(nth)).unwrap());
+    }
+    let images = cluster.total(Counter::DiskReads) as f64 / (image * STRIPE_BLOCKS) as f64;
+    assert!(images < 1.05, "{images}");
 }
