@@ -51,18 +51,24 @@ pub fn a_write_invalidates_only_where_its_blocks_have_been(lab: &Lab) -> Result<
     own.sh(&format!(
         "mount -t tracefs trace {TRACING}; echo 'sectors > 0' >{event}/filter; echo 1 >{event}/enable"
     ))?;
-    // The first writes invalidate at all members, and so at the disk node, which holds nothing.
-    let mut rounds = Vec::new();
-    wait_until("a write that spares the disk node", PATIENCE, || {
-        image.is_read_by(&[reader])?;
+    // Single blocks need so few reports that those pay even among three members.
+    let mut is_told_of = |stripe: u64| {
+        let block = stripe * STRIPE..stripe * STRIPE + BLOCK;
+        image.part_is_read_by(block.clone(), &[reader])?;
         own.sh(&format!("echo >{TRACING}/trace"))?;
         let before = reader.counters()?;
-        image.write(writer, image.whole())?;
+        image.write(writer, block)?;
+        assert_eq!((reader.counters()? - before).invalidated, 1);
         let told = own.sh(&format!("grep -c card_invalidated {TRACING}/trace || true"))?;
-        rounds.push(told.clone());
-        Ok(told == "0" && (reader.counters()? - before).invalidated > 0)
-    })?;
-    assert_ne!(rounds[0], "0");
+        Result::<_>::Ok(told != "0")
+    };
+    // The first writes invalidate at all members, and so at the disk node, which holds nothing.
+    assert!(is_told_of(0)?);
+    wait_until("a write that spares it", PATIENCE, || Ok(!is_told_of(0)?))?;
+    // The reader gets some of these from its partner.
+    for stripe in 1..DATA_BYTES / STRIPE {
+        assert!(!is_told_of(stripe)?);
+    }
     image.is_read_by(&[reader, writer, own])?;
     own.sh(&format!("echo 0 >{event}/enable; umount {TRACING}"))?;
     Ok(())

@@ -170,9 +170,7 @@ pub fn a_long_line_of_reads_neither_times_out_nor_starves_another_task(lab: &Lab
     let heavy = flood(&device, ("randread", 0..bytes), 1, line)?;
     await_in_flight(&device, line / 4)?;
     wait_until("one CPU to have all slots", SOON, || {
-        let at_disk = server.sh(&format!(
-            "read -r reads _ </sys/dev/block/$(stat -Lc %Hr:%Lr {WINDOW})/inflight; echo $reads"
-        ))?;
+        let at_disk = server.sh("dmsetup status window | cut -d' ' -f4")?;
         Ok(at_disk.parse::<u64>()? > 100)
     })?;
     device.sh(&format!(
