@@ -185,7 +185,7 @@ impl Endpoint {
                 Ok(true) if locked.tcp_state() == TcpState::Open => {}
                 Ok(true) | Err(_) => return Events::CLOSE,
             }
-            self.bursts.note_input(connection.take_io_frames());
+            self.bursts.note_input(connection.take_read_frames());
             if self.deadline != Instant::NEVER && !connection.is_stranger() {
                 self.deadline = Instant::NEVER;
                 self.permit = None;

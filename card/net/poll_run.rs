@@ -123,7 +123,7 @@ impl PollRun {
     }
 }
 
-/// Whether a link's frames come in bursts, as they do from a deep queue.
+/// Whether a link's reads come in bursts, as they do from a deep queue.
 ///
 /// Softirq service saves a wake-up, which pays when one request waits. But it answers each packet by
 /// itself, where a thread lets requests gather and sends far fewer. So it gives way during bursts.

@@ -50,12 +50,9 @@ enum Arriving {
     Write(Change, usize),
 }
 
-fn is_io(message: &Message) -> bool {
-    use Message::{Change, Data, Done, Fetch, RankedFetch};
-    matches!(
-        message,
-        Fetch(_) | RankedFetch(_) | Data(_) | Change(_) | Done(_)
-    )
+fn is_of_read(message: &Message) -> bool {
+    use Message::{Data, Fetch, RankedFetch};
+    matches!(message, Fetch(_) | RankedFetch(_) | Data(_))
 }
 
 /// The receiving side of one link. The host makes one call to it at a time.
@@ -79,7 +76,7 @@ pub struct Connection<H: Host, N: Node<H>> {
     ended: Option<Refusal>,
     head: [u8; MAX_HEAD_BYTES],
     head_len: usize,
-    io_frames: u32,
+    read_frames: u32,
     arriving: Option<Arriving>,
     reassembler: Reassembler<H>,
     /// Whether this input held an invalidation. One acknowledgement covers them all.
@@ -112,7 +109,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             ended: None,
             head: [0; MAX_HEAD_BYTES],
             head_len: 0,
-            io_frames: 0,
+            read_frames: 0,
             arriving: None,
             reassembler: Reassembler::new(),
             invalidated: false,
@@ -150,9 +147,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         }
     }
 
-    /// How many reads, changes and answers to them have arrived since the last call.
-    pub fn take_io_frames(&mut self) -> u32 {
-        core::mem::take(&mut self.io_frames)
+    /// How many fetches and answers to them have arrived since the last call.
+    pub fn take_read_frames(&mut self) -> u32 {
+        core::mem::take(&mut self.read_frames)
     }
 
     /// Consumes all of `input`, which may start and end anywhere in a frame.
@@ -236,7 +233,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         let fields = self.head.get(HEADER_BYTES..header.head_bytes());
         let message = Message::decode(header, fields.ok_or(Fault::BadFrame)?)?;
         self.head_len = 0;
-        self.io_frames = self.io_frames.saturating_add(is_io(&message).into());
+        self.read_frames = self.read_frames.saturating_add(is_of_read(&message).into());
 
         if self.main_link.is_some() {
             self.dispatch_on_subflow(&message)

@@ -8,6 +8,7 @@ use anyhow::{ensure, Context, Result};
 use qemu_tests::wait_until;
 use serde_json::Value;
 
+use super::cached::BLOCKS_PER_MIB;
 use crate::figures::{Findings, Row};
 use crate::fio::READ_LARGE;
 use crate::race::{Entry, FRESH_MIB};
@@ -63,8 +64,9 @@ pub fn limited(rig: &Rig) -> Result<Findings> {
             open_connections(rig, name)?,
             rig.counters(1, name)?.local_hits,
         );
+        // The kernel reads the partition table more than once.
         ensure!(
-            open == flows && hits == 0,
+            open == flows && hits < BLOCKS_PER_MIB / 16,
             "{name} ended with {open} of {flows} connection(s), and {hits} blocks from its own cache"
         );
         ensure!(

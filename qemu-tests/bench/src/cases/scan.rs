@@ -357,29 +357,41 @@ pub fn against_peers(rig: &Rig) -> Result<Findings> {
 
 /// The order that suits a server's read-ahead best.
 pub fn in_disk_order(rig: &Rig) -> Result<Findings> {
-    in_sequence(rig, Reading::DiskOrder, &slow_disk(), 1.1)
+    let contestants = [
+        Contestant::Nbd,
+        Contestant::Nvme,
+        Contestant::Card(&rig.effort.policy),
+    ];
+    in_sequence(rig, Reading::DiskOrder, &slow_disk(), contestants, 1.1)
 }
 
+/// NVMe/TCP stays out. In such small guests it is much slower than nbd, and some of its reads fail.
 pub fn through_mmap(rig: &Rig) -> Result<Findings> {
-    in_sequence(rig, Reading::Mapped, &mapped_disk(), 1.2)
+    let contestants = [Contestant::Nbd, Contestant::Card(&rig.effort.policy)];
+    in_sequence(rig, Reading::Mapped, &mapped_disk(), contestants, 1.2)
 }
 
-/// Races the policy against both peers, cold and with a second client.
-fn in_sequence(rig: &Rig, reading: Reading, disk: &Device, cold_target: f64) -> Result<Findings> {
+/// Races the last contestant against the best of the others, cold and with a second client.
+fn in_sequence<const N: usize>(
+    rig: &Rig,
+    reading: Reading,
+    disk: &Device,
+    contestants: [Contestant; N],
+    cold_target: f64,
+) -> Result<Findings> {
     let pool = Pool { reading, ..ENOUGH };
-    let policy = &rig.effort.policy;
-    let contestants = [Contestant::Nbd, Contestant::Nvme, Contestant::Card(policy)];
     let rounds = contestants.map(|it| (it, rig.effort.runs));
     let all = race(rig, pool, disk, rounds, Peers::EachCold)?;
-    let [nbd, nvme, ours] = &all;
-    let title = |which| format!("{}: {policy}, {which}", pool.title());
-    let (second, cold) = (
-        nbd.second.or_better(&nvme.second),
-        nbd.first.or_better(&nvme.first),
-    );
+    let (ours, peers) = all.split_last().context("the race has no contestant")?;
+    let row = |which: &str, series: fn(&Scans) -> &Series| {
+        let title = format!("{}: {}, {which}", pool.title(), rig.effort.policy);
+        let best = peers.iter().map(series).reduce(Series::or_better);
+        let best = best.context("the race has no peer")?;
+        anyhow::Ok(Row::rate(title, series(ours), best))
+    };
     let rows = vec![
-        Row::rate(title("second client"), &ours.second, second).at_least(2.0),
-        Row::rate(title("cold"), &ours.first, cold).at_least(cold_target),
+        row("second client", |it| &it.second)?.at_least(2.0),
+        row("cold", |it| &it.first)?.at_least(cold_target),
     ];
     Ok(conclude(rows, pool, all))
 }
