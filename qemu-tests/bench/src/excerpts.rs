@@ -13,17 +13,19 @@ pub const NOT_MEASURED: &str = "not measured";
 /// The README's name for each of its figures, and the title of the row that has it. Where two rows
 /// share a title, the first compares CARD with the better of nbd and NVMe/TCP.
 #[rustfmt::skip]
-const HEADLINES: [(&str, &str); 10] = [
+const HEADLINES: [(&str, &str); 12] = [
     ("Uncached 4 KiB reads, depth 1", "No policy: 4 KiB read, depth 1"),
     ("Uncached 1 MiB reads", "No policy: 1 MiB read, depth 4"),
     ("4 KiB writes, depth 32", "No policy: 4 KiB write, depth 32"),
     ("Reads from the disk node's cache", "The disk node's cache: 4 KiB read, depth 1"),
     ("Four clients read one image over a slow link (`adaptive`)", "Boot storm at 100 Mbit/s: adaptive"),
-    ("A second client scans a slow disk (`hscc`)", "Scan at 0.75: HSCC, second client"),
+    ("A recorded start-up on a slow disk (`adaptive`)", "Scattered start-up: adaptive, with a profile"),
+    ("A second client scans a slow disk (`adaptive`)", "Scan at 0.75: adaptive, second client"),
     ("The same scan in disk order (`adaptive`)", "Scan in disk order at 0.75: adaptive, second client"),
     ("A cold scan in disk order (`adaptive`)", "Scan in disk order at 0.75: adaptive, cold"),
     ("Reads from another client's cache (`adaptive`)", "A third node's cache, adaptive: 4 KiB read, depth 1"),
     ("The same under `hscc`", "A third node's cache: 4 KiB read, depth 1"),
+    ("A cold mapped file, larger than the RAM (`adaptive`)", "Mapped file at 0.75: adaptive, cold"),
 ];
 
 /// Returns the README's figures, each marked as a win or a loss.
