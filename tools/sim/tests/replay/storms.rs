@@ -42,8 +42,8 @@ fn a_deeper_queue_costs_neither_images_nor_time() {
         for depth in [2, 16, 128] {
             let elapsed = assert_sends(1.1, io, storm(link_gbit, depth)).elapsed_us;
             assert!(
-                elapsed <= 1.25 * best,
-                "depth {depth} at {link_gbit} Gbit/s"
+                elapsed <= 1.2 * best,
+                "{elapsed} µs against {best} at depth {depth} and {link_gbit} Gbit/s"
             );
             best = best.min(elapsed);
         }
