@@ -24,7 +24,12 @@ pub fn replay(folder: &TempDir, arguments: &str) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_card-sim"));
     command.arg("replay").args(arguments.split(' '));
     command.stdin(File::open(folder.path().join("trace.csv")).unwrap());
-    command.current_dir(folder).output().unwrap()
+    let mut output = command.current_dir(folder).output().unwrap();
+    // On a busy host, any run may last long enough to report its progress.
+    let lines = output.stderr.split_inclusive(|&byte| byte == b'\n');
+    let others = lines.filter(|line| !line.starts_with(b"card-sim: replayed "));
+    output.stderr = others.flatten().copied().collect();
+    output
 }
 
 fn stdout(folder: &TempDir, arguments: &str) -> String {
