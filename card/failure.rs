@@ -75,6 +75,8 @@ impl Failure {
                     BackingFault::Resized => uapi::CARD_CAUSE_BACKING_RESIZED,
                 },
             ),
+            Refusal::UnknownRevision => Self::new(ENOENT, uapi::CARD_CAUSE_UNKNOWN_REVISION),
+            Refusal::Opening => Self::new(ETIMEDOUT, uapi::CARD_CAUSE_OPENING),
             Refusal::Bug => Self::new(EIO, uapi::CARD_CAUSE_BUG),
             Refusal::NotAllowed(ours) => {
                 Self::new(EACCES, uapi::CARD_CAUSE_NOT_ALLOWED).with_address(ours)

@@ -48,6 +48,12 @@ assert_counters! {
     Declined = CARD_COUNTER_DECLINED,
     ReadAhead = CARD_COUNTER_READ_AHEAD,
     ReadAheadUnused = CARD_COUNTER_READ_AHEAD_UNUSED,
+    Checked = CARD_COUNTER_CHECKED,
+    Corrupt = CARD_COUNTER_CORRUPT,
+    Failovers = CARD_COUNTER_FAILOVERS,
+    Found = CARD_COUNTER_FOUND,
+    Inherited = CARD_COUNTER_INHERITED,
+    Saved = CARD_COUNTER_SAVED,
 }
 
 static_assert!(Features::MEMBER_FEATURES.0 == uapi::CARD_WIRE_MEMBER_FEATURES);
@@ -58,6 +64,9 @@ static_assert!(Features::FLOW_CONTROL.0 == uapi::CARD_WIRE_FLOW_CONTROL);
 static_assert!(Features::CELLS.0 == uapi::CARD_WIRE_CELLS);
 static_assert!(Features::HOLDERS.0 == uapi::CARD_WIRE_HOLDERS);
 static_assert!(Features::SUBFLOWS.0 == uapi::CARD_WIRE_SUBFLOWS);
+static_assert!(Features::SEALED.0 == uapi::CARD_WIRE_SEALED);
+static_assert!(Features::USAGE.0 == uapi::CARD_WIRE_USAGE);
+static_assert!(Features::BEQUESTS.0 == uapi::CARD_WIRE_BEQUESTS);
 
 /// Describes the node.
 pub(crate) fn of_node(driver: &Driver) -> card_node {

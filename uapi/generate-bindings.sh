@@ -9,7 +9,7 @@ cd "$(dirname "$0")"
 bindings=$(bindgen include/card.h \
     --allowlist-file include/card.h \
     --rust-target 1.85 --use-core --ctypes-prefix ::core::ffi \
-    --with-derive-default --no-debug 'card_(keys|setup|export|attach|rekey)' \
+    --with-derive-default --no-debug 'card_(keys|setup|export|attach|rekey|attach_source|image|own_keys)' \
     --no-prepend-enum-name --no-layout-tests --no-doc-comments)
 
 cat >src/bindings.rs <<EOF

@@ -31,8 +31,14 @@ impl Features {
     pub const HOLDERS: Self = Self(1 << 6);
     /// A reader may have its blocks sent on several connections.
     pub const SUBFLOWS: Self = Self(1 << 7);
+    /// Members choose among the revisions of an image, move to mirrors, and search their peers.
+    pub const SEALED: Self = Self(1 << 8);
+    /// Members tell the disk node how full their caches are, and their hits.
+    pub const USAGE: Self = Self(1 << 9);
+    /// A member that leaves offers its blocks to those who take over from it.
+    pub const BEQUESTS: Self = Self(1 << 10);
     /// What this release offers: every feature above.
-    pub const ALL: Self = Self(2 * Self::SUBFLOWS.0 - 1);
+    pub const ALL: Self = Self(2 * Self::BEQUESTS.0 - 1);
 
     /// Whether the set includes all of `other`.
     pub const fn has(self, other: Self) -> bool {

@@ -18,6 +18,7 @@
 //! | `budget` | How a node's disks share one limit on their caches |
 //! | `optional` | Outstanding fetches, parking, polls and summaries, which only some policies use |
 //! | `connection` | From a link's bytes to the handlers of its frames, which [`wire`] defines |
+//! | `sealed` | How a revision of a sealed image is named, and the layout of its hash tree |
 //! | `subflows` | Further connections for a link's blocks |
 //!
 //! [`Rule`] lists what keeps all this coherent, and [`LockClass`] gives the lock order.
@@ -49,6 +50,7 @@ mod request;
 mod retry;
 mod ring;
 mod rules;
+mod sealed;
 mod subflows;
 mod trace;
 mod tune;
@@ -68,6 +70,7 @@ pub use origin::{DiskIo, JobId};
 pub use pages::Pages;
 pub use report::*;
 pub use rules::Rule;
+pub use sealed::{Digest, Selector, Tree};
 pub use subflows::Subflows;
 pub use trace::{BlocksStep, RequestStep, Trace};
 pub use units::*;

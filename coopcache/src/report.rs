@@ -84,6 +84,10 @@ pub enum Refusal {
     Bug,
     /// The backing disk is not what the disk node has exported.
     Backing(BackingFault),
+    /// The disk node has the name, but not the revision that the member wants.
+    UnknownRevision,
+    /// The disk node is opening the revision, which takes a moment.
+    Opening,
 }
 
 impl Refusal {
@@ -108,6 +112,9 @@ impl Refusal {
             Self::Backing(_) if agreed.has(Features::BACKING) => self,
             Self::Backing(BackingFault::Resized) => Self::UnknownExport,
             Self::Backing(_) => Self::OtherDisk,
+            Self::UnknownRevision | Self::Opening if agreed.has(Features::SEALED) => self,
+            Self::UnknownRevision => Self::OtherDisk,
+            Self::Opening => Self::Unreachable,
             _ => self,
         }
     }
@@ -140,6 +147,10 @@ impl fmt::Display for Refusal {
             Self::Full => f.write_str("the export has no room for another member"),
             Self::OtherDisk => f.write_str("it exports another disk, mode or lease by this name"),
             Self::NotAllowed(address) => write!(f, "the export does not allow {address}"),
+            Self::UnknownRevision => {
+                f.write_str("it has other content under this name, and not this revision")
+            }
+            Self::Opening => f.write_str("it is still opening the revision"),
             Self::Bug => f.write_str("the driver has found a bug in itself"),
             Self::Backing(fault) => f.write_str(match fault {
                 BackingFault::Gone => "its backing disk is gone",
@@ -224,11 +235,23 @@ pub enum Counter {
     ReadAhead,
     /// Fetched ahead, and dropped before this node had read it.
     ReadAheadUnused,
+    /// Checked against their digests.
+    Checked,
+    /// Found by that check to be corrupt.
+    Corrupt,
+    /// Times that this node has moved to another server.
+    Failovers,
+    /// Found at a peer by a search.
+    Found,
+    /// Asked of a member that was leaving.
+    Inherited,
+    /// Read by the clients from their own caches or one another's. Only the disk node counts this.
+    Saved,
 }
 
 impl Counter {
     /// How many counters there are. `counter as usize` is below this.
-    pub const COUNT: usize = Self::ReadAheadUnused as usize + 1;
+    pub const COUNT: usize = Self::Saved as usize + 1;
 
     /// The counter for a block that a read gets from a peer's cache, or else from the disk node.
     pub(crate) fn of_source(is_peer: bool) -> Self {

@@ -2,10 +2,11 @@
 /*
  * The control interface of CARD: ioctls on /dev/card-control.
  *
- * CARD_IOC_NODE, _STATUS, _MEMBER and _TRAFFIC are open to whoever can open the
- * device; the others need CAP_SYS_ADMIN. Unknown flags and reserved fields must
- * be zero. Names are padded with zeros and match [A-Za-z0-9][A-Za-z0-9._-]*.
- * _EXPORT, _ATTACH and _LISTEN work only in the initial network namespace.
+ * CARD_IOC_NODE, _STATUS, _MEMBER, _TRAFFIC, _SOURCE and _REVISION are open to
+ * whoever can open the device; the others need CAP_SYS_ADMIN. Unknown flags and
+ * reserved fields must be zero. Names are padded with zeros and match
+ * [A-Za-z0-9][A-Za-z0-9._-]*. _EXPORT, _ATTACH, _ATTACH_SOURCE, _SERVE_IMAGE and
+ * _LISTEN work only in the initial network namespace.
  *
  * The interface only grows. A struct keeps its size and its offsets, and a new
  * field takes the place of reserved ones. Each addition that a program must be
@@ -26,6 +27,10 @@
 #define CARD_MAX_PREFIXES	32
 #define CARD_MAX_CONNECTIONS	16
 
+#define CARD_MAX_SERVERS	8
+#define CARD_MAX_IMAGES		1024
+#define CARD_MAX_REVISIONS	4096	/* of all images together */
+#define CARD_DIGEST_SIZE	32
 #define CARD_NAME_SIZE		64
 #define CARD_POLICY_SIZE	16
 #define CARD_KEY_SIZE		32
@@ -38,6 +43,9 @@
 #define CARD_CACHE_DEFAULT	0xffffffffffffffffULL
 /* As io_timeout_ms: requests wait for ever. Zero selects the default. */
 #define CARD_TIMEOUT_NEVER	0xffffffffU
+
+/* As the index of a disk: there is none. */
+#define CARD_NO_DISK		0xffffffffU
 
 /* An IPv6 address, or an IPv4 address mapped into IPv6. */
 struct card_address {
@@ -99,6 +107,10 @@ enum card_cause {
 	CARD_CAUSE_BACKING_RESIZED,	/* the image was: see CARD_TUNE_RESIZED */
 	CARD_CAUSE_NAMESPACE,		/* not the initial network namespace */
 	CARD_CAUSE_HIBERNATING,		/* this node is about to hibernate */
+	CARD_CAUSE_UNKNOWN_REVISION,	/* it has other content under that name or number */
+	CARD_CAUSE_OPENING,		/* it is opening the revision, and takes long */
+	CARD_CAUSE_CATALOGUE_FULL,	/* too many images, or too many revisions */
+	CARD_CAUSE_IMAGE_IN_USE,	/* an image has the name; or the revision is current */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */
@@ -109,8 +121,9 @@ struct card_failure {
 };
 
 /*
- * What exporting and attaching have in common. The node's first disk sets its
- * keys. For a later one, keys.dial must be either of them.
+ * What exporting, serving an image and attaching have in common. The first of
+ * them sets the node's keys. For a later one, keys.dial must be either of them.
+ * An attachment with CARD_ATTACH_OWN_KEYS stands apart from this.
  */
 struct card_setup {
 	__u8			name[CARD_NAME_SIZE];
@@ -155,6 +168,16 @@ struct card_export {
  */
 #define CARD_ATTACH_AUTOCLEAR	(1U << 1)
 
+/* The keys are for this attachment alone, and are not the node's. */
+#define CARD_ATTACH_OWN_KEYS	(1U << 2)
+/* Check each block against source.digest, which must be given. */
+#define CARD_ATTACH_CHECK	(1U << 3)
+/*
+ * The device is the revision's whole file, with the hash tree. This is for
+ * copying it. It needs source.digest, and excludes CARD_ATTACH_CHECK.
+ */
+#define CARD_ATTACH_WHOLE_FILE	(1U << 4)
+
 struct card_attach {
 	struct card_setup	setup;
 	struct card_address	server;
@@ -162,6 +185,96 @@ struct card_attach {
 	__u32			flags;
 	__u32			wait_ms;	/* for a silent server; zero: 10 s */
 	__u32			reserved[7];
+};
+
+/* A node that an attachment may get its disk from. */
+struct card_server {
+	struct card_address	address;
+	__u32			port;		/* in: zero is this node's own port */
+	__u32			reserved;
+	struct card_failure	failure;	/* out: how the last try ended, if badly */
+};
+
+/*
+ * Where a disk comes from. CARD_IOC_SOURCE describes that of the disk at index.
+ * A digest of zeros stands for none: the disk is no revision of a sealed image.
+ */
+struct card_source {
+	__u32			index;
+	__u32			revision;	/* as the present server numbers it */
+	__u32			current;	/* out: the image's current revision */
+	__u32			server_count;
+	__u8			digest[CARD_DIGEST_SIZE];
+	__u8			profile[CARD_DIGEST_SIZE];	/* out: see card_revision */
+	__u32			reserved[8];
+	struct card_server	servers[CARD_MAX_SERVERS];
+};
+
+/*
+ * Attaches from the first of several servers that has the export. It asks for
+ * source.digest, or else source.revision, or with neither for what is current.
+ * A sealed image later moves to the next server that has the same digest. Any
+ * other export stays with the server that it was attached from.
+ *
+ * EEXIST, with the disk's index, if the node has the same thing attached from
+ * the same first server, with the same CARD_ATTACH_CHECK. If no server admits
+ * the node, setup.failure is the most telling of the servers' failures.
+ */
+struct card_attach_source {
+	struct card_setup	setup;
+	__u32			flags;		/* CARD_ATTACH_* */
+	__u32			wait_ms;	/* as in card_attach */
+	struct card_source	source;
+};
+
+#define CARD_REVISION_CURRENT	(1U << 0)	/* out */
+#define CARD_REVISION_SERVED	(1U << 1)	/* out: its image is */
+#define CARD_REVISION_FORCE	(1U << 2)	/* in: as CARD_REMOVE_FORCE */
+
+/*
+ * One revision in the node's catalogue of sealed images. Its file holds the
+ * data, padded with zeros to whole blocks of 4 KiB, and then their dm-verity
+ * tree: format 1, SHA-256, blocks of 4 KiB, no salt and no superblock. digest is
+ * the root hash. Open the file with O_DIRECT where its file system allows that.
+ *
+ * A revision becomes a disk only while it is in use, and a few current ones stay
+ * so. Number zero marks a file that is served only by its digest, such as the
+ * profile that another revision names.
+ *
+ * _ADD_REVISION takes all fields up to fd. For a name and digest that it knows,
+ * it only sets number, profile and published. A number that another revision of
+ * the image has fails with EEXIST.
+ * The others take name and digest. _REVISION describes the first revision that
+ * sorts after them, or fails with ENOENT. _OPEN_REVISION makes it a disk, which
+ * stays for some seconds if nobody uses it. _REMOVE_REVISION refuses one that is
+ * in use, or that is current and not the last. An image ends with its last.
+ */
+struct card_revision {
+	__u8			name[CARD_NAME_SIZE];
+	__u8			digest[CARD_DIGEST_SIZE];
+	__u8			profile[CARD_DIGEST_SIZE];	/* or zeros */
+	__u64			sectors;	/* of the data */
+	__u64			published;	/* in seconds since 1970 */
+	__u32			number;
+	__u32			sector_bytes;	/* 512 to 4096 */
+	__u32			fd;
+	__u32			flags;
+	__u32			index;		/* out: of its disk, or CARD_NO_DISK */
+	__u32			members;	/* out: other than this node */
+	__u32			reserved[8];
+	struct card_failure	failure;	/* out */
+};
+
+/*
+ * Serves the image whose revisions have been added, or changes how. The settings
+ * also reach the revisions that are in use. setup.index becomes CARD_NO_DISK.
+ */
+struct card_image {
+	struct card_setup	setup;
+	__u8			policy[CARD_POLICY_SIZE];	/* may be empty */
+	__u32			current;	/* the number of one of its revisions */
+	__u32			reserved[7];
+	struct card_allowed	allowed;
 };
 
 /* Fail all I/O and remove the disk even if it is open or has members. */
@@ -250,6 +363,25 @@ struct card_rekey {
 	__u32			reserved[6];
 };
 
+/* Take an export's own keys away. Its holders' connections stay. */
+#define CARD_REKEY_REMOVE	(1U << 1)
+
+/*
+ * Replaces the own keys of the attachment that has both this index and this
+ * name, or fails with ENOKEY if it has none. With CARD_NO_DISK, it gives own keys
+ * to the export or image of this name, for as long as that lasts. Their holders
+ * may read it, may do nothing else, and share their caches only with each other.
+ */
+struct card_own_keys {
+	__u8			name[CARD_NAME_SIZE];
+	struct card_keys	keys;		/* zeroed on return */
+	__u32			index;
+	__u32			flags;		/* CARD_REKEY_* */
+	__u32			same;		/* out: 1 if it had just these */
+	__u32			key_count;	/* out: how many it had, up to 2 */
+	__u32			reserved[8];
+};
+
 /* Counts of 4 KiB blocks, unless noted. */
 enum card_counter {
 	CARD_COUNTER_LOCAL_HITS,
@@ -277,6 +409,12 @@ enum card_counter {
 	CARD_COUNTER_DECLINED,
 	CARD_COUNTER_READ_AHEAD,
 	CARD_COUNTER_READ_AHEAD_UNUSED,
+	CARD_COUNTER_CHECKED,		/* against their hashes */
+	CARD_COUNTER_CORRUPT,		/* failed that check */
+	CARD_COUNTER_FAILOVERS,		/* times */
+	CARD_COUNTER_FOUND,		/* by asking all peers */
+	CARD_COUNTER_INHERITED,		/* asked of a member that was leaving */
+	CARD_COUNTER_SAVED,		/* disk node: read by clients from their caches */
 };
 
 #define CARD_DISK_EXPORTED	(1U << 0)	/* this is the disk node */
@@ -292,6 +430,10 @@ enum card_counter {
 #define CARD_DISK_UNCAPPED	(1U << 9)
 #define CARD_DISK_SERVE_LIMIT	(1U << 16)	/* serve_limit is valid */
 #define CARD_DISK_CONNECTIONS	(1U << 17)	/* open_connections is valid */
+#define CARD_DISK_SEALED	(1U << 18)	/* a revision: see CARD_IOC_SOURCE */
+#define CARD_DISK_CHECKED	(1U << 19)	/* CARD_ATTACH_CHECK */
+#define CARD_DISK_WHOLE_FILE	(1U << 20)	/* CARD_ATTACH_WHOLE_FILE */
+#define CARD_DISK_OWN_KEYS	(1U << 21)	/* the attachment or the export has some */
 
 /* Describes the first disk at or after index; ENOENT if there is none. */
 struct card_status {
@@ -344,6 +486,9 @@ struct card_status {
 /* It has reported: dial_key, also_key and the next flag are valid. */
 #define CARD_MEMBER_HAS_REPORT	(1U << 8)
 #define CARD_MEMBER_SERVE_LIMIT	(1U << 9)	/* serve_limit is valid */
+/* Only the disk node knows the next two. */
+#define CARD_MEMBER_HAS_USAGE	(1U << 10)	/* cached_blocks and the counts are valid */
+#define CARD_MEMBER_OWN_KEYS	(1U << 11)	/* it has proved the export's own key */
 
 /* Describes a disk's first member at or after id; ENOENT if there is none. */
 struct card_member {
@@ -357,7 +502,11 @@ struct card_member {
 	__u32			round_trip_us;	/* the last measured, or zero */
 	__u32			lease_ms;	/* what is left of it */
 	__u32			wire_features;	/* CARD_WIRE_*, that it offers */
-	__u32			reserved[9];
+	__u32			cached_blocks;
+	__u64			local_hits;	/* its counters, at most a second old */
+	__u64			peer_hits;
+	__u64			origin_reads;
+	__u32			reserved[2];
 	/* The start of the SHA-256 of "card key fingerprint " and each key. */
 	__u8			dial_key[CARD_FINGERPRINT_SIZE];
 	__u8			also_key[CARD_FINGERPRINT_SIZE];
@@ -397,6 +546,10 @@ struct card_traffic {
 #define CARD_FEATURE_MEMBER_REPORTS	(1U << 3)
 /* The driver takes CARD_TUNE_CONNECTIONS, and sets CARD_DISK_CONNECTIONS. */
 #define CARD_FEATURE_CONNECTIONS	(1U << 4)
+/* CARD_IOC_ATTACH_SOURCE, _SOURCE, _SERVE_IMAGE and those for revisions. */
+#define CARD_FEATURE_SEALED		(1U << 5)
+/* CARD_IOC_OWN_KEYS and CARD_ATTACH_OWN_KEYS. */
+#define CARD_FEATURE_OWN_KEYS		(1U << 6)
 
 /* The features of the wire protocol. A link uses those that both ends offer. */
 /* The disk node tells each member which features the others offer. */
@@ -415,6 +568,12 @@ struct card_traffic {
 #define CARD_WIRE_HOLDERS		(1U << 6)
 /* A reader may have its blocks sent on several connections. */
 #define CARD_WIRE_SUBFLOWS		(1U << 7)
+/* Members choose among revisions, move to mirrors, and search their peers. */
+#define CARD_WIRE_SEALED		(1U << 8)
+/* Members tell the disk node how full their caches are, and their hits. */
+#define CARD_WIRE_USAGE			(1U << 9)
+/* A member that leaves offers its blocks to those who take over from it. */
+#define CARD_WIRE_BEQUESTS		(1U << 10)
 
 /* The budget is not the default. */
 #define CARD_NODE_BUDGET_CHOSEN	(1U << 0)
@@ -431,7 +590,7 @@ struct card_node {
 	__u64	bad_frames;		/* truncated, oversized or nonsensical */
 	__u64	strangers_dropped;	/* too many, or too slow to prove the key */
 	struct card_address address;	/* on which it listens */
-	__u32	key_count;		/* 0 without disks, else 1 or 2 */
+	__u32	key_count;		/* of the node's own: 0, 1 or 2 */
 	__u32	features;		/* CARD_FEATURE_*, that the driver has */
 	__u32	wire_features;		/* CARD_WIRE_*, that the node offers */
 	__u32	flags;
@@ -483,5 +642,13 @@ struct card_classes {
 #define CARD_IOC_REKEY	_IOWR(CARD_IOC_MAGIC, 0x89, struct card_rekey)
 #define CARD_IOC_CLASSES _IOWR(CARD_IOC_MAGIC, 0x8a, struct card_classes)
 #define CARD_IOC_BUDGET	_IOWR(CARD_IOC_MAGIC, 0x8b, struct card_budget)
+#define CARD_IOC_ATTACH_SOURCE _IOWR(CARD_IOC_MAGIC, 0x8c, struct card_attach_source)
+#define CARD_IOC_SOURCE	_IOWR(CARD_IOC_MAGIC, 0x8d, struct card_source)
+#define CARD_IOC_REVISION _IOWR(CARD_IOC_MAGIC, 0x8e, struct card_revision)
+#define CARD_IOC_ADD_REVISION _IOWR(CARD_IOC_MAGIC, 0x8f, struct card_revision)
+#define CARD_IOC_OPEN_REVISION _IOWR(CARD_IOC_MAGIC, 0x90, struct card_revision)
+#define CARD_IOC_REMOVE_REVISION _IOWR(CARD_IOC_MAGIC, 0x91, struct card_revision)
+#define CARD_IOC_SERVE_IMAGE _IOWR(CARD_IOC_MAGIC, 0x92, struct card_image)
+#define CARD_IOC_OWN_KEYS _IOWR(CARD_IOC_MAGIC, 0x93, struct card_own_keys)
 
 #endif /* _UAPI_LINUX_CARD_H */

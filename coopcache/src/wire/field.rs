@@ -8,13 +8,13 @@
 use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use core::time::Duration;
 
-use super::{Fetch, Head, MemberUp, Profile, Report};
+use super::{Fetch, Head, MemberUp, Profile, Report, Seal};
 use crate::limits::{LEASE_RANGE, MAX_PEERS, MAX_SECTORS, STRIPE_SECTORS};
 use crate::policy::{PolicyId, Word};
 use crate::{
-    Access, BackingFault, Blocks, Epoch, ExportName, Extent, Features, Geometry, Incarnation,
-    Instant, IoError, NodeId, Op, PolicyName, Rank, Refusal, Sector, Seq, Stamp, Stripe, Tag,
-    Terms,
+    Access, BackingFault, Blocks, Digest, Epoch, ExportName, Extent, Features, Geometry,
+    Incarnation, Instant, IoError, NodeId, Op, PolicyName, Rank, Refusal, Sector, Selector, Seq,
+    Stamp, Stripe, Tag, Terms,
 };
 
 /// The bytes that are left to decode.
@@ -76,6 +76,7 @@ encode_as! {
     u32 as [u8; 4]: u32::to_le_bytes, |bytes| Some(u32::from_le_bytes(bytes));
     u64 as [u8; 8]: u64::to_le_bytes, |bytes| Some(u64::from_le_bytes(bytes));
     bool as u8: u8::from, |byte| (byte <= 1).then_some(byte == 1);
+    Digest as [u8; 32]: |digest| digest.0, |bytes| Some(Digest(bytes));
     Tag as u64: |tag| tag.0, |n| Some(Tag(n));
     Seq as u64: |seq| seq.0, |n| Some(Seq(n));
     Rank as u64: |rank| rank.0, |n| Some(Rank(n));
@@ -132,6 +133,7 @@ encode_fields! {
     Profile { policy, group, cache_blocks } if |_| true;
     MemberUp { epoch, id, address, profile } if |_| true;
     Report { dial_key, also_key, serve_limit } if |_| true;
+    Seal { digest, number, current, profile } if |_| true;
     Fetch { tag, requester, blocks, policy, hops, keep, exclusive, retry, late, word } if |_| true;
     Extent { start, end } if |extent| extent.start <= extent.end;
     Terms { identity, access, lease, policy, geometry }
@@ -152,7 +154,7 @@ macro_rules! encode_variants {
         $(except $local:pat => $stand_in:ident)?;
     )*) => {$(
         impl Field for $type {
-            // The values are flags and addresses, which are no longer on the wire than in memory.
+            // The values are no longer on the wire than in memory.
             const MAX_BYTES: usize = 1 + size_of::<Self>();
 
             #[inline]
@@ -186,6 +188,7 @@ encode_variants! {
     Op { 0 => Read, 1 => Write, 2 => Flush, 3 => Discard, 4 => WriteZeroes { unmap }, };
     IoError { 0 => Disk, 1 => NoSpace, 2 => Unsupported, 3 => OutOfRange, 4 => NotWriter, }
         except Self::TimedOut | Self::Offline | Self::WritesLost => Disk;
+    Selector { 0 => Current, 1 => Number(number), 2 => Digest(digest), };
     BackingFault { 0 => Gone, 1 => Changed, 2 => Resized, };
     Refusal {
         0 => UnknownExport,
@@ -198,6 +201,8 @@ encode_variants! {
         7 => OtherDisk,
         8 => NotAllowed(address),
         9 => Backing(fault),
+        10 => UnknownRevision,
+        11 => Opening,
     } except Self::Unreachable | Self::Fault(_) | Self::Bug => UnknownExport;
 }
 

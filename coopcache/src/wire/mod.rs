@@ -19,8 +19,8 @@ use crate::limits::{BLOCK_BYTES, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, SECTOR_BYTES
 use crate::limits::{MAX_SUMMARY_LINES, SUMMARY_LINE_BYTES};
 use crate::policy::{PolicyId, Word};
 use crate::{
-    Blocks, Epoch, ExportName, Extent, Features, Incarnation, Instant, IoError, NodeId, Op,
-    PolicyName, Rank, Refusal, Seq, Stamp, Tag, Terms,
+    Blocks, Digest, Epoch, ExportName, Extent, Features, Incarnation, Instant, IoError, NodeId, Op,
+    PolicyName, Rank, Refusal, Selector, Seq, Stamp, Tag, Terms,
 };
 
 /// What a member tells the others about its cache.
@@ -72,6 +72,25 @@ codec::messages! {
         from: u16,
         /// The receiver.
         to: NodeId,
+    }
+
+    /// Asks for the revisions of an image. Nothing that follows it is read.
+    8 => ListRevisions {
+        /// The image.
+        name: ExportName,
+    }
+    /// Describes one revision, in answer to [`ListRevisions`]. [`ListEnd`] follows the last.
+    9 => Revision {
+        /// Which it is.
+        seal: Seal,
+        /// The size of its data.
+        sectors: u64,
+        /// Its logical block size.
+        sector_bytes: u32,
+        /// When it was published, in seconds since 1970.
+        published: u64,
+        /// Its members, other than the disk node.
+        members: u16,
     }
 
     /// Makes the link a member's session with the disk node.
@@ -418,6 +437,66 @@ codec::messages! {
         /// The receiver, as the disk node numbers it.
         to: u16,
     }
+
+    /// Says more about the [`Join`] that follows.
+    #[derive(Default)]
+    50 => Wish {
+        /// The revision that the member wants.
+        revision: Selector,
+        /// The id that it had, as the disk node numbers it, or zero.
+        id: u16,
+    }
+    /// The export is a revision of a sealed image. This comes ahead of [`Welcome`], and on a change.
+    51 => Seal {
+        /// Its content.
+        digest: Digest,
+        /// Its number, or zero if it has none.
+        number: u32,
+        /// The number of the image's current revision.
+        current: u32,
+        /// The digest of its profile, which the disk node serves under the same name.
+        profile: Option<Digest>,
+    }
+    /// The disk node's disk has failed a read, or has stopped answering. Members with a mirror move.
+    52 => Ailing {}
+    /// Blocks from the receiver have failed their check. It is to drop its copies.
+    53 => Corrupt {
+        /// The blocks.
+        blocks: Blocks,
+    }
+    /// Asks a peer which blocks it holds, whatever its policy.
+    54 => Search {
+        /// The request.
+        tag: Tag,
+        /// The blocks.
+        blocks: Blocks,
+    }
+    /// Answers [`Search`].
+    55 => Found {
+        /// The request.
+        tag: Tag,
+        /// The blocks that were asked about.
+        blocks: Blocks,
+        /// Those that the sender holds, as a mask of the same stripe.
+        held: u64,
+    }
+    /// Tells the disk node what a member's cache has done since the member came, in blocks.
+    #[derive(Default)]
+    56 => Usage {
+        /// What it holds now.
+        cached_blocks: u32,
+        /// Read from that cache.
+        local_hits: u64,
+        /// Read from other members.
+        peer_hits: u64,
+        /// Read from the disk node.
+        origin_reads: u64,
+    }
+    /// The sender is leaving, and holds blocks that the receiver is to look after from now on.
+    57 => Bequest {
+        /// The blocks.
+        blocks: Blocks,
+    }
 }
 
 impl Message {
@@ -440,6 +519,19 @@ impl Message {
             Self::Cell(_) => Features::CELLS,
             Self::Subflow(_) => Features::SUBFLOWS,
             Self::Track(_) | Self::Passed(_) => Features::HOLDERS,
+            Self::ListRevisions(_)
+            | Self::Revision(_)
+            | Self::Wish(_)
+            | Self::Seal(_)
+            | Self::Ailing(_)
+            | Self::Corrupt(_)
+            | Self::Search(_)
+            | Self::Found(_)
+            | Self::Refused(Refused {
+                reason: Refusal::UnknownRevision | Refusal::Opening,
+            }) => Features::SEALED,
+            Self::Usage(_) => Features::USAGE,
+            Self::Bequest(_) => Features::BEQUESTS,
             _ => Features::NONE,
         }
     }
