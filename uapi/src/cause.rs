@@ -66,6 +66,16 @@ pub enum Cause {
     Namespace,
     /// This node is about to hibernate.
     Hibernating,
+    /// The disk node has other content under that name or number.
+    UnknownRevision,
+    /// The disk node is opening the revision, and takes long.
+    Opening,
+    /// The node has all the images, or all the revisions, that it can have.
+    CatalogueFull,
+    /// An image has the name, or the revision is its image's current one.
+    ImageInUse,
+    /// The other node's driver knows no sealed images. Only [`crate::list_revisions`] says this.
+    NoRevisions,
     /// A cause that a later driver has added.
     Unknown(u32),
 }
@@ -106,6 +116,10 @@ impl Cause {
             c::CARD_CAUSE_BACKING_RESIZED => Self::BackingResized,
             c::CARD_CAUSE_NAMESPACE => Self::Namespace,
             c::CARD_CAUSE_HIBERNATING => Self::Hibernating,
+            c::CARD_CAUSE_UNKNOWN_REVISION => Self::UnknownRevision,
+            c::CARD_CAUSE_OPENING => Self::Opening,
+            c::CARD_CAUSE_CATALOGUE_FULL => Self::CatalogueFull,
+            c::CARD_CAUSE_IMAGE_IN_USE => Self::ImageInUse,
             other => Self::Unknown(other),
         })
     }

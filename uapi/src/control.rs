@@ -36,7 +36,7 @@ impl IoTimeout {
 }
 
 /// Keeps clear of the two values that mean "the default" and "never".
-fn milliseconds(time: Duration) -> u32 {
+pub(crate) fn milliseconds(time: Duration) -> u32 {
     let longest = c::CARD_TIMEOUT_NEVER - 1;
     time.as_millis().clamp(1, longest.into()) as u32
 }
@@ -55,7 +55,7 @@ pub struct Setup<'a> {
 }
 
 impl Setup<'_> {
-    fn encode(&self) -> c::card_setup {
+    pub(crate) fn encode(&self) -> c::card_setup {
         c::card_setup {
             name: self.name.padded(),
             keys: self.keys.encode(),
@@ -109,7 +109,7 @@ pub struct Attach<'a> {
 }
 
 /// The open control device. The driver stays loaded while this exists.
-pub struct Control(File);
+pub struct Control(pub(crate) File);
 
 impl Control {
     /// Opens [`CONTROL_PATH`].
@@ -126,6 +126,7 @@ impl Control {
 
     /// Describes the node's disks, by rising index.
     pub fn disks(&self) -> io::Result<Vec<Disk>> {
+        let has_sources = self.node()?.has(c::CARD_FEATURE_SEALED);
         let mut disks = Vec::new();
         let mut next = Some(0);
         while let Some(index) = next {
@@ -138,7 +139,14 @@ impl Control {
                 result => result?,
             }
             next = raw.index.checked_add(1);
-            disks.push(Disk::decode(raw).ok_or(io::ErrorKind::InvalidData)?);
+            let mut disk = Disk::decode(raw).ok_or(io::ErrorKind::InvalidData)?;
+            if has_sources && (disk.has(c::CARD_DISK_SEALED) || !disk.is_export()) {
+                match self.source(raw.index) {
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                    result => disk.source = result?,
+                }
+            }
+            disks.push(disk);
         }
         Ok(disks)
     }
@@ -359,11 +367,11 @@ impl Control {
     }
 }
 
-fn flag(set: bool, bit: u32) -> u32 {
+pub(crate) fn flag(set: bool, bit: u32) -> u32 {
     u32::from(set) * bit
 }
 
-fn with_cause(result: io::Result<()>, failure: &card_failure) -> Result<(), Error> {
+pub(crate) fn with_cause(result: io::Result<()>, failure: &card_failure) -> Result<(), Error> {
     let cause = Cause::decode(failure);
     result.map_err(|os| Error { os, cause })
 }

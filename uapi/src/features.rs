@@ -9,6 +9,8 @@ const CONTROL_NAMES: &[&str] = &[
     "budget",
     "member-reports",
     "connections",
+    "sealed",
+    "own-keys",
 ];
 
 /// The names of the `CARD_WIRE_*` bits, from the lowest up.
@@ -21,6 +23,9 @@ const WIRE_NAMES: &[&str] = &[
     "cells",
     "holders",
     "subflows",
+    "sealed",
+    "usage",
+    "bequests",
 ];
 
 /// A set of features, either of the control interface or of the wire protocol.

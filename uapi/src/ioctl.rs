@@ -18,8 +18,9 @@ use linux_raw_sys::loop_device::{
 use rustix::ioctl::{ioctl, opcode, Ioctl, IoctlOutput, Opcode};
 
 use crate::bindings::{
-    card_attach, card_budget, card_classes, card_export, card_listen, card_member, card_node,
-    card_rekey, card_remove, card_status, card_traffic, card_tune, CARD_IOC_MAGIC,
+    card_attach, card_attach_source, card_budget, card_classes, card_export, card_image,
+    card_listen, card_member, card_node, card_own_keys, card_rekey, card_remove, card_revision,
+    card_source, card_status, card_traffic, card_tune, CARD_IOC_MAGIC,
 };
 
 /// A request whose result is the system call's return value.
@@ -79,6 +80,35 @@ card_ioctl!(listen, CARD_IOC_LISTEN = read_write(0x88, card_listen));
 card_ioctl!(rekey, CARD_IOC_REKEY = read_write(0x89, card_rekey));
 card_ioctl!(classes, CARD_IOC_CLASSES = read_write(0x8a, card_classes));
 card_ioctl!(budget, CARD_IOC_BUDGET = read_write(0x8b, card_budget));
+card_ioctl!(
+    attach_source,
+    CARD_IOC_ATTACH_SOURCE = read_write(0x8c, card_attach_source)
+);
+card_ioctl!(source, CARD_IOC_SOURCE = read_write(0x8d, card_source));
+card_ioctl!(
+    revision,
+    CARD_IOC_REVISION = read_write(0x8e, card_revision)
+);
+card_ioctl!(
+    add_revision,
+    CARD_IOC_ADD_REVISION = read_write(0x8f, card_revision)
+);
+card_ioctl!(
+    open_revision,
+    CARD_IOC_OPEN_REVISION = read_write(0x90, card_revision)
+);
+card_ioctl!(
+    remove_revision,
+    CARD_IOC_REMOVE_REVISION = read_write(0x91, card_revision)
+);
+card_ioctl!(
+    serve_image,
+    CARD_IOC_SERVE_IMAGE = read_write(0x92, card_image)
+);
+card_ioctl!(
+    own_keys,
+    CARD_IOC_OWN_KEYS = read_write(0x93, card_own_keys)
+);
 
 /// The N of a `/dev/loopN` that was free a moment ago.
 pub fn free_loop(loop_control: &File) -> io::Result<i32> {

@@ -11,6 +11,19 @@ use crate::{Features, PolicyName};
 /// Tells keys apart without giving them away.
 pub type Fingerprint = [u8; c::CARD_FINGERPRINT_SIZE as usize];
 
+/// What a member's cache holds, and where its reads came from since it joined, in blocks of 4 KiB.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// What its cache holds now.
+    pub cached_blocks: u64,
+    /// Read from that cache.
+    pub local_hits: u64,
+    /// Read from other members.
+    pub peer_hits: u64,
+    /// Read from the disk node.
+    pub origin_reads: u64,
+}
+
 /// One member of a disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
@@ -46,6 +59,10 @@ pub struct Member {
     pub second_key: Option<Fingerprint>,
     /// The most bytes a second that it sends to its peers, if it is known to have a limit.
     pub serve_limit: Option<u64>,
+    /// What it has last reported of its cache. Only the disk node knows.
+    pub usage: Option<Usage>,
+    /// Whether it has proved the export's own key, not the cluster's. Only the disk node knows.
+    pub own_keys: bool,
 }
 
 impl Member {
@@ -72,6 +89,13 @@ impl Member {
             key: has(c::CARD_MEMBER_HAS_REPORT).then_some(raw.dial_key),
             second_key: (raw.also_key != raw.dial_key).then_some(raw.also_key),
             serve_limit: has(c::CARD_MEMBER_SERVE_LIMIT).then_some(raw.serve_limit),
+            usage: has(c::CARD_MEMBER_HAS_USAGE).then_some(Usage {
+                cached_blocks: raw.cached_blocks.into(),
+                local_hits: raw.local_hits,
+                peer_hits: raw.peer_hits,
+                origin_reads: raw.origin_reads,
+            }),
+            own_keys: has(c::CARD_MEMBER_OWN_KEYS),
         }
     }
 }

@@ -1,23 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! Asks another node for its exports, over a socket of this process's own.
+//! Asks another node for its exports and revisions, over a socket of this process's own.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use coopcache::limits::SECTOR_BYTES;
-use coopcache::wire::{self, Head, Hello, List, Message, Proof, HEADER_BYTES};
-use coopcache::Fault;
+use coopcache::wire::{self, Head, Hello, List, ListRevisions, Message, Proof, HEADER_BYTES};
+use coopcache::{Fault, Features, Refusal};
 use hmac_sha256::HMAC;
 use rustix::io::Errno;
 use rustix::rand::{getrandom, GetRandomFlags};
 use socket2::{Domain, Socket, Type};
 
-use crate::bindings::CARD_MAX_DISKS;
-use crate::{Access, Cause, Error, ExportName, Key, PolicyName};
+use crate::bindings::{CARD_MAX_DISKS, CARD_MAX_IMAGES, CARD_MAX_REVISIONS};
+use crate::{Access, Cause, Error, ExportName, Key, PolicyName, Seal};
 
-/// An export of another node.
+const MAX_LISTED: usize = (CARD_MAX_DISKS + CARD_MAX_IMAGES) as usize;
+
+/// An export of another node, or the current revision of one of its images.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
     /// Its name.
@@ -32,6 +34,28 @@ pub struct Listed {
     pub policy: Option<PolicyName>,
     /// Its members, the disk node included.
     pub members: u32,
+}
+
+/// A revision of another node's image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListedRevision {
+    /// Which it is.
+    pub seal: Seal,
+    /// The size of its data.
+    pub sectors: u64,
+    /// Its logical block size.
+    pub sector_bytes: u32,
+    /// When it was published, in seconds since 1970.
+    pub published: u64,
+    /// Its members, other than the disk node.
+    pub members: u32,
+}
+
+impl ListedRevision {
+    /// The size of its data.
+    pub fn bytes(&self) -> u64 {
+        self.sectors.saturating_mul(SECTOR_BYTES as u64)
+    }
 }
 
 /// Lists the exports of `server` that this node may attach, within `timeout`.
@@ -50,12 +74,71 @@ pub fn list_exports(
     let mut exports = Vec::new();
     loop {
         match link.receive()? {
-            Message::Listed(export) if exports.len() < CARD_MAX_DISKS as usize => {
+            Message::Listed(export) if exports.len() < MAX_LISTED => {
                 exports.push(decode(&export).ok_or(refused(Fault::BadFrame))?);
             }
             Message::ListEnd(_) => return Ok(exports),
             _ => return Err(refused(Fault::BadFrame)),
         }
+    }
+}
+
+/// Lists the revisions of an image by rising number, after the files that have none.
+///
+/// An ordinary export has no revisions. This fails as [`list_exports`] does, and also with the cause
+/// `UnknownExport`, `NotAllowed` or `NoRevisions`.
+pub fn list_revisions(
+    server: SocketAddr,
+    from: Option<IpAddr>,
+    key: &Key,
+    name: &ExportName,
+    timeout: Duration,
+) -> Result<Vec<ListedRevision>, Error> {
+    let failed = |errno: Errno, cause| Error {
+        os: errno.into(),
+        cause: Some(cause),
+    };
+    let name = coopcache::ExportName::new(name.as_str().as_bytes());
+    let name = name.ok_or(io::Error::from(Errno::INVAL))?;
+    let mut link = Link::dial(server, from, timeout).map_err(unreachable)?;
+    if !link.shake_hands(key)?.has(Features::SEALED) {
+        return Err(failed(Errno::OPNOTSUPP, Cause::NoRevisions));
+    }
+    link.send(ListRevisions { name })?;
+    let mut revisions = Vec::new();
+    loop {
+        match link.receive()? {
+            Message::Revision(revision) if revisions.len() < CARD_MAX_REVISIONS as usize => {
+                revisions.push(decode_revision(&revision));
+            }
+            Message::ListEnd(_) => break,
+            Message::Refused(wire::Refused { reason }) => {
+                return Err(match reason {
+                    Refusal::UnknownExport => failed(Errno::NOENT, Cause::UnknownExport),
+                    Refusal::NotAllowed(ours) => failed(Errno::ACCESS, Cause::NotAllowed(ours)),
+                    _ => refused(Fault::BadFrame),
+                });
+            }
+            _ => return Err(refused(Fault::BadFrame)),
+        }
+    }
+    revisions.sort_by_key(|revision| (revision.seal.number, revision.seal.digest));
+    Ok(revisions)
+}
+
+fn decode_revision(revision: &wire::Revision) -> ListedRevision {
+    let seal = &revision.seal;
+    ListedRevision {
+        seal: Seal {
+            digest: seal.digest,
+            number: seal.number,
+            current: seal.current,
+            profile: seal.profile,
+        },
+        sectors: revision.sectors,
+        sector_bytes: revision.sector_bytes,
+        published: revision.published,
+        members: revision.members.into(),
     }
 }
 
@@ -100,10 +183,11 @@ impl Link {
         })
     }
 
-    fn shake_hands(&mut self, key: &Key) -> Result<(), Error> {
-        // The whole nonce is random. It lacks the magic bytes, so this link offers no features.
+    /// Returns the features that the other node offers.
+    fn shake_hands(&mut self, key: &Key) -> Result<Features, Error> {
         let mut ours = [0; 32];
         getrandom(&mut ours, GetRandomFlags::empty()).map_err(io::Error::from)?;
+        let ours = Features::SEALED.put_in(ours);
         self.send(Hello { nonce: ours })?;
         let Message::Hello(Hello { nonce: theirs }) = self.receive()? else {
             return Err(refused(Fault::BadFrame));
@@ -113,7 +197,7 @@ impl Link {
         self.send(Proof { proof })?;
         match self.receive()? {
             Message::Proof(Proof { proof }) if HMAC::verify(transcript(false), key.0, &proof) => {
-                Ok(())
+                Ok(Features::listed_in(&theirs))
             }
             Message::Proof(_) | Message::Denied(_) => Err(refused(Fault::WrongKey)),
             _ => Err(refused(Fault::BadFrame)),

@@ -8,10 +8,10 @@ use std::time::Duration;
 use coopcache::limits::SECTOR_BYTES;
 
 use crate::bindings::{self as c, card_node, card_status};
-use crate::{Cause, ExportName, Features, IoTimeout, PolicyName, Prefix};
+use crate::{Cause, DiskSource, ExportName, Features, IoTimeout, PolicyName, Prefix, Seal};
 
 /// The names of a disk's counters, in the order of `enum card_counter`.
-pub const COUNTER_NAMES: [&str; 25] = [
+pub const COUNTER_NAMES: [&str; 31] = [
     "local_hits",
     "peer_hits",
     "origin_reads",
@@ -37,6 +37,12 @@ pub const COUNTER_NAMES: [&str; 25] = [
     "declined",
     "read_ahead",
     "read_ahead_unused",
+    "checked",
+    "corrupt",
+    "failovers",
+    "found",
+    "inherited",
+    "saved",
 ];
 
 /// Who may write to an export.
@@ -69,12 +75,15 @@ pub struct Disk {
     pub name: ExportName,
     /// The driver's reply, for the fields that are plain numbers.
     pub raw: card_status,
+    /// Its revision and its servers. An older driver leaves this empty.
+    pub source: DiskSource,
 }
 
 impl Disk {
     /// Reads the driver's reply, if it names a disk.
     pub fn decode(raw: card_status) -> Option<Self> {
-        ExportName::from_padded(&raw.name).map(|name| Self { name, raw })
+        let (name, source) = (ExportName::from_padded(&raw.name)?, DiskSource::default());
+        Some(Self { name, raw, source })
     }
 
     /// Whether one of the `CARD_DISK_*` flags is set.
@@ -85,6 +94,26 @@ impl Disk {
     /// Whether this node is the disk node.
     pub fn is_export(&self) -> bool {
         self.has(c::CARD_DISK_EXPORTED)
+    }
+
+    /// Which revision of a sealed image it is, if it is one.
+    pub fn seal(&self) -> Option<Seal> {
+        self.source.seal
+    }
+
+    /// Whether each block is checked against the revision's digest.
+    pub fn is_checked(&self) -> bool {
+        self.has(c::CARD_DISK_CHECKED)
+    }
+
+    /// Whether the device is a revision's whole file, with its tree.
+    pub fn is_whole_file(&self) -> bool {
+        self.has(c::CARD_DISK_WHOLE_FILE)
+    }
+
+    /// Whether the attachment or the export has keys of its own.
+    pub fn has_own_keys(&self) -> bool {
+        self.has(c::CARD_DISK_OWN_KEYS)
     }
 
     /// Its size.
@@ -195,6 +224,11 @@ pub struct Node {
 }
 
 impl Node {
+    /// Whether the driver has one of the `CARD_FEATURE_*` bits.
+    pub fn has(&self, feature: u32) -> bool {
+        self.raw.features & feature != 0
+    }
+
     /// Where the node listens while it has disks. The address `::` stands for all.
     pub fn listener(&self) -> SocketAddr {
         SocketAddr::new(self.raw.address.into(), self.raw.port as u16)

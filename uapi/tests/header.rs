@@ -58,6 +58,12 @@ fn layouts_and_numbers_match_the_c_compiler() {
         card_keys.also,
         card_export.allowed,
         card_attach.reserved,
+        card_server.failure,
+        card_source.servers,
+        card_attach_source.source,
+        card_revision.failure,
+        card_image.allowed,
+        card_own_keys.reserved,
         card_remove.failure,
         card_tune.allowed,
         card_listen.failure,
@@ -83,7 +89,15 @@ fn layouts_and_numbers_match_the_c_compiler() {
         CARD_IOC_LISTEN,
         CARD_IOC_REKEY,
         CARD_IOC_CLASSES,
-        CARD_IOC_BUDGET
+        CARD_IOC_BUDGET,
+        CARD_IOC_ATTACH_SOURCE,
+        CARD_IOC_SOURCE,
+        CARD_IOC_REVISION,
+        CARD_IOC_ADD_REVISION,
+        CARD_IOC_OPEN_REVISION,
+        CARD_IOC_REMOVE_REVISION,
+        CARD_IOC_SERVE_IMAGE,
+        CARD_IOC_OWN_KEYS
     );
     expect("CARD_CACHE_DEFAULT", u64::MAX);
 

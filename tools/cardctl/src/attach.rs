@@ -105,7 +105,7 @@ impl Attachment {
         driver.can_limit_serving(self.serve_limit)?;
         driver.can_choose_connections(self.connections)?;
         let port = self.port.unwrap_or(driver.node()?.listener().port());
-        let addresses = remote::resolve(&self.source.host, port);
+        let addresses = remote::resolve(&self.source.hosts[0], port);
         let outcome = try_each(addresses, |server| {
             let request = card_uapi::Attach {
                 setup: self.local.setup(&self.source.name, keys),
@@ -127,13 +127,13 @@ impl Attachment {
             Some((_, Ok(index))) => self.settle(driver, driver.disk(index)?),
             Some((_, Err(error))) if error.cause == Some(Cause::OwnExport) => self.own_disk(driver),
             Some((server, Err(error))) => Err(explain::failure(&error, Some(server))),
-            None => Err(remote::unknown(&self.source.host)),
+            None => Err(remote::unknown(&self.source.hosts[0])),
         }
     }
 
     /// The disk stays attached, whatever goes wrong with its policy.
     fn settle(&self, driver: &Driver, disk: Disk) -> Result<Disk> {
-        let host = Some(self.source.host.clone());
+        let host = Some(self.source.hosts[0].clone());
         Note {
             host,
             ..Note::default()

@@ -5,13 +5,13 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use card_uapi::bindings::CARD_MAX_DISKS;
+use card_uapi::bindings::{CARD_MAX_DISKS, CARD_MAX_IMAGES, CARD_MAX_REVISIONS};
 use card_uapi::Cause;
 use rustix::io::Errno;
 
 use crate::driver::device_path;
 use crate::error::{strerror, Error, Kind};
-use crate::features::this_node;
+use crate::features::{this_node, upgrade};
 
 /// Explains a failed call. `server` is the disk node, if that is another node.
 pub fn failure(error: &card_uapi::Error, server: Option<SocketAddr>) -> Error {
@@ -81,7 +81,11 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
         refusal: Some(cause),
         may_pass: matches!(
             cause,
-            Cause::Unreachable(_) | Cause::UnknownExport | Cause::Hibernating
+            Cause::Unreachable(_)
+                | Cause::UnknownExport
+                | Cause::UnknownRevision
+                | Cause::Opening
+                | Cause::Hibernating
         ),
         ..words(cause, server)
     }
@@ -249,6 +253,31 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
             Kind::Busy,
             "this node is about to hibernate",
             "try again once it has resumed",
+        ),
+        Cause::UnknownRevision => Error::new(
+            Kind::NotFound,
+            format!("{host} has other content under that name, and not this revision"),
+            "`cardctl revisions NAME` on that node lists what it has; publish or mirror the revision there",
+        ),
+        Cause::Opening => Error::new(
+            Kind::Busy,
+            format!("{host} takes long to open the revision"),
+            "try again, and see `cardctl status` and dmesg there if this lasts",
+        ),
+        Cause::CatalogueFull => Error::new(
+            Kind::Busy,
+            format!("this node serves {CARD_MAX_IMAGES} images or {CARD_MAX_REVISIONS} revisions, which is the limit"),
+            "remove some with `cardctl unpublish`",
+        ),
+        Cause::ImageInUse => Error::new(
+            Kind::Busy,
+            "this node serves a published image of that name",
+            "choose another name, or remove the image with `cardctl unpublish`",
+        ),
+        Cause::NoRevisions => Error::new(
+            Kind::Software,
+            format!("the card driver on {host} lacks the feature sealed"),
+            upgrade(&host),
         ),
         Cause::Unknown(number) => Error::new(
             Kind::Software,

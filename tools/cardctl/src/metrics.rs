@@ -251,7 +251,7 @@ fn render(node: &Node, disks: &[(Disk, Traffic)]) -> String {
     for name in COUNTER_NAMES {
         let unit = match name {
             "disk_flushes" | "deferred" | "io_errors" => "requests",
-            "reconnects" => "times",
+            "reconnects" | "failovers" => "times",
             _ => "blocks of 4 KiB",
         };
         page.family(
@@ -289,6 +289,7 @@ mod tests {
     fn series_are_unique_and_buckets_add_up() {
         let disk = |index| Disk {
             name: ExportName::new("data").unwrap(),
+            source: Default::default(),
             raw: card_status {
                 index,
                 counters: [7; 48],

@@ -2,6 +2,8 @@
 
 //! Finds other nodes and asks them for their exports, which takes no driver.
 
+mod servers;
+
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::time::Duration;
 
@@ -13,6 +15,8 @@ use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
 use crate::explain;
 use crate::values::ANY_ADDRESS;
+
+pub use servers::Servers;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -30,12 +34,11 @@ pub fn resolve(host: &str, port: u16) -> Vec<SocketAddr> {
 
 pub fn unknown(host: &str) -> Error {
     let remedy = "check the spelling, DNS and /etc/hosts, or give its address";
-    Error::new(
-        Kind::NotFound,
-        format!("the host {host} is unknown"),
-        remedy,
-    )
-    .passing(true)
+    let cause = match host.contains(',') {
+        true => format!("the hosts {host} are all unknown"),
+        false => format!("the host {host} is unknown"),
+    };
+    Error::new(Kind::NotFound, cause, remedy).passing(true)
 }
 
 pub fn is_own(address: IpAddr) -> bool {

@@ -134,7 +134,11 @@ impl Spec {
             let server = server_of(disk);
             let host = note.host.unwrap_or_else(|| server.ip().to_string());
             return Self::Attach(Attachment {
-                source: Source { host, name },
+                source: Source {
+                    hosts: vec![host],
+                    name,
+                    revision: Default::default(),
+                },
                 write: disk.has(CARD_DISK_WRITABLE),
                 port: Some(server.port()).filter(|&port| port != own_port),
                 serve_limit: ServeLimit(disk.serve_limit()),

@@ -168,6 +168,7 @@ mod tests {
         let mut overdue = |seconds, flags: [u32; 3]| {
             let disks = [0, 1, 2].map(|index| Disk {
                 name: ExportName::new("data").unwrap(),
+                source: Default::default(),
                 raw: card_status {
                     index,
                     flags: flags[index as usize],

@@ -96,6 +96,9 @@ pub fn select<'a>(disks: &'a [Disk], target: &Target, role: Role) -> Result<&'a 
         .iter()
         .filter(|disk| match target {
             Target::Name(name) => disk.name == *name,
+            Target::Revision(pinned) => {
+                disk.name == pinned.name && disk.seal().is_some_and(|it| it.is(pinned.revision))
+            }
             Target::Device(path) => {
                 fs::canonicalize(path).as_ref().unwrap_or(path) == Path::new(&device(disk))
             }
@@ -143,6 +146,7 @@ mod tests {
     fn pick(text: &str, role: Role) -> std::result::Result<u32, String> {
         let disk = |index, name, flags| Disk {
             name: ExportName::new(name).unwrap(),
+            source: Default::default(),
             raw: card_status {
                 index,
                 flags,

@@ -160,7 +160,7 @@ fn is_own_export(attachment: &Attachment, config: &Config, port: u16) -> bool {
         |spec: &Spec| matches!(spec, Spec::Export(export) if export.name == attachment.source.name);
     config.disks.iter().any(|(_, spec)| is_named(spec))
         && attachment.port.unwrap_or(port) == port
-        && remote::resolve(&attachment.source.host, port)
+        && remote::resolve(&attachment.source.hosts[0], port)
             .iter()
             .any(|server| remote::is_own(server.ip()))
 }
@@ -171,10 +171,10 @@ impl Running {
         match (&self.spec, wanted) {
             (Spec::Export(now), Spec::Export(wanted)) => now.name == wanted.name,
             (Spec::Attach(now), Spec::Attach(wanted)) => {
-                let (server, host) = (server_of(&self.disk), &wanted.source.host);
+                let (server, host) = (server_of(&self.disk), &wanted.source.hosts[0]);
                 now.source.name == wanted.source.name
                     && server.port() == wanted.port.unwrap_or(own_port)
-                    && (now.source.host == *host
+                    && (now.source.hosts[0] == *host
                         || remote::resolve(host, server.port()).contains(&server))
             }
             _ => false,

@@ -25,6 +25,7 @@ fn attached(name: &str, flags: u32) -> Running {
     };
     let disk = Disk {
         name: ExportName::new(name).unwrap(),
+        source: Default::default(),
         raw,
     };
     let note = Note {

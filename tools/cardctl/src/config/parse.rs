@@ -163,7 +163,7 @@ fn are_namesakes(first: &Spec, second: &Spec) -> bool {
         (Spec::Export(a), Spec::Export(b)) => a.name == b.name,
         (Spec::Attach(a), Spec::Attach(b)) => {
             (&a.source.name, a.port) == (&b.source.name, b.port)
-                && a.source.host.eq_ignore_ascii_case(&b.source.host)
+                && a.source.hosts[0].eq_ignore_ascii_case(&b.source.hosts[0])
         }
         _ => false,
     }

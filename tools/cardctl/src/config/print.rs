@@ -72,7 +72,7 @@ fn disk_json(spec: &Spec) -> Value {
         }),
         Spec::Attach(attachment) => json!({
             "name": attachment.source.name.as_str(),
-            "host": attachment.source.host,
+            "host": attachment.source.hosts[0],
             "port": attachment.port,
             "serve_limit": attachment.serve_limit.0,
             "connections": attachment.connections.0,

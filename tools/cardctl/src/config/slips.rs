@@ -200,7 +200,7 @@ fn template(text: &str) -> Doubt {
 
 /// Judges the `HOST:NAME` of an attachment or a mount.
 pub fn of_source(source: &Source) -> Option<Error> {
-    let Source { host, name } = source;
+    let (host, name) = (&source.hosts[0], &source.name);
     let is_numeric = host.contains('.') && host.chars().all(|c| c.is_ascii_digit() || c == '.');
     let (doubt, remedy) = if is_numeric && host.parse::<IpAddr>().is_err() {
         doubt(

@@ -39,7 +39,8 @@ impl Server {
         }
     }
 
-    fn of(Source { host, name }: Source, port: Option<u16>, write: bool) -> Self {
+    fn of(Source { hosts, name, .. }: Source, port: Option<u16>, write: bool) -> Self {
+        let host = hosts[0].clone();
         Self {
             host,
             port,
