@@ -4,6 +4,7 @@
 
 mod change;
 mod file;
+pub mod own;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};

@@ -96,6 +96,19 @@ impl KeyFile {
         }
     }
 
+    pub(super) fn has(&self, key: &Key) -> bool {
+        self.all().any(|each| each == key)
+    }
+
+    pub(super) fn shares_a_key(&self, other: &Self) -> bool {
+        self.all().any(|key| other.has(key))
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Key> {
+        let second = self.second.iter().map(|(_, key)| key);
+        [&self.current].into_iter().chain(second)
+    }
+
     fn text(&self) -> String {
         let mut text = hex::encode(self.current.0) + "\n";
         if let Some((second, key)) = &self.second {
