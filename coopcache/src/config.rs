@@ -6,10 +6,10 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use crate::limits::{
-    MAX_CELLS, MAX_HOLDER_RECORDS, MAX_JOBS, MAX_MEMBERS, MAX_PEERS, MAX_SEATS, MAX_SHARDS,
-    MAX_SLOTS,
+    MAX_CELLS, MAX_HOLDER_RECORDS, MAX_JOBS, MAX_MEMBERS, MAX_PEERS, MAX_SEATS, MAX_SERVERS,
+    MAX_SHARDS, MAX_SLOTS,
 };
-use crate::{ExportName, PolicyName};
+use crate::{ExportName, PolicyName, Selector};
 
 /// The settings of a [`Disk`](crate::Disk).
 #[derive(Clone, Copy, Debug)]
@@ -18,6 +18,13 @@ pub struct Config {
     pub name: ExportName,
     /// Where the disk node listens. The disk node joins its own export, so it gives its own address.
     pub server: SocketAddr,
+    /// Where else an attachment may get the disk from, in the order in which to try.
+    pub mirrors: [Option<SocketAddr>; MAX_SERVERS - 1],
+    /// The revision to attach. An export that gives a digest is that revision of a sealed image, and
+    /// must have its [`Terms::sealed`].
+    pub revision: Selector,
+    /// Whether an attachment that gives a digest checks each block against it.
+    pub is_checked: bool,
     /// The port on which this node listens for other members.
     pub port: u16,
     /// What this node does for the disk.

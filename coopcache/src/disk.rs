@@ -5,15 +5,16 @@
 //! Every disk is a member (`member/`). On the disk node it is the origin (`origin/`) as well, and
 //! the two halves talk over a link like any others.
 
-use core::{mem::take, net::IpAddr};
+use core::{mem::take, net::IpAddr, net::SocketAddr};
 
 use crate::cache::{share_of, LockedShard, Shard};
 use crate::limits::MAX_CACHE_BLOCKS;
 use crate::member::{Closing, Peers, Session};
 use crate::optional::{Latency, Summaries};
-use crate::{origin::Origin, read::Streams, request::Slot, wire::Listed};
+use crate::{origin::Origin, read::Streams, read::TreeCache, request::Slot, wire::Listed};
 use crate::{
-    BlockNo, Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Status, Stripe, Wait,
+    BlockNo, Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Server, Status, Stripe,
+    Wait,
 };
 
 /// What a request asks of a disk.
@@ -42,6 +43,8 @@ pub struct Disk<H: Host> {
     pub(crate) session: H::Lock<Session<H>>,
     pub(crate) streams: H::Lock<Streams>,
     pub(crate) slots: H::Array<H::Lock<Slot<H>>>,
+    /// A disk that checks its blocks has one.
+    pub(crate) tree_cache: Option<H::Lock<TreeCache<H>>>,
     pub(crate) shards: H::Array<H::Lock<Shard<H>>>,
     origin: Option<H::Lock<Origin<H>>>,
     pub(crate) peers: H::Lock<Peers<H>>,
@@ -75,10 +78,15 @@ impl<H: Host> Disk<H> {
             }
             Role::Attach { .. } => None,
         };
+        let tree_cache = match config.is_checked {
+            true => Some(H::new_lock(LockClass::Tree, TreeCache::new(&host)?)?),
+            false => None,
+        };
         Some(Self {
             session: H::new_lock(LockClass::Session, Session::new(&host, &config)?)?,
             streams: H::new_lock(LockClass::Streams, Streams::new())?,
             slots,
+            tree_cache,
             shards,
             origin,
             peers: H::new_lock(LockClass::Peers, Peers::new(&host, &config)?)?,
@@ -103,10 +111,11 @@ impl<H: Host> Disk<H> {
             return self.shutdown();
         }
         self.with_origin(Origin::tick);
-        self.tick_session();
+        let is_joined = self.tick_session();
         let mut latency = Latency::default();
         self.each_shard(|shard| latency.add(take(&mut shard.outstanding.latency)));
-        let peers_changed = self.with_peers(|peers, host| peers.tick(host, latency.mean()));
+        let peers_changed =
+            self.with_peers(|peers, host| peers.tick(host, latency.mean(), is_joined));
         self.each_shard(|shard| {
             shard.policy.outdated |= peers_changed;
             shard.tick_optional(self);
@@ -143,6 +152,7 @@ impl<H: Host> Disk<H> {
         self.end_session();
         self.with_origin(|origin, _| origin.shut_down());
         self.tick_requests();
+        self.forget_tree();
         while self.sweep() {}
     }
 
@@ -204,9 +214,24 @@ impl<H: Host> Disk<H> {
         }
         // The list has the address by which the disk node knows itself.
         if member.id == NodeId::ORIGIN {
-            member.address = self.config.server;
+            member.address = self.server();
         }
         Some(member)
+    }
+
+    /// The server that has this node's session, or is to get the next.
+    pub fn server(&self) -> SocketAddr {
+        self.session.with(|session| session.servers.address())
+    }
+
+    /// The `nth` of the servers that the disk may come from.
+    pub fn nth_server(&self, nth: usize) -> Option<Server> {
+        self.session.with(|it| it.servers.iter().nth(nth))
+    }
+
+    /// How many other nodes are members of this node's export, or were until a moment ago.
+    pub fn clients(&self) -> u32 {
+        self.with_origin(|origin, _| origin.count_clients())
     }
 
     /// Describes the export, if this is one that `asker` may attach.

@@ -9,8 +9,11 @@
 use core::net::{IpAddr, SocketAddr};
 use core::ops::{Deref, DerefMut};
 
+use crate::wire::{Listed, Revision};
+use crate::{
+    Applicant, Digest, ExportName, Grant, KeyId, Refusal, Sector, Subflows, Trace, Wanted,
+};
 use crate::{Counter, Dial, Disk, Event, Fault, Features, Instant, IoError, Op, Pages, Rule};
-use crate::{Sector, Subflows, Trace};
 
 /// The services behind one [`Disk`].
 pub trait Host: Sized {
@@ -48,6 +51,16 @@ pub trait Host: Sized {
         None
     }
 
+    /// Hashes a block. A host that can't do so must have no disk that checks.
+    fn digest(&self, _page: &Self::Page) -> Option<Digest> {
+        None
+    }
+
+    /// The `nth` of the digests that a block of a hash tree holds.
+    fn digest_in(&self, _page: &Self::Page, _nth: usize) -> Option<Digest> {
+        None
+    }
+
     /// Reads a clock that keeps running while the node is suspended.
     fn now(&self) -> Instant;
 
@@ -71,6 +84,11 @@ pub trait Host: Sized {
 
     /// Adds to a counter.
     fn count(&self, counter: Counter, amount: u32);
+
+    /// Reads a counter, if the host keeps them.
+    fn total(&self, _counter: Counter) -> u64 {
+        0
+    }
 
     /// Reports a change that the operator or the block device should hear of.
     fn notify(&self, event: Event);
@@ -144,6 +162,8 @@ pub enum LockClass {
     Streams,
     /// One request of the local block device.
     Slot,
+    /// The checked blocks of the hash tree.
+    Tree,
     /// One part of the cache.
     Shard,
     /// The disk node's members and queue of disk operations.
@@ -245,6 +265,11 @@ pub trait Input<H: Host> {
 
     /// Copies `len` bytes, starting at `from`, to byte `to` of `request`.
     fn copy_to_request(&self, from: usize, request: &mut H::Request, to: usize, len: usize);
+
+    /// Like [`Host::digest`], for the block that starts at `from`.
+    fn digest(&self, _from: usize) -> Option<Digest> {
+        None
+    }
 }
 
 /// What a [`Connection`](crate::Connection) needs from the node as a whole.
@@ -262,17 +287,42 @@ pub trait Node<H: Host> {
         Features::ALL
     }
 
-    /// Computes the HMAC-SHA256 of `transcript` under the key that the node dials with.
-    fn sign(&self, transcript: &[u8]) -> [u8; 32];
+    /// Computes the HMAC-SHA256 of `transcript` under the key with which the node makes `dial`.
+    fn sign(&self, dial: Dial, transcript: &[u8]) -> [u8; 32];
 
-    /// Checks, in constant time, that `proof` signs `transcript` under a key that the node accepts.
-    fn verify(&self, transcript: &[u8], proof: &[u8; 32]) -> bool;
+    /// Checks, in constant time, that `proof` signs `transcript` under a key that is good for `dial`.
+    fn verify(&self, dial: Dial, transcript: &[u8], proof: &[u8; 32]) -> bool;
 
-    /// If `proof` signs `theirs`, signs `ours` under the same key.
-    ///
-    /// A node that may have two keys leaves this to [`Keys`](crate::Keys).
-    fn countersign(&self, theirs: &[u8], proof: &[u8; 32], ours: &[u8]) -> Option<[u8; 32]> {
-        self.verify(theirs, proof).then(|| self.sign(ours))
+    /// If `proof` signs `theirs` under any key of the node or its disks, names that key and signs
+    /// `ours` under it.
+    fn countersign(
+        &self,
+        theirs: &[u8],
+        proof: &[u8; 32],
+        ours: &[u8],
+    ) -> Option<(KeyId, [u8; 32])>;
+
+    /// What the holders of `key` may do with `disk`.
+    fn grant(&self, _key: KeyId, _disk: &Disk<H>) -> Option<Grant> {
+        Some(Grant::All)
+    }
+
+    /// Starts to open a revision that is no disk yet. Returns what to tell the member meanwhile.
+    fn open_revision(&self, _by: Applicant, _name: ExportName, _wanted: Wanted) -> Refusal {
+        Refusal::UnknownExport
+    }
+
+    /// Describes the current revision of each image that `to` may attach.
+    fn each_image(&self, _to: Applicant, _describe: impl FnMut(Listed)) {}
+
+    /// Describes each revision of the image `name`, if `to` may attach it.
+    fn each_revision(
+        &self,
+        _to: Applicant,
+        _name: ExportName,
+        _describe: impl FnMut(Revision),
+    ) -> Result<(), Refusal> {
+        Err(Refusal::UnknownExport)
     }
 
     /// Finds the first disk that is `wanted`. The predicate may take the disk's locks.

@@ -16,7 +16,7 @@
 //! | `cell` | How a large export is split, so that each member knows few others |
 //! | `cache` | The shards: their blocks, the calls to the [`policy`], eviction and invalidation |
 //! | `budget` | How a node's disks share one limit on their caches |
-//! | `optional` | Outstanding fetches, parking, polls and summaries, which only some policies use |
+//! | `optional` | Outstanding fetches, parking, searches, polls and summaries, which only some disks use |
 //! | `connection` | From a link's bytes to the handlers of its frames, which [`wire`] defines |
 //! | `sealed` | How a revision of a sealed image is named, and the layout of its hash tree |
 //! | `subflows` | Further connections for a link's blocks |
@@ -61,16 +61,17 @@ pub use allowed::{Allowed, IpPrefix};
 pub use budget::Account;
 pub use cache::{ClassMap, ClassRun};
 pub use config::*;
-pub use connection::handshake::{Key, Keys};
+pub use connection::handshake::{Applicant, Grant, Key, KeyId, Keys};
 pub use connection::{Connection, Dial};
 pub use disk::{Disk, Op};
 pub use features::Features;
 pub use host::*;
+pub use member::Farewell;
 pub use origin::{DiskIo, JobId};
 pub use pages::Pages;
 pub use report::*;
 pub use rules::Rule;
-pub use sealed::{Digest, Selector, Tree};
+pub use sealed::{Digest, Selector, Tree, Wanted};
 pub use subflows::Subflows;
 pub use trace::{BlocksStep, RequestStep, Trace};
 pub use units::*;

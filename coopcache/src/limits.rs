@@ -140,6 +140,30 @@ pub const MAX_STRANGERS: usize = 64;
 /// How long a connection may take to prove the key and name a disk.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The exports that a list may have, unless its link has the feature for sealed images.
+pub const MAX_PLAIN_LISTED: usize = 64;
+
+/// The nodes that one attachment may get its disk from.
+pub const MAX_SERVERS: usize = 8;
+/// How long the first dial of one of them may take, before the next has its turn.
+pub const DIAL_PATIENCE: Duration = Duration::from_millis(700);
+/// How long a server may leave a renewal unanswered, or its disk all reads, before members move.
+pub const FAILOVER_TIMEOUT: Duration = Duration::from_millis(1250);
+/// For this long after a server has failed, only a read that needs it makes a member move there.
+pub const SERVER_PENALTY: Duration = Duration::from_secs(10);
+/// The ticks for which a member waits for a server to open a revision.
+pub const OPENING_TRIES: u8 = 20;
+/// How long a member of a sealed image keeps the peers that have not yet rejoined with it.
+pub const REJOIN_GRACE: Duration = Duration::from_secs(5);
+/// The least time between two searches for one read, while no server answers.
+pub const SEARCH_INTERVAL: Duration = Duration::from_secs(5);
+/// The checked blocks of a hash tree that a reader keeps. They cover up to 512 MiB of data.
+pub const TREE_BLOCKS: usize = 1024;
+/// The corrupt copies that one read may get from caches before it fails.
+pub const MAX_CORRUPT_COPIES: u8 = 32;
+/// The blocks that a leaving member offers before it waits for its heirs.
+pub const BEQUEST_BLOCKS: u32 = 512;
+
 /// How often the host calls [`Disk::tick`](crate::Disk::tick).
 pub const TICK: Duration = Duration::from_millis(100);
 /// The lease, unless the export sets another.

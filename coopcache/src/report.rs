@@ -7,8 +7,8 @@ use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
 use crate::limits::PROTOCOL_VERSION;
-use crate::wire::{Details, Profile, Report};
-use crate::{Epoch, Features, NodeId, PolicyName, Terms};
+use crate::wire::{Details, Profile, Report, Usage};
+use crate::{BlockNo, Epoch, Features, Grant, NodeId, PolicyName, Terms};
 
 /// Why a request failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,6 +88,8 @@ pub enum Refusal {
     UnknownRevision,
     /// The disk node is opening the revision, which takes a moment.
     Opening,
+    /// This node has left the server, whose disk has failed a read, hangs or has corrupt blocks.
+    Ailing,
 }
 
 impl Refusal {
@@ -150,6 +152,7 @@ impl fmt::Display for Refusal {
             Self::UnknownRevision => {
                 f.write_str("it has other content under this name, and not this revision")
             }
+            Self::Ailing => f.write_str("its disk fails, hangs or has corrupt blocks"),
             Self::Opening => f.write_str("it is still opening the revision"),
             Self::Bug => f.write_str("the driver has found a bug in itself"),
             Self::Backing(fault) => f.write_str(match fault {
@@ -166,10 +169,10 @@ impl fmt::Display for Refusal {
 /// A change that the operator or the block device should hear of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// This node has joined or rejoined the export. The size may have changed.
-    Joined,
-    /// This node is not a member, for a reason that differs from the one last reported.
-    Refused(Refusal),
+    /// This node has joined or rejoined the export at this server. The size may have changed.
+    Joined(SocketAddr),
+    /// This node is not a member at this server, for another reason than was last reported.
+    Refused(SocketAddr, Refusal),
     /// The disk has a new size, in sectors.
     Resized(u64),
     /// The export names another policy, or none.
@@ -180,6 +183,40 @@ pub enum Event {
     MemberLost(IpAddr),
     /// The disk node has dropped the member at this address, which the export no longer allows.
     MemberDropped(IpAddr),
+    /// This block has failed its check, and perhaps later ones of its stripe.
+    Corrupt(BlockNo, Culprit),
+    /// The member at this address says so of a block that it had from this node.
+    Blamed(BlockNo, IpAddr),
+}
+
+/// Where a corrupt block has come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Culprit {
+    /// This node's memory.
+    OwnCache,
+    /// The member at this address, which had it cached or passed it on.
+    Cache(IpAddr),
+    /// The disk of the server at this address.
+    Disk(IpAddr),
+}
+
+impl fmt::Display for Culprit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::OwnCache => f.write_str("this node's cache"),
+            Self::Cache(address) => write!(f, "the cache of {address}"),
+            Self::Disk(address) => write!(f, "the store of {address}"),
+        }
+    }
+}
+
+/// A node that a member may get its disk from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Server {
+    /// Where it listens.
+    pub address: SocketAddr,
+    /// How the last try there has ended, if badly.
+    pub refusal: Option<Refusal>,
 }
 
 /// A count of blocks, unless it says otherwise.
@@ -269,6 +306,8 @@ pub struct Status {
     pub joined: bool,
     /// Why not, once a try has failed.
     pub refusal: Option<Refusal>,
+    /// Whether requests fail at once.
+    pub offline: bool,
     /// The export's terms, once the node has joined.
     pub terms: Option<Terms>,
     /// What else the disk node has told of its disk.
@@ -350,4 +389,8 @@ pub struct Tenure {
     pub writer: bool,
     /// What is left of its lease. A read-only export needs none.
     pub lease: Option<Duration>,
+    /// What its key opens.
+    pub grant: Grant,
+    /// What its cache has done, unless it is too old to tell.
+    pub usage: Option<Usage>,
 }

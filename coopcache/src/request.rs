@@ -5,6 +5,7 @@
 //! In between, `read` or `write` carries it out, and `retry` runs its timers.
 
 use crate::limits::{BLOCK_SECTORS, MAX_SECTORS, MAX_SLOTS, SECTOR_BYTES};
+use crate::read::{Repair, Sighting, Walk};
 use crate::{
     BlockNo, BlockRequest, Blocks, Counter, Disk, Extent, Host, Instant, IoError, Lock, Op,
     RequestStep, Stripe, Tag, Trace,
@@ -37,12 +38,36 @@ pub(crate) struct Inflight<H: Host> {
     /// Whether a read asks the disk node to keep no copy.
     pub(crate) exclusive: bool,
     pub(crate) started: Instant,
+    /// How far a checked read has come down the hash tree.
+    pub(crate) walk: Option<Walk<H::Page>>,
+    pub(crate) repair: Repair,
+    /// When the peers were last searched for the missing blocks.
+    pub(crate) searched_at: Option<Instant>,
 }
 
 impl<H: Host> Inflight<H> {
+    fn new(request: H::Request, tag: Tag, extent: Extent, started: Instant) -> Self {
+        Self {
+            op: request.op(),
+            request,
+            tag,
+            extent,
+            state: RequestState::Waiting,
+            missing: extent.within_stripe().unwrap_or_default(),
+            exclusive: true,
+            started,
+            walk: None,
+            repair: Repair::default(),
+            searched_at: None,
+        }
+    }
+
     /// The stripe whose shard looks after the request.
     pub(crate) fn stripe(&self) -> Stripe {
-        self.extent.start.block().stripe()
+        match self.op {
+            Op::Read => self.missing.stripe,
+            _ => self.extent.start.block().stripe(),
+        }
     }
 
     /// Those of `blocks` that the request lacks, if it is a read and there are any.
@@ -120,24 +145,15 @@ impl<H: Host> Disk<H> {
                 return Some((request, Err(IoError::OutOfRange)));
             }
             let now = self.host.now();
-            let io = place.inflight.insert(Inflight {
-                request,
-                tag: Tag(place.tag.0 - place.tag.0 % MAX_SLOTS as u64 + slot as u64),
-                op,
-                extent,
-                state: RequestState::Waiting,
-                missing: blocks.unwrap_or_default(),
-                exclusive: true,
-                started: since.min(now),
-            });
+            let tag = Tag(place.tag.0 - place.tag.0 % MAX_SLOTS as u64 + slot as u64);
+            let io = (place.inflight).insert(Inflight::new(request, tag, extent, since.min(now)));
             io.retag();
             self.trace_request(RequestStep::Issued, io, None);
             let outcome = match op {
-                Op::Read => self.with_shard(io.stripe(), |shard| {
-                    let outcome;
-                    (outcome, sighting) = shard.run(self, now, |shard| shard.start_read(io));
-                    outcome
-                }),
+                Op::Read => match self.start_walk(io) {
+                    Ok(()) => self.run_read(io, now, &mut sighting),
+                    error => Some(error),
+                },
                 _ => self.send_change(io, false),
             };
             self.finish_request(place, outcome?, true)
@@ -148,22 +164,35 @@ impl<H: Host> Disk<H> {
         self.complete(slot, finished);
     }
 
+    /// Looks up what `read` lacks, and goes down the tree for as long as that ends at once.
+    #[inline(always)]
+    fn run_read(
+        &self,
+        read: &mut Inflight<H>,
+        now: Instant,
+        sighting: &mut Option<Sighting>,
+    ) -> Outcome {
+        loop {
+            let (outcome, seen) = self.with_shard(read.stripe(), |shard| {
+                shard.run(self, now, |shard| shard.start_read(read))
+            });
+            *sighting = seen.filter(|_| !read.is_in_tree());
+            if outcome != Some(Ok(())) || self.descend(read).is_none() {
+                return outcome;
+            }
+        }
+    }
+
     /// Completes a read that the cache holds all of, without a slot. Returns any other request.
     pub fn read_if_cached(&self, request: H::Request) -> Option<H::Request> {
         let extent = Extent::new(request.sector(), request.sectors().into());
         let Some(blocks) = extent.within_stripe().filter(|_| request.op() == Op::Read) else {
             return Some(request);
         };
-        let mut read = Inflight {
-            request,
-            tag: Tag(0),
-            op: Op::Read,
-            extent,
-            state: RequestState::Waiting,
-            missing: blocks,
-            exclusive: true,
-            started: Instant::NEVER,
-        };
+        let mut read = Inflight::new(request, Tag(0), extent, Instant::NEVER);
+        if self.start_walk(&mut read).is_err() || read.is_in_tree() {
+            return Some(read.request);
+        }
         let sighting = self.lock_stripe(blocks.stripe, 0, |shard| shard.read_all_cached(&mut read));
         if !read.missing.is_empty() {
             return Some(read.request);
@@ -185,11 +214,18 @@ impl<H: Host> Disk<H> {
         })
     }
 
+    fn is_sealed(&self) -> bool {
+        self.with_shard(Stripe(0), |shard| shard.session.is_sealed())
+    }
+
     /// Empties `slot` if its read is not under way at any node, so that the slot can serve one that
     /// a peer may have. Returns the read and its start, for a later [`Disk::submit_since`].
     pub fn take_back(&self, slot: usize) -> Option<(H::Request, Instant)> {
         self.slots.get(slot)?.with(|slot| {
-            let is_idle = |io: &Inflight<H>| io.op == Op::Read && io.state == RequestState::Waiting;
+            let is_idle = |io: &Inflight<H>| {
+                (io.op, io.state) == (Op::Read, RequestState::Waiting)
+                    && (io.searched_at.is_some() || !self.is_sealed())
+            };
             slot.inflight.as_ref().filter(|io| is_idle(io))?;
             let read = slot.inflight.take()?;
             slot.tag = read.tag;
@@ -212,13 +248,31 @@ impl<H: Host> Disk<H> {
 
     /// Like [`Disk::with_request`], for whichever request is in `slot`.
     pub(crate) fn with_slot(&self, slot: usize, f: impl FnOnce(&mut Inflight<H>) -> Outcome) {
+        let mut sighting = None;
         let finished = self.slots.get(slot).and_then(|slot| {
             slot.with(|slot| {
-                let result = f(slot.inflight.as_mut()?)?;
+                let io = slot.inflight.as_mut()?;
+                let mut result = f(io)?;
+                if result.is_ok() && self.descend(io).is_some() {
+                    result = self.resume_read(io, &mut sighting)?;
+                }
                 self.finish_request(slot, result, false)
             })
         });
+        if let Some(sighting) = sighting {
+            self.read_ahead(sighting);
+        }
         self.complete(slot, finished);
+    }
+
+    /// [`Disk::run_read`], in a stack frame that only checked reads pay for.
+    #[inline(never)]
+    pub(crate) fn resume_read(
+        &self,
+        read: &mut Inflight<H>,
+        sighting: &mut Option<Sighting>,
+    ) -> Outcome {
+        self.run_read(read, self.host.now(), sighting)
     }
 
     /// Frees the slot, and undoes what the request has left in its shard.

@@ -159,12 +159,24 @@ impl<H: Host> Disk<H> {
             }
             _ if expired => Some(Err(IoError::TimedOut)),
             _ if is_awaited => None,
+            (_, Op::Read) if core::mem::take(&mut io.repair.has_lost_way) => {
+                self.cancel_fetches(io.tag, io.stripe());
+                io.retag();
+                match self.start_walk(io) {
+                    Ok(()) => self.resume_read(io, &mut None),
+                    error => Some(error),
+                }
+            }
             (state, Op::Read) => {
                 let late = matches!(state, RequestState::AtPeers(_));
                 if late {
                     self.host.count(Counter::FallbackPeer, io.missing.len());
                 }
-                self.lock_stripe(io.stripe(), 0, |shard| shard.retry_read(io, late));
+                self.lock_stripe(io.stripe(), 0, |shard| {
+                    if !shard.search_if_due(io) {
+                        shard.retry_read(io, late);
+                    }
+                });
                 None
             }
             (_, Op::Write) => {

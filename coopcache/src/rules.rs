@@ -47,6 +47,10 @@ pub enum Rule {
     WritesAreDurable,
     /// If the disk node restarts with a member's writes unflushed, that member's flushes fail.
     LostWritesFailFlush,
+    /// A member of a sealed image joins again only where it gets the same digest.
+    RejoinKeepsDigest,
+    /// A member that checks gives a request no block whose digest differs from that in the tree.
+    PinnedBlocksAreChecked,
 }
 
 impl Rule {

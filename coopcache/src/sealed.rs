@@ -56,6 +56,25 @@ impl Selector {
     }
 }
 
+/// What a join asks for.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    /// The revision that it names.
+    pub revision: Selector,
+    /// The identity that it last joined. This is all that a member of the first release can name.
+    pub identity: Option<[u8; 16]>,
+}
+
+impl Wanted {
+    /// Whether this means the revision of `sectors` that has `seal`, or else an ordinary export.
+    pub fn matches(self, seal: Option<&Seal>, sectors: u64) -> bool {
+        match (seal, self.identity) {
+            (Some(seal), Some(identity)) => seal.digest.identity(sectors) == identity,
+            _ => self.revision.matches(seal),
+        }
+    }
+}
+
 impl Digest {
     /// The identity of a revision of `sectors`. The digest ignores zeros that fill the last block.
     pub fn identity(self, sectors: u64) -> [u8; 16] {

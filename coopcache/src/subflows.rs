@@ -161,8 +161,10 @@ impl<H: Host> Disk<H> {
 
     /// Dials the subflows that the links lack. The disk node gets its blocks on the members' sessions.
     pub(crate) fn dial_subflows(&self) {
-        let (chosen, link) =
-            (self.session).with(|it| (it.connections, it.link_with(Features::SUBFLOWS)));
+        let (chosen, link, server) = self.session.with(|it| {
+            let link = it.link_with(Features::SUBFLOWS);
+            (it.connections, link, it.servers.address())
+        });
         let wanted = self.wanted_connections(chosen);
         let Some(link) = link.filter(|_| wanted > 1 && !self.is_origin()) else {
             return;
@@ -184,7 +186,7 @@ impl<H: Host> Disk<H> {
                 );
             }
         };
-        widen(&link, Remote::Origin, self.config.server);
+        widen(&link, Remote::Origin, server);
         self.with_peers(|peers, _| {
             for (id, link, address) in peers.links_with(Features::SUBFLOWS) {
                 widen(link, Remote::Peer(id), address);

@@ -99,6 +99,7 @@ impl<H: Host> Disk<H> {
     /// Drops every cached block, and all that the policy knows.
     pub fn drop_cache(&self) {
         self.each_shard(|shard| shard.empty(&self.host));
+        self.forget_tree();
         while self.sweep() {}
     }
 

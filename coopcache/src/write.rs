@@ -83,9 +83,15 @@ impl<H: Host> Disk<H> {
         }
         self.with_request(done.tag, |io| {
             // On a link that was given up, the invalidation before this answer was ignored.
-            let session = self.with_shard(io.stripe(), |shard| shard.session.link.clone());
+            let (session, is_sealed) = self.with_shard(io.stripe(), |shard| {
+                (shard.session.link.clone(), shard.session.is_sealed())
+            });
             match (done.error, io.op) {
                 _ if session.as_ref() != Some(link) => None,
+                (Some(IoError::Disk), Op::Read) if is_sealed => {
+                    self.cancel_fetches(io.tag, io.stripe());
+                    self.on_bad_disk(io, link)
+                }
                 (Some(error), _) => Some(Err(error)),
                 (None, Op::Read) => None,
                 (None, Op::Write) => {

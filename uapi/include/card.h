@@ -111,6 +111,7 @@ enum card_cause {
 	CARD_CAUSE_OPENING,		/* it is opening the revision, and takes long */
 	CARD_CAUSE_CATALOGUE_FULL,	/* too many images, or too many revisions */
 	CARD_CAUSE_IMAGE_IN_USE,	/* an image has the name; or the revision is current */
+	CARD_CAUSE_AILING,		/* left, since its disk fails, hangs or is corrupt */
 };
 
 /* Why a call failed, or a disk is offline. Written even when the call fails. */

@@ -158,7 +158,7 @@ impl<H: Host> LockedShard<'_, H> {
             .check(!survives, "a copy outlived its invalidation");
     }
 
-    fn invalidate_block(&mut self, block: BlockNo) {
+    pub(crate) fn invalidate_block(&mut self, block: BlockNo) {
         if self.index.find(block).is_some() {
             let was_cached = self.take_page(block).is_some();
             self.host().count(Counter::Invalidated, was_cached.into());

@@ -50,6 +50,16 @@ pub(crate) struct SessionCopy<H: Host> {
     pub(crate) reports_passing: bool,
     /// The end of the disk.
     pub(crate) end: Sector,
+    /// How many servers the node may get the disk from.
+    pub(crate) servers: u8,
+    /// From when a node without a link searches its peers. That is never, unless the image is sealed.
+    pub(crate) outage_from: Instant,
+}
+
+impl<H: Host> SessionCopy<H> {
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.outage_from != Instant::NEVER
+    }
 }
 
 pub(crate) struct Shard<H: Host> {
@@ -85,6 +95,8 @@ impl<H: Host> Shard<H> {
                 has_flow_control: false,
                 reports_passing: false,
                 end: Sector(0),
+                servers: 1,
+                outage_from: Instant::NEVER,
             },
             index: Index::new(host, blocks)?,
             fence: Fence::new(host)?,

@@ -3,24 +3,25 @@
 //! The start of a connection: once the other end has proved the key, the link gets bound to a disk.
 
 use super::{Connection, Remote};
-use crate::wire::{Head, Join, Leave, ListEnd, Message, Ping, Refused, Subflow};
-use crate::{Fault, Features, Host, Link, Lock, Node, Refusal};
+use crate::wire::{Head, Join, Leave, Meet, Message, Ping, Refused, Subflow};
+use crate::{origin::Candidacy, Applicant, Disk, Fault, Features, Grant, Host, Link, Lock, Node};
+use crate::{NodeId, Refusal, Wanted};
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
     /// Takes a frame on a link that serves no disk yet.
     pub(super) fn on_stranger(&mut self, node: &N, message: &Message) -> Result<(), Fault> {
         if let Some(handshake) = &mut self.handshake {
-            let Some(offered) = handshake.receive(node, &self.link, message)? else {
+            let Some((offered, key)) = handshake.receive(node, &self.link, message)? else {
                 return Ok(());
             };
             let name = Some(handshake.link_name());
             self.link.with_subflows(|all| all.name = name);
-            (self.handshake, self.offered) = (None, offered);
+            (self.handshake, self.offered, self.key) = (None, offered, key);
             self.agreed = Features(offered.0 & node.features().0);
             self.bound = self.dialler(node);
             match self.dial {
                 Some(dial) if dial.is_subflow => self.name_subflow(),
-                _ => self.tell_claim(),
+                _ => self.prepare_join(),
             }
             self.link.open();
             if self.dial.is_none() {
@@ -28,16 +29,10 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }
         } else {
             self.bound = match message {
-                Message::Join(join) => self
-                    .on_join(node, join)
-                    .map_err(|reason| reason.within(self.agreed))
-                    .inspect_err(|&reason| self.link.send(&Head::of(Refused { reason })))
+                Message::Join(join) => (self.on_join(node, join))
+                    .inspect_err(|&reason| self.refuse(reason))
                     .ok(),
-                Message::Meet(meet) => node
-                    .find_disk(|disk| {
-                        disk.with_peers(|peers, _| peers.on_meet(&self.link, meet, self.agreed))
-                    })
-                    .map(|disk| (disk, Remote::Peer(meet.from))),
+                Message::Meet(meet) => self.on_meet(node, meet),
                 Message::Subflow(subflow) if self.agreed.has(Features::SUBFLOWS) => {
                     let bound = self.on_subflow(node, subflow);
                     if bound.is_none() {
@@ -47,6 +42,14 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 }
                 Message::Claim(claim) if self.agreed.has(Features::CLAIMS) => {
                     self.claim = Some(*claim);
+                    return Ok(());
+                }
+                Message::Wish(wish) if self.agreed.has(Features::SEALED) => {
+                    self.wish = *wish;
+                    return Ok(());
+                }
+                Message::ListRevisions(list) if self.agreed.has(Features::SEALED) => {
+                    self.on_list_revisions(node, list.name);
                     return Ok(());
                 }
                 Message::List(_) => {
@@ -62,12 +65,15 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         Ok(())
     }
 
-    /// On a new session, puts the last claim that this node knows ahead of the queued `Join`.
-    fn tell_claim(&self) {
+    /// On a new session, puts the frames that depend on its features ahead of the queued `Join`.
+    fn prepare_join(&self) {
         if let Some((disk, Remote::Origin)) = &self.bound {
             let claim = disk.session.with(|session| session.claim);
             if let Some(claim) = claim.filter(|_| self.agreed.has(Features::CLAIMS)) {
                 self.link.send_handshake(&Head::of(claim));
+            }
+            if self.agreed.has(Features::SEALED) {
+                self.link.send_handshake(&Head::of(disk.wish()));
             }
         }
     }
@@ -88,6 +94,7 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
     fn on_subflow(&mut self, node: &N, subflow: &Subflow) -> Option<(N::DiskRef, Remote)> {
         let disk = node.find_disk(|disk| disk.link_named_by(subflow).is_some())?;
         let (link, remote) = disk.link_named_by(subflow)?;
+        node.grant(self.key, &disk)?;
         // Only the link's address has been admitted to the export.
         (link.remote() == self.link.remote()).then_some(())?;
         self.join_link(link)?;
@@ -104,40 +111,77 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
     /// The disk that dialled this link, if it is still there.
     pub(super) fn dialler(&self, node: &N) -> Option<(N::DiskRef, Remote)> {
         let dial = self.dial?;
-        let disk = node.find_disk(|disk| disk.instance() == dial.instance)?;
+        let disk = node.find_disk(|disk| dial.is_by(disk))?;
         Some((disk, dial.remote))
     }
 
-    /// Describes the exports, and ignores the rest of the stream.
-    ///
-    /// Closing could cut the list short, so that is left to the asker or the timer for strangers.
-    #[inline(never)]
-    fn on_list(&mut self, node: &N) {
-        node.find_disk(|disk| {
-            if let Some(listed) = disk.listed_for(self.link.remote()) {
-                self.link.send(&Head::of(listed));
-            }
-            false
-        });
-        self.link.send(&Head::of(ListEnd {}));
-        self.ended = Some(Refusal::Unreachable);
+    pub(super) fn applicant(&self) -> Applicant {
+        Applicant {
+            key: self.key,
+            address: self.link.remote(),
+        }
     }
 
-    fn on_join(&self, node: &N, join: &Join) -> Result<(N::DiskRef, Remote), Refusal> {
-        let disk = node
-            .find_disk(|disk| disk.is_origin() && disk.config().name == join.name)
-            .ok_or(Refusal::UnknownExport)?;
-        let local = node.find_disk(|disk| disk.instance() == join.instance);
-        if local.is_some() && disk.instance() != join.instance {
+    fn on_meet(&self, node: &N, meet: &Meet) -> Option<(N::DiskRef, Remote)> {
+        let disk = node.find_disk(|disk| {
+            node.grant(self.key, disk) == Some(Grant::All)
+                && disk.with_peers(|peers, _| peers.on_meet(&self.link, meet, self.agreed))
+        });
+        Some((disk?, Remote::Peer(meet.from)))
+    }
+
+    /// Tells the dialler why it is not a member, if it has a word for that. Else it just tries again.
+    fn refuse(&self, reason: Refusal) {
+        match reason.within(self.agreed) {
+            Refusal::Unreachable => {}
+            reason => self.link.send(&Head::of(Refused { reason })),
+        }
+    }
+
+    /// The export that `join` asks for. To a key that does not open it, it does not exist.
+    fn find_export(&self, node: &N, join: &Join) -> Result<(N::DiskRef, Grant), Refusal> {
+        let wanted = Wanted {
+            revision: self.wish.revision,
+            identity: join.terms.map(|terms| terms.identity),
+        };
+        let is_named = |disk: &Disk<H>| {
+            disk.is_origin()
+                && disk.config.name == join.name
+                && node.grant(self.key, disk).is_some()
+        };
+        let is_wanted = |it: &Disk<H>| is_named(it) && it.with_origin(|it, _| it.offers(wanted));
+        let Some(disk) = node.find_disk(is_wanted) else {
+            return Err(
+                match node.open_revision(self.applicant(), join.name, wanted) {
+                    Refusal::UnknownExport if node.find_disk(is_named).is_some() => {
+                        Refusal::UnknownRevision
+                    }
+                    reason => reason,
+                },
+            );
+        };
+        let grant = node.grant(self.key, &disk).ok_or(Refusal::UnknownExport)?;
+        Ok((disk, grant))
+    }
+
+    #[inline(never)]
+    fn on_join(&mut self, node: &N, join: &Join) -> Result<(N::DiskRef, Remote), Refusal> {
+        let (disk, grant) = self.find_export(node, join)?;
+        // A node has a device for its own export. But that neither checks nor fails over.
+        let local = node.find_disk(|it| it.instance() == join.instance && !it.is_origin());
+        if local.is_some_and(|it| !it.config.is_checked && it.seal().is_none()) {
             return Err(Refusal::OwnExport);
         }
-        let features = (self.offered, self.agreed);
-        let id = disk.with_origin(|origin, host| {
-            Some(origin.on_join(host, &self.link, join, self.claim, features))
-        });
-        Ok((
-            disk,
-            Remote::Member(id.unwrap_or(Err(Refusal::UnknownExport))?),
-        ))
+        let candidacy = Candidacy {
+            grant,
+            offered: self.offered,
+            agreed: self.agreed,
+            claim: self.claim,
+            old_id: NodeId(self.wish.id),
+        };
+        let id = disk.with_origin(|it, host| Some(it.on_join(host, &self.link, join, &candidacy)));
+        let id = id.unwrap_or(Err(Refusal::UnknownExport))?;
+        self.grant = grant;
+        Ok((disk, Remote::Member(id)))
     }
 }

@@ -4,8 +4,25 @@
 
 use super::{Arriving, Connection, Remote};
 use crate::wire::{Cell, Fetch, Head, Message, Pong};
-use crate::{member::Closing, optional::Summaries};
-use crate::{BlocksStep, Disk, Fault, Features, Host, Link, Node, Rank, Refusal, Trace};
+use crate::{member::Closing, optional::Summaries, policy::PolicyId};
+use crate::{BlocksStep, Disk, Fault, Features, Grant, Host, Link, Node, Rank, Refusal, Trace};
+
+/// Whether the holder of an export's own key may send this. None of it puts blocks in a cache.
+fn is_for_readers(message: &Message) -> bool {
+    use Message::*;
+    matches!(
+        message,
+        Fetch(_)
+            | Change(_)
+            | Renew(_)
+            | Report(_)
+            | Usage(_)
+            | Invalidated(_)
+            | Passed(_)
+            | Corrupt(_)
+            | Leave(_)
+    )
+}
 
 impl<H: Host, N: Node<H>> Connection<H, N> {
     /// A subflow brings blocks to the end that has dialled it, and nothing else.
@@ -43,11 +60,20 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         let (disk, remote) = self.bound.as_ref().ok_or(Fault::BadFrame)?;
         let (disk, link): (&Disk<H>, _) = (disk, &self.link);
         let translate = |fetch: &Fetch| match *remote {
-            Member(id) => Cell::of(id, disk.config.sizes.seats).translate(fetch),
+            Member(id) => {
+                let mut fetch = Cell::of(id, disk.config.sizes.seats).translate(fetch);
+                if self.grant == Grant::Read {
+                    fetch.policy = PolicyId::NONE;
+                }
+                fetch
+            }
             _ => *fetch,
         };
         match (*remote, message) {
             _ if !self.agreed.has(message.feature()) => return Err(Fault::BadFrame),
+            _ if self.grant == Grant::Read && !is_for_readers(message) => {
+                return Err(Fault::BadFrame)
+            }
             (_, M::Data(data)) => {
                 let request = || (disk.id(), data.tag);
                 Trace::blocks(disk.host(), BlocksStep::Reply, link, request, data.blocks);
@@ -83,6 +109,16 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_verdict(it));
             }
             (Peer(id), M::Summary(summary)) => Summaries::on_summary(disk, id, summary),
+            (Peer(_), M::Search(it)) => {
+                disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_search(link, it));
+            }
+            (Peer(id), M::Found(it)) => {
+                disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_found(id, it));
+            }
+            (Peer(id), M::Bequest(it)) => {
+                disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_bequest(id, it.blocks));
+            }
+            (Member(_) | Peer(_), M::Corrupt(it)) => disk.on_corrupt(link, it.blocks),
             (Peer(_), M::Alive(_)) => {}
             (Peer(id), M::Leave(_)) if self.agreed.has(Features::CELLS) => {
                 disk.lose_link(id, link, Closing::Idle);
@@ -109,6 +145,9 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             (Member(id), M::Report(report)) => {
                 disk.with_origin(|origin, _| origin.on_report(id, link, report));
             }
+            (Member(id), M::Usage(usage)) => {
+                disk.with_origin(|origin, host| origin.on_usage(host, id, link, *usage));
+            }
             (Member(id), M::Leave(_)) => {
                 disk.with_origin(|origin, host| origin.on_leave(host, id, link));
             }
@@ -126,6 +165,11 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 self.preamble.details = *details;
                 disk.on_details(link, details);
             }
+            (Origin, M::Seal(seal)) => {
+                self.preamble.seal = Some(*seal);
+                disk.on_seal(link, seal);
+            }
+            (Origin, M::Ailing(_)) => disk.on_ailing(link),
             (Origin, M::Claim(claim)) => disk.on_claim(link, claim),
             (Origin, M::Welcome(welcome)) => {
                 disk.on_welcome(link, welcome, &self.preamble, self.agreed)?;

@@ -1,15 +1,38 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The mutual challenge and response over the cluster key that opens every connection.
+//! The mutual challenge and response over a shared key that opens every connection.
 //!
 //! The end that dialled proves the key first, so a stranger learns nothing but a nonce. The
 //! other end answers under the same key, which lets a cluster change its key one node at a time.
 
+use core::net::IpAddr;
+
 use crate::limits::PROTOCOL_VERSION;
 use crate::wire::{Denied, Head, Hello, Message, Proof};
-use crate::{Fault, Features, Host, Link, Node};
+use crate::{Dial, Fault, Features, Host, Link, Node};
 
-/// A cluster key.
+/// A key's fingerprint.
+pub type KeyId = [u8; 8];
+
+/// What a key opens a disk for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grant {
+    /// All that the disk's terms allow.
+    All,
+    /// Reading: this is an export's own key. No other member takes blocks from its holders.
+    Read,
+}
+
+/// A node that asks for something, once it has proved a key.
+#[derive(Clone, Copy, Debug)]
+pub struct Applicant {
+    /// The key.
+    pub key: KeyId,
+    /// Where it has connected from.
+    pub address: IpAddr,
+}
+
+/// A key of the cluster, or of one disk.
 pub trait Key {
     /// Computes the HMAC-SHA256 of `text`.
     fn sign(&self, text: &[u8]) -> [u8; 32];
@@ -37,15 +60,15 @@ impl<K: Key> Keys<K> {
 
 /// One end's progress through the handshake.
 pub(crate) struct Handshake {
-    dialled: bool,
+    dial: Option<Dial>,
     ours: Option<[u8; 32]>,
     theirs: Option<[u8; 32]>,
 }
 
 impl Handshake {
-    pub(crate) fn new(dialled: bool) -> Self {
+    pub(crate) fn new(dial: Option<Dial>) -> Self {
         Self {
-            dialled,
+            dial,
             ours: None,
             theirs: None,
         }
@@ -59,37 +82,37 @@ impl Handshake {
         }
     }
 
-    /// Takes the other end's next message. Once it has proved the key, returns its features.
+    /// Takes the other end's next message. Once it has proved a key, returns its features, and
+    /// to the listener which key that was.
     pub(crate) fn receive<H: Host>(
         &mut self,
         node: &impl Node<H>,
         link: &H::Link,
         message: &Message,
-    ) -> Result<Option<Features>, Fault> {
+    ) -> Result<Option<(Features, KeyId)>, Fault> {
         match (message, self.theirs) {
             (Message::Hello(hello), None) => {
                 self.theirs = Some(hello.nonce);
                 self.greet(node, link);
-                if self.dialled {
-                    let proof = node.sign(&self.transcript(true));
+                if let Some(dial) = self.dial {
+                    let proof = node.sign(dial, &self.transcript(true));
                     link.send_handshake(&Head::of(Proof { proof }));
                 }
                 Ok(None)
             }
             (Message::Proof(Proof { proof }), Some(nonce)) => {
-                let theirs = self.transcript(!self.dialled);
-                let proved = if self.dialled {
-                    node.verify(&theirs, proof)
-                } else {
-                    node.countersign(&theirs, proof, &self.transcript(false))
-                        .map(|proof| link.send_handshake(&Head::of(Proof { proof })))
-                        .is_some()
+                let theirs = self.transcript(self.dial.is_none());
+                let key = match self.dial {
+                    Some(dial) => node.verify(dial, &theirs, proof).then(KeyId::default),
+                    None => (node.countersign(&theirs, proof, &self.transcript(false)))
+                        .inspect(|&(_, proof)| link.send_handshake(&Head::of(Proof { proof })))
+                        .map(|(key, _)| key),
                 };
-                if !proved {
+                let Some(key) = key else {
                     link.send_handshake(&Head::of(Denied {}));
                     return Err(Fault::WrongKey);
-                }
-                Ok(Some(Features::listed_in(&nonce)))
+                };
+                Ok(Some((Features::listed_in(&nonce), key)))
             }
             (Message::Denied(_), Some(_)) => Err(Fault::WrongKey),
             _ => Err(Fault::BadFrame),
@@ -107,7 +130,7 @@ impl Handshake {
             self.ours.unwrap_or_default(),
             self.theirs.unwrap_or_default(),
         );
-        match self.dialled {
+        match self.dial.is_some() {
             true => transcript(by_dialler, &ours, &theirs),
             false => transcript(by_dialler, &theirs, &ours),
         }

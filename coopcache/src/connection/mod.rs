@@ -5,14 +5,17 @@
 mod bind;
 mod dispatch;
 pub(crate) mod handshake;
+mod listing;
 mod payload;
 
 pub(crate) use payload::Payload;
 
 use crate::limits::MAX_HEAD_BYTES;
-use crate::wire::{Change, Claim, Data, FrameHeader, Message, Offer, HEADER_BYTES};
+use crate::wire::{Change, Claim, Data, FrameHeader, Message, Offer, Wish, HEADER_BYTES};
 use crate::{member::Closing, member::Preamble, read::Reply};
-use crate::{subflows, Fault, Features, Host, Input, Link, Node, NodeId, Refusal};
+use crate::{
+    subflows, Disk, Fault, Features, Grant, Host, Input, KeyId, Link, Node, NodeId, Refusal,
+};
 use {handshake::Handshake, payload::Reassembler};
 
 /// What a link is being dialled for.
@@ -21,6 +24,13 @@ pub struct Dial {
     pub(crate) instance: u64,
     pub(crate) remote: Remote,
     pub(crate) is_subflow: bool,
+}
+
+impl Dial {
+    /// Whether `disk` is the one that dials.
+    pub fn is_by<H: Host>(&self, disk: &Disk<H>) -> bool {
+        disk.instance() == self.instance
+    }
 }
 
 /// Who is at the other end of a link.
@@ -64,8 +74,12 @@ pub struct Connection<H: Host, N: Node<H>> {
     /// The features that the other end offers, and those that both ends do.
     offered: Features,
     agreed: Features,
+    /// The key that a dialler has proved, and what that opens the disk for.
+    key: KeyId,
+    grant: Grant,
     /// What has come ahead of a `Join`, and ahead of a `Welcome`.
     claim: Option<Claim>,
+    wish: Wish,
     preamble: Preamble,
     bound: Option<(N::DiskRef, Remote)>,
     /// If this is a subflow, its link.
@@ -98,10 +112,13 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         Self {
             link,
             dial,
-            handshake: Some(Handshake::new(dial.is_some())),
+            handshake: Some(Handshake::new(dial)),
             offered: Features::NONE,
             agreed: Features::NONE,
+            key: KeyId::default(),
+            grant: Grant::All,
             claim: None,
+            wish: Wish::default(),
             preamble: Preamble::default(),
             bound: None,
             main_link: None,
@@ -259,6 +276,8 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                     data.blocks = payload.blocks;
                     disk.on_data(&Reply {
                         from,
+                        link: self.main_link.as_ref().unwrap_or(link),
+                        agreed: self.agreed,
                         data,
                         payload,
                     });

@@ -7,7 +7,7 @@
 //! to where they are wanted. Only a block that straddles two inputs is put together in a page.
 
 use crate::limits::BLOCK_BYTES;
-use crate::{BlockNo, BlockRequest, Blocks, Host, Input, PageUse, Pages};
+use crate::{BlockNo, BlockRequest, Blocks, Digest, Host, Input, PageUse, Pages};
 
 /// Whole blocks that have arrived.
 pub(crate) struct Payload<'a, H: Host, I> {
@@ -49,6 +49,14 @@ impl<H: Host, I: Input<H>> Payload<'_, H, I> {
                 Some(page)
             }
             Place::Page(page) => Some(page.clone()),
+        }
+    }
+
+    /// Hashes `block`.
+    pub(crate) fn digest(&self, block: BlockNo, host: &H) -> Option<Digest> {
+        match self.place {
+            Place::Input(input, at) => input.digest(at + self.offset_of(block)),
+            Place::Page(page) => host.digest(page),
         }
     }
 

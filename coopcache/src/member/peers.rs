@@ -17,11 +17,12 @@ use core::{net::SocketAddr, time::Duration};
 use super::serving::Meter;
 use crate::connection::Remote;
 use crate::limits::{BLOCK_BYTES, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
-use crate::limits::{IDLE_TIMEOUT, SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
+use crate::limits::{IDLE_TIMEOUT, REJOIN_GRACE, SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
+use crate::optional::{SearchAllowance, SEARCHABLE};
 use crate::policy::{PolicyId, Standing};
 use crate::wire::{Alive, Cell, Head, Leave, Meet, MemberUp, Ping, Report};
+use crate::{subflows, NodeId, Stripe, Wait};
 use crate::{Config, Dial, Features, Health, Host, Incarnation, Instant, Link, MemberStatus};
-use crate::{NodeId, Stripe, Wait};
 
 /// Why a link to a peer has ended.
 #[derive(PartialEq)]
@@ -33,6 +34,8 @@ pub(crate) enum Closing {
 struct Peer<H: Host> {
     /// What the disk node says of it, while it is a member.
     member: Option<MemberUp>,
+    /// When it is forgotten, if only an earlier session has said so.
+    expires_at: Instant,
     features: Option<Features>,
     report: Option<Report>,
     /// The link that we send on.
@@ -56,6 +59,7 @@ struct Peer<H: Host> {
 impl<H: Host> Peer<H> {
     const UNKNOWN: Self = Self {
         member: None,
+        expires_at: Instant::NEVER,
         features: None,
         report: None,
         link: None,
@@ -107,6 +111,11 @@ pub(crate) struct Peers<H: Host> {
     /// The features of this node's session.
     pub(super) features: Features,
     pub(super) meter: Meter,
+    pub(crate) allowance: SearchAllowance,
+    /// The session's link of this number has failed a read, so the next tick moves to another server.
+    pub(crate) failed_attempt: Option<u64>,
+    /// Whether the policy is to place blocks as if this node had left.
+    pub(super) is_leaving: bool,
 }
 
 impl<H: Host> Peers<H> {
@@ -124,6 +133,9 @@ impl<H: Host> Peers<H> {
             lost_at: Instant(0),
             features: Features::NONE,
             meter: Meter::default(),
+            allowance: SearchAllowance::default(),
+            failed_attempt: None,
+            is_leaving: false,
         })
     }
 
@@ -131,6 +143,21 @@ impl<H: Host> Peers<H> {
     pub(crate) fn reset(&mut self, incarnation: Incarnation, me: NodeId) {
         (0..self.end).for_each(|id| self.remove(NodeId(id as u16)));
         (self.end, self.incarnation, self.me, self.cell) = (0, incarnation, me, Cell::ONLY);
+    }
+
+    /// Joins a sealed image. If this node has its old seat, its peers will probably get theirs too,
+    /// so it goes on using their caches while they rejoin.
+    pub(super) fn rejoin(&mut self, incarnation: Incarnation, seat: (NodeId, Cell), now: Instant) {
+        let (me, Cell { seats, number, .. }) = seat;
+        if (incarnation, me, seats, number)
+            != (self.incarnation, self.me, self.cell.seats, self.cell.number)
+        {
+            self.reset(incarnation, me);
+        }
+        for peer in self.peers.iter_mut().take(self.end) {
+            peer.expires_at = peer.expires_at.min(now + REJOIN_GRACE);
+        }
+        self.allowance = SearchAllowance::FULL;
     }
 
     /// Records whether the export allows only some addresses, and if so closes the links of others.
@@ -146,8 +173,13 @@ impl<H: Host> Peers<H> {
 
     /// Records where a member listens, what it runs, and its features if the disk node tells them.
     pub(crate) fn add(&mut self, member: MemberUp, features: Option<Features>) {
+        let known = self.peers.get(member.id.index()).and_then(|it| it.member);
+        if known.is_some_and(|it| it.address != member.address) {
+            self.remove(member.id);
+        }
         if let Some(peer) = self.entry(member.id) {
             (peer.member, peer.features) = (Some(member), features);
+            peer.expires_at = Instant::NEVER;
         }
     }
 
@@ -188,7 +220,8 @@ impl<H: Host> Peers<H> {
     /// The members of this node's cell, in ascending order.
     pub(crate) fn members(&self) -> impl Iterator<Item = (NodeId, PolicyId, Standing)> + '_ {
         self.cell_mates().filter_map(|peer| {
-            let member = peer.member.as_ref()?;
+            let member =
+                (peer.member.as_ref()).filter(|it| !self.is_leaving || it.id != self.me)?;
             let standing = Standing {
                 cache_blocks: member.profile.cache_blocks,
                 lagging: peer.lagging,
@@ -367,6 +400,74 @@ impl<H: Host> Peers<H> {
         Some(link)
     }
 
+    /// Whether `id` is another member that has a cache and `feature`, and is not suspected.
+    fn is_fellow(&self, id: NodeId, feature: Features) -> bool {
+        let peer = self.peers.get(id.index()).filter(|it| !it.suspected);
+        let has_cache = peer
+            .and_then(|it| it.member)
+            .map(|it| it.profile.cache_blocks)
+            > Some(0);
+        has_cache && id != self.me && self.shares(id, feature)
+    }
+
+    /// Whether a fetch that the disk node could answer is worth a search first.
+    pub(crate) fn permits_search(&mut self) -> bool {
+        self.allowance.permits(self.end as u32)
+    }
+
+    /// Such a search has found nothing.
+    pub(crate) fn charge_search(&mut self) {
+        self.allowance.spend(self.end as u32);
+    }
+
+    /// Sends `head` to each peer that can be searched, and returns how many those are.
+    pub(crate) fn search(&mut self, host: &H, head: &Head, now: Instant) -> u16 {
+        let mut asked = 0;
+        for id in (1..=self.cell.seats).take(self.end).map(NodeId) {
+            let link = self
+                .is_fellow(id, SEARCHABLE)
+                .then(|| self.reach(host, id, now));
+            asked += u16::from(link.flatten().inspect(|link| link.send(head)).is_some());
+        }
+        asked
+    }
+
+    /// Whether another client runs `policy`, and would take this node's blocks.
+    pub(super) fn has_heir(&self, policy: PolicyId) -> bool {
+        (self.members()).any(|(id, theirs, _)| {
+            theirs == policy && id != NodeId::ORIGIN && self.is_fellow(id, Features::BEQUESTS)
+        })
+    }
+
+    /// Whether the disk node has told the members that this node is drained.
+    pub(super) fn is_seen_drained(&self) -> bool {
+        let me = self.peers.get(self.me.index()).and_then(|it| it.member);
+        me.is_some_and(|it| it.profile.policy.is_none())
+    }
+
+    /// Whether each live peer has answered its last probe, and has no frames queued for it.
+    pub(super) fn is_quiet(&self) -> bool {
+        self.cell_mates().filter(|it| !it.suspected).all(|peer| {
+            let mut links = peer.link.iter().chain(&peer.crossed);
+            peer.probed_at.is_none() && links.all(|link| subflows::backlog(link) == 0)
+        })
+    }
+
+    /// Probes each client that this node has a link to.
+    pub(super) fn probe_all(&mut self, host: &H) {
+        let now = host.now();
+        for id in (1..self.end as u16).map(NodeId) {
+            if let Some(peer) = self
+                .peers
+                .get_mut(id.index())
+                .filter(|it| it.link.is_some())
+            {
+                peer.next_probe = now;
+                self.reach(host, id, now);
+            }
+        }
+    }
+
     /// The peer has answered a probe.
     pub(crate) fn on_pong(&mut self, host: &H, id: NodeId) {
         let slow_probe = self.slow_probe();
@@ -411,9 +512,9 @@ impl<H: Host> Peers<H> {
         is_lost
     }
 
-    /// Runs the timers, given how long the last fetches took. Returns whether any peer has begun or
-    /// ceased to lag.
-    pub(crate) fn tick(&mut self, host: &H, latency: Option<Duration>) -> bool {
+    /// Runs the timers, given how long the last fetches took. Returns whether any peer has been
+    /// forgotten, or has begun or ceased to lag.
+    pub(crate) fn tick(&mut self, host: &H, latency: Option<Duration>, is_joined: bool) -> bool {
         self.latency = latency.unwrap_or(self.latency);
         let (now, slow_probe, mut changed) = (host.now(), self.slow_probe(), false);
         for id in (0..self.end as u16).map(NodeId) {
@@ -431,6 +532,11 @@ impl<H: Host> Peers<H> {
             });
             let was_lagging = peer.lagging;
             match (overdue, &peer.link) {
+                _ if now >= peer.expires_at && is_joined => {
+                    (self.lost_at, changed) = (now, true);
+                    self.remove(id);
+                    continue;
+                }
                 _ if peer.member.is_none() && silence >= KEEPALIVE_TIMEOUT => {
                     self.remove(id);
                     continue;

@@ -41,13 +41,13 @@ impl<H: Host> LockedShard<'_, H> {
 impl<H: Host> Session<H> {
     /// The profile that the other members get to see.
     pub(super) fn public_profile(&self) -> Profile {
-        match self.report.serve_limit {
-            Some(0) => Profile {
+        match self.is_leaving || self.report.serve_limit == Some(0) {
+            true => Profile {
                 policy: None,
                 cache_blocks: 0,
                 ..self.profile
             },
-            _ => self.profile,
+            false => self.profile,
         }
     }
 

@@ -4,18 +4,23 @@
 //!
 //! A member that loses the link gives its lease up at once, since it would miss invalidations.
 
-use core::time::Duration;
+use core::{net::SocketAddr, time::Duration};
 
+use super::servers::Servers;
 use crate::cache::Shard;
 use crate::connection::Remote;
-use crate::limits::{DRIFT_MARGIN, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, REDIAL_DELAY};
+use crate::limits::{
+    DRIFT_MARGIN, FAILOVER_TIMEOUT, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, PEER_TIMEOUT,
+};
 use crate::optional::{Outstanding, Parking};
 use crate::ring::Ring;
-use crate::wire::{Cell, Claim, Details, Head, Join, Leave, Profile, Renew, Report, Welcome};
+use crate::wire::{
+    Cell, Claim, Details, Head, Join, Leave, Profile, Renew, Report, Seal, Usage, Welcome, Wish,
+};
 use crate::{
     subflows, Access, BackingFault, Blocks, Config, Counter, Dial, Disk, Epoch, Event, Fault,
     Features, Host, Incarnation, Instant, Link, Lock, NodeId, PolicyName, Refusal, Role, Rule,
-    Sector, Stamp, Status, Tag, Terms,
+    Sector, Selector, Stamp, Status, Tag, Terms, Tree,
 };
 
 /// What the disk node sends ahead of its welcome, to take effect with it.
@@ -24,10 +29,17 @@ pub(crate) struct Preamble {
     pub(crate) details: Details,
     pub(crate) cell: Option<Cell>,
     pub(crate) is_tracking: bool,
+    pub(crate) seal: Option<Seal>,
 }
 
 pub(crate) struct Session<H: Host> {
+    pub(crate) servers: Servers,
     pub(crate) link: Option<H::Link>,
+    /// When the node first asked something on that link that no bytes have followed.
+    asked_at: Instant,
+    /// The server that it last joined, and when it lost that.
+    last_server: Option<SocketAddr>,
+    lost_at: Instant,
     /// How many links have been dialled.
     pub(crate) attempt: u64,
     /// The features that the link had when the node last joined.
@@ -40,6 +52,7 @@ pub(crate) struct Session<H: Host> {
     due: Instant,
     pub(super) terms: Option<Terms>,
     pub(super) details: Details,
+    pub(crate) seal: Option<Seal>,
     /// The last write claim that the disk node has announced.
     pub(crate) claim: Option<Claim>,
     id: NodeId,
@@ -54,6 +67,9 @@ pub(crate) struct Session<H: Host> {
     pub(crate) report: Report,
     /// The link, if the disk node takes reports.
     pub(super) reports_to: Option<H::Link>,
+    pub(super) told_usage: Option<Usage>,
+    /// Whether the node is passing its blocks on before it leaves.
+    pub(super) is_leaving: bool,
     pub(crate) io_timeout: Option<Duration>,
     /// The connections to each member, if the operator has chosen a number.
     pub(crate) connections: Option<u8>,
@@ -64,7 +80,11 @@ pub(crate) struct Session<H: Host> {
 impl<H: Host> Session<H> {
     pub(crate) fn new(host: &H, config: &Config) -> Option<Self> {
         Some(Self {
+            servers: Servers::new(config),
             link: None,
+            asked_at: Instant(0),
+            last_server: None,
+            lost_at: Instant(0),
             attempt: 0,
             agreed: Features::NONE,
             joined: false,
@@ -73,6 +93,7 @@ impl<H: Host> Session<H> {
             due: Instant(0),
             terms: None,
             details: Details::default(),
+            seal: None,
             claim: None,
             id: NodeId::ORIGIN,
             epoch: Epoch(0),
@@ -90,6 +111,8 @@ impl<H: Host> Session<H> {
                 serve_limit: None,
             },
             reports_to: None,
+            told_usage: None,
+            is_leaving: false,
             io_timeout: config.io_timeout,
             connections: None,
             // A request may be put off in parts, and the node loads blocks for others as well.
@@ -102,6 +125,7 @@ impl<H: Host> Session<H> {
         Status {
             joined: self.joined,
             refusal: self.refusal,
+            offline: self.is_offline(),
             terms: self.terms,
             details: self.details,
             id: self.id,
@@ -123,7 +147,7 @@ impl<H: Host> Session<H> {
     }
 
     fn is_offline(&self) -> bool {
-        self.ended || self.refusal.is_some_and(|refusal| !refusal.may_pass())
+        self.ended || self.servers.have_all_refused()
     }
 
     /// The export names this policy.
@@ -160,7 +184,12 @@ impl<H: Host> Session<H> {
                 asked_at: now,
                 profile: self.public_profile(),
             }));
-            self.due = now + (terms.lease / 4).min(KEEPALIVE_INTERVAL);
+            if link.heard_at() >= self.asked_at {
+                self.asked_at = now;
+            }
+            // With a mirror to move to, it pays to find a dead server sooner.
+            let haste = self.servers.len().min(2) as u32;
+            self.due = now + (terms.lease / 4).min(KEEPALIVE_INTERVAL / haste);
         }
     }
 
@@ -181,22 +210,78 @@ impl<H: Host> Session<H> {
         copy.writes_lost = self.writes_lost;
         copy.has_flow_control = self.agreed.has(Features::FLOW_CONTROL);
         copy.end = Sector(self.terms.map_or(0, |terms| terms.geometry.sectors));
+        copy.servers = self.servers.len() as u8;
+        // A search asks every peer, so a move to a mirror gets its time first.
+        copy.outage_from = match self.seal.filter(|_| !copy.offline) {
+            Some(_) => self.lost_at + PEER_TIMEOUT * u32::from(copy.servers > 1),
+            None => Instant::NEVER,
+        };
+    }
+
+    /// Whether the server on `link` has been silent for too long.
+    fn is_overdue(&self, link: &H::Link, now: Instant) -> bool {
+        let heard_at = link.heard_at();
+        let patience = match self.joined {
+            false => self.servers.patience(),
+            true if heard_at < self.asked_at && self.servers.has_spare(now) => FAILOVER_TIMEOUT,
+            true => Duration::MAX,
+        };
+        now >= heard_at + KEEPALIVE_TIMEOUT || now >= self.asked_at + patience
+    }
+
+    /// The revision that the node asks for: after its first join, always the same content.
+    fn wanted(&self, host: &H, config: &Config) -> Selector {
+        match self.seal.filter(|_| host.obeys(Rule::RejoinKeepsDigest)) {
+            Some(seal) => Selector::Digest(seal.digest),
+            None => config.revision,
+        }
+    }
+
+    /// The terms that the next join must keep to.
+    fn bound_by(&self, host: &H) -> Option<Terms> {
+        (self.terms).filter(|_| self.seal.is_none() || host.obeys(Rule::RejoinKeepsDigest))
     }
 }
 
 impl<H: Host> Disk<H> {
-    pub(crate) fn tick_session(&self) {
+    /// Runs the session's timers. Returns whether the node is a member.
+    pub(crate) fn tick_session(&self) -> bool {
         self.session.with(|session| {
             let now = self.host.now();
+            let failed = self.with_peers(|peers, _| peers.failed_attempt.take());
             match &session.link {
-                Some(link) if now >= link.heard_at() + KEEPALIVE_TIMEOUT => {
-                    self.disconnect(session, Refusal::Unreachable);
+                Some(link) if session.is_overdue(link, now) => {
+                    self.leave_server(session, Refusal::Unreachable);
+                }
+                Some(_) if failed == Some(session.attempt) => {
+                    self.leave_server(session, Refusal::Ailing);
                 }
                 _ if session.ended || now < session.due => {}
-                Some(_) => session.renew(now),
+                Some(_) => {
+                    session.renew(now);
+                    self.tell_usage(session);
+                }
                 None => self.dial(session, now),
             }
+            session.joined
+        })
+    }
+
+    /// The server says that its disk fails or hangs.
+    pub(crate) fn on_ailing(&self, link: &H::Link) {
+        self.if_joined_on(link, |session| {
+            if session.servers.has_spare(self.host.now()) {
+                self.leave_server(session, Refusal::Ailing);
+            }
         });
+    }
+
+    /// What the node tells a server that knows sealed images, ahead of its `Join`.
+    pub(crate) fn wish(&self) -> Wish {
+        self.session.with(|session| Wish {
+            revision: session.wanted(&self.host, &self.config),
+            id: self.with_peers(|peers, _| peers.id_at_origin().0),
+        })
     }
 
     /// The host has found that its clock stood still for a while, as a paused virtual machine's
@@ -218,7 +303,7 @@ impl<H: Host> Disk<H> {
             remote: Remote::Origin,
             is_subflow: false,
         };
-        let Some(link) = self.host.dial(self.config.server, dial) else {
+        let Some(link) = self.host.dial(session.servers.address(), dial) else {
             return;
         };
         session.attempt = session.attempt.saturating_add(1);
@@ -231,9 +316,9 @@ impl<H: Host> Disk<H> {
             profile: session.public_profile(),
             asked_at: now,
             incarnation: session.stamp.incarnation,
-            terms: session.terms,
+            terms: session.bound_by(&self.host),
         }));
-        session.link = Some(link);
+        (session.link, session.asked_at) = (Some(link), now);
     }
 
     pub(crate) fn on_welcome(
@@ -248,12 +333,16 @@ impl<H: Host> Disk<H> {
                 return Ok(());
             }
             let is_other_disk = |terms: Terms| !terms.same_disk(&welcome.terms);
-            if session.joined || session.terms.is_some_and(is_other_disk) {
+            if session.joined || session.bound_by(&self.host).is_some_and(is_other_disk) {
                 return Err(Fault::BadFrame);
             }
             let times = [session.details.modified, preamble.details.modified];
             let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
-            if restarted && !times.contains(&0) && times[0] != times[1] {
+            let wanted = session.wanted(&self.host, &self.config);
+            let is_sound = preamble.seal.is_none() || welcome.terms.access == Access::ReadOnly;
+            if !(is_sound && wanted.matches(preamble.seal.as_ref())) {
+                self.disconnect(session, Refusal::UnknownRevision);
+            } else if restarted && !times.contains(&0) && times[0] != times[1] {
                 self.disconnect(session, Refusal::Backing(BackingFault::Changed));
             } else {
                 (session.details, session.agreed) = (preamble.details, agreed);
@@ -269,6 +358,12 @@ impl<H: Host> Disk<H> {
 
     fn join(&self, session: &mut Session<H>, welcome: &Welcome, preamble: &Preamble) {
         let (host, cell) = (&self.host, preamble.cell.unwrap_or(Cell::ONLY));
+        let server = session.servers.address();
+        let has_moved = session
+            .last_server
+            .replace(server)
+            .is_some_and(|it| it != server);
+        host.count(Counter::Failovers, has_moved.into());
         host.count(Counter::Reconnects, session.terms.is_some().into());
         let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
         if restarted
@@ -285,9 +380,18 @@ impl<H: Host> Disk<H> {
         (session.joined, session.refusal) = (true, None);
         (session.id, session.stamp, session.terms) =
             (welcome.id, welcome.stamp, Some(welcome.terms));
+        (session.seal, session.told_usage) = (preamble.seal, None);
+        session.servers.on_join(session.seal.is_some());
         session.grant(host, welcome.asked_at);
+        if let Some(cache) = &self.tree_cache {
+            let tree = Tree::over(welcome.terms.geometry.sectors);
+            cache.with(|cache| cache.tree = cache.tree.or(Some(tree)));
+        }
         self.with_peers(|peers, _| {
-            peers.reset(welcome.stamp.incarnation, welcome.id);
+            match session.seal.is_some() {
+                true => peers.rejoin(welcome.stamp.incarnation, (welcome.id, cell), host.now()),
+                false => peers.reset(welcome.stamp.incarnation, welcome.id),
+            }
             (peers.features, peers.cell) = (session.agreed, cell);
             peers.restrict(welcome.restricted);
         });
@@ -304,7 +408,7 @@ impl<H: Host> Disk<H> {
         });
         // The profile may have changed since the join was sent.
         session.renew(host.now());
-        host.notify(Event::Joined);
+        host.notify(Event::Joined(server));
     }
 
     /// The link to the disk node has closed, or has brought a refusal.
@@ -316,7 +420,25 @@ impl<H: Host> Disk<H> {
         });
     }
 
+    /// Ends the session, and has the next one start at another server, if there is one.
+    fn leave_server(&self, session: &mut Session<H>, reason: Refusal) {
+        let was_joined = session.joined;
+        self.disconnect(session, reason);
+        if was_joined {
+            session.servers.move_on();
+        }
+    }
+
+    /// Ends the session or the dial. A link may close by chance, so its server gets another try.
     fn disconnect(&self, session: &mut Session<H>, reason: Refusal) {
+        let (now, server) = (self.host.now(), session.servers.address());
+        // Whatever one server says of its own disk, another may yet have this revision.
+        let reason = match reason {
+            Refusal::OtherDisk | Refusal::Backing(_) if session.seal.is_some() => {
+                Refusal::UnknownRevision
+            }
+            reason => reason,
+        };
         // After somebody else has written, what is mounted here has a stale picture of the disk.
         let is_stale = matches!(
             reason,
@@ -325,18 +447,25 @@ impl<H: Host> Disk<H> {
                 | Refusal::Backing(BackingFault::Changed)
         );
         session.ended |= is_stale && session.terms.is_some();
-        session.due = match session.joined {
-            true => Instant(0),
-            false => self.host.now() + REDIAL_DELAY,
-        };
-        if session.refusal.replace(reason) != Some(reason) {
-            self.host.notify(Event::Refused(reason));
+        if session.joined {
+            session.lost_at = now;
+        }
+        session.due = Instant(0);
+        if reason != Refusal::Opening || !session.servers.awaits_opening() {
+            session.refusal = Some(reason);
+            if session.servers.blame(reason, now) {
+                self.host.notify(Event::Refused(server, reason));
+            }
+            if !session.joined {
+                session.due = now + session.servers.on_miss();
+            }
         }
         self.drop_link(session, None);
     }
 
     pub(crate) fn end_session(&self) {
         self.session.with(|session| {
+            self.tell_usage(session);
             session.ended = true;
             session.refusal = self
                 .host

@@ -10,7 +10,7 @@ use crate::cache::Shard;
 use crate::limits::MAX_SECTORS;
 use crate::wire::{
     Amended, Cell, Claim, Details, Head, Invalidate, Invalidated, Lease, MemberDown, MemberUp,
-    Track,
+    Seal, Track,
 };
 use crate::{Disk, Epoch, Event, Fault, Features, Host, Link, Lock, Trace};
 
@@ -104,7 +104,7 @@ impl<H: Host> Disk<H> {
     }
 
     pub(crate) fn on_resized(&self, link: &H::Link, sectors: u64) -> Result<(), Fault> {
-        if sectors > MAX_SECTORS {
+        if sectors > MAX_SECTORS || self.session.with(|session| session.seal.is_some()) {
             return Err(Fault::BadFrame);
         }
         self.if_joined_on(link, |session| {
@@ -119,6 +119,14 @@ impl<H: Host> Disk<H> {
 
     pub(crate) fn on_details(&self, link: &H::Link, details: &Details) {
         self.if_joined_on(link, |session| session.details = *details);
+    }
+
+    pub(crate) fn on_seal(&self, link: &H::Link, seal: &Seal) {
+        self.if_joined_on(link, |session| {
+            if let Some(ours) = session.seal.as_mut().filter(|it| it.digest == seal.digest) {
+                *ours = *seal;
+            }
+        });
     }
 
     pub(crate) fn on_amended(&self, link: &H::Link, amended: &Amended) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The services that only some policies, or read-ahead, use. None allocates memory until then.
+//! The services that only some policies, read-ahead or sealed images use. None allocates memory until then.
 //!
 //! A reader whose fetch is forgotten here turns to the disk node.
 
@@ -8,9 +8,11 @@ mod outstanding;
 mod parking;
 mod pending;
 mod poll;
+mod search;
 mod summary;
 
 pub(crate) use outstanding::{Awaits, Latency, Outstanding, Purpose};
+pub(crate) use search::{SearchAllowance, SEARCHABLE};
 pub(crate) use {parking::Parking, poll::Polls, summary::Summaries};
 
 use crate::{cache::Shard, Disk, Host};

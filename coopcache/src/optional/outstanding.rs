@@ -39,20 +39,24 @@ pub(crate) enum Awaits {
     Tick,
     /// A credit, because the disk node had no room.
     Credit,
+    /// Until this time, the answers of this many more peers to a search.
+    Search(Instant, u16),
 }
 
 #[derive(Clone)]
-struct Sent<Link> {
+pub(super) struct Sent<Link> {
     /// The fetch as it went to `home`, except that it counts all hops so far.
-    fetch: Fetch,
-    purpose: Purpose,
+    pub(super) fetch: Fetch,
+    pub(super) purpose: Purpose,
     /// The member that was asked first, and the one that has the fetch now.
-    home: NodeId,
-    holder: NodeId,
+    pub(super) home: NodeId,
+    pub(super) holder: NodeId,
     /// The link to the holder. A poll has none.
-    link: Option<Link>,
-    rank: Rank,
-    awaits: Awaits,
+    pub(super) link: Option<Link>,
+    pub(super) rank: Rank,
+    pub(super) awaits: Awaits,
+    /// Whether all peers have had their chance, so that only the disk node is left to ask.
+    pub(super) was_searched: bool,
 }
 
 impl<Link> Sent<Link> {
@@ -61,7 +65,7 @@ impl<Link> Sent<Link> {
     }
 }
 
-type SentEntry<H> = Entry<Sent<<H as Host>::Link>>;
+pub(super) type SentEntry<H> = Entry<Sent<<H as Host>::Link>>;
 
 /// One shard's outstanding fetches.
 pub(crate) struct Outstanding<H: Host> {
@@ -135,7 +139,7 @@ impl<H: Host> Outstanding<H> {
         self.sent.among(blocks, |sent| sent.fetch.tag == tag)
     }
 
-    fn take(
+    pub(super) fn take(
         &mut self,
         (tag, blocks): (Tag, Blocks),
         wanted: impl Fn(&Sent<H::Link>) -> bool,
@@ -229,7 +233,7 @@ impl<H: Host> LockedShard<'_, H> {
         self.move_to_origin(self.new_entry(fetch, purpose))
     }
 
-    fn new_entry(&self, fetch: Fetch, purpose: Purpose) -> SentEntry<H> {
+    pub(super) fn new_entry(&self, fetch: Fetch, purpose: Purpose) -> SentEntry<H> {
         let what = Sent {
             fetch: Fetch {
                 keep: true,
@@ -242,6 +246,7 @@ impl<H: Host> LockedShard<'_, H> {
             link: None,
             rank: Rank::AT_ORIGIN,
             awaits: Awaits::Answer,
+            was_searched: false,
         };
         let (blocks, since) = (fetch.blocks, self.now);
         Entry {
@@ -252,7 +257,7 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     /// Puts `entry` into the table, or else gives it up. A read of its own then retries by itself.
-    fn track(&mut self, entry: SentEntry<H>) -> bool {
+    pub(super) fn track(&mut self, entry: SentEntry<H>) -> bool {
         let (host, blocks, purpose) = (self.host(), entry.blocks, entry.what.purpose);
         let is_added = self.outstanding.sent.add(host, entry).is_some();
         match is_added {
@@ -270,7 +275,7 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     /// Tracks `entry`, and sends it on `link` as `fetch`. A `rank` asks for an answer on that link.
-    fn send_tracked(
+    pub(super) fn send_tracked(
         &mut self,
         mut entry: SentEntry<H>,
         link: H::Link,
@@ -311,7 +316,13 @@ impl<H: Host> LockedShard<'_, H> {
         self.move_to_home(entry, partner, Rank::AT_PARTNER);
     }
 
-    fn move_to_origin(&mut self, mut entry: SentEntry<H>) -> bool {
+    pub(super) fn move_to_origin(&mut self, mut entry: SentEntry<H>) -> bool {
+        if self.is_worth_a_search(&entry) {
+            let Some(unasked) = self.search(entry) else {
+                return true;
+            };
+            entry = unasked;
+        }
         let Some(link) = self.session.link.clone() else {
             self.give_up(entry.what.purpose, entry.blocks);
             return false;
@@ -401,7 +412,7 @@ impl<H: Host> LockedShard<'_, H> {
         let is_held = |sent: &Sent<_>| match sent.awaits {
             Awaits::Answer => sent.holder == from,
             Awaits::AnswerUntil(_) => from == NodeId::ORIGIN,
-            Awaits::Tick | Awaits::Credit => false,
+            Awaits::Tick | Awaits::Credit | Awaits::Search(..) => false,
         };
         while let Some(mut entry) = self.outstanding.take(request, is_held) {
             let sent = &mut entry.what;
@@ -444,7 +455,7 @@ impl<H: Host> LockedShard<'_, H> {
             // Asking for the link also keeps the probes going.
             let is_lost = sent.link.is_some() && sent.link != self.link_to(sent.holder);
             let is_late = match sent.awaits {
-                Awaits::AnswerUntil(deadline) => self.now >= deadline,
+                Awaits::AnswerUntil(deadline) | Awaits::Search(deadline, _) => self.now >= deadline,
                 // The session may have ended just as the fetch was put off.
                 Awaits::Credit => sent.link.is_none(),
                 Awaits::Answer | Awaits::Tick => self.now >= entry.since + patience,
@@ -460,6 +471,9 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     fn ask_again(&mut self, mut entry: SentEntry<H>, is_lost: bool, is_late: bool) {
+        if matches!(entry.what.awaits, Awaits::Search(..)) {
+            return self.end_search(entry);
+        }
         let (sent, blocks) = (&mut entry.what, entry.blocks);
         let is_at_origin = sent.rank == Rank::AT_ORIGIN;
         if !is_at_origin && (is_lost || is_late) {
@@ -467,7 +481,7 @@ impl<H: Host> LockedShard<'_, H> {
         }
         let (home, Fetch { tag, word, .. }) = (sent.home, sent.fetch);
         let is_timed = matches!(sent.awaits, Awaits::AnswerUntil(_));
-        if is_at_origin || is_late || is_timed {
+        if is_at_origin || is_late || is_timed || sent.was_searched {
             if is_late && !is_timed {
                 entry.since = self.now;
             }

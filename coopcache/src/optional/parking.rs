@@ -76,7 +76,7 @@ impl<H: Host> LockedShard<'_, H> {
     /// Parks `blocks` of a member's fetch, and loads those that are not coming. Returns those that
     /// the caller need not pass on.
     pub(crate) fn park(&mut self, fetch: &Fetch, blocks: Blocks, asker: &Asker<H::Link>) -> Blocks {
-        if self.session.link.is_none() {
+        if self.session.link.is_none() && !self.is_in_outage() {
             return blocks.none();
         }
         let mut absent = blocks.without(self.input.coming);
@@ -243,7 +243,7 @@ impl<H: Host, I: Input<H>> Reply<'_, H, I> {
                 break;
             };
             disk.with_request(waiter.what.fetch.tag, |read| {
-                self.fill(&disk.host, read, read.lacks(waiter.blocks)?)
+                self.fill(disk, read, read.lacks(waiter.blocks)?)
             });
         }
     }

@@ -50,6 +50,11 @@ impl<H: Host> Origin<H> {
             self.epoch,
             self.cell_of(to).name_of(id),
         );
+        // Those who hold different keys can't reach one another, and have no cause to trust each other.
+        let is_foreign = self.member(id).is_some_and(|it| it.grant != listener.grant);
+        if is_foreign && ![id, to].contains(&NodeId::ORIGIN) {
+            return None;
+        }
         let Some(record) = self.member(id).filter(|member| member.link.is_some()) else {
             link.send(&Head::of(MemberDown { epoch, id: name }));
             return Some(());
@@ -59,7 +64,7 @@ impl<H: Host> Origin<H> {
             id: name,
             address: record.address,
             // The disk node's cache belongs to the first cell.
-            profile: match id == NodeId::ORIGIN && self.is_afar(to) {
+            profile: match is_foreign || (id == NodeId::ORIGIN && self.is_afar(to)) {
                 true => Profile::default(),
                 false => record.profile,
             },
@@ -140,7 +145,8 @@ impl<H: Host> Origin<H> {
         let listener = self
             .member(to)
             .filter(|it| is_known && it.report.is_some())?;
-        let report = self.member(from).filter(|it| it.link.is_some())?.report?;
+        let is_akin = |it: &&Member<H>| it.link.is_some() && it.grant == listener.grant;
+        let report = self.member(from).filter(is_akin)?.report?;
         let id = self.cell_of(to).name_of(from);
         (listener.link.as_ref()?).send(&Head::of(MemberReport { id, report }));
         Some(())

@@ -31,7 +31,11 @@ impl<H: Host> Disk<H> {
 
     /// Tells the disk node the size of the backing disk, which may be the same as before.
     pub fn resize(&self, sectors: u64) {
-        self.with_origin(|origin, host| origin.resize(host, sectors.min(MAX_SECTORS)));
+        self.with_origin(|origin, host| {
+            if origin.seal.is_none() {
+                origin.resize(host, sectors.min(MAX_SECTORS));
+            }
+        });
     }
 
     /// Refuses every member for as long as the backing disk has a `fault`.

@@ -40,7 +40,7 @@ impl<H: Host> Origin<H> {
             let is_sound = host.check(is_durable, "a write-through export wrote without FUA")
                 && host.check(self.jobs.runs_alone(job), "overlapping jobs ran at once");
             is_sound.then(|| self.shares.pop(host))??;
-            if extent.end.0 <= self.terms.geometry.sectors && self.backing_fault.is_none() {
+            if extent.end <= self.readable_end() && self.backing_fault.is_none() {
                 Trace::request(host, RequestStep::DiskStarted, None, || self.describe(job));
                 pages.append(self.jobs.data(job)?);
                 return Some(DiskIo {
@@ -64,6 +64,8 @@ impl<H: Host> Origin<H> {
     ) -> Option<DiskReply<H>> {
         Trace::request(host, RequestStep::DiskEnded, error, || self.describe(id));
         let job = self.jobs.remove(host, id)?;
+        self.health.has_answered |= error != Some(IoError::OutOfRange);
+        self.health.has_failed |= error == Some(IoError::Disk);
         let was_throttled = self.read_blocks + STRIPE_BLOCKS as u32 > MAX_READ_BLOCKS;
         let was_stalled = !self.shares.has_next();
         let owner = self.shares.owner(id);

@@ -9,9 +9,21 @@ use core::net::SocketAddr;
 
 use super::Origin;
 use crate::limits::KEEPALIVE_INTERVAL;
-use crate::wire::{Claim, Head, Join, Message, Profile, Refused, Report, Welcome};
+use crate::wire::{Claim, Head, Join, Message, Profile, Refused, Report, Usage, Welcome};
 use crate::{Access, Event, Features, Host, Instant, Link, NodeId, Refusal, Rule, Seq};
-use crate::{Health, MemberStatus, Tenure, Wait};
+use crate::{Counter, Grant, Health, MemberStatus, Tenure, Wait, Wanted};
+
+/// What the connection knows of a node that sends a [`Join`].
+pub(crate) struct Candidacy {
+    /// What its key opens.
+    pub(crate) grant: Grant,
+    /// The features that it offers, and those that the link has.
+    pub(crate) offered: Features,
+    pub(crate) agreed: Features,
+    /// What it has sent ahead: the last claim that it knows, and the id that it had.
+    pub(crate) claim: Option<Claim>,
+    pub(crate) old_id: NodeId,
+}
 
 pub(super) struct Member<H: Host> {
     pub(super) instance: u64,
@@ -21,7 +33,9 @@ pub(super) struct Member<H: Host> {
     /// The features that it offers, and those that its session has.
     pub(super) offered: Features,
     pub(super) agreed: Features,
+    pub(super) grant: Grant,
     pub(super) report: Option<Report>,
+    usage: Option<Usage>,
     /// Whether it joined in order to write.
     pub(super) writes: bool,
     pub(super) link: Option<H::Link>,
@@ -98,6 +112,8 @@ impl<H: Host> Origin<H> {
                 linked: member.link.is_some(),
                 writer: self.may_write(host, id),
                 lease: has_lease.then(|| member.lease_until - host.now()),
+                grant: member.grant,
+                usage: member.usage,
             }),
         })
     }
@@ -115,16 +131,44 @@ impl<H: Host> Origin<H> {
         }
     }
 
+    /// How many members there are besides the disk node, with a session or without.
+    pub(crate) fn count_clients(&self) -> u32 {
+        self.records(self.ids().skip(1)).count() as u32
+    }
+
+    /// Records a member's usage. The first after a rejoin only says where its counters stand.
+    pub(crate) fn on_usage(&mut self, host: &H, id: NodeId, link: &H::Link, usage: Usage) {
+        let old = self
+            .member_on(id, link)
+            .and_then(|it| it.usage.replace(usage));
+        if let Some(old) = old.filter(|_| id != NodeId::ORIGIN) {
+            let hits = |it: Usage| it.local_hits.saturating_add(it.peer_hits);
+            let saved = hits(usage).saturating_sub(hits(old));
+            host.count(Counter::Saved, saved.try_into().unwrap_or(u32::MAX));
+        }
+    }
+
+    /// Whether this is what a join wants. A revision that is closing can be opened again.
+    pub(crate) fn offers(&self, wanted: Wanted) -> bool {
+        wanted.matches(self.seal.as_ref(), self.terms.geometry.sectors)
+            && !(self.closed && self.seal.is_some())
+    }
+
     /// Makes `link` the member's session, in place of any other.
     pub(crate) fn on_join(
         &mut self,
         host: &H,
         link: &H::Link,
         join: &Join,
-        claim: Option<Claim>,
-        (offered, agreed): (Features, Features),
+        candidacy: &Candidacy,
     ) -> Result<NodeId, Refusal> {
         let (now, stamp) = (host.now(), self.stamp);
+        let &Candidacy {
+            grant,
+            offered,
+            agreed,
+            ..
+        } = candidacy;
         let is_own = join.instance == self.instance && link.remote() == self.own_address;
         if !is_own && !self.allowed.admits(link.remote()) {
             return Err(Refusal::NotAllowed(link.remote()));
@@ -132,9 +176,12 @@ impl<H: Host> Origin<H> {
         if let Some(fault) = self.backing_fault {
             return Err(Refusal::Backing(fault));
         }
-        let id = self.id_for(host, join)?;
+        if join.write && grant == Grant::Read {
+            return Err(Refusal::ReadOnly);
+        }
+        let id = self.id_for(host, join, candidacy)?;
         self.make_rows(host, id).ok_or(Refusal::Full)?;
-        if let Some(claim) = claim {
+        if let Some(claim) = candidacy.claim.filter(|_| grant == Grant::All) {
             self.hear_of_claim(host, claim);
         }
         if join.write {
@@ -149,8 +196,14 @@ impl<H: Host> Origin<H> {
         // The last writes of the node's earlier attachment may still be on their way. If that is
         // another node behind the same address after all, it just joins again.
         let is_first = join.terms.is_none() && host.obeys(Rule::OldLinkIsFenced);
+        // A node may attach one revision twice, and nobody writes to that.
+        let is_first = is_first && self.seal.is_none();
         for other in self.ids().skip(1) {
-            if is_first && self.member(other).is_some_and(|it| it.address == address) {
+            if is_first
+                && self
+                    .member(other)
+                    .is_some_and(|it| (it.address, it.grant) == (address, grant))
+            {
                 self.disconnect(host, other);
             }
         }
@@ -160,6 +213,9 @@ impl<H: Host> Origin<H> {
         }
         if let Some(claim) = self.last_claim().filter(|_| agreed.has(Features::CLAIMS)) {
             link.send(&Head::of(claim));
+        }
+        if let Some(seal) = self.seal.filter(|_| agreed.has(Features::SEALED)) {
+            link.send(&Head::of(seal));
         }
         // The welcome lets the member pass copies on, so it must know by then how to report them.
         if agreed.has(Features::CELLS) {
@@ -180,7 +236,9 @@ impl<H: Host> Origin<H> {
             profile: join.profile,
             offered,
             agreed,
+            grant,
             report: None,
+            usage: (join.terms.is_none() && agreed.has(Features::USAGE)).then(Usage::default),
             writes: join.write || id == NodeId::ORIGIN,
             link: Some(link.clone()),
             lease_until: now + self.terms.lease,
@@ -207,20 +265,29 @@ impl<H: Host> Origin<H> {
         self.credits.owed.reserve(host, row, wait).map(drop)
     }
 
-    /// The id that the member had, or else the lowest that is free.
-    fn id_for(&self, host: &H, join: &Join) -> Result<NodeId, Refusal> {
+    /// The id that the member had, or else the lowest that is free. A sealed image's caches outlive
+    /// its servers, so there that may be an id from another server.
+    fn id_for(&self, host: &H, join: &Join, candidacy: &Candidacy) -> Result<NodeId, Refusal> {
         let known = self
             .each_member()
             .find(|(_, it)| it.instance == join.instance);
         let is_overtaken = known.is_some_and(|(_, member)| join.attempt <= member.attempt);
+        let is_own = join.instance == self.instance;
+        // An instance is no secret, so a lesser key must not take another's place.
+        let outranks = candidacy.grant == Grant::Read
+            && (is_own || known.is_some_and(|(_, it)| it.grant == Grant::All));
+        let ids = (1..self.sizes.members as u16).map(NodeId);
+        let old_id = self
+            .seal
+            .and(ids.clone().find(|&id| id == candidacy.old_id));
         match known {
-            _ if self.closed => Err(Refusal::UnknownExport),
+            _ if self.closed && self.seal.is_some() => Err(Refusal::Opening),
+            _ if self.closed || outranks => Err(Refusal::UnknownExport),
             _ if join.terms.is_some_and(|it| !it.same_disk(&self.terms)) => Err(Refusal::OtherDisk),
             _ if is_overtaken && host.obeys(Rule::OldJoinIsIgnored) => Err(Refusal::UnknownExport),
             Some((id, _)) => Ok(id),
-            None if join.instance == self.instance => Ok(NodeId::ORIGIN),
-            None => (1..self.sizes.members as u16)
-                .map(NodeId)
+            None if is_own => Ok(NodeId::ORIGIN),
+            None => (old_id.into_iter().chain(ids))
                 .find(|&id| self.member(id).is_none())
                 .ok_or(Refusal::Full),
         }

@@ -18,11 +18,13 @@ mod lease;
 mod members;
 mod paged;
 mod read;
+mod seal;
 mod shares;
 mod sharing;
 mod tracking;
 mod write;
 
+pub(crate) use members::Candidacy;
 pub use {io::DiskIo, jobs::JobId};
 
 use core::net::IpAddr;
@@ -31,21 +33,24 @@ use core::time::Duration;
 use crate::limits::{
     BLOCK_SECTORS, EXPORT_BACKLOG_BYTES, LIGHT_RESERVE, MAX_WRITE_BLOCKS, RETRY_RESERVE,
 };
-use crate::wire::Details;
+use crate::wire::{Details, Seal};
 use crate::{
     subflows, Access, Allowed, BackingFault, Config, Disk, Epoch, Extent, Host, Incarnation,
-    Instant, IoError, Link, NodeId, Pages, Rule, Seq, Sizes, Stamp, Terms,
+    Instant, IoError, Link, NodeId, Pages, Rule, Selector, Seq, Sizes, Stamp, Terms,
 };
 use jobs::{JobQueue, Jobs};
 use {
     claim::LastClaim, credits::Credits, elevator::Elevator, holders::Holders, members::Member,
-    paged::Paged, shares::Shares, sharing::Sharing, tracking::Tracking,
+    paged::Paged, seal::DiskHealth, shares::Shares, sharing::Sharing, tracking::Tracking,
 };
 
 pub(crate) struct Origin<H: Host> {
     terms: Terms,
     details: Details,
     backing_fault: Option<BackingFault>,
+    /// The revision, if the image is sealed.
+    seal: Option<Seal>,
+    health: DiskHealth,
     pub(crate) allowed: Allowed,
     /// The random name of the disk node's own member.
     instance: u64,
@@ -108,15 +113,27 @@ impl<H: Host> Origin<H> {
             terms.access != Access::ReadOnly,
         );
         let leases = is_writable && host.obeys(Rule::RestartWaitsOutLeases);
+        let (seal, incarnation) = match config.revision {
+            Selector::Digest(digest) => (
+                Some(Seal {
+                    digest,
+                    ..Seal::default()
+                }),
+                Incarnation::sealed(config.name, terms.identity),
+            ),
+            _ => (None, Incarnation(config.seed.max(1))),
+        };
         Some(Self {
             terms,
             details: Details::default(),
             backing_fault: None,
+            seal,
+            health: DiskHealth::default(),
             allowed: Allowed::ANY,
             instance: config.seed,
             own_address: config.server.ip().to_canonical(),
             stamp: Stamp {
-                incarnation: Incarnation(config.seed.max(1)),
+                incarnation,
                 seq: Seq(0),
             },
             grace_until: leases.then(|| host.now() + terms.lease),
@@ -152,6 +169,7 @@ impl<H: Host> Origin<H> {
 
     pub(crate) fn tick(&mut self, host: &H) {
         self.tick_leases(host);
+        self.tick_health(host.now());
         let backlogs = self.sessions().map(|(_, link)| subflows::backlog(link));
         self.congested = backlogs.fold(0, usize::saturating_add) > EXPORT_BACKLOG_BYTES;
         self.reserve_age = self.reserve_age * 3 / 4;

@@ -9,9 +9,7 @@ use crate::limits::{
     BLOCK_BYTES, LEAN_BACKLOG_BYTES, MAX_READ_BLOCKS, PARKING_TIMEOUT, PEER_TIMEOUT,
 };
 use crate::wire::{Data, Fetch, Head};
-use crate::{
-    policy::Word, subflows, Blocks, Disk, Extent, Host, NodeId, Op, Pages, PayloadKind, Sector,
-};
+use crate::{policy::Word, subflows, Blocks, Disk, Extent, Host, NodeId, Op, Pages, PayloadKind};
 
 /// The answer to a read, which is sent once the origin's lock is dropped.
 pub(super) struct DiskReply<H: Host> {
@@ -108,7 +106,7 @@ impl<H: Host> Origin<H> {
         let blocks = self.read_blocks + pages_for(extent);
         self.read_blocks = Some(blocks).filter(|&blocks| blocks <= MAX_READ_BLOCKS)?;
         // The disk may end within the last block.
-        let end = extent.end.min(Sector(self.terms.geometry.sectors));
+        let end = extent.end.min(self.readable_end());
         let clipped = Some(Extent { end, ..extent });
         clipped
             .filter(|&it| pages_for(it) == pages_for(extent))

@@ -160,8 +160,16 @@ impl<H: Host> Disk<H> {
         let extent = Extent::new(BlockNo(window.start).sector(), length * BLOCK_SECTORS);
         let mut unspent = length as u32;
         let is_deep = self.awaited_blocks() >= self.deep_blocks();
+        if let Some(leaves) = self.leaves_over(extent).filter(|_| !is_deep) {
+            for stripe in leaves.stripes().map(Stripe) {
+                self.lock_stripe(stripe, 0, |shard| shard.fetch_ahead(leaves, stripe));
+            }
+        }
         for stripe in extent.stripes().map(Stripe).filter(|_| !is_deep) {
-            unspent -= self.lock_stripe(stripe, 0, |shard| shard.fetch_ahead(extent, stripe));
+            unspent -= self.lock_stripe(stripe, 0, |shard| {
+                let end = extent.end.min(shard.session.end);
+                shard.fetch_ahead(Extent { end, ..extent }, stripe)
+            });
         }
         self.streams.with(|streams| {
             streams.earn(unspent, 0);
@@ -207,20 +215,14 @@ impl<H: Host> Disk<H> {
 
 impl<H: Host> LockedShard<'_, H> {
     /// Asks for the blocks of `extent` in `stripe` that are neither here nor coming. Returns how many.
-    fn fetch_ahead(&mut self, mut extent: Extent, stripe: Stripe) -> u32 {
-        extent.end = extent.end.min(self.session.end);
+    fn fetch_ahead(&mut self, extent: Extent, stripe: Stripe) -> u32 {
         let is_usable = self.leased() && self.session.link.is_some() && self.index.capacity() > 0;
         if !is_usable || extent.sectors() == 0 {
             return 0;
         }
         let all = extent.blocks_in(stripe);
         let absent = all.without(self.outstanding.coming(all, Rank::NONE).0);
-        let mut blocks = absent.none();
-        for block in absent.iter() {
-            if self.index.page_of(block).is_none() {
-                blocks.insert(block);
-            }
-        }
+        let blocks = absent.without(self.index.among(absent));
         if !blocks.is_empty() {
             self.host().count(Counter::ReadAhead, blocks.len());
             self.input.read_blocks = blocks.len() as u8;

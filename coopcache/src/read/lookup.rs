@@ -2,12 +2,11 @@
 
 //! Step 1 of a read: the reader looks in its own cache, and asks the policy where the rest is.
 
-use super::Sighting;
+use super::{Candidate, Sighting};
 use crate::cache::{Batcher, LockedShard};
-use crate::limits::BLOCK_BYTES;
 use crate::policy::{Audience, Lookup, PolicyId, Word};
 use crate::request::{Inflight, Outcome, RequestState};
-use crate::{BlockRequest, Blocks, Counter, Host, IoError};
+use crate::{BlockRequest, Blocks, Counter, Culprit, Digest, Host, IoError};
 
 /// Where the policy says to ask for a block, and with which word.
 #[derive(Clone, Copy, PartialEq)]
@@ -15,6 +14,24 @@ pub(crate) struct Advice {
     pub(crate) lookup: Lookup,
     pub(crate) word: Word,
     pub(crate) poll: Option<Audience>,
+}
+
+/// A block in this node's cache.
+struct Cached<'a, Page>(&'a Page);
+
+impl<H: Host> Candidate<H> for Cached<'_, H::Page> {
+    fn digest(&self, host: &H) -> Option<Digest> {
+        host.digest(self.0)
+    }
+
+    fn page(&self, _: &H) -> Option<H::Page> {
+        Some(self.0.clone())
+    }
+
+    #[inline(always)]
+    fn copy(&self, from: usize, request: &mut H::Request, to: usize, len: usize) {
+        request.copy_from_page(to, self.0, from, len);
+    }
 }
 
 impl<H: Host> LockedShard<'_, H> {
@@ -31,7 +48,9 @@ impl<H: Host> LockedShard<'_, H> {
                 return (Some(Ok(())), self.sighting(all, 0));
             }
         }
-        if leased && self.policy.needs().parking {
+        if self.is_in_outage() && !self.policy.needs().parking && self.search_if_due(read) {
+            return (None, None);
+        } else if leased && self.policy.needs().parking {
             read.state = RequestState::Tracked;
         } else if self.session.link.is_some() {
             read.state = RequestState::AtOrigin(self.session.attempt);
@@ -81,10 +100,10 @@ impl<H: Host> LockedShard<'_, H> {
             let Some(id) = self.index.find_cached(block).filter(|_| self.check_lease()) else {
                 continue;
             };
-            let (from, to, len) = read.part_of(block);
-            if let Some(page) = self.index.page(id) {
-                read.request.copy_from_page(to, page, from, len);
-                read.missing = read.missing.without(Blocks::of(block));
+            let page = self.index.page(id).map(Cached);
+            if page.is_some_and(|page| !self.disk.deliver(read, block, &page)) {
+                self.discard(Blocks::of(block), Culprit::OwnCache);
+                continue;
             }
             let Some(unused) = self.index.unused(id) else {
                 self.touch_entry(block, id);
@@ -94,7 +113,7 @@ impl<H: Host> LockedShard<'_, H> {
             host.count(Counter::of_source(unused.is_from_peer()), 1);
             match unused.queue() {
                 Some(queue) => self.index.set_used(id, queue),
-                None if from + len == BLOCK_BYTES => self.drop_used(block),
+                None if read.uses_up(block) => self.drop_used(block),
                 None => continue,
             }
             self.used_ahead += 1;

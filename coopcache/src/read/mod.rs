@@ -9,12 +9,16 @@
 //! 5. [`reply`], on the reader, checks each `Data` frame, copies it and perhaps caches it.
 //!
 //! If the read is part of a stream, [`ahead`] then takes the same steps for the blocks that follow.
+//! If a digest is pinned, [`check`] hashes each block first, and [`repair`] finds a better copy.
 
 mod ahead;
+mod check;
 mod fetch;
 mod lookup;
+mod repair;
 mod reply;
 mod serve;
 
 pub(crate) use ahead::{Sighting, Streams};
-pub(crate) use {lookup::Advice, reply::Reply, serve::Asker};
+pub(crate) use check::{Candidate, TreeCache, Walk};
+pub(crate) use {lookup::Advice, repair::Repair, reply::Reply, serve::Asker};

@@ -2,16 +2,20 @@
 
 //! The last step of a read: the reader checks a `Data` frame, copies it and perhaps caches it.
 
+use super::Candidate;
 use crate::cache::{Displaced, LockedShard};
 use crate::connection::{Payload, Remote};
 use crate::policy::{Answer, PolicyEvent, Source};
 use crate::request::{Inflight, Outcome, RequestState};
 use crate::wire::{Cell, Data};
-use crate::{Blocks, Counter, Disk, Host, Input};
+use crate::{BlockNo, Blocks, Counter, Digest, Disk, Features, Host, Input, PageUse};
 
 /// A `Data` frame, or as many of its blocks as have arrived.
 pub(crate) struct Reply<'a, H: Host, I> {
     pub(crate) from: Remote,
+    /// The link that it has come on or beside, and that link's features.
+    pub(crate) link: &'a H::Link,
+    pub(crate) agreed: Features,
     pub(crate) data: Data,
     pub(crate) payload: Payload<'a, H, I>,
 }
@@ -39,7 +43,7 @@ impl<H: Host> Disk<H> {
             is_awaited = false;
             // A reply that nobody will cache needs no check, and so no lock.
             if *from == Remote::Origin && !data.keep {
-                return reply.fill(&self.host, read, wanted);
+                return reply.fill(self, read, wanted);
             }
             let freshness = self.lock_stripe(wanted.stripe, 0, |shard| {
                 is_awaited = !shard.outstanding.is_empty();
@@ -51,7 +55,7 @@ impl<H: Host> Disk<H> {
                 }
                 freshness
             });
-            (freshness != Freshness::Stale).then(|| reply.fill(&self.host, read, wanted))?
+            (freshness != Freshness::Stale).then(|| reply.fill(self, read, wanted))?
         });
         if is_awaited {
             reply.wake_waiters(self);
@@ -112,13 +116,34 @@ impl<H: Host, I: Input<H>> Reply<'_, H, I> {
     }
 
     /// Copies `blocks` into `read`, which ends if they were the last that it lacked.
-    pub(crate) fn fill(&self, host: &H, read: &mut Inflight<H>, blocks: Blocks) -> Outcome {
-        host.count(Counter::of_source(self.is_from_peer()), blocks.len());
+    pub(crate) fn fill(&self, disk: &Disk<H>, read: &mut Inflight<H>, blocks: Blocks) -> Outcome {
+        let mut corrupt = blocks.none();
         for block in blocks.iter() {
-            let (from, to, len) = read.part_of(block);
-            self.payload.copy(block, from, &mut read.request, to, len);
+            if !disk.deliver(read, block, &(&self.payload, block)) {
+                corrupt.insert(block);
+            }
         }
-        read.missing = read.missing.without(blocks);
+        let source = Counter::of_source(self.is_from_peer());
+        disk.host.count(source, blocks.without(corrupt).len());
+        if !corrupt.is_empty() {
+            return disk.reject(read, self, corrupt);
+        }
         read.missing.is_empty().then_some(Ok(()))
+    }
+}
+
+impl<H: Host, I: Input<H>> Candidate<H> for (&Payload<'_, H, I>, BlockNo) {
+    fn digest(&self, host: &H) -> Option<Digest> {
+        self.0.digest(self.1, host)
+    }
+
+    fn page(&self, host: &H) -> Option<H::Page> {
+        let page = |spare| self.0.page(self.1, host, spare);
+        page(None).or_else(|| page(host.new_page(PageUse::Io)))
+    }
+
+    #[inline(always)]
+    fn copy(&self, from: usize, request: &mut H::Request, to: usize, len: usize) {
+        self.0.copy(self.1, from, request, to, len);
     }
 }

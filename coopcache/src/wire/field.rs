@@ -203,7 +203,7 @@ encode_variants! {
         9 => Backing(fault),
         10 => UnknownRevision,
         11 => Opening,
-    } except Self::Unreachable | Self::Fault(_) | Self::Bug => UnknownExport;
+    } except Self::Unreachable | Self::Fault(_) | Self::Bug | Self::Ailing => UnknownExport;
 }
 
 impl<A: Field, B: Field> Field for (A, B) {

@@ -447,6 +447,7 @@ codec::messages! {
         id: u16,
     }
     /// The export is a revision of a sealed image. This comes ahead of [`Welcome`], and on a change.
+    #[derive(Default)]
     51 => Seal {
         /// Its content.
         digest: Digest,

@@ -188,6 +188,12 @@ impl<H: Host> Index<H> {
         self.find(block).filter(|&id| self.page(id).is_some())
     }
 
+    /// Those of `blocks` that are cached.
+    pub(crate) fn among(&self, blocks: Blocks) -> Blocks {
+        let absent = blocks.iter().filter(|&it| self.page_of(it).is_none());
+        absent.fold(blocks, |rest, block| rest.without(Blocks::of(block)))
+    }
+
     pub(crate) fn holds_any(&self, blocks: Blocks) -> bool {
         self.cached > 0 && blocks.iter().any(|block| self.page_of(block).is_some())
     }
