@@ -74,6 +74,8 @@ pub enum Cause {
     CatalogueFull,
     /// An image has the name, or the revision is its image's current one.
     ImageInUse,
+    /// This node has left the server, whose disk fails, hangs or has corrupt blocks.
+    Ailing,
     /// The other node's driver knows no sealed images. Only [`crate::list_revisions`] says this.
     NoRevisions,
     /// A cause that a later driver has added.
@@ -120,6 +122,7 @@ impl Cause {
             c::CARD_CAUSE_OPENING => Self::Opening,
             c::CARD_CAUSE_CATALOGUE_FULL => Self::CatalogueFull,
             c::CARD_CAUSE_IMAGE_IN_USE => Self::ImageInUse,
+            c::CARD_CAUSE_AILING => Self::Ailing,
             other => Self::Unknown(other),
         })
     }

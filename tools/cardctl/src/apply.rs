@@ -15,10 +15,10 @@ use std::time::Instant;
 use card_uapi::{Cause, Keys};
 
 use crate::args::Global;
+use crate::attach::KeyFiles;
 use crate::config::{self, Config};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
-use crate::key::KeyFile;
 use crate::spec::Attachment;
 use crate::wait::Wait;
 use crate::{notes, output, parallel};
@@ -143,7 +143,7 @@ fn attach(
     key_path: &Path,
     report: &Report,
 ) -> Result<()> {
-    let keys = KeyFile::read(key_path)?.keys();
+    let keys = KeyFiles::beside(key_path.to_owned());
     let _lock = attachment.lock();
     let index = match attachment.start(driver, &keys, false) {
         Ok(disk) => disk.raw.index,

@@ -2,28 +2,42 @@
 
 //! `cardctl attach`.
 
-use std::fs::File;
-use std::net::SocketAddr;
+mod key_files;
+mod legacy;
+mod matching;
+mod request;
+mod store;
 
-use card_uapi::{Access, Cause, Disk, Keys, PolicyName};
+use std::fs::File;
+
+use card_uapi::bindings::{CARD_FEATURE_OWN_KEYS, CARD_FEATURE_SEALED};
+use card_uapi::{Cause, Disk, PolicyName, Selector};
 
 use crate::args::Global;
-use crate::driver::{device_path, Driver};
-use crate::error::{Error, Result};
+use crate::driver::{device_path, server_of, Driver};
+use crate::error::{Error, Kind, Result};
 use crate::notes::{self, Note};
+use crate::remote::{self, Servers};
 use crate::spec::{Attachment, Local};
 use crate::values::{self, Connections, ServeLimit, Source};
 use crate::wait::Wait;
-use crate::{explain, identity, output, remote};
+use crate::{explain, features, identity, output};
+pub use key_files::KeyFiles;
+pub use request::whole_file;
+use request::Request;
 
-/// Attach another node's export, and print its device
+/// Attach another node's export or image, and print its device
+///
+/// The hosts, and all addresses of each, are tried in turn. A published image moves to the next
+/// of them when its server fails. Without @REV it is attached at its current revision, and keeps
+/// that. With @sha256:HEX every block is checked against the hash.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl attach node0:data
+  cardctl attach node0,node1:root@3
   cardctl attach node0:scratch --read-write --cache 2G --wait 5m")]
 pub struct Args {
-    /// The disk node and its export. An IPv6 address goes in brackets
-    #[arg(value_name = "HOST:NAME", value_parser = values::source)]
+    #[arg(value_name = "HOST:NAME", help = values::SOURCE_HELP, value_parser = values::source)]
     source: Source,
 
     /// Ask to write
@@ -48,7 +62,7 @@ pub struct Args {
     #[arg(allow_hyphen_values = true)]
     connections: Option<Connections>,
 
-    /// Go on trying while the host is unknown or away, or lacks the export
+    /// Go on trying while the host is unknown or away, or lacks the export or revision
     #[arg(long, value_name = "TIME|forever", value_parser = Wait::parse)]
     #[arg(num_args = 0..=1, default_missing_value = "forever")]
     wait: Option<Wait>,
@@ -58,8 +72,6 @@ pub struct Args {
 }
 
 pub fn run(args: Args, global: &Global) -> Result<()> {
-    let keys = global.keys()?;
-    let driver = Driver::open()?;
     let attachment = Attachment {
         source: args.source,
         write: args.read_write,
@@ -69,8 +81,15 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         policy: args.policy,
         local: args.local,
     };
+    if attachment.write && attachment.source.is_pinned() {
+        let (cause, remedy) = ("a revision never changes", "leave out --read-write");
+        return Err(attachment.failed(Error::new(Kind::Usage, cause, remedy)));
+    }
+    let key_files = KeyFiles::of(global)?;
+    key_files.choose(&attachment.source.name, attachment.write)?;
+    let driver = Driver::open()?;
     let wait = args.wait.unwrap_or_default();
-    let disk = wait.retry(|| attachment.start(&driver, &keys, false))?;
+    let disk = wait.retry(|| attachment.start(&driver, &key_files, false))?;
     if disk.is_export() && (args.local != Local::default() || attachment.policy.is_some()) {
         output::note(format!(
             "warning: this node exports {}, so the export's policy, --cache and --io-timeout apply",
@@ -82,8 +101,8 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
 
 impl Attachment {
     /// Tries once to attach the disk. The disk node gets the device that it has for its export.
-    pub fn start(&self, driver: &Driver, keys: &Keys, autoclear: bool) -> Result<Disk> {
-        let outcome = self.try_start(driver, keys, autoclear);
+    pub fn start(&self, driver: &Driver, key_files: &KeyFiles, autoclear: bool) -> Result<Disk> {
+        let outcome = self.try_start(driver, key_files, autoclear);
         outcome.map_err(|error| self.failed(error))
     }
 
@@ -93,49 +112,68 @@ impl Attachment {
 
     /// Keeps those who may share this disk from finding it half attached.
     pub fn lock(&self) -> Option<File> {
-        let hash = identity::digest(&self.source.to_string());
-        notes::lock(&hex::encode(hash))
+        let mut shared = self.source.clone();
+        shared.hosts.truncate(1);
+        shared.revision = Selector::Current;
+        notes::lock(&hex::encode(identity::digest(&shared.to_string())))
     }
 
-    fn try_start(&self, driver: &Driver, keys: &Keys, autoclear: bool) -> Result<Disk> {
+    fn try_start(&self, driver: &Driver, key_files: &KeyFiles, autoclear: bool) -> Result<Disk> {
         driver.check_namespace()?;
+        let (source, node) = (&self.source, driver.node()?);
+        features::require(&node, u32::from(!source.is_plain()) * CARD_FEATURE_SEALED)
+            .map_err(|error| error.during("use several hosts or a revision"))?;
         if let Some(policy) = &self.policy {
             driver.load_policy(policy)?;
         }
         driver.can_limit_serving(self.serve_limit)?;
         driver.can_choose_connections(self.connections)?;
-        let port = self.port.unwrap_or(driver.node()?.listener().port());
-        let addresses = remote::resolve(&self.source.hosts[0], port);
-        let outcome = try_each(addresses, |server| {
-            let request = card_uapi::Attach {
-                setup: self.local.setup(&self.source.name, keys),
-                server: server.ip(),
-                port: self.port,
-                write: self.write,
-                autoclear,
-                wait: None,
-            };
-            loop {
-                match driver.control.attach(&request) {
-                    // This process was stopped, or the node suspended, and both go on.
-                    Err(error) if error.os.kind() == std::io::ErrorKind::Interrupted => {}
-                    outcome => break outcome,
-                }
+        let servers = Servers::resolve(&source.hosts, self.port.unwrap_or(node.listener().port()))?;
+
+        let stored = self.own_revision(driver, &servers.addresses)?;
+        if self.write && (stored.is_some() || source.is_pinned()) {
+            return Err(explain::cause(Cause::ReadOnly, None));
+        }
+        // The store's own device is not checked, and closes when it is idle. That suits only a
+        // mount without a hash. For all else the node joins its own image, which takes the hash.
+        let is_by_hash = matches!(source.revision, Selector::Digest(_));
+        if let Some(stored) = stored.as_ref().filter(|_| autoclear && !is_by_hash) {
+            self.warn_of_client_settings();
+            return driver.open_revision(stored);
+        }
+        let chosen = key_files.choose(&source.name, self.write)?;
+        let mut request = Request {
+            servers: &servers.addresses,
+            name: &source.name,
+            revision: stored.map_or(source.revision, |it| Selector::Digest(it.digest)),
+            keys: &chosen.keys,
+            own_keys: chosen.own,
+            local: self.local,
+            write: self.write,
+            autoclear,
+            whole_file: false,
+        };
+        let may_stand_apart = key_files.named.is_some() && node.has(CARD_FEATURE_OWN_KEYS);
+        let outcome = match request.send(driver) {
+            Err(error) if error.refusal == Some(Cause::KeyInUse) && may_stand_apart => {
+                request.own_keys = true;
+                request.send(driver)
             }
-        });
+            outcome => outcome,
+        };
         match outcome {
-            Some((_, Ok(index))) => self.settle(driver, driver.disk(index)?),
-            Some((_, Err(error))) if error.cause == Some(Cause::OwnExport) => self.own_disk(driver),
-            Some((server, Err(error))) => Err(explain::failure(&error, Some(server))),
-            None => Err(remote::unknown(&self.source.hosts[0])),
+            Ok(index) => self.settle(driver, driver.disk(index)?, &servers),
+            Err(error) if error.refusal == Some(Cause::OwnExport) => self.own_export(driver),
+            Err(error) => Err(with_unknown_hosts(error, &servers)),
         }
     }
 
     /// The disk stays attached, whatever goes wrong with its policy.
-    fn settle(&self, driver: &Driver, disk: Disk) -> Result<Disk> {
-        let host = Some(self.source.hosts[0].clone());
+    fn settle(&self, driver: &Driver, disk: Disk, servers: &Servers) -> Result<Disk> {
+        let source = &self.source;
         Note {
-            host,
+            host: source.is_plain().then(|| source.hosts[0].clone()),
+            source: Some(source.to_string()),
             ..Note::default()
         }
         .keep(disk.raw.index);
@@ -148,92 +186,38 @@ impl Attachment {
         };
         if let Err(error) = outcome {
             output::note(format!(
-                "warning: {} runs without its policy: {error}",
-                self.source
+                "warning: {source} runs without its policy: {error}"
             ));
         }
-        Ok(disk)
-    }
-
-    fn own_disk(&self, driver: &Driver) -> Result<Disk> {
-        let disk = driver
-            .disks()?
-            .into_iter()
-            .find(|disk| disk.is_export() && disk.name == self.source.name)
-            .ok_or_else(|| explain::cause(Cause::UnknownExport, None))?;
-        if self.write && disk.access() == Access::ReadOnly {
-            return Err(explain::cause(Cause::ReadOnly, None));
+        for warning in servers.warnings() {
+            output::note(format!("warning: {source}: {warning}"));
         }
-        if self.serve_limit.0.is_some() {
+        if source.hosts.len() > 1 && disk.seal().is_none() {
             output::note(format!(
-                "warning: this node exports {}, so it serves it without a limit",
-                disk.name
-            ));
-        }
-        if self.connections.0.is_some() {
-            output::note(format!(
-                "warning: this node exports {}, so it needs no further connections to read it",
-                disk.name
+                "warning: {} is not a published image, so it stays with {} and uses no mirror",
+                source.name,
+                server_of(&disk).ip()
             ));
         }
         Ok(disk)
     }
 }
 
-type Outcome = std::result::Result<u32, card_uapi::Error>;
-
-/// Tries the addresses in turn until one has the export. If none has, a node's word for that
-/// counts before the first address's silence.
-fn try_each(
-    addresses: Vec<SocketAddr>,
-    mut attempt: impl FnMut(SocketAddr) -> Outcome,
-) -> Option<(SocketAddr, Outcome)> {
-    let (mut denial, mut silence) = (None, None);
-    for address in addresses {
-        let outcome = attempt(address);
-        let miss = match outcome.as_ref().err().and_then(|error| error.cause) {
-            Some(Cause::UnknownExport) => &mut denial,
-            Some(Cause::Unreachable(_) | Cause::BadFrame) => &mut silence,
-            _ => return Some((address, outcome)),
-        };
-        miss.get_or_insert((address, outcome));
+/// Adds the hosts that were not even tried to a failure of the others. They may be known later.
+fn with_unknown_hosts(mut error: Error, servers: &Servers) -> Error {
+    let is_ours = matches!(
+        error.refusal,
+        None | Some(
+            Cause::NameInUse(_)
+                | Cause::TooManyDisks
+                | Cause::KeyInUse
+                | Cause::Listen(_)
+                | Cause::ReadOnly
+        )
+    );
+    for host in servers.unknown.iter().filter(|_| !is_ours) {
+        error.cause += &format!(", and {}", remote::unknown(host).cause);
+        error.may_pass = true;
     }
-    denial.or(silence)
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io;
-
-    use super::*;
-
-    /// Address N, by its port, answers with `answers[N]`. Returns the one reported and the tries.
-    fn try_all(answers: &[Option<Cause>]) -> (Option<u16>, usize) {
-        let addresses = (0..answers.len() as u16).map(|port| ([192, 0, 2, 1], port).into());
-        let mut tries = 0;
-        let outcome = try_each(addresses.collect(), |address| {
-            tries += 1;
-            let (os, cause) = (
-                io::ErrorKind::Other.into(),
-                answers[address.port() as usize],
-            );
-            cause.map_or(Ok(0), |_| Err(card_uapi::Error { os, cause }))
-        });
-        (outcome.map(|(address, _)| address.port()), tries)
-    }
-
-    #[test]
-    fn addresses_are_tried_until_one_has_the_export() {
-        let (silent, foreign) = (Some(Cause::Unreachable(None)), Some(Cause::BadFrame));
-        assert_eq!(try_all(&[silent, foreign, None, None]), (Some(2), 3));
-        assert_eq!(
-            try_all(&[silent, Some(Cause::WrongKey), None]),
-            (Some(1), 2)
-        );
-        assert_eq!(try_all(&[silent, silent]), (Some(0), 2));
-        let unknown = Some(Cause::UnknownExport);
-        assert_eq!(try_all(&[unknown, None]), (Some(1), 2));
-        assert_eq!(try_all(&[silent, unknown, silent]), (Some(1), 3));
-        assert_eq!(try_all(&[]), (None, 0));
-    }
+    error
 }

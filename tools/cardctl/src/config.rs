@@ -154,7 +154,7 @@ fn running(global: &Global) -> Result<Config> {
     };
     let key_path = global.key_path_under(&node);
     let in_force = || KeyFile::read(&key_path).and_then(|file| driver.has_keys(&file.keys()));
-    if !state.disks.is_empty() && !in_force().unwrap_or(false) {
+    if driver.node()?.raw.key_count > 0 && !in_force().unwrap_or(false) {
         output::note(format!("warning: {}", key::not_in_force(&key_path)));
     }
     let kept = state

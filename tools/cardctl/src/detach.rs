@@ -4,15 +4,19 @@
 
 use crate::error::Result;
 use crate::target::{act, Role};
+use crate::udev;
 use crate::values::{self, Target};
 
 /// Remove an attached disk
+///
+/// The node first offers its cached blocks to the other members, for up to 3 s.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl detach data
+  cardctl detach root@2
   cardctl detach /dev/card0 --force")]
 pub struct Args {
-    /// The disk's name, or its /dev/cardN
+    /// The disk's name, NAME@REV, or its /dev/cardN
     #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
     disk: Target,
 
@@ -23,6 +27,9 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     act("detach", &args.disk, Role::Attachment, |driver, disk| {
-        driver.remove(disk, args.force)
+        let before = driver.disks()?;
+        driver.remove(disk, args.force)?;
+        udev::hand_links_on(&before, &driver.disks().unwrap_or_default());
+        Ok(())
     })
 }

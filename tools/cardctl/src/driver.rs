@@ -8,14 +8,15 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use card_uapi::bindings::{
-    CARD_API_VERSION, CARD_FEATURE_CONNECTIONS, CARD_FEATURE_MEMBER_REPORTS,
+    CARD_API_VERSION, CARD_FEATURE_CONNECTIONS, CARD_FEATURE_MEMBER_REPORTS, CARD_FEATURE_SEALED,
 };
 use card_uapi::{Cause, Control, Disk, Keys, Member, Node, PolicyName, Traffic, CONTROL_PATH};
+use card_uapi::{ExportName, Revision};
 use rustix::io::Errno;
 
 use crate::error::{Error, Kind, Result};
 use crate::explain::{self, refusal};
-use crate::values::{Connections, ServeLimit};
+use crate::values::{Connections, Pinned, ServeLimit};
 use crate::{features, modules};
 
 const SAME_RELEASE: &str = "install cardctl and the modules from the same release";
@@ -91,6 +92,33 @@ impl Driver {
             .into_iter()
             .find(|disk| disk.raw.index == index);
         disk.ok_or_else(|| refusal(std::io::Error::from(Errno::NOENT).into()))
+    }
+
+    /// The catalogue of images. An older driver has none.
+    pub fn revisions(&self) -> Result<Vec<Revision>> {
+        match self.node()?.has(CARD_FEATURE_SEALED) {
+            true => self.control.revisions().map_err(query_error),
+            false => Ok(Vec::new()),
+        }
+    }
+
+    pub fn revisions_of(&self, name: &ExportName) -> Result<Vec<Revision>> {
+        match self.node()?.has(CARD_FEATURE_SEALED) {
+            true => self.control.revisions_of(name).map_err(query_error),
+            false => Ok(Vec::new()),
+        }
+    }
+
+    /// The revision that `pinned` means, if this node serves it.
+    pub fn find_revision(&self, pinned: &Pinned) -> Result<Option<Revision>> {
+        let mut revisions = self.revisions_of(&pinned.name)?.into_iter();
+        Ok(revisions.find(|it| it.is_served && it.is(pinned.revision)))
+    }
+
+    /// The revision's disk, which stays for some seconds if nobody uses it.
+    pub fn open_revision(&self, revision: &Revision) -> Result<Disk> {
+        let opened = self.control.open_revision(&revision.name, revision.digest);
+        self.disk(opened.map_err(refusal)?)
     }
 
     /// Each disk with its traffic, but for those that go meanwhile.
@@ -205,6 +233,25 @@ pub fn role_of(disk: &Disk) -> &'static str {
     } else {
         "attach"
     }
+}
+
+/// The number of the disk's revision. A profile has none.
+pub fn revision_of(disk: &Disk) -> Option<u32> {
+    disk.seal().map(|seal| seal.number).filter(|&it| it != 0)
+}
+
+/// The disk's name, with its revision if it has one, as commands take it.
+pub fn full_name(disk: &Disk) -> String {
+    with_revision(disk.name.as_str(), revision_of(disk))
+}
+
+pub fn with_revision(name: &str, revision: Option<u32>) -> String {
+    revision.map_or(name.to_owned(), |number| format!("{name}@{number}"))
+}
+
+/// Whether the disk is only a means of copying a revision or a profile.
+pub fn is_auxiliary(disk: &Disk) -> bool {
+    disk.is_whole_file() || disk.seal().is_some_and(|seal| seal.number == 0)
 }
 
 pub fn counter(disk: &Disk, name: &str) -> u64 {

@@ -6,7 +6,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use card_uapi::bindings::{CARD_MAX_DISKS, CARD_MAX_IMAGES, CARD_MAX_REVISIONS};
-use card_uapi::Cause;
+use card_uapi::{Cause, Disk};
 use rustix::io::Errno;
 
 use crate::driver::device_path;
@@ -88,6 +88,31 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
                 | Cause::Hibernating
         ),
         ..words(cause, server)
+    }
+}
+
+/// Like [`cause`], for a disk that is attached with keys of its own.
+pub fn cause_with_own_key(known: Cause, server: SocketAddr) -> Error {
+    let (error, host) = (cause(known, Some(server)), server.ip());
+    match known {
+        Cause::WrongKey => Error {
+            cause: format!("{host} does not accept this disk's key"),
+            remedy: "compare `cardctl key --for NAME` here and there".into(),
+            ..error
+        },
+        Cause::UnknownExport => Error {
+            cause: format!("{host} has no export of that name which this key opens"),
+            ..error
+        },
+        _ => error,
+    }
+}
+
+/// Explains what has come between a running disk and one of its servers.
+pub fn cause_of(disk: &Disk, known: Cause, server: SocketAddr) -> Error {
+    match disk.has_own_keys() && !disk.is_export() {
+        true => cause_with_own_key(known, server),
+        false => cause(known, Some(server)),
     }
 }
 
@@ -273,6 +298,11 @@ fn words(cause: Cause, server: Option<SocketAddr>) -> Error {
             Kind::Busy,
             "this node serves a published image of that name",
             "choose another name, or remove the image with `cardctl unpublish`",
+        ),
+        Cause::Ailing => Error::new(
+            Kind::Other,
+            format!("the disk of {host} fails, hangs or has corrupt blocks"),
+            "see dmesg on that node, and run `cardctl verify` there",
         ),
         Cause::NoRevisions => Error::new(
             Kind::Software,

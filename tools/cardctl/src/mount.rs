@@ -15,17 +15,18 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use card_uapi::bindings::CARD_DISK_WRITABLE;
-use card_uapi::{Access, Cause, Disk, Keys, PolicyName};
+use card_uapi::{Access, Cause, Disk, PolicyName, Seal, Selector};
 use clap::Parser;
 
 use crate::apply::{self, State};
-use crate::args::{self, Global};
+use crate::args;
+use crate::attach::KeyFiles;
 use crate::config::{self, NodeSettings};
 use crate::driver::Driver;
 use crate::error::{strerror, Error, Kind, Result};
 use crate::image::{self, Format};
-use crate::key::KeyFile;
 use crate::mounts::Mount;
+use crate::notes::Note;
 use crate::spec::Attachment;
 use crate::sysfs::{BlockDevice, CardDevice};
 use crate::values::{self, Source};
@@ -49,11 +50,15 @@ const CLUSTER_FILE_SYSTEMS: [&str; 2] = ["gfs2", "ocfs2"];
 /// settings from card.conf(5). The disk is detached after its last unmount, unless it was attached
 /// by other means. Options that are not its own go to the disk's file system, with _netdev added.
 ///
+/// A published image is mounted read-only, at its current revision unless one is named. The mount
+/// keeps that revision, and moves to the next host when its server fails.
+///
 /// umount(8) runs umount.card for such a mount, which returns once the disk has gone.
 #[derive(Debug, Parser)]
 #[command(name = NAME, after_help = "Examples:
   mount -t card node0:data /mnt
   mount -t card -o ro,cache=2G,partition=1,wait=5m node0:root /mnt
+  mount -t card -o ro node0,node1:models@3 /mnt
 
 In /etc/fstab:
   node0:data  /mnt  card  _netdev,nofail  0  0
@@ -63,8 +68,7 @@ Exit status:
   1   A bad option or config file
   32  Any other failure")]
 pub struct Args {
-    /// The disk node and its export. An IPv6 address goes in brackets
-    #[arg(value_name = "HOST:NAME", value_parser = values::source)]
+    #[arg(value_name = "HOST:NAME", help = values::SOURCE_HELP, value_parser = values::source)]
     source: Source,
 
     /// The mount point
@@ -140,9 +144,8 @@ fn run(args: &Args) -> Result<u8> {
     }
 
     let node = config::node_settings()?;
-    let key_file = request.options.key_file.clone();
-    let key_path = Global { key_file }.key_path_under(&node);
-    KeyFile::read(&key_path)?;
+    let key_files = KeyFiles::under(&node, request.options.key_file.clone());
+    key_files.choose(&args.source.name, false)?;
     let driver = Driver::load()?;
     driver.check_namespace()?;
     let default = if is_under_systemd() {
@@ -152,8 +155,7 @@ fn run(args: &Args) -> Result<u8> {
     };
     request.options.wait.unwrap_or(default).retry(|| {
         prepare(&driver, &node)?;
-        // The key may change during a long wait.
-        let outcome = request.mount(&driver, &KeyFile::read(&key_path)?.keys());
+        let outcome = request.mount(&driver, &key_files);
         if request.options.policy.is_some() {
             restore_default_policy(&driver, &node);
         }
@@ -220,7 +222,7 @@ fn prepare(driver: &Driver, node: &NodeSettings) -> Result<()> {
 }
 
 impl Request<'_> {
-    fn mount(&self, driver: &Driver, keys: &Keys) -> Result<u8> {
+    fn mount(&self, driver: &Driver, key_files: &KeyFiles) -> Result<u8> {
         let attachment = Attachment {
             source: self.args.source.clone(),
             write: !self.options.read_only,
@@ -231,13 +233,41 @@ impl Request<'_> {
             local: self.options.local,
         };
         let _lock = attachment.lock();
-        let (disk, is_new) = acquire(driver, attachment.clone(), keys)?;
+        if self.has_revision_mounted(driver, &attachment)? {
+            return Ok(0);
+        }
+        let (disk, is_new) = acquire(driver, attachment.clone(), key_files)?;
         let outcome = self.mount_disk(&disk, is_new);
         if is_new && !matches!(outcome, Ok(0)) {
             // It would go by itself, but only a moment after we have.
             let _ = driver.remove(&disk, false);
         }
         outcome
+    }
+
+    /// After a publish the source gives another disk, which `mount -a` must not put over the old.
+    fn has_revision_mounted(&self, driver: &Driver, attachment: &Attachment) -> Result<bool> {
+        let device = self.mounted()?.and_then(|mount| mount.card_device());
+        let device = device.filter(|device| device.partition == self.options.partition);
+        let Some(disk) = device.and_then(|device| driver.disk(device.index).ok()) else {
+            return Ok(false);
+        };
+        let (note, port) = (Note::of(disk.raw.index), driver.node()?.listener().port());
+        if !attachment.may_have_given(&disk, note, port) {
+            return Ok(false);
+        }
+        let is_behind = |seal: &Seal| !seal.is_current() && !attachment.source.is_pinned();
+        if let Some(Seal {
+            number, current, ..
+        }) = disk.seal().filter(is_behind)
+        {
+            output::note(format!(
+                "{} keeps revision {number} of {}; unmount it first to get revision {current}",
+                self.folder.display(),
+                disk.name
+            ));
+        }
+        Ok(true)
     }
 
     fn mount_disk(&self, disk: &Disk, is_new: bool) -> Result<u8> {
@@ -267,7 +297,7 @@ impl Request<'_> {
         let mode = match disk.access() {
             _ if writes => "rw",
             // XFS refuses a second mount of one UUID, lest two mounts write one disk.
-            // Nobody can write this one.
+            // Nobody can write this one, and the revisions of an image often share their UUID.
             Access::ReadOnly if is_xfs() => "ro,nouuid",
             _ => "ro",
         };
@@ -289,10 +319,10 @@ impl Request<'_> {
         }
 
         if !writes && !self.options.read_only {
-            let how = if disk.access() == Access::ReadOnly {
-                "exported"
-            } else {
-                "attached"
+            let how = match disk.access() {
+                _ if disk.seal().is_some() => "published",
+                Access::ReadOnly => "exported",
+                _ => "attached",
             };
             output::note(format!(
                 "warning: {source} is {how} read-only, so it is mounted read-only"
@@ -306,6 +336,13 @@ impl Request<'_> {
         if !is_new && (differs || self.options.local.contradicts(disk)) {
             output::note(format!(
                 "warning: this node had {source} already, and keeps its policy, cache, io-timeout, serve-limit and connections"
+            ));
+        }
+        let servers = disk.source.servers.len();
+        if !is_new && disk.seal().is_some() && !disk.is_export() && servers < source.hosts.len() {
+            output::note(format!(
+                "warning: this node had {} already, and keeps its shorter list of hosts",
+                source.name
             ));
         }
         let is_local = |mount: Mount| !CLUSTER_FILE_SYSTEMS.contains(&&*mount.file_system);
@@ -332,7 +369,10 @@ impl Request<'_> {
             return Err(Error::new(
                 Kind::Denied,
                 format!("{} is attached read-only", self.args.source),
-                "remount with ro, or unmount it and mount it anew to write",
+                match disk.seal() {
+                    Some(_) => "remount with ro, since a published image never changes",
+                    None => "remount with ro, or unmount it and mount it anew to write",
+                },
             ));
         }
         let mode = if self.options.read_only {
@@ -397,14 +437,25 @@ impl Request<'_> {
 }
 
 /// Attaches the disk, or takes hold of the one that the node has. Says whether it is new.
-fn acquire(driver: &Driver, mut attachment: Attachment, keys: &Keys) -> Result<(Disk, bool)> {
+fn acquire(
+    driver: &Driver,
+    mut attachment: Attachment,
+    key_files: &KeyFiles,
+) -> Result<(Disk, bool)> {
+    // An own key only reads, so the cluster key is tried first, if the node has one.
+    let name = &attachment.source.name;
+    let has_own_key = key_files.own_names().contains(name);
+    attachment.write &= !has_own_key || key_files.choose(name, true).is_ok();
     loop {
-        let error = match attachment.start(driver, keys, true) {
+        let error = match attachment.start(driver, key_files, true) {
             Ok(disk) => return Ok((disk.clone(), !disk.is_export())),
             Err(error) => error,
         };
         match error.refusal {
             Some(Cause::ReadOnly) if attachment.write => attachment.write = false,
+            Some(Cause::WrongKey | Cause::KeyInUse) if attachment.write && has_own_key => {
+                attachment.write = false;
+            }
             Some(Cause::NameInUse(index)) => match hold(driver, index, &attachment.source) {
                 // Its last unmount was just now, and it has gone.
                 Err(error) if error.kind == Kind::NotFound => {}
@@ -422,7 +473,9 @@ fn acquire(driver: &Driver, mut attachment: Attachment, keys: &Keys) -> Result<(
 /// Keeps a disk that another mount has attached from going before this one is done.
 fn hold(driver: &Driver, index: u32, source: &Source) -> Result<Disk> {
     let disk = driver.disk(index)?;
-    if disk.name != source.name {
+    let has_other_hash =
+        |seal: Seal| matches!(source.revision, Selector::Digest(it) if it != seal.digest);
+    if disk.name != source.name || disk.seal().is_some_and(has_other_hash) {
         return Err(Error::new(
             Kind::NotFound,
             "it has just been removed",

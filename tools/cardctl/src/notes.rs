@@ -19,7 +19,9 @@ const FOLDER: &str = "/run/card";
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Note {
+    /// The one host of a plain source, for a cardctl that knows no other.
     pub host: Option<String>,
+    pub source: Option<String>,
     pub path: Option<PathBuf>,
     pub id: Option<String>,
     /// The driver forgets it for a disk that has no volatile cache.

@@ -45,6 +45,15 @@ pub fn is_own(address: IpAddr) -> bool {
     address.is_unspecified() || UdpSocket::bind((address, 0)).is_ok()
 }
 
+/// Whether one of `servers` is this node, which listens on `own_port`.
+///
+/// This goes by the interfaces, since a node may be set up to bind addresses that it lacks.
+pub fn includes_this_node(servers: &[SocketAddr], own_port: u16) -> bool {
+    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+    let is_ours = |ip: IpAddr| ip.is_loopback() || interfaces.iter().any(|it| it.ip() == ip);
+    (servers.iter()).any(|server| server.port() == own_port && is_ours(server.ip()))
+}
+
 /// Where this node listens, or would. It dials from that address, and by default to that port.
 pub fn listener(node: &NodeSettings) -> SocketAddr {
     let running = Driver::open().and_then(|driver| driver.node());

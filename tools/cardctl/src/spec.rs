@@ -132,13 +132,8 @@ impl Spec {
         let (name, local) = (disk.name.clone(), Local::of(disk));
         if !disk.is_export() {
             let server = server_of(disk);
-            let host = note.host.unwrap_or_else(|| server.ip().to_string());
             return Self::Attach(Attachment {
-                source: Source {
-                    hosts: vec![host],
-                    name,
-                    revision: Default::default(),
-                },
+                source: Source::of(disk, note),
                 write: disk.has(CARD_DISK_WRITABLE),
                 port: Some(server.port()).filter(|&port| port != own_port),
                 serve_limit: ServeLimit(disk.serve_limit()),

@@ -2,6 +2,7 @@
 
 //! `cardctl status`: gathers the report, whose fields are those of the JSON.
 
+mod images;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -9,15 +10,16 @@ mod tests;
 use std::net::IpAddr;
 
 use card_uapi::bindings::{CARD_DISK_LEASED, CARD_DISK_WRITABLE, CARD_DISK_WRITE_BACK};
-use card_uapi::{Disk, IoTimeout, Node, State};
+use card_uapi::{Disk, IoTimeout, Node, Server, State};
 use serde::{Serialize, Serializer};
 
-use crate::driver::{device_path, role_of, server_of, Driver};
+use crate::driver::{device_path, revision_of, role_of, server_of, Driver};
 use crate::error::Result;
 use crate::values::access_word;
 use crate::{backing, explain, output};
+pub use images::ImageReport;
 
-/// Show this node's disks
+/// Show this node's disks and images
 #[derive(Debug, Default, clap::Args)]
 #[command(after_help = "Examples:
   cardctl status
@@ -31,6 +33,7 @@ pub struct Args {
 #[derive(Serialize)]
 struct Report {
     disks: Vec<DiskReport>,
+    images: Vec<ImageReport>,
     node: NodeReport,
 }
 
@@ -71,7 +74,24 @@ struct DiskReport {
     serve_limit: Option<u64>,
     connections: Option<u32>,
     open_connections: Option<u32>,
+    revision: Option<u32>,
+    hash: Option<String>,
+    current_revision: Option<u32>,
+    profile: Option<String>,
+    checked: bool,
+    whole_file: bool,
+    own_keys: bool,
+    servers: Vec<ServerReport>,
     counters: Counts,
+}
+
+#[derive(Serialize)]
+pub struct ServerReport {
+    pub address: IpAddr,
+    port: u16,
+    pub in_use: bool,
+    /// Why the last try failed. A server that has not been needed has not been tried.
+    pub reason: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -103,12 +123,16 @@ impl Serialize for Counts {
 pub fn run(args: &Args) -> Result<()> {
     let driver = Driver::open()?;
     let disks = driver.disks()?;
-    let path = |disk| backing::path_of(disk).map(|path| path.display().to_string());
+    let path = |disk: &Disk| {
+        let path = backing::path_of(disk).filter(|_| disk.seal().is_none());
+        path.map(|path| path.display().to_string())
+    };
     let report = Report {
         disks: disks
             .iter()
             .map(|disk| DiskReport::new(disk, path(disk)))
             .collect(),
+        images: ImageReport::all(&driver.revisions()?),
         node: NodeReport::new(&driver.node()?),
     };
     if args.json {
@@ -121,7 +145,8 @@ impl DiskReport {
     fn new(disk: &Disk, backing: Option<String>) -> Self {
         let raw = &disk.raw;
         let server = server_of(disk);
-        let explain = |cause| explain::cause(cause, Some(server)).to_string();
+        let explain = |cause| explain::cause_of(disk, cause, server).to_string();
+        let seal = disk.seal();
         Self {
             name: disk.name.to_string(),
             device: device_path(raw.index),
@@ -165,8 +190,34 @@ impl DiskReport {
             serve_limit: disk.serve_limit(),
             connections: disk.connections(),
             open_connections: disk.open_connections(),
+            revision: revision_of(disk),
+            hash: seal.map(|seal| seal.digest.to_string()),
+            current_revision: seal.map(|seal| seal.current).filter(|&it| it != 0),
+            profile: seal.and_then(|seal| seal.profile).map(|it| it.to_string()),
+            checked: disk.is_checked(),
+            whole_file: disk.is_whole_file(),
+            own_keys: disk.has_own_keys(),
+            servers: ServerReport::all(disk),
             counters: Counts(disk.counters().collect()),
         }
+    }
+}
+
+impl ServerReport {
+    /// Those of an attachment, in the order in which it tries them.
+    pub fn all(disk: &Disk) -> Vec<Self> {
+        let report = |&Server { address, failure }: &Server| {
+            let in_use = address == server_of(disk) && disk.state() == State::Connected;
+            let explain = |cause| explain::cause_of(disk, cause, address).to_string();
+            Self {
+                address: address.ip(),
+                port: address.port(),
+                in_use,
+                reason: failure.filter(|_| !in_use).map(explain),
+            }
+        };
+        let servers = disk.source.servers.iter().filter(|_| !disk.is_export());
+        servers.map(report).collect()
     }
 }
 

@@ -10,17 +10,20 @@ use std::process::{Command, ExitCode};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use card_uapi::Disk;
+
 use crate::driver::Driver;
 use crate::error::strerror;
 use crate::mount::MOUNT_FAILURE;
-use crate::output;
+use crate::{output, udev};
 
 pub const NAME: &str = "umount.card";
-const LONGEST_WAIT: Duration = Duration::from_secs(2);
+/// A member that leaves first offers its blocks to the others, for up to 3 s.
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(10);
 
 pub fn main() -> ExitCode {
-    let before = autoclearing(true);
+    let (before, disks) = (autoclearing(true), disks());
     let mut umount = Command::new("/bin/umount");
     // With -i it does not come back here.
     let status = match umount.arg("-i").args(env::args_os().skip(1)).status() {
@@ -41,14 +44,19 @@ pub fn main() -> ExitCode {
     {
         thread::sleep(POLL);
     }
+    udev::hand_links_on(&disks, &self::disks());
     ExitCode::from(status)
 }
 
-/// The disks that clear themselves and are open, or are not. The unmount goes ahead without them.
+/// The unmount goes ahead even if the driver can't be asked.
+fn disks() -> Vec<Disk> {
+    let disks = Driver::open().and_then(|driver| driver.disks());
+    disks.unwrap_or_default()
+}
+
+/// The disks that clear themselves and are open, or are not.
 fn autoclearing(open: bool) -> Vec<u32> {
-    let disks = Driver::open()
-        .and_then(|driver| driver.disks())
-        .unwrap_or_default();
+    let disks = disks();
     let chosen = disks
         .iter()
         .filter(|disk| disk.autoclear() && (disk.raw.openers > 0) == open);

@@ -302,6 +302,9 @@ pub fn pinned(text: &str) -> Parsed<Pinned> {
     })
 }
 
+pub const SOURCE_HELP: &str = "The disk node and its export, or in full \
+    HOST[,HOST...]:NAME[@REV | @sha256:HEX]. An IPv6 address goes in brackets";
+
 /// An export or image of other nodes: `HOST[,HOST...]:NAME[@REV | @sha256:HEX]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Source {
@@ -314,7 +317,11 @@ pub struct Source {
 impl Source {
     /// Whether it has one host and no revision, which is all that an older driver takes.
     pub fn is_plain(&self) -> bool {
-        self.hosts.len() == 1 && self.revision == Selector::Current
+        self.hosts.len() == 1 && !self.is_pinned()
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        self.revision != Selector::Current
     }
 
     /// The hosts as they are typed.

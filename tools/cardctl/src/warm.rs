@@ -77,9 +77,8 @@ fn as_disk(word: &Path, needs_disk: bool) -> Result<Option<Target>> {
     let is_path = fs::metadata(word).is_ok_and(|found| found.is_file() || found.is_dir());
     match values::target(&word.to_string_lossy()) {
         // A name is a disk's first. It is a file's only if that could be warmed.
-        Ok(name @ Target::Name(_)) if is_path && !needs_disk => {
-            let disks = Driver::open()?.disks()?;
-            let selected = target::select(&disks, &name, Role::Any);
+        Ok(name @ (Target::Name(_) | Target::Revision(_))) if is_path && !needs_disk => {
+            let selected = target::find(&Driver::open()?, &name, Role::Any);
             match (selected, Root::find(word)) {
                 (Err(error), Ok(_)) if error.kind == Kind::NotFound => Ok(None),
                 (Err(error), Err(path)) if error.kind == Kind::NotFound => {
@@ -89,7 +88,7 @@ fn as_disk(word: &Path, needs_disk: bool) -> Result<Option<Target>> {
                 _ => Ok(Some(name)),
             }
         }
-        Ok(name @ Target::Name(_)) => Ok(Some(name)),
+        Ok(name @ (Target::Name(_) | Target::Revision(_))) => Ok(Some(name)),
         _ if is_path => Ok(None),
         Ok(device) => {
             Ok((needs_disk || word.starts_with("/dev") || word.exists()).then_some(device))

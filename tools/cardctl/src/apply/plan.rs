@@ -10,7 +10,7 @@ use card_uapi::{Cause, Disk, IoTimeout, PolicyName};
 
 use super::report::Entry;
 use crate::config::Config;
-use crate::driver::{server_of, Driver};
+use crate::driver::Driver;
 use crate::error::Result;
 use crate::notes::Note;
 use crate::spec::{Attachment, Export, Spec, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE};
@@ -160,8 +160,8 @@ fn is_own_export(attachment: &Attachment, config: &Config, port: u16) -> bool {
         |spec: &Spec| matches!(spec, Spec::Export(export) if export.name == attachment.source.name);
     config.disks.iter().any(|(_, spec)| is_named(spec))
         && attachment.port.unwrap_or(port) == port
-        && remote::resolve(&attachment.source.hosts[0], port)
-            .iter()
+        && (attachment.source.hosts.iter())
+            .flat_map(|host| remote::resolve(host, port))
             .any(|server| remote::is_own(server.ip()))
 }
 
@@ -171,11 +171,7 @@ impl Running {
         match (&self.spec, wanted) {
             (Spec::Export(now), Spec::Export(wanted)) => now.name == wanted.name,
             (Spec::Attach(now), Spec::Attach(wanted)) => {
-                let (server, host) = (server_of(&self.disk), &wanted.source.hosts[0]);
-                now.source.name == wanted.source.name
-                    && server.port() == wanted.port.unwrap_or(own_port)
-                    && (now.source.hosts[0] == *host
-                        || remote::resolve(host, server.port()).contains(&server))
+                wanted.is_met_by(&self.disk, &now.source, own_port)
             }
             _ => false,
         }

@@ -7,6 +7,7 @@ use card_uapi::Keys;
 use super::plan::{Running, Setting, State, Step};
 use super::report::{Entry, Report};
 use crate::args::Global;
+use crate::attach::KeyFiles;
 use crate::config::Config;
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
@@ -76,7 +77,10 @@ impl Node<'_> {
         };
         match spec {
             Spec::Export(export) => export.start(self.driver, export.open()?, &keys),
-            Spec::Attach(attachment) => Ok(attachment.start(self.driver, &keys, false)?.raw.index),
+            Spec::Attach(attachment) => {
+                let key_files = KeyFiles::of(&Global::default())?;
+                Ok(attachment.start(self.driver, &key_files, false)?.raw.index)
+            }
         }
     }
 

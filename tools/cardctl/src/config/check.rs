@@ -9,9 +9,9 @@ use super::sources::{self, Sources};
 use super::{parse, slips, Config, NodeSettings, DEFAULT_PATH};
 use crate::apply::{self, State};
 use crate::args::Global;
+use crate::attach::KeyFiles;
 use crate::driver::Driver;
 use crate::error::Result;
-use crate::key::KeyFile;
 use crate::listen;
 use crate::mount::fstab::{self, Entry};
 use crate::output;
@@ -106,6 +106,8 @@ fn check_text(args: &Args, findings: &mut Findings) -> Result<Config> {
 
 fn check_mount(mount: &Entry, node: &NodeSettings, global: &Global, state: &State) -> Result<()> {
     apply::check_policy(mount.options.policy.as_ref(), state)?;
-    let key_file = mount.options.key_file.clone();
-    KeyFile::read(&key_file.unwrap_or_else(|| global.key_path_under(node))).map(drop)
+    let named = mount.options.key_file.clone();
+    let cluster = global.key_path_under(node);
+    let chosen = KeyFiles { named, cluster }.choose(&mount.source.name, false);
+    chosen.map(drop)
 }

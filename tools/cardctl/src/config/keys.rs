@@ -132,7 +132,7 @@ pub const EXPORT: Kind = Kind {
 
 pub const ATTACH: Kind = Kind {
     heading: "[attach HOST:NAME]",
-    help: "Another node's export that this node attaches. A disk that is only mounted needs no section: see mount.card(8).",
+    help: "Another node's export or image that this node attaches. The full form is HOST[,HOST...]:NAME[@REV | @sha256:HEX], as for cardctl attach. A disk that is only mounted needs no section: see mount.card(8).",
     keys: &[
         key("access", "read-only|read-write", "Whether this node asks to write. The default is read-only."),
         SERVER_PORT,

@@ -14,7 +14,7 @@ use super::{slips, Config};
 use crate::error::Error;
 use crate::spec::{Attachment, Export, Local, Spec};
 use crate::spelling::{nearest, offer};
-use crate::values::{self, Parsed};
+use crate::values::{self, Parsed, Source};
 
 /// Adds one file to `config`. A key in `[node]` replaces that of an earlier file.
 pub fn file(path: &Path, bytes: &[u8], config: &mut Config, findings: &mut Findings) {
@@ -126,7 +126,11 @@ fn export(section: &Section, findings: &mut Findings) -> Option<Export> {
 fn attachment(section: &Section, findings: &mut Findings) -> Option<Attachment> {
     let source = subject(section, values::source, findings);
     let mut settings = Settings::of(section, &ATTACH, findings);
-    let write = settings.get("access", values::asks_to_write);
+    let is_pinned = source.as_ref().is_some_and(Source::is_pinned);
+    let write = settings.get("access", |text| match values::asks_to_write(text)? {
+        true if is_pinned => Err("a revision never changes, so remove the line".into()),
+        write => Ok(write),
+    });
     let port = settings.get("port", values::port);
     let serve_limit = settings.get("serve-limit", values::serve_limit);
     let connections = settings.get("connections", values::connections);
@@ -162,7 +166,7 @@ fn are_namesakes(first: &Spec, second: &Spec) -> bool {
     match (first, second) {
         (Spec::Export(a), Spec::Export(b)) => a.name == b.name,
         (Spec::Attach(a), Spec::Attach(b)) => {
-            (&a.source.name, a.port) == (&b.source.name, b.port)
+            (a.source.pinned(), a.port) == (b.source.pinned(), b.port)
                 && a.source.hosts[0].eq_ignore_ascii_case(&b.source.hosts[0])
         }
         _ => false,

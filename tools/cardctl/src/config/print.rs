@@ -5,7 +5,7 @@
 use std::fmt::{self, Display};
 use std::time::Duration;
 
-use card_uapi::{Access, IoTimeout};
+use card_uapi::{Access, IoTimeout, Selector};
 use serde_json::{json, Value};
 
 use super::syntax::quote;
@@ -73,6 +73,15 @@ fn disk_json(spec: &Spec) -> Value {
         Spec::Attach(attachment) => json!({
             "name": attachment.source.name.as_str(),
             "host": attachment.source.hosts[0],
+            "hosts": attachment.source.hosts,
+            "revision": match attachment.source.revision {
+                Selector::Number(number) => Some(number),
+                _ => None,
+            },
+            "hash": match attachment.source.revision {
+                Selector::Digest(digest) => Some(digest.to_string()),
+                _ => None,
+            },
             "port": attachment.port,
             "serve_limit": attachment.serve_limit.0,
             "connections": attachment.connections.0,

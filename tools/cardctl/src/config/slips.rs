@@ -200,18 +200,25 @@ fn template(text: &str) -> Doubt {
 
 /// Judges the `HOST:NAME` of an attachment or a mount.
 pub fn of_source(source: &Source) -> Option<Error> {
-    let (host, name) = (&source.hosts[0], &source.name);
+    let mut hosts = source.hosts.iter().enumerate();
+    hosts.find_map(|(nth, host)| of_host(source, host, &source.hosts[..nth]))
+}
+
+fn of_host(source: &Source, host: &str, earlier: &[String]) -> Option<Error> {
+    let name = &source.name;
     let is_numeric = host.contains('.') && host.chars().all(|c| c.is_ascii_digit() || c == '.');
     let (doubt, remedy) = if is_numeric && host.parse::<IpAddr>().is_err() {
         doubt(
             "has a malformed IPv4 address",
             "write four numbers up to 255, without leading zeros",
         )
-    } else if !host.is_ascii() || host.contains(['/', '@', ',', '"', '\'']) {
+    } else if !host.is_ascii() || host.contains(['/', ';', '"', '\'']) {
         doubt(
             "has a character that no host's name has",
             "write the name or address alone",
         )
+    } else if earlier.iter().any(|it| it.eq_ignore_ascii_case(host)) {
+        doubt("names a host twice", "name each mirror once")
     } else if name.as_str() == CARD_DEFAULT_PORT.to_string() {
         doubt(
             "has a port where the export's name belongs",

@@ -142,6 +142,7 @@ mod tests {
     fn mutated_fstabs() {
         let samples = [
             "a:b /c card _netdev 0 0",
+            "a,[::1]:b@2 /c card _netdev,ro",
             "[::1]:b /c\\040d card ro",
             "a:b /c card\na:b /d card ro",
             "#a\n/a / xfs\na:b\t/c card",

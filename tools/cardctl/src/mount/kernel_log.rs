@@ -66,7 +66,7 @@ pub fn explain(messages: &[String], access: Access) -> Option<Error> {
         };
         let replay = match access {
             Access::ReadOnly => {
-                "replay it by mounting the image writable once before you export it"
+                "replay it by mounting the image writable once before you export or publish it"
             }
             _ => "unless another node has it mounted, replay it by mounting once without ro",
         };

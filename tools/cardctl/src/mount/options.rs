@@ -26,7 +26,7 @@ pub const OPTIONS: &[Key] = &[
     key("wait", "TIME|forever", "How long to wait for the disk node and its export. The default is not to, but under a systemd mount unit to wait until the unit's timeout."),
     key("fstype", "TYPE", "The file system on the disk. The default is to detect it."),
     key("partition", "N", "Mount this partition instead of the whole disk."),
-    key("key-file", "PATH", "The file that holds the cluster key. The default is that of card.conf(5)."),
+    key("key-file", "PATH", "The file that holds the key, which may differ from that of the node's other disks. The default is the disk's own key in /etc/card/keys, or else the cluster key of card.conf(5)."),
 ];
 
 /// The options of mount, systemd and the usual file systems that fstab lines often have.

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use card_uapi::bindings::*;
-use card_uapi::{Disk, Member, Node, Traffic};
+use card_uapi::{Disk, DiskSource, Member, Node, Revision, Traffic};
 
 pub fn padded<const N: usize>(text: &str) -> [u8; N] {
     std::array::from_fn(|i| text.as_bytes().get(i).copied().unwrap_or(0))
@@ -95,6 +95,51 @@ pub fn disks() -> [Disk; 3] {
         ..refused
     };
     [export, refused, reconnecting].map(|raw| Disk::decode(raw).unwrap())
+}
+
+/// An attached revision of `root` that has moved to its second server. No release report has it.
+pub fn revision(number: u32, current: u32) -> Disk {
+    let mut source = card_source {
+        revision: number,
+        current,
+        server_count: 2,
+        digest: [number as u8; 32],
+        ..Default::default()
+    };
+    for (server, text) in source.servers.iter_mut().zip(["192.0.2.1", "192.0.2.2"]) {
+        (server.address, server.port) = (address(text), 7440);
+    }
+    source.servers[0].failure.cause = CARD_CAUSE_UNKNOWN_REVISION;
+    let raw = card_status {
+        index: 20 + number,
+        name: padded("root"),
+        flags: CARD_DISK_JOINED | CARD_DISK_SEALED,
+        server: source.servers[1].address,
+        port: 7440,
+        sectors: 2048,
+        ..Default::default()
+    };
+    Disk {
+        source: DiskSource::decode(&source),
+        ..Disk::decode(raw).unwrap()
+    }
+}
+
+/// A catalogue: `root` with a profile and two revisions, of which the second is current.
+pub fn catalogue() -> [Revision; 3] {
+    [0, 1, 2].map(|number| {
+        let current = u32::from(number == 2) * CARD_REVISION_CURRENT;
+        let raw = card_revision {
+            name: padded("root"),
+            digest: [number as u8; 32],
+            sectors: 2048,
+            number,
+            flags: CARD_REVISION_SERVED | current,
+            members: 3,
+            ..Default::default()
+        };
+        Revision::decode(&raw).unwrap()
+    })
 }
 
 /// The disk node, and then a member in each state of health.

@@ -53,6 +53,7 @@ fn report() -> Report {
             disk(export, Some("/a\tb\x1b.img".into())),
             disk(refused, None),
         ],
+        images: Vec::new(),
         node: NodeReport::new(&Node { raw }),
     }
 }
@@ -87,7 +88,11 @@ fn the_json_has_the_documented_fields() {
     }
 
     let manual = include_str!("../../../../docs/cardctl.md");
+    let image = json!(ImageReport::all(&replies::catalogue()));
+    let server = json!(ServerReport::all(&replies::revision(1, 1)));
     for object in [
+        &image[0],
+        &server[0],
         &json["disks"][0],
         &json["disks"][0]["counters"],
         &json["node"],
@@ -111,6 +116,8 @@ DEVICE       POLICY  MEMBERS  CACHED  LIMIT  LOCAL  PEER  ORIGIN  DISK
 
 /dev/card0: the writer is 192.0.2.7
 /dev/card0: failed requests: 21
+/dev/card0: corrupt blocks, whose sources dmesg names: 26
+/dev/card0: traffic that the clients' caches have saved: 120K
 /dev/card12: the export is read-only; attach it without --read-write, or export it with --read-write
 /dev/card12: its policy is not loaded; run `modprobe card_hdc`
 Port 7440. Policies loaded: hscc.
@@ -163,7 +170,14 @@ fn the_released_json_stays() {
     let report = |disk: Disk| DiskReport::new(&disk, disk.is_export().then(|| "/dev/vdb".into()));
     let disks = replies::disks().map(report).into();
     let node = NodeReport::new(&replies::node());
-    released::assert_json("status.json", &Report { disks, node });
+    released::assert_json(
+        "status.json",
+        &Report {
+            disks,
+            images: Vec::new(),
+            node,
+        },
+    );
 }
 
 #[test]
@@ -200,4 +214,44 @@ fn a_later_driver_may_add_flags_features_and_causes() {
     let node = serde_json::to_value(NodeReport::new(&node)).unwrap();
     assert_eq!(node["features"], json!(["member-features", "bit-31"]));
     assert_eq!(node["wire_features"], json!(["bit-30"]));
+}
+
+#[test]
+fn a_revision_is_shown_with_its_servers_and_what_is_current() {
+    let mut report = report();
+    let mut disks = [(1, 2), (2, 2), (3, 2)].map(|(own, current)| replies::revision(own, current));
+    disks[0].raw.flags |= CARD_DISK_CHECKED;
+    report.disks = disks.iter().map(|it| DiskReport::new(it, None)).collect();
+    let (text, hash) = (
+        table::render(&report),
+        format!("sha256:{}", "01".repeat(32)),
+    );
+    for line in [
+        "/dev/card21  root@1  attach",
+        &format!("/dev/card21: revision 1, {hash}; every block is checked"),
+        "/dev/card21: a newer revision, 2, is current",
+        "/dev/card21: the server 192.0.2.1 is not in use: 192.0.2.1 has other content",
+        "/dev/card21: the server 192.0.2.2 is in use",
+        "/dev/card23: an earlier revision, 2, is current",
+    ] {
+        assert!(
+            text.lines().any(|it| it.starts_with(line)),
+            "{line}\n{text}"
+        );
+    }
+    assert_eq!(text.matches("is current").count(), 2);
+    let json = json!(report.disks[0]);
+    let fields = ["revision", "current_revision", "hash", "checked"].map(|it| &json[it]);
+    assert_eq!(json!(fields), json!([1, 2, hash, true]));
+}
+
+#[test]
+fn an_idle_image_is_shown() {
+    let mut report = report();
+    report.disks.clear();
+    report.images = ImageReport::all(&replies::catalogue());
+    let text = table::render(&report);
+    let row = Vec::from_iter(text.lines().nth(1).unwrap().split_whitespace());
+    let hash = format!("sha256:{}", "02".repeat(32));
+    assert_eq!(row, ["root", "2", "2", "1M", "6", &hash]);
 }
