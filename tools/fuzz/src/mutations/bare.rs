@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use coopcache::{Counter, Dial, Disk, Event, Fault, Host, Instant, IoError, LockClass, Op};
-use coopcache::{PageUse, Pages, PayloadKind, Sector, Wait};
+use coopcache::{KeyId, PageUse, Pages, PayloadKind, Sector, Wait};
 
 pub(super) const NONCE: [u8; 32] = [9; 32];
 
@@ -66,8 +66,11 @@ impl coopcache::Node<Self> for Bare {
     type DiskRef = Rc<Disk<Self>>;
 
     fn nonce(&self) -> [u8; 32] { NONCE }
-    fn sign(&self, text: &[u8]) -> [u8; 32] { sign(text) }
-    fn verify(&self, text: &[u8], proof: &[u8; 32]) -> bool { sign(text) == *proof }
+    fn sign(&self, _: Dial, text: &[u8]) -> [u8; 32] { sign(text) }
+    fn verify(&self, _: Dial, text: &[u8], proof: &[u8; 32]) -> bool { sign(text) == *proof }
+    fn countersign(&self, theirs: &[u8], proof: &[u8; 32], ours: &[u8]) -> Option<(KeyId, [u8; 32])> {
+        (sign(theirs) == *proof).then(|| (KeyId::default(), sign(ours)))
+    }
     fn find_disk(&self, _: impl Fn(&Disk<Self>) -> bool) -> Option<Self::DiskRef> { None }
     fn report(&self, _: IpAddr, _: Fault) {}
 }

@@ -12,7 +12,9 @@ use std::time::Duration;
 
 use coopcache::limits::{BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_STRANGERS, SECTOR_BYTES, TICK};
 use coopcache::wire::Claim;
-use coopcache::{Connection, DiskIo, Fault, Features, IoError, Key, Keys, Op, Pages, Role};
+use coopcache::{
+    Connection, Dial, DiskIo, Fault, Features, IoError, Key, KeyId, Keys, Op, Pages, Role,
+};
 
 use super::backing::Backing;
 use super::data::{contents, Content};
@@ -305,16 +307,23 @@ impl coopcache::Node<Host> for Node {
         self.machine.features.get()
     }
 
-    fn sign(&self, transcript: &[u8]) -> [u8; 32] {
+    fn sign(&self, _: Dial, transcript: &[u8]) -> [u8; 32] {
         self.machine.keys.get().dial.sign(transcript)
     }
 
-    fn verify(&self, transcript: &[u8], proof: &[u8; 32]) -> bool {
+    fn verify(&self, _: Dial, transcript: &[u8], proof: &[u8; 32]) -> bool {
         self.machine.keys.get().signer(transcript, proof).is_some()
     }
 
-    fn countersign(&self, theirs: &[u8], proof: &[u8; 32], ours: &[u8]) -> Option<[u8; 32]> {
-        Some(self.machine.keys.get().signer(theirs, proof)?.sign(ours))
+    fn countersign(
+        &self,
+        theirs: &[u8],
+        proof: &[u8; 32],
+        ours: &[u8],
+    ) -> Option<(KeyId, [u8; 32])> {
+        let keys = self.machine.keys.get();
+        let key = keys.signer(theirs, proof)?;
+        Some((key.0.to_le_bytes(), key.sign(ours)))
     }
 
     fn find_disk(&self, wanted: impl Fn(&Disk) -> bool) -> Option<Rc<Disk>> {

@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use coopcache::{
-    Counter, Dial, Event, Extent, Fault, Instant, IoError, LockClass, Op, PageUse, Pages,
+    Counter, Dial, Event, Extent, Fault, Instant, IoError, KeyId, LockClass, Op, PageUse, Pages,
     PayloadKind, Sector, Wait,
 };
 
@@ -252,12 +252,16 @@ impl coopcache::Node<Host> for Node {
         [0; 32]
     }
 
-    fn sign(&self, _: &[u8]) -> [u8; 32] {
+    fn sign(&self, _: Dial, _: &[u8]) -> [u8; 32] {
         [0; 32]
     }
 
-    fn verify(&self, transcript: &[u8], proof: &[u8; 32]) -> bool {
-        self.sign(transcript) == *proof
+    fn verify(&self, _: Dial, _: &[u8], proof: &[u8; 32]) -> bool {
+        *proof == [0; 32]
+    }
+
+    fn countersign(&self, _: &[u8], proof: &[u8; 32], _: &[u8]) -> Option<(KeyId, [u8; 32])> {
+        (*proof == [0; 32]).then(Default::default)
     }
 
     fn find_disk(&self, wanted: impl Fn(&Disk) -> bool) -> Option<Rc<Disk>> {

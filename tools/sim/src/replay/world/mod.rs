@@ -311,6 +311,9 @@ fn config(trace: &Trace, setup: &Setup, no: usize) -> Config {
     Config {
         name: EXPORT,
         server: NodeNo(ORIGIN).address(),
+        mirrors: Default::default(),
+        revision: Default::default(),
+        is_checked: false,
         port: PORT,
         role: match no {
             ORIGIN => Role::Export(terms),
