@@ -25,6 +25,8 @@
 //!   from its join to its removal, and [`status`] describes it.
 //! - [`backing`] notices a backing disk that has changed, [`pause`] a clock that has stood still,
 //!   and [`claim_file`] remembers the writer across a restart.
+//! - [`catalogue`] lists the sealed images, [`revisions`] makes disks of those that are in use, and
+//!   [`store_reader`] reads their files.
 //! - [`budget`] shares the node's memory among its caches.
 //! - [`policies`] keeps the policies that other modules have registered.
 //! - [`sys`] wraps the kernel's C, and holds all the `unsafe` code.
@@ -34,16 +36,17 @@
 //! 1. `Driver::running`, `Volume::gendisk`, `Volume::resizing` or `Budget::inner` (mutexes, never
 //!    held together)
 //! 2. `Policies::loaded` (a mutex)
-//! 3. `Device::users`, `Volume::named_policy` or `Monitor::inner`
+//! 3. `Device::users`, `Volume::named_policy`, `Monitor::inner` or `Catalogue::inner`
 //! 4. the protocol's locks, in the order of [`coopcache::LockClass`]
 //!
-//! No lock is taken under that of a [`disk_table::DiskTable`], of a [`pool::Pool`], of the keys, of
+//! No lock is taken under that of a [`disk_table::DiskTable`], of a [`pool::Pool`], of any keys, of
 //! `Host::own_policy`, of `Pauses::lead_ns`, of `Lane::line` or of the [`log::RecentFaults`].
 
 #![deny(unsafe_code)]
 
 mod backing;
 mod budget;
+mod catalogue;
 mod claim_file;
 mod control;
 mod device;
@@ -59,7 +62,9 @@ mod pause;
 mod policies;
 mod pool;
 mod read_slots;
+mod revisions;
 mod status;
+mod store_reader;
 #[allow(unsafe_code)]
 mod sys;
 mod traffic;

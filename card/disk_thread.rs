@@ -17,11 +17,12 @@ use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
 use kernel::sync::Arc;
 
+use crate::store_reader::StoreReader;
 use crate::sys::bio::{plugged, BioSet, Completion, Transfer};
 use crate::sys::errno::EOPNOTSUPP;
 use crate::sys::page::{Gfp, Page};
 use crate::sys::work::{without_io, OwnedQueue};
-use crate::sys::{clock, task::Thread};
+use crate::sys::{clock, file::RegularFile, task::Thread};
 use crate::{backing::Backing, backing::Monitor, claim_file::ClaimFile};
 use crate::{device::is_writable, host::Disk, log::log, trim::TrimBatch};
 
@@ -40,11 +41,12 @@ pub(crate) struct DiskThread {
     shared: Arc<Shared>,
 }
 
-/// What the thread shares with its handle and its trim workers.
+/// What the thread shares with its handle and its workers.
 ///
 /// A writer rings `Host::disk_bell` afterwards, which makes the change visible to the thread.
-struct Shared {
-    disk: Arc<Disk>,
+pub(crate) struct Shared {
+    /// The export.
+    pub(crate) disk: Arc<Disk>,
     stop: AtomicFlag,
     tick: AtomicFlag,
     size_confirmed: AtomicFlag,
@@ -52,9 +54,49 @@ struct Shared {
     trims: Atomic<isize>,
 }
 
+impl Shared {
+    /// Whether the thread has been told to stop.
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stop.load(Relaxed)
+    }
+
+    /// Allocates the pages for a read, with zeros wherever the disk will put nothing.
+    pub(crate) fn allocate(&self, sectors: u64, pages: &mut Pages<Page>) -> Option<()> {
+        for start in (0..sectors).step_by(BLOCK_SECTORS as usize) {
+            let pooled = || self.disk.host().new_page(PageUse::Io);
+            let mut page = self.retry(|| pooled().or_else(|| Page::zeroed(Gfp::NoIo)))?;
+            let bytes = (sectors - start).min(BLOCK_SECTORS) as usize * SECTOR_BYTES;
+            if bytes < BLOCK_BYTES {
+                page.zero_from(bytes);
+            }
+            pages.push(page);
+        }
+        Some(())
+    }
+
+    /// Repeats an allocation until it succeeds or the thread is told to stop.
+    pub(crate) fn retry<T>(&self, mut allocate: impl FnMut() -> Option<T>) -> Option<T> {
+        loop {
+            let allocated = allocate();
+            if allocated.is_some() || self.is_stopping() {
+                return allocated;
+            }
+            clock::idle(RETRY_DELAY);
+        }
+    }
+}
+
+/// What an export reads.
+pub(crate) enum Medium {
+    /// A block device, which it may write too.
+    Device(Backing),
+    /// The file of a revision.
+    Store(Arc<RegularFile>),
+}
+
 impl DiskThread {
-    /// Starts the thread that carries out the disk operations of `disk` on `backing`.
-    pub(crate) fn start(disk: &Arc<Disk>, backing: Backing) -> Result<Self> {
+    /// Starts the thread that carries out the disk operations of `disk` on `medium`.
+    pub(crate) fn start(disk: &Arc<Disk>, medium: Medium) -> Result<Self> {
         let shared = Shared {
             disk: disk.clone(),
             stop: AtomicFlag::new(false),
@@ -63,6 +105,15 @@ impl DiskThread {
             trims: Atomic::new(0),
         };
         let shared = Arc::new(shared, GFP_KERNEL)?;
+        let index = disk.host().label.index;
+        let backing = match medium {
+            Medium::Device(backing) => backing,
+            Medium::Store(file) => {
+                let reader = StoreReader::new(shared.clone(), file)?;
+                let thread = Thread::spawn(c"card-disk", index, || reader.run())?;
+                return Ok(Self { thread, shared });
+            }
+        };
         let claims = ClaimFile::restore(backing.claim_file, disk)?;
         let (device, image) = (backing.device, backing.image);
         let (by_inode, fingerprint) = (backing.is_known_by_inode, backing.fingerprint);
@@ -74,7 +125,6 @@ impl DiskThread {
             claims,
             shared: shared.clone(),
         };
-        let index = disk.host().label.index;
         let thread = Thread::spawn(c"card-disk", index, || without_io(|| submitter.run()))?;
         Ok(Self { thread, shared })
     }
@@ -122,7 +172,7 @@ impl Submitter {
         let mut pages = Pages::default();
         let mut trim: Option<TrimBatch> = None;
         let mut is_busy = false;
-        while is_busy || !shared.stop.load(Relaxed) {
+        while is_busy || !shared.is_stopping() {
             if !is_busy {
                 disk.host().disk_bell.wait_idle();
             }
@@ -171,7 +221,10 @@ impl Submitter {
     /// Starts `io`. Discards and zeroing wait in `trim`, so that adjacent ones can be merged.
     fn start(&mut self, io: &DiskIo, pages: &mut Pages<Page>, trim: &mut Option<TrimBatch>) {
         let ready = match io.op {
-            Op::Read => self.allocate(io.extent.sectors(), pages).ok_or(ENOMEM),
+            Op::Read => self
+                .shared
+                .allocate(io.extent.sectors(), pages)
+                .ok_or(ENOMEM),
             // A change must not land on another medium, nor be forgotten by the next incarnation.
             _ if !self.backing.check() => Err(EIO),
             _ => self.claims.save(&self.shared.disk, io.claim).or(Err(EIO)),
@@ -195,24 +248,10 @@ impl Submitter {
         self.bios.submit(transfer, io.extent, pages, completion);
     }
 
-    /// Allocates the pages for a read, with zeros wherever the disk will put nothing.
-    fn allocate(&self, sectors: u64, pages: &mut Pages<Page>) -> Option<()> {
-        for start in (0..sectors).step_by(BLOCK_SECTORS as usize) {
-            let pooled = || self.shared.disk.host().new_page(PageUse::Io);
-            let mut page = self.retry(|| pooled().or_else(|| Page::zeroed(Gfp::NoIo)))?;
-            let bytes = (sectors - start).min(BLOCK_SECTORS) as usize * SECTOR_BYTES;
-            if bytes < BLOCK_BYTES {
-                page.zero_from(bytes);
-            }
-            pages.push(page);
-        }
-        Some(())
-    }
-
     /// Hands a batch of discards or zeroing to a worker, which may wait for the device.
     fn start_trim(&self, trim: Option<TrimBatch>) {
         let Some(trim) = trim else { return };
-        let queued = self.retry(|| {
+        let queued = self.shared.retry(|| {
             let (shared, backing) = (self.shared.clone(), self.backing.clone());
             let work = move || {
                 trim.finish(&backing, trim.carry_out(&backing.device));
@@ -225,17 +264,6 @@ impl Submitter {
         match queued {
             Some(()) => self.shared.trims.add(1, Relaxed),
             None => trim.finish(&self.backing, Err(ENOMEM)),
-        }
-    }
-
-    /// Repeats an allocation until it succeeds or the thread is told to stop.
-    fn retry<T>(&self, mut allocate: impl FnMut() -> Option<T>) -> Option<T> {
-        loop {
-            let allocated = allocate();
-            if allocated.is_some() || self.shared.stop.load(Relaxed) {
-                return allocated;
-            }
-            clock::idle(RETRY_DELAY);
         }
     }
 }

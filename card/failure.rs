@@ -77,6 +77,7 @@ impl Failure {
             ),
             Refusal::UnknownRevision => Self::new(ENOENT, uapi::CARD_CAUSE_UNKNOWN_REVISION),
             Refusal::Opening => Self::new(ETIMEDOUT, uapi::CARD_CAUSE_OPENING),
+            Refusal::Ailing => Self::new(EIO, uapi::CARD_CAUSE_AILING),
             Refusal::Bug => Self::new(EIO, uapi::CARD_CAUSE_BUG),
             Refusal::NotAllowed(ours) => {
                 Self::new(EACCES, uapi::CARD_CAUSE_NOT_ALLOWED).with_address(ours)

@@ -7,7 +7,7 @@ use core::net::SocketAddr;
 
 use coopcache::limits::STRIPE_BLOCKS;
 use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Role, Wait};
-use coopcache::{Op, PolicyName, Trace};
+use coopcache::{Digest, Op, PolicyName, Trace};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Full, Relaxed};
 use kernel::sync::Arc;
@@ -17,7 +17,7 @@ use crate::net::{Link, Network};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::page::{Gfp, Page};
 use crate::sys::{clock, counters::Counters, doorbell::Doorbell, events, request::Request};
-use crate::{pause::LeaseGuard, pool::Pool, traffic::Traffic};
+use crate::{node::Keys, pause::LeaseGuard, pool::Pool, traffic::Traffic};
 use crate::{read_slots::ReadSlots, sys::task::online_cpus};
 
 /// One exported or attached disk. Dropping it does not sleep in softirq context.
@@ -33,6 +33,10 @@ pub(crate) struct Host {
     pub(crate) traffic: Traffic,
     /// The policy that this attachment names, in place of the export's.
     pub(crate) own_policy: Pin<KBox<BhLock<Option<PolicyName>>>>,
+    /// An attachment's keys in place of the node's, or an ordinary export's beside them.
+    pub(crate) own_keys: Pin<KBox<BhLock<Option<Keys>>>>,
+    /// Whether the device has a revision's hash tree after its data.
+    pub(crate) is_whole_file: bool,
     /// Wakes the disk thread.
     pub(crate) disk_bell: Pin<KBox<Doorbell>>,
     /// Wakes the task that adds the disk, when a join succeeds or fails and when modprobe ends.
@@ -45,7 +49,8 @@ pub(crate) struct Host {
     pub(crate) reads: Arc<ReadSlots>,
     pool: Pool,
     network: Arc<Network>,
-    server: SocketAddr,
+    /// The server that the disk last joined.
+    server: Pin<KBox<BhLock<Option<SocketAddr>>>>,
     /// Before the first join, a failure is reported to the waiting task, and is not logged.
     has_joined: AtomicFlag,
     terms_changed: AtomicFlag,
@@ -54,11 +59,12 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    /// Makes the host of a disk whose disk node is at `server`.
+    /// Makes the host of a disk.
     pub(crate) fn new(
         label: Label,
         role: Role,
-        server: SocketAddr,
+        own_keys: Option<Keys>,
+        is_whole_file: bool,
         network: Arc<Network>,
         lease_guard: LeaseGuard,
     ) -> Result<Self> {
@@ -72,6 +78,8 @@ impl Host {
             counters: Counters::new()?,
             traffic: Traffic::new()?,
             own_policy: KBox::pin_init(new_bh_lock!(None, "card::Host::own_policy"), GFP_KERNEL)?,
+            own_keys: KBox::pin_init(new_bh_lock!(own_keys, "card::Host::own_keys"), GFP_KERNEL)?,
+            is_whole_file,
             disk_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             join_bell: KBox::pin_init(Doorbell::new(), GFP_KERNEL)?,
             is_capped: AtomicFlag::new(false),
@@ -79,7 +87,7 @@ impl Host {
             reads: ReadSlots::new(network.clone())?,
             pool: Pool::new(pool_pages)?,
             network,
-            server,
+            server: KBox::pin_init(new_bh_lock!(None, "card::Host::server"), GFP_KERNEL)?,
             has_joined: AtomicFlag::new(false),
             terms_changed: AtomicFlag::new(false),
             has_bug: AtomicFlag::new(false),
@@ -119,6 +127,7 @@ impl coopcache::Host for Host {
             LockClass::Session => (c"card::Session", kernel::static_lock_class!()),
             LockClass::Streams => (c"card::Streams", kernel::static_lock_class!()),
             LockClass::Slot => (c"card::Slot", kernel::static_lock_class!()),
+            LockClass::Tree => (c"card::Tree", kernel::static_lock_class!()),
             LockClass::Shard => (c"card::Shard", kernel::static_lock_class!()),
             LockClass::Origin => (c"card::Origin", kernel::static_lock_class!()),
             LockClass::Peers => (c"card::Peers", kernel::static_lock_class!()),
@@ -158,6 +167,14 @@ impl coopcache::Host for Host {
         page.is_unique().then_some(page)
     }
 
+    fn digest(&self, page: &Page) -> Option<Digest> {
+        Some(page.digest())
+    }
+
+    fn digest_in(&self, page: &Page, nth: usize) -> Option<Digest> {
+        page.digest_at(nth)
+    }
+
     #[inline]
     fn now(&self) -> Instant {
         clock::now()
@@ -185,6 +202,10 @@ impl coopcache::Host for Host {
         if amount != 0 {
             self.counters.add(counter as usize, amount.into());
         }
+    }
+
+    fn total(&self, counter: Counter) -> u64 {
+        self.counters.total(counter as usize)
     }
 
     /// This is no `WARN`, which would take down a machine that has `panic_on_warn`.
@@ -224,31 +245,48 @@ impl coopcache::Host for Host {
     }
 
     fn notify(&self, event: Event) {
-        let (label, server) = (self.label, self.server);
+        let label = self.label;
         match event {
-            Event::Joined => {
-                if self.has_joined.xchg(true, Relaxed) {
-                    self.report(format_args!("back with the disk node {server}"));
+            Event::Joined(server) => {
+                let last = self.server.lock().replace(server);
+                match last {
+                    None => self.has_joined.store(true, Relaxed),
+                    Some(last) if last != server => self.report(format_args!("moved to {server}")),
+                    Some(_) => self.report(format_args!("back with the disk node {server}")),
                 }
                 self.terms_changed.xchg(true, Full);
                 self.join_bell.ring();
             }
-            Event::Refused(why) => {
-                if self.has_joined() {
+            Event::Refused(server, why) => {
+                let last = *self.server.lock();
+                if last == Some(server) {
                     let io = if why.may_pass() { "waits" } else { "fails" };
                     self.report(format_args!(
                         "lost the disk node {server}, so I/O {io}: {why}"
                     ));
+                } else if last.is_some() {
+                    self.report(format_args!("can't move to {server}: {why}"));
                 }
                 self.join_bell.ring();
             }
+            Event::Corrupt(block, culprit) => {
+                self.report(format_args!("block {} from {culprit} is corrupt", block.0));
+            }
+            Event::Blamed(block, member) => self.report(format_args!(
+                "{member} has found block {} from this node corrupt",
+                block.0
+            )),
             Event::Resized(_) | Event::PolicyNamed(_) => {
                 self.terms_changed.xchg(true, Full);
             }
-            Event::WritesLost => log!(
-                pr_err,
-                "{label}: the disk node {server} restarted before a flush, so writes may be lost"
-            ),
+            Event::WritesLost => {
+                if let Some(server) = *self.server.lock() {
+                    log!(
+                        pr_err,
+                        "{label}: the disk node {server} restarted before a flush, so writes may be lost"
+                    );
+                }
+            }
             Event::MemberLost(member) => self.report(format_args!("lost the member {member}")),
             Event::MemberDropped(member) => self.report(format_args!(
                 "dropped the member {member}, which is no longer allowed"

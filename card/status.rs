@@ -5,12 +5,13 @@
 use core::time::Duration;
 
 use coopcache::limits::PROTOCOL_VERSION;
-use coopcache::{Access, Counter, Features, NodeId, Role, Status};
+use coopcache::{Access, Counter, Digest, Features, Grant, NodeId, Refusal, Role, Status};
 use kernel::prelude::*;
 use kernel::sync::atomic::Relaxed;
 
-use crate::failure::{encode_address, Failure};
+use crate::failure::encode_address;
 use crate::sys::uapi::{self, card_member, card_node, card_prefix, card_status};
+use crate::sys::uapi::{card_revision, card_server, card_source};
 use crate::{device::is_writable, driver::Driver, volume::Volume};
 
 /// Fails the build unless the header lists every [`Counter`] at its own position.
@@ -80,7 +81,9 @@ pub(crate) fn of_node(driver: &Driver) -> card_node {
             | uapi::CARD_FEATURE_EXPORT_FILES
             | uapi::CARD_FEATURE_BUDGET
             | uapi::CARD_FEATURE_MEMBER_REPORTS
-            | uapi::CARD_FEATURE_CONNECTIONS,
+            | uapi::CARD_FEATURE_CONNECTIONS
+            | uapi::CARD_FEATURE_SEALED
+            | uapi::CARD_FEATURE_OWN_KEYS,
         flags: union(&[(
             driver.budget.chosen().is_some(),
             uapi::CARD_NODE_BUDGET_CHOSEN,
@@ -107,14 +110,20 @@ pub(crate) fn of_node(driver: &Driver) -> card_node {
 }
 
 /// Describes one disk.
-pub(crate) fn of_volume(volume: &Volume) -> card_status {
+pub(crate) fn of_volume(driver: &Driver, volume: &Volume) -> card_status {
     let disk = &volume.disk;
     let (host, config, status) = (disk.host(), disk.config(), disk.status());
     let (openers, autoclear) = volume.device.usage();
-    let own_policy = *host.own_policy.lock();
+    let (own_policy, server) = (*host.own_policy.lock(), disk.server());
     let mut out = card_status {
         index: host.label.index,
         flags: flags(&config.role, &status, autoclear)
+            | union(&[
+                (disk.seal().is_some(), uapi::CARD_DISK_SEALED),
+                (config.is_checked, uapi::CARD_DISK_CHECKED),
+                (host.is_whole_file, uapi::CARD_DISK_WHOLE_FILE),
+                (driver.node.has_own_keys(disk), uapi::CARD_DISK_OWN_KEYS),
+            ])
             | match host.is_capped.load(Relaxed) {
                 true => uapi::CARD_DISK_CAPPED,
                 false => uapi::CARD_DISK_UNCAPPED,
@@ -124,9 +133,9 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         own_policy: own_policy.map(|name| name.padded()).unwrap_or_default(),
         name: config.name.padded(),
         policy: status.policy.map(|name| name.padded()).unwrap_or_default(),
-        server: encode_address(config.server.ip()),
+        server: encode_address(server.ip()),
         writer: status.writer.map(encode_address).unwrap_or_default(),
-        port: config.server.port().into(),
+        port: server.port().into(),
         major: volume.backing.major,
         minor: volume.backing.minor,
         node_id: status.id.0.into(),
@@ -147,8 +156,13 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
         counters: core::array::from_fn(|counter| host.counters.total(counter)),
         ..card_status::default()
     };
-    if let Some(refusal) = status.refusal {
-        out.failure = Failure::refused(refusal, volume.connect_error()).report;
+    if let Some(last) = status.refusal {
+        // The last refusal may be another server's.
+        let present = volume.servers().find(|it| it.address == server);
+        let refusal = present
+            .and_then(|it| it.refusal)
+            .filter(|_| last != Refusal::Bug);
+        out.failure = volume.failure(server, refusal.unwrap_or(last)).report;
     }
     if let Some(terms) = status.terms {
         out.named_policy = terms.policy.map(|name| name.padded()).unwrap_or_default();
@@ -174,12 +188,63 @@ pub(crate) fn of_volume(volume: &Volume) -> card_status {
     out
 }
 
+/// Describes where a disk comes from.
+pub(crate) fn of_source(volume: &Volume, out: &mut card_source) {
+    let seal = volume.disk.seal().unwrap_or_default();
+    *out = card_source {
+        index: volume.index(),
+        revision: seal.number,
+        current: seal.current,
+        digest: seal.digest.0,
+        profile: seal.profile.unwrap_or_default().0,
+        ..card_source::default()
+    };
+    for (place, server) in out.servers.iter_mut().zip(volume.servers()) {
+        let failure = server.refusal.map(|it| volume.failure(server.address, it));
+        *place = card_server {
+            address: encode_address(server.address.ip()),
+            port: server.address.port().into(),
+            reserved: 0,
+            failure: failure.map(|it| it.report).unwrap_or_default(),
+        };
+        out.server_count += 1;
+    }
+}
+
+/// Describes the first revision in the catalogue that sorts after the one that `after` names.
+pub(crate) fn of_revision(driver: &Driver, after: &card_revision) -> Option<card_revision> {
+    let catalogue = &driver.node.catalogue;
+    let (name, revision, current) = catalogue.next(&after.name, Digest(after.digest))?;
+    let volume = driver.find_revision(name, revision.digest);
+    Some(card_revision {
+        name: name.padded(),
+        digest: revision.digest.0,
+        profile: revision.profile.unwrap_or_default().0,
+        sectors: revision.sectors,
+        published: revision.published,
+        number: revision.number,
+        sector_bytes: revision.sector_bytes,
+        flags: union(&[
+            (current != 0, uapi::CARD_REVISION_SERVED),
+            (
+                current != 0 && current == revision.number,
+                uapi::CARD_REVISION_CURRENT,
+            ),
+        ]),
+        index: volume.as_ref().map_or(uapi::CARD_NO_DISK, |it| it.index()),
+        members: volume.map_or(0, |it| it.disk.clients()),
+        ..card_revision::default()
+    })
+}
+
 /// Describes the disk's first member whose id is `first` or more.
 pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
     let member = volume.disk.member_from(NodeId(first.try_into().ok()?))?;
     let (profile, health, tenure) = (member.profile, member.health, member.tenure);
     let lease = tenure.and_then(|tenure| tenure.lease);
     let (report, serve_limit) = (member.report, member.report.and_then(|it| it.serve_limit));
+    let usage = tenure.and_then(|tenure| tenure.usage);
+    let counts = usage.unwrap_or_default();
     let microseconds = |span: Duration| span.as_micros().clamp(1, u32::MAX.into()) as u32;
     Some(card_member {
         index: volume.index(),
@@ -195,6 +260,11 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
             (member.features.is_some(), uapi::CARD_MEMBER_HAS_FEATURES),
             (report.is_some(), uapi::CARD_MEMBER_HAS_REPORT),
             (serve_limit.is_some(), uapi::CARD_MEMBER_SERVE_LIMIT),
+            (usage.is_some(), uapi::CARD_MEMBER_HAS_USAGE),
+            (
+                tenure.is_some_and(|it| it.grant == Grant::Read),
+                uapi::CARD_MEMBER_OWN_KEYS,
+            ),
         ]),
         address: encode_address(member.address.ip()),
         port: member.address.port().into(),
@@ -203,6 +273,10 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
         round_trip_us: health.round_trip.map_or(0, microseconds),
         lease_ms: lease.map_or(0, milliseconds),
         wire_features: member.features.unwrap_or_default().0,
+        cached_blocks: counts.cached_blocks,
+        local_hits: counts.local_hits,
+        peer_hits: counts.peer_hits,
+        origin_reads: counts.origin_reads,
         dial_key: report.map(|it| it.dial_key).unwrap_or_default(),
         also_key: report.map(|it| it.also_key).unwrap_or_default(),
         serve_limit: serve_limit.unwrap_or(0),
@@ -211,7 +285,7 @@ pub(crate) fn of_member(volume: &Volume, first: u32) -> Option<card_member> {
 }
 
 fn flags(role: &Role, status: &Status, autoclear: bool) -> u32 {
-    let refused = status.refusal.is_some_and(|refusal| !refusal.may_pass());
+    let refused = status.offline && status.refusal.is_some();
     let write_back = status.terms.is_some_and(|terms| terms.geometry.write_back);
     let is_export = matches!(role, Role::Export(_));
     union(&[

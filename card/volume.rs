@@ -9,21 +9,24 @@
 //! swapping or loading a policy, and removing the disk after its last close. Closing does not wait
 //! for that work.
 
-use core::time::Duration;
+use core::{net::SocketAddr, time::Duration};
 
-use coopcache::limits::{LEASE_RANGE, STREAM_BLOCKS, TICK};
-use coopcache::{Access, Config, Host as _, PolicyName, Refusal};
+use coopcache::limits::{BLOCK_SECTORS, LEASE_RANGE, STREAM_BLOCKS, TICK};
+use coopcache::{
+    Access, Config, Farewell, Geometry, Host as _, Instant, PolicyName, Refusal, Server, Tree,
+};
 use kernel::prelude::*;
-use kernel::sync::atomic::{AtomicFlag, Relaxed};
+use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
 use kernel::sync::{new_mutex, Arc, Mutex, SetOnce};
 use kernel::time::Jiffies;
 use kernel::workqueue::{impl_has_delayed_work, new_delayed_work, DelayedWork, WorkItem};
 use kernel::workqueue::{impl_has_work, new_work, Work};
 
-use crate::backing::Backing;
 use crate::device::{is_writable, Device};
+use crate::disk_thread::Medium;
 use crate::host::{Disk, Host};
 use crate::node::Keys;
+use crate::revisions::digest_of;
 use crate::sys::bdev::DeviceNumber;
 use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
@@ -38,6 +41,10 @@ pub(crate) const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a new disk waits for its policy to load, before it starts without.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// How long a disk that is detached may take to pass its blocks on, and the pause between its steps.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(3);
+const FAREWELL_POLL: Duration = Duration::from_millis(1);
+
 const TICK_WORK: u64 = 0;
 const LOAD_WORK: u64 = 1;
 const CLEAR_WORK: u64 = 2;
@@ -50,11 +57,13 @@ pub(crate) struct Volume {
     pub(crate) disk: Arc<Disk>,
     /// The openers of the block device. The task that marks it as dying must close the volume.
     pub(crate) device: Arc<Device>,
-    /// The backing device of an export. It is zero for an attachment.
+    /// The backing device of an export. It is zero for a revision or an attachment.
     pub(crate) backing: DeviceNumber,
     driver: Arc<Driver>,
     /// The size of the cache as of the last tick.
     reclaimable: Reclaimable,
+    /// When a revision last had a user.
+    used_at: Atomic<u64>,
     /// An export has one.
     pub(crate) disk_thread: SetOnce<DiskThread>,
     /// The block device, from the first join until the volume closes, or the reason for its
@@ -99,17 +108,21 @@ impl Volume {
         driver: Arc<Driver>,
         host: Host,
         config: Config,
-        backing: Option<Backing>,
+        medium: Option<Medium>,
     ) -> Result<Arc<Self>> {
         let disk = Arc::new(Disk::new(host, config).ok_or(ENOMEM)?, GFP_KERNEL)?;
         let device = Device::new(disk.clone())?;
-        let number = backing.as_ref().map(|backing| backing.device.number());
+        let backing = match &medium {
+            Some(Medium::Device(backing)) => backing.device.number(),
+            _ => DeviceNumber::default(),
+        };
         let volume = pin_init!(Self {
             disk,
             device,
-            backing: number.unwrap_or_default(),
+            backing,
             driver,
             reclaimable: Reclaimable::new(),
+            used_at: Atomic::new(clock::now().0),
             disk_thread: SetOnce::new(),
             gendisk <- new_mutex!(Err(ECANCELED), "card::Volume::gendisk"),
             tick <- new_delayed_work!("card::Volume::tick"),
@@ -121,8 +134,8 @@ impl Volume {
             swap <- new_work!("card::Volume::swap"),
         });
         let volume = Arc::pin_init(volume, GFP_KERNEL)?;
-        if let Some(backing) = backing {
-            let thread = DiskThread::start(&volume.disk, backing)?;
+        if let Some(medium) = medium {
+            let thread = DiskThread::start(&volume.disk, medium)?;
             volume.disk_thread.populate(thread);
         }
         Ok(volume)
@@ -131,6 +144,23 @@ impl Volume {
     /// The N of `/dev/cardN`.
     pub(crate) fn index(&self) -> u32 {
         self.disk.host().label.index
+    }
+
+    /// Whether this is a revision from the catalogue that neither this node nor another uses.
+    pub(crate) fn is_idle_revision(&self) -> bool {
+        digest_of(&self.disk).is_some()
+            && !self.device.is_dying()
+            && (self.device.usage().0, self.disk.clients()) == (0, 0)
+    }
+
+    /// When the disk was last found not to be an idle revision.
+    pub(crate) fn used_at(&self) -> Instant {
+        Instant(self.used_at.load(Relaxed))
+    }
+
+    /// Puts off the closing of a revision.
+    pub(crate) fn note_use(&self) {
+        self.used_at.store(clock::now().0, Relaxed);
     }
 
     /// Runs the tick after `delay`. The first tick starts the join, and each schedules the next.
@@ -169,37 +199,58 @@ impl Volume {
             if status.terms.is_some() {
                 return Ok(());
             }
-            let connect_error = self.connect_error();
-            let definite = match status.refusal {
-                None => false,
-                Some(Refusal::Unreachable) => matches!(
-                    connect_error,
-                    Some(ECONNREFUSED | ENETUNREACH | EAFNOSUPPORT | EADDRNOTAVAIL)
-                ),
-                Some(Refusal::WriterLapsing(_)) => {
-                    let last_chance = started + JOIN_TIMEOUT + *LEASE_RANGE.end();
-                    deadline = last_chance.min(clock::now() + JOIN_TIMEOUT);
-                    false
-                }
-                Some(_) => true,
-            };
-            if definite || clock::now() >= deadline {
-                let refusal = status.refusal.unwrap_or(Refusal::Unreachable);
-                return Err(Failure::refused(refusal, connect_error));
+            if let Some(Refusal::WriterLapsing(_)) = status.refusal {
+                let last_chance = started + JOIN_TIMEOUT + *LEASE_RANGE.end();
+                deadline = last_chance.min(clock::now() + JOIN_TIMEOUT);
+            }
+            if self.servers().all(|it| self.has_refused(it)) || clock::now() >= deadline {
+                // A server's word says more than another's silence.
+                let is_mute = |it: &Server| matches!(it.refusal, None | Some(Refusal::Unreachable));
+                let telling = self.servers().min_by_key(is_mute).ok_or(EINVAL)?;
+                let refusal = telling.refusal.unwrap_or(Refusal::Unreachable);
+                return Err(self.failure(telling.address, refusal));
             }
             self.disk.host().join_bell.wait_interruptible(TICK)?;
         }
     }
 
-    /// How the last try to reach the disk node failed, if it did.
-    pub(crate) fn connect_error(&self) -> Option<Error> {
-        self.driver.network.connect_error(self.disk.config().server)
+    /// Whether a first join has nothing more to hope for from `server`.
+    fn has_refused(&self, server: Server) -> bool {
+        match server.refusal {
+            None | Some(Refusal::WriterLapsing(_) | Refusal::Opening) => false,
+            Some(Refusal::Unreachable) => matches!(
+                self.driver.network.connect_error(server.address),
+                Some(ECONNREFUSED | ENETUNREACH | EAFNOSUPPORT | EADDRNOTAVAIL)
+            ),
+            Some(_) => true,
+        }
+    }
+
+    /// The servers that the disk may come from.
+    pub(crate) fn servers(&self) -> impl Iterator<Item = Server> + '_ {
+        (0..).map_while(|nth| self.disk.nth_server(nth))
+    }
+
+    /// Describes the `refusal` of `server`, with how the last try to connect to it has failed.
+    pub(crate) fn failure(&self, server: SocketAddr, refusal: Refusal) -> Failure {
+        Failure::refused(refusal, self.driver.network.connect_error(server))
+    }
+
+    /// The size of the block device, for an export that has `geometry`.
+    fn sectors(&self, geometry: &Geometry) -> u64 {
+        match self.disk.host().is_whole_file {
+            true => Tree::over(geometry.sectors).file_blocks() * BLOCK_SECTORS,
+            false => geometry.sectors,
+        }
     }
 
     fn add_gendisk(&self) {
         let mut gendisk = self.gendisk.lock();
         let status = self.disk.status();
-        if let Some(terms) = status.terms.filter(|_| !self.device.is_dying()) {
+        // Several tasks may open one revision.
+        let is_wanted = gendisk.is_err() && !self.device.is_dying();
+        if let Some(mut terms) = status.terms.filter(|_| is_wanted) {
+            terms.geometry.sectors = self.sectors(&terms.geometry);
             // A disk node is paused together with its own member.
             if terms.access != Access::ReadOnly && self.disk_thread.as_ref().is_none() {
                 self.disk.host().lease_guard.turn_on();
@@ -266,7 +317,20 @@ impl Volume {
         if self.disk.host().take_terms_changed() {
             let _ = self.driver.slow_work.enqueue::<_, SWAP_WORK>(self.clone());
             if let Some(terms) = self.disk.status().terms {
-                without_io(|| gendisk.resize(terms.geometry.sectors));
+                without_io(|| gendisk.resize(self.sectors(&terms.geometry)));
+            }
+        }
+    }
+
+    /// Offers the cached blocks to the members that remain. A dying disk has no tick, so this ticks.
+    fn bequeath(&self) {
+        let (mut farewell, mut tick_at) = (Farewell::default(), clock::now() + TICK);
+        let deadline = clock::now() + FAREWELL_TIMEOUT;
+        while self.disk.bequeath(&mut farewell) && clock::now() < deadline {
+            clock::idle(FAREWELL_POLL);
+            if clock::now() >= tick_at {
+                self.disk.tick();
+                tick_at = clock::now() + TICK;
             }
         }
     }
@@ -275,6 +339,9 @@ impl Volume {
     ///
     /// With `abrupt`, the device may be open, and what is mounted on it is shut down.
     pub(crate) fn close(self: &Arc<Self>, abrupt: bool) {
+        if !abrupt {
+            self.bequeath();
+        }
         self.disk.shutdown();
 
         // A tick that did not see the device dying has armed its timer by the end of the first
@@ -306,8 +373,8 @@ impl WorkItem<TICK_WORK> for Volume {
         if switches::take_injected_bug(this.index()) {
             this.disk.host().bug("root has asked for a test");
         }
-        let fingerprints = |keys: &mut Keys| (keys.dial.fingerprint, keys.also.fingerprint);
-        if let Some((dial, also)) = this.driver.node.with_keys(fingerprints) {
+        let fingerprints = |keys: &Keys| (keys.dial.fingerprint, keys.also.fingerprint);
+        if let Some((dial, also)) = this.driver.node.with_keys_of(&this.disk, fingerprints) {
             this.disk.set_fingerprints(dial, also);
         }
         this.disk.host().lease_guard.check(&this.disk);
@@ -318,7 +385,10 @@ impl WorkItem<TICK_WORK> for Volume {
         this.driver.budget.balance(&this.driver.node.disks);
         this.reclaimable.set(this.disk.cached_blocks());
         this.follow_terms();
-        if this.device.is_abandoned() {
+        if !this.is_idle_revision() {
+            this.note_use();
+        }
+        if this.device.is_abandoned() || this.driver.is_spare(&this) {
             let _ = this.driver.slow_work.enqueue::<_, CLEAR_WORK>(this.clone());
         }
         if let Some(thread) = this.disk_thread.as_ref() {
@@ -347,7 +417,7 @@ impl WorkItem<LOAD_WORK> for Volume {
         if let Some((name, _pin)) = wanted.and_then(|name| Some((name, ModulePin::new()?))) {
             request_policy(name);
             if policies.is_missing(name) {
-                let server = this.disk.config().server;
+                let server = this.disk.server();
                 host.report(format_args!(
                     "can't load the policy {name} for the export at {server}: install card_{name}.ko"
                 ));

@@ -5,13 +5,15 @@
 use core::time::Duration;
 
 use coopcache::limits::{BLOCK_BYTES, DEFAULT_IO_TIMEOUT, MAX_CONNECTIONS};
-use coopcache::{policy::Class, Allowed, BlockNo, ClassRun, ExportName, IpPrefix, PolicyName};
+use coopcache::{
+    policy::Class, Allowed, BlockNo, ClassRun, Digest, ExportName, IpPrefix, PolicyName,
+};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 
 use crate::sys::uapi::{self, card_allowed, card_class_run, card_classes, card_keys, card_setup};
 use crate::sys::{crypto, page::Page};
-use crate::{driver::Setup, failure::decode_address, node::Keys};
+use crate::{driver::Setup, driver::SetupKeys, failure::decode_address, node::Keys};
 
 const _: () = assert!(
     uapi::CARD_CLASS_DIRECT == Class::DIRECT.0
@@ -98,10 +100,19 @@ pub(super) fn take_keys(raw: &mut card_keys) -> Result<Keys> {
     })
 }
 
-/// Decodes `setup`, and wipes the keys from it whatever the result.
-pub(super) fn take_setup(setup: &mut card_setup) -> Result<Setup> {
+/// Reads a digest, where zeros stand for none.
+pub(super) fn digest(bytes: [u8; 32]) -> Option<Digest> {
+    Some(Digest(bytes)).filter(|&digest| digest != Digest::default())
+}
+
+/// Decodes `setup`, given an attachment's flags, and wipes the keys from it whatever the result.
+pub(super) fn take_setup(setup: &mut card_setup, attach_flags: u32) -> Result<Setup> {
+    let keys = take_keys(&mut setup.keys)?;
     Ok(Setup {
-        keys: take_keys(&mut setup.keys)?,
+        keys: match attach_flags & uapi::CARD_ATTACH_OWN_KEYS {
+            0 => SetupKeys::Node(keys),
+            _ => SetupKeys::Own(keys),
+        },
         name: name(&setup.name)?,
         cache_cap: cache(setup.cache_bytes),
         io_timeout: timeout(setup.io_timeout_ms),

@@ -2,11 +2,12 @@
 
 //! `/dev/card-control`: dispatches the ioctls of `uapi/include/card.h`, and copies their arguments.
 //!
-//! [`decode`] checks the arguments' fields, and [`commands`] carries out the calls that change
-//! something. [`crate::status`] answers the others.
+//! [`decode`] checks the arguments' fields, and [`commands`] and [`images`] carry out the calls that
+//! change something. [`crate::status`] answers the others.
 
 mod commands;
 mod decode;
+mod images;
 
 use kernel::fs::File;
 use kernel::miscdevice::{MiscDevice, MiscDeviceRegistration};
@@ -15,6 +16,7 @@ use kernel::sync::Arc;
 use kernel::uaccess::UserSlice;
 
 use crate::sys::uapi::{self, card_attach, card_export, card_failure, card_listen, card_member};
+use crate::sys::uapi::{card_attach_source, card_image, card_revision, card_source};
 use crate::sys::uapi::{card_remove, card_status, card_traffic, card_tune};
 use crate::sys::{crypto, entry, module::ModulePin, task::is_admin};
 use crate::{device::Device, disk_table::DiskTable, driver::Driver, failure::Failure};
@@ -81,7 +83,7 @@ impl Control {
             uapi::IOC_NODE => write(arg, &mut status::of_node(driver)),
             uapi::IOC_STATUS => exchange(arg, |arg: &mut card_status| {
                 let (_, volume) = driver.volumes.first_from(arg.index).ok_or(ENOENT)?;
-                *arg = status::of_volume(&volume);
+                *arg = status::of_volume(driver, &volume);
                 Ok(())
             }),
             uapi::IOC_MEMBER => exchange(arg, |arg: &mut card_member| {
@@ -95,6 +97,31 @@ impl Control {
                 *arg = volume.disk.host().traffic.totals(arg.index);
                 Ok(())
             }),
+            uapi::IOC_SOURCE => exchange(arg, |arg: &mut card_source| {
+                let volume = driver.volumes.get(arg.index).ok_or(ENOENT)?;
+                status::of_source(&volume, arg);
+                Ok(())
+            }),
+            uapi::IOC_REVISION => exchange(arg, |arg: &mut card_revision| {
+                *arg = status::of_revision(driver, arg).ok_or(ENOENT)?;
+                Ok(())
+            }),
+            uapi::IOC_ADD_REVISION => as_admin(arg, |arg: &mut card_revision| {
+                explain(images::add(driver, arg), &mut arg.failure)
+            }),
+            uapi::IOC_OPEN_REVISION => as_admin(arg, |arg: &mut card_revision| {
+                explain(images::open(driver, arg), &mut arg.failure)
+            }),
+            uapi::IOC_REMOVE_REVISION => as_admin(arg, |arg: &mut card_revision| {
+                explain(images::remove(driver, arg), &mut arg.failure)
+            }),
+            uapi::IOC_SERVE_IMAGE => as_admin(arg, |arg: &mut card_image| {
+                explain(images::serve(driver, arg), &mut arg.setup.failure)
+            }),
+            uapi::IOC_ATTACH_SOURCE => as_admin(arg, |arg: &mut card_attach_source| {
+                explain(commands::attach_source(self, arg), &mut arg.setup.failure)
+            }),
+            uapi::IOC_OWN_KEYS => as_admin(arg, |arg| commands::set_own_keys(driver, arg)),
             uapi::IOC_EXPORT => as_admin(arg, |arg: &mut card_export| {
                 explain(commands::export(driver, arg), &mut arg.setup.failure)
             }),

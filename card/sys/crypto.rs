@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! HMAC-SHA256 and random bytes from the kernel's library.
+//! SHA-256, its HMAC and random bytes from the kernel's library.
 //!
 //! C headers: `include/crypto/sha2.h`, `include/linux/random.h`.
 
-use coopcache::Key as _;
+use coopcache::{Digest, Key as _};
 use kernel::{error::to_result, prelude::*};
 
 use super::bindings;
@@ -65,17 +65,50 @@ impl Drop for Key {
     }
 }
 
-fn fingerprint(secret: &[u8]) -> [u8; 8] {
-    let (mut context, mut digest) = (bindings::sha256_ctx::default(), [0; 32]);
-    // SAFETY: The pointers come from references, the lengths are the slices', and `digest` has
-    // the size of one. The context is used between its start and its end, which wipes it.
-    unsafe {
-        bindings::sha256_init(&mut context);
-        for part in [b"card key fingerprint ", secret] {
-            bindings::__sha256_update(&mut context.ctx, part.as_ptr(), part.len());
-        }
-        bindings::sha256_final(&mut context, digest.as_mut_ptr());
+/// A SHA-256 that is under way. It works in any context.
+///
+/// # Invariants
+///
+/// The context has been started, and not ended.
+pub(super) struct Sha256(bindings::sha256_ctx);
+
+impl Sha256 {
+    pub(super) fn new() -> Self {
+        let mut context = bindings::sha256_ctx::default();
+        // SAFETY: The pointer comes from a reference.
+        unsafe { bindings::sha256_init(&mut context) };
+        // INVARIANT: Just started.
+        Self(context)
     }
+
+    /// # Safety
+    ///
+    /// `len` bytes at `from` can be read.
+    pub(super) unsafe fn update_raw(&mut self, from: *const u8, len: usize) {
+        // SAFETY: The context is started by the invariant, and the caller vouches for the range.
+        unsafe { bindings::__sha256_update(&mut self.0.ctx, from, len) };
+    }
+
+    pub(super) fn update(&mut self, bytes: &[u8]) {
+        // SAFETY: The range is that of the slice.
+        unsafe { self.update_raw(bytes.as_ptr(), bytes.len()) };
+    }
+
+    /// Ends the hash, wipes the context in place, and starts anew.
+    pub(super) fn finish(&mut self) -> Digest {
+        let mut digest = Digest::default();
+        // SAFETY: The context is started by the invariant, and `digest` has the size of one.
+        unsafe { bindings::sha256_final(&mut self.0, digest.0.as_mut_ptr()) };
+        *self = Self::new();
+        digest
+    }
+}
+
+fn fingerprint(secret: &[u8]) -> [u8; 8] {
+    let mut hash = Sha256::new();
+    hash.update(b"card key fingerprint ");
+    hash.update(secret);
+    let Digest(digest) = hash.finish();
     core::array::from_fn(|nth| digest[nth])
 }
 

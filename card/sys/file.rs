@@ -4,10 +4,11 @@
 
 use core::ptr::NonNull;
 
+use coopcache::{limits::STRIPE_BLOCKS, Pages};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
-use super::bindings;
+use super::{bindings, page::Page};
 
 /// What changes when a file is written.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -55,6 +56,20 @@ impl RegularFile {
         // SAFETY: The file is open for reading by the invariant, and the range is the slice's.
         let read = unsafe { bindings::kernel_read(self.0.as_ptr(), to, len, &mut 0) };
         to_result(read.min(0) as c_int)
+    }
+
+    /// Fills `pages` from the byte `position` on. It is an error if the file ends before that.
+    pub(crate) fn read_pages(&self, position: u64, pages: &mut Pages<Page>) -> Result {
+        let mut raw = [core::ptr::null_mut(); STRIPE_BLOCKS as usize];
+        let count = (raw.iter_mut().zip(pages.iter()))
+            .map(|(raw, page)| *raw = page.as_ptr())
+            .count() as c_uint;
+        let position = position.try_into()?;
+        // SAFETY: The file is open for reading by the invariant. The first `count` pointers are to
+        // pages that the caller lends for writing, and the read has ended when the call returns.
+        to_result(unsafe {
+            bindings::card_read_pages(self.0.as_ptr(), position, raw.as_mut_ptr(), count)
+        })
     }
 
     /// Writes `bytes` at the file's start, and waits until they are on stable media.

@@ -6,9 +6,9 @@
 
 use core::ptr::NonNull;
 
-use coopcache::limits::BLOCK_BYTES;
+use coopcache::{limits::BLOCK_BYTES, Digest};
 
-use super::bindings;
+use super::{bindings, crypto::Sha256};
 
 /// The allocation flags of a page. A failure never logs a warning.
 #[derive(Clone, Copy)]
@@ -87,6 +87,22 @@ impl Page {
         let (start, len) = self.range(from, BLOCK_BYTES);
         // SAFETY: The range lies within the page, which the caller lends for writing.
         unsafe { start.write_bytes(0, len) }
+    }
+
+    /// Hashes the page, which nobody writes to any more.
+    pub(crate) fn digest(&self) -> Digest {
+        let ((start, len), mut hash) = (self.range(0, BLOCK_BYTES), Sha256::new());
+        // SAFETY: The range lies within the page.
+        unsafe { hash.update_raw(start, len) };
+        hash.finish()
+    }
+
+    /// The `nth` of the digests in the page, which nobody writes to any more.
+    pub(crate) fn digest_at(&self, nth: usize) -> Option<Digest> {
+        let (start, len) = self.range(nth.checked_mul(size_of::<Digest>())?, size_of::<Digest>());
+        // SAFETY: The range lies within the page and has the length of the array, which any bytes
+        // are a value of, at any address.
+        (len == size_of::<Digest>()).then(|| Digest(unsafe { start.cast::<[u8; 32]>().read() }))
     }
 
     /// The address and length of the `len` bytes at `offset`, cut off at the page's end.

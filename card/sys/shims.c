@@ -265,6 +265,21 @@ void card_file_state(struct file *file, u64 *bytes, u64 *modified)
 	*modified = (u64)time.tv_sec * NSEC_PER_SEC + time.tv_nsec;
 }
 
+int card_read_pages(struct file *file, loff_t position, struct page **pages, unsigned int count)
+{
+	struct bio_vec *vectors = kmalloc_array(count, sizeof(*vectors), GFP_NOIO | __GFP_NOFAIL);
+	struct iov_iter iter;
+	ssize_t read = 1;
+
+	for (unsigned int i = 0; i < count; i++)
+		bvec_set_page(&vectors[i], pages[i], PAGE_SIZE, 0);
+	iov_iter_bvec(&iter, ITER_DEST, vectors, count, count * PAGE_SIZE);
+	for (size_t left = iter.count; left && read > 0; left -= read)
+		read = vfs_iter_read(file, &iter, &position, 0) ?: -EIO;
+	kfree(vectors);
+	return read < 0 ? read : 0;
+}
+
 int card_write_and_sync(struct file *file, const void *bytes, size_t len)
 {
 	loff_t position = 0;

@@ -51,6 +51,7 @@ s64 card_hypervisor_seconds(void);
 
 struct file *card_get_regular_file(unsigned int fd);
 void card_file_state(struct file *file, u64 *bytes, u64 *modified);
+int card_read_pages(struct file *file, loff_t position, struct page **pages, unsigned int count);
 int card_write_and_sync(struct file *file, const void *bytes, size_t len);
 
 bool card_bdev_is_live(struct block_device *bdev);

@@ -6,9 +6,10 @@
 
 use core::{cell::Cell, marker::PhantomData};
 
+use coopcache::{limits::BLOCK_BYTES, Digest};
 use kernel::ffi::c_int;
 
-use super::{bindings, page::Page, request::Request};
+use super::{bindings, crypto::Sha256, page::Page, request::Request};
 use crate::host::Host;
 
 /// A range of a socket buffer. A copy stops at the end of the range or of its destination.
@@ -85,6 +86,21 @@ impl coopcache::Input<Host> for SkbRange<'_> {
         let (start, len) = page.range(to, len);
         // SAFETY: The range lies within the page, which the caller lends for writing.
         unsafe { self.copy(from, start, len) };
+    }
+
+    /// The bytes may lie in many fragments, so they pass through a buffer.
+    #[inline(never)]
+    fn digest(&self, from: usize) -> Option<Digest> {
+        let end = from
+            .checked_add(BLOCK_BYTES)
+            .filter(|&end| end <= self.len)?;
+        let (mut hash, mut buffer) = (Sha256::new(), [0; 512]);
+        for from in (from..end).step_by(buffer.len()) {
+            // SAFETY: The range is that of the array.
+            unsafe { self.copy(from, buffer.as_mut_ptr(), buffer.len()) };
+            hash.update(&buffer);
+        }
+        Some(hash.finish())
     }
 
     fn copy_to_request(&self, mut from: usize, request: &mut Request, to: usize, len: usize) {

@@ -13,8 +13,8 @@ use crate::member::{Closing, Peers, Session};
 use crate::optional::{Latency, Summaries};
 use crate::{origin::Origin, read::Streams, read::TreeCache, request::Slot, wire::Listed};
 use crate::{
-    BlockNo, Config, Host, Lock, LockClass, MemberStatus, NodeId, Role, Server, Status, Stripe,
-    Wait,
+    BlockNo, Config, ExportName, Host, Lock, LockClass, MemberStatus, NodeId, Role, Server, Status,
+    Stripe, Wait,
 };
 
 /// What a request asks of a disk.
@@ -284,6 +284,11 @@ impl<H: Host> Disk<H> {
             shard.hops = hops;
             f(shard)
         })
+    }
+
+    /// Whether this is the disk node's export of `name`.
+    pub fn is_export(&self, name: ExportName) -> bool {
+        self.is_origin() && self.config.name == name
     }
 
     /// Whether this is the disk node.

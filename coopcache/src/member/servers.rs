@@ -17,8 +17,9 @@ pub(crate) struct Servers {
     len: usize,
     /// The one that has the session, or is to get the next.
     present: usize,
-    /// The dials that have failed since the last join.
-    misses: u32,
+    /// Since the last join, the whole rounds in which every dial has failed, and the dials after those.
+    rounds: u8,
+    misses: usize,
     /// How often in a row the present server has said that it is opening the revision.
     waits: u8,
 }
@@ -37,6 +38,7 @@ impl Servers {
             all,
             len,
             present: 0,
+            rounds: 0,
             misses: 0,
             waits: 0,
         }
@@ -71,13 +73,14 @@ impl Servers {
     pub(super) fn patience(&self) -> Duration {
         match self.len {
             1 => Duration::MAX,
-            len => KEEPALIVE_TIMEOUT.min(DIAL_PATIENCE * (1 << (self.misses / len as u32).min(4))),
+            _ => KEEPALIVE_TIMEOUT.min(DIAL_PATIENCE * (1 << self.rounds.min(4))),
         }
     }
 
     /// The present server has admitted the member. Only a sealed image may come from another later.
     pub(super) fn on_join(&mut self, is_sealed: bool) {
-        (self.all[self.present].0.refusal, self.misses, self.waits) = (None, 0, 0);
+        self.all[self.present].0.refusal = None;
+        (self.rounds, self.misses, self.waits) = (0, 0, 0);
         if !is_sealed {
             (self.all[0], self.present, self.len) = (self.all[self.present], 0, 1);
         }
@@ -91,7 +94,8 @@ impl Servers {
     }
 
     pub(super) fn move_on(&mut self) {
-        (self.present, self.waits) = ((self.present + 1) % self.len, 0);
+        let next = Some(self.present + 1).filter(|&next| next < self.len);
+        (self.present, self.waits) = (next.unwrap_or(0), 0);
     }
 
     /// Whether to try the present server again at once, since it is opening the revision.
@@ -103,7 +107,11 @@ impl Servers {
     /// A dial has failed. Returns the pause before the next, which follows each round.
     pub(super) fn on_miss(&mut self) -> Duration {
         self.move_on();
-        self.misses = self.misses.checked_add(1).unwrap_or(0);
-        REDIAL_DELAY * u32::from(self.misses % self.len as u32 == 0)
+        self.misses += 1;
+        if self.misses < self.len {
+            return Duration::ZERO;
+        }
+        (self.rounds, self.misses) = (self.rounds.saturating_add(1), 0);
+        REDIAL_DELAY
     }
 }

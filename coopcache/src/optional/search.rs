@@ -141,7 +141,7 @@ impl<H: Host> LockedShard<'_, H> {
 
     /// Fetches those of the `blocks` of a leaving peer that this node lacks and is to look after.
     pub(crate) fn on_bequest(&mut self, from: NodeId, blocks: Blocks) {
-        let room = MAX_LOAD_BLOCKS / 2 / self.disk.shards.len() as u32;
+        let room = MAX_LOAD_BLOCKS / 2 / self.disk.shards.len().max(1) as u32;
         let has_room = self.outstanding.blocks_for(Purpose::Load) < room;
         if !(has_room && self.leased() && self.has_flow_control(from)) {
             return;
