@@ -16,7 +16,8 @@ use crate::backing::Backing;
 use crate::driver::{device_path, Driver};
 use crate::error::{strerror, Error, Kind, Result};
 use crate::image::Format;
-use crate::notes::Note;
+use crate::key::own;
+use crate::notes::{self, Note};
 use crate::spec::{Export, Local};
 use crate::values::{self, Allowed};
 use crate::{explain, files, identity, output};
@@ -77,6 +78,9 @@ pub struct Args {
 
 pub fn run(args: Args, global: &Global) -> Result<()> {
     let keys = global.keys()?;
+    let key_path = global.key_path()?;
+    own::check_is_none(&key_path)?;
+    own::read(&args.name, &key_path)?;
     let export = Export {
         name: args.name,
         path: args.path,
@@ -106,11 +110,18 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         return Err(export.failed(format.complaint(&export.path)));
     }
     let backing = export.open()?;
-    output::print(device_path(export.start(
-        &Driver::open()?,
-        backing,
-        &keys,
-    )?))
+    let driver = Driver::open()?;
+    own::read_to_serve(&driver, &export.name, &key_path).map_err(|error| export.failed(error))?;
+    let index = export.start(&driver, backing, &keys)?;
+    let _lock = notes::lock("node");
+    if let Err(error) = own::install(&driver, &export.name, &key_path) {
+        // The first error is the one that helps.
+        let _ = driver
+            .disk(index)
+            .and_then(|disk| driver.remove(&disk, false));
+        return Err(export.failed(error));
+    }
+    output::print(device_path(index))
 }
 
 impl Export {

@@ -4,20 +4,24 @@
 
 mod change;
 mod file;
+mod holders;
+mod members;
 pub mod own;
+mod remove;
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use card_uapi::Cause;
+use card_uapi::ExportName;
 use clap::Subcommand;
 use serde::Serialize;
 
 use crate::args::Global;
 use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
-use crate::{notes, output, parallel, remote};
+use crate::{notes, output, values};
 pub use file::{fingerprint, KeyFile, Second};
+pub use holders::Holder;
+use holders::{Has, Origin};
 
 pub const DEFAULT_PATH: &str = "/etc/card/key";
 
@@ -29,6 +33,8 @@ pub const DEFAULT_PATH: &str = "/etc/card/key";
 /// To give a change up at any stage, run `abandon --keep OLD` on every node, and then `retire` on
 /// every node. OLD is the old key's fingerprint, which `cardctl key` must list on all nodes first: a
 /// node that has retired that key gets it back with `add`.
+///
+/// With --for, the same steps change the own key of one export or image, on the nodes that have it.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl key
@@ -37,10 +43,16 @@ pub const DEFAULT_PATH: &str = "/etc/card/key";
   cardctl key switch
   cardctl key retire
   cardctl key abandon --keep 73dec52d1d09aa85
-  cardctl key add new.key --dry-run --json")]
+  cardctl key add new.key --dry-run --json
+  cardctl key add new.key --for root
+  cardctl key remove --for root")]
 pub struct Args {
     #[command(subcommand)]
     step: Option<Step>,
+
+    /// Act on the own key of this export or image, and not on the cluster key
+    #[arg(long = "for", global = true, value_name = "NAME", value_parser = values::name::<64>)]
+    owner: Option<ExportName>,
 
     /// Check the step and print its result, but change nothing
     #[arg(long, short = 'n', global = true)]
@@ -83,14 +95,20 @@ enum Step {
     },
     /// Give the driver the keys of a key file that was changed by other means
     Load,
+    /// Take away the own key that --for names, and delete its file
+    Remove {
+        /// Go on even if a member or an attachment uses the key
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 /// The keys that a step leaves, by their fingerprints.
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Report {
     changed: bool,
     dry_run: bool,
-    current: String,
+    current: Option<String>,
     next: Option<String>,
     previous: Option<String>,
     abandoned: Option<String>,
@@ -104,20 +122,66 @@ fn parse_fingerprint(text: &str) -> std::result::Result<String, &'static str> {
 }
 
 pub fn run(args: &Args, global: &Global) -> Result<()> {
-    let path = global.key_path()?;
+    let cluster = global.key_path()?;
     let driver = Driver::if_loaded()?;
     let driver = driver.as_ref();
     let _lock = driver.map(|_| notes::lock("node"));
-    let in_force = |file: &KeyFile| driver.map_or(Ok(true), |it| it.has_keys(&file.keys()));
-    let old = KeyFile::read(&path)?;
-    let Some(step) = &args.step else {
-        print(args, &old, false)?;
-        return in_force(&old)?
-            .then_some(())
-            .ok_or_else(|| not_in_force(&path));
+    let owner = args.owner.as_ref();
+    own::check_is_none(&cluster)?;
+    if let Some(Step::Remove { force }) = args.step {
+        return remove(args, driver, &cluster, force);
+    }
+    let path = owner.map_or(cluster.clone(), |name| own::path(name, &cluster));
+    let old = KeyFile::read_for(owner, &path)?;
+    let (new, asks_members) = match &args.step {
+        Some(step) => take(step, &old)?,
+        None => (old.clone(), false),
     };
-    let (new, asks_members) = match step {
-        Step::Load => (old.clone(), false),
+    let is_load = matches!(args.step, Some(Step::Load));
+    if is_load || matches!(args.step, Some(Step::Add { .. })) {
+        own::check_unique(&new, &path, &cluster)?;
+    }
+    let origin = match (owner, &global.key_file) {
+        (Some(_), _) => Origin::Own,
+        (None, Some(_)) => Origin::Named,
+        (None, None) => Origin::Cluster,
+    };
+    let holders = driver.map(|driver| holders::find(driver, &old, &new, origin, is_load));
+    let holders = holders.transpose()?.unwrap_or_default();
+    if args.step.is_none() {
+        print(args, &old, false)?;
+    }
+    if !is_load && holders.iter().any(|(_, has)| *has == Has::Other) {
+        return Err(not_in_force_for(owner, &path));
+    }
+    let Some(step) = &args.step else {
+        return Ok(());
+    };
+    if let Some(driver) = driver.filter(|_| asks_members) {
+        members::check(driver, holders.iter().map(|(holder, _)| holder), &new)?;
+    }
+    if !args.dry_run {
+        store(&old, &new, &path, driver, &holders)?;
+    }
+    if let (Step::Retire { .. }, Some((Second::Next, _))) = (step, &old.second) {
+        let kept = fingerprint(&new.current);
+        output::note(format!(
+            "warning: a node that has switched cannot dial one without the new key; \
+             run {} on every node once they all list {kept}",
+            new.command(&format!("abandon --keep {kept}"))
+        ));
+    }
+    let changed = new != old || holders.iter().any(|(_, has)| *has != Has::New);
+    match step {
+        Step::Load if !args.json && !args.dry_run => Ok(()),
+        _ => print(args, &new, changed),
+    }
+}
+
+/// The file that `step` leaves, and whether the other nodes must first be seen to accept its key.
+fn take(step: &Step, old: &KeyFile) -> Result<(KeyFile, bool)> {
+    Ok(match step {
+        Step::Load | Step::Remove { .. } => (old.clone(), false),
         Step::Add { file } => (old.added(KeyFile::read(file)?.current)?, false),
         Step::Switch { force } => (old.switched()?, !force),
         Step::Retire { force } => (old.retired(*force)?, false),
@@ -132,88 +196,68 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
             let asks_members = !force && new.current != old.current;
             (new, asks_members)
         }
-    };
-    // The driver has the new keys if an earlier run was killed before it wrote the file.
-    let has_new = in_force(&new)?;
-    if !matches!(step, Step::Load) && !has_new && !in_force(&old)? {
-        return Err(not_in_force(&path));
-    }
-    if let Some(driver) = driver.filter(|_| asks_members) {
-        check_members(driver, &new)?;
-    }
-    if !args.dry_run {
-        store(&old, &new, &path, driver)?;
-    }
-    if let (Step::Retire { .. }, Some((Second::Next, _))) = (step, &old.second) {
-        output::note(format!(
-            "warning: a node that has switched cannot dial one without the new key; \
-             run `cardctl key abandon --keep {0}` on every node once they all list {0}",
-            fingerprint(&new.current)
-        ));
-    }
-    match step {
-        Step::Load if !args.json && !args.dry_run => Ok(()),
-        _ => print(args, &new, new != old || !has_new),
-    }
+    })
 }
 
 /// Changes both the driver and the file, or neither. A file that is right already is left alone.
-fn store(old: &KeyFile, new: &KeyFile, path: &Path, driver: Option<&Driver>) -> Result<()> {
-    let load = |file: &KeyFile| driver.map_or(Ok(()), |driver| driver.set_keys(&file.keys()));
-    load(new)?;
-    if new == old {
-        return Ok(());
-    }
-    new.write(path).or_else(|error| load(old).and(Err(error)))
-}
-
-/// Proves the current key of `file` to every node that this one shares a disk with.
-fn check_members(driver: &Driver, file: &KeyFile) -> Result<()> {
-    let key = &file.current;
-    let (age, remedy) = match file.second {
-        Some((Second::Abandoned, _)) => ("old", "with a file that holds the old key"),
-        _ => ("new", "with the same file"),
-    };
-    let mut members = Vec::<SocketAddr>::new();
-    for disk in driver.disks()? {
-        let others = driver
-            .members(&disk)?
-            .into_iter()
-            .filter(|member| !member.is_self);
-        members.extend(others.map(|member| member.address));
-    }
-    members.sort();
-    members.dedup();
-    let from = driver.node()?.listener().ip();
-    let ask = |member: &SocketAddr| {
-        let error = remote::list(&member.ip().to_string(), member.port(), from, key).err();
-        error.map_or(Ok(()), |error| {
-            Err(match error.refusal {
-                Some(Cause::WrongKey) => Error::new(
-                    Kind::Denied,
-                    format!("{} does not accept the {age} key", member.ip()),
-                    format!("run `cardctl key add` there first, {remedy}"),
-                ),
-                _ => Error {
-                    remedy: format!(
-                        "bring it back, or pass --force if every node's key file lists {}",
-                        fingerprint(key)
-                    ),
-                    ..error
-                },
-            })
+fn store(
+    old: &KeyFile,
+    new: &KeyFile,
+    path: &Path,
+    driver: Option<&Driver>,
+    holders: &[(Holder, Has)],
+) -> Result<()> {
+    let load = |file: &KeyFile| {
+        driver.map_or(Ok(()), |driver| {
+            let mut holders = holders.iter();
+            holders.try_for_each(|(holder, _)| holder.set(driver, &file.keys()))
         })
     };
-    let answers: Result<()> = parallel::map(&members, ask).into_iter().collect();
-    answers.map_err(|error| error.during("switch keys"))
+    if new == old {
+        return load(new);
+    }
+    let outcome = load(new).and_then(|()| new.write(path));
+    outcome.or_else(|error| load(old).and(Err(error)))
+}
+
+fn remove(args: &Args, driver: Option<&Driver>, cluster: &Path, force: bool) -> Result<()> {
+    let Some(name) = &args.owner else {
+        let cause = "only an own key can be removed";
+        let remedy = "name its export or image with --for";
+        return Err(Error::new(Kind::Usage, cause, remedy));
+    };
+    let changed = remove::run(driver, name, cluster, force, args.dry_run)?;
+    if args.json {
+        return output::json(&Report {
+            changed,
+            dry_run: args.dry_run,
+            ..Report::default()
+        });
+    }
+    output::print(match (changed, args.dry_run) {
+        (true, true) => format!("The own key of {name} would be removed."),
+        (true, false) => format!("The own key of {name} is removed."),
+        (false, _) => format!("{name} has no own key."),
+    })
 }
 
 pub fn not_in_force(path: &Path) -> Error {
+    not_in_force_for(None, path)
+}
+
+/// The error for the own key of `owner`, or without one for the cluster key.
+pub fn not_in_force_for(owner: Option<&ExportName>, path: &Path) -> Error {
+    let load = format!(
+        "if the other nodes have this file's keys, give it to the driver with {}",
+        file::command(owner, "load")
+    );
     Error::new(
         Kind::Denied,
         format!("the driver has other keys than {}", path.display()),
-        "name the file in use with --key-file, or, if the other nodes have this file's keys, \
-         give it to the driver with `cardctl key load`",
+        match owner {
+            Some(_) => load,
+            None => format!("name the file in use with --key-file, or, {load}"),
+        },
     )
 }
 
@@ -227,7 +271,7 @@ fn print(args: &Args, file: &KeyFile, changed: bool) -> Result<()> {
         return output::json(&Report {
             changed,
             dry_run: args.dry_run,
-            current,
+            current: Some(current),
             next: second(Second::Next),
             previous: second(Second::Previous),
             abandoned: second(Second::Abandoned),

@@ -34,16 +34,23 @@ struct Advice {
 /// Runs each step once for each key file, and remembers the outcome.
 struct Model {
     folder: TempDir,
+    /// The name whose own key changes, if it is not the cluster key.
+    owner: Option<&'static str>,
     outcomes: BTreeMap<(String, String), Outcome>,
 }
 
 impl Model {
     fn new() -> Self {
+        Self::of(None)
+    }
+
+    fn of(owner: Option<&'static str>) -> Self {
         let model = Self {
             folder: tempfile::tempdir().unwrap(),
+            owner,
             outcomes: BTreeMap::new(),
         };
-        for name in KEYS.into_iter().chain(["key"]) {
+        for name in KEYS.into_iter().chain(["key", "keys/root"]) {
             let made = model.cardctl().args(["keygen", name]).output().unwrap();
             assert!(made.status.success());
         }
@@ -67,12 +74,16 @@ impl Model {
     fn run(&mut self, file: &str, step: &str) -> Outcome {
         let case = (file.to_owned(), step.to_owned());
         if !self.outcomes.contains_key(&case) {
-            fs::write(self.folder.path().join("key"), file).unwrap();
+            let path = self
+                .owner
+                .map_or("key".into(), |name| format!("keys/{name}"));
+            fs::write(self.folder.path().join(&path), file).unwrap();
             let mut command = self.cardctl();
             command.args(["key", "--key-file", "key"]);
+            command.args(self.owner.iter().flat_map(|name| ["--for", name]));
             let output = command.args(step.split_whitespace()).output().unwrap();
             let outcome = Outcome {
-                file: self.read("key"),
+                file: self.read(&path),
                 succeeded: output.status.success(),
                 said: String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
             };
@@ -107,6 +118,11 @@ impl Model {
                     continue;
                 };
                 let (step, rest) = rest.split_once('`').unwrap();
+                // Advice that left the name out would change the cluster key.
+                let suffix = self
+                    .owner
+                    .map_or(String::new(), |name| format!(" --for {name}"));
+                let step = step.strip_suffix(&suffix).expect(clause);
                 let condition = rest.split_once("once they all ").unwrap_or_default().1;
                 advice.extend(KEYS.map(|key| Advice {
                     step: step.replace("FILE", key),
@@ -204,6 +220,69 @@ fn no_advised_step_splits_a_fleet_or_leads_to_a_dead_end() {
             assert!(leads_there.len() > before, "a fleet cannot reach {key}");
         }
     }
+}
+
+#[test]
+fn an_own_key_changes_by_the_same_advice_and_leaves_the_cluster_key_alone() {
+    let mut model = Model::of(Some("root"));
+    let cluster = model.read("key");
+    let graph = model.explore(true);
+    assert!(graph.keys().all(is_whole));
+    assert!(KEYS
+        .iter()
+        .all(|key| graph.contains_key(&model.settled(key))));
+    assert_eq!(model.read("key"), cluster);
+}
+
+#[test]
+fn no_key_can_be_added_that_opens_something_else() {
+    for (owner, other) in [(None, "keys/root"), (Some("root"), "key")] {
+        let mut model = Model::of(owner);
+        let made = model.cardctl().args(["keygen", "keys/data"]).output();
+        assert!(made.unwrap().status.success());
+        for other in [other, "keys/data"] {
+            let refused = model.run(&model.read("old"), &format!("add {other}"));
+            let expected = format!("cannot share a key with {other}");
+            assert!(!refused.succeeded && refused.said.contains(&expected));
+        }
+    }
+}
+
+#[test]
+fn an_own_key_is_made_once_and_can_be_removed() {
+    let model = Model::new();
+    let run = |line: &str| {
+        let mut command = model.cardctl();
+        command.args(["--key-file", "key"]).args(line.split(' '));
+        let output = command.output().unwrap();
+        let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        (output.status.code().unwrap(), said)
+    };
+    let path = model.folder.path().join("keys/data");
+    for (line, status, text, exists) in [
+        ("key --for data", 4, "`cardctl keygen --for data`", false),
+        ("keygen --for ../data", 2, "../data", false),
+        ("keygen file --for data", 2, "cannot be used", false),
+        ("keygen --for data", 0, "wrote keys/data", true),
+        ("keygen --for data", 6, "exists already", true),
+        ("key --for data", 0, "current", true),
+        ("key remove", 2, "--for", true),
+        ("key remove --for data -n", 0, "would be", true),
+        ("key remove --for data", 0, "is removed", false),
+        (
+            "key remove --for data --json",
+            0,
+            "\"changed\": false",
+            false,
+        ),
+    ] {
+        let (code, said) = run(line);
+        assert!(code == status && said.contains(text), "{line}: {said}");
+        assert_eq!(path.exists(), exists, "{line}");
+    }
+    fs::copy(model.folder.path().join("key"), path).unwrap();
+    let (code, said) = run("export data absent");
+    assert!(code == 4 && said.contains("cannot share a key"), "{said}");
 }
 
 #[test]

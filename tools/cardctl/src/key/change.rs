@@ -23,20 +23,20 @@ impl KeyFile {
             Some((kind, key)) if *kind == Second::Previous || *key != next => {
                 Err(self.refusal(Kind::Busy, "a change to another key is under way"))
             }
-            _ => Ok(Self::pair(&self.current, Second::Next, &next)),
+            _ => Ok(self.pair(&self.current, Second::Next, &next)),
         }
     }
 
     pub(super) fn switched(&self) -> Result<Self> {
         let cause = match &self.second {
             Some((Second::Next, next)) => {
-                return Ok(Self::pair(next, Second::Previous, &self.current))
+                return Ok(self.pair(next, Second::Previous, &self.current))
             }
             Some((Second::Previous, _)) => return Ok(self.clone()),
             Some((Second::Abandoned, _)) => "the change has been given up",
             None => "there is no new key to switch to",
         };
-        let remedy = "run `cardctl key add FILE` on every node first";
+        let remedy = format!("run {} on every node first", self.command("add FILE"));
         Err(Error::new(Kind::Usage, cause, remedy))
     }
 
@@ -49,8 +49,8 @@ impl KeyFile {
             }
             _ => {
                 return Ok(Self {
-                    current: self.current.clone(),
                     second: None,
+                    ..self.clone()
                 })
             }
         };
@@ -63,17 +63,20 @@ impl KeyFile {
         let keeps_current = fingerprint(&self.current) == keep;
         match &self.second {
             Some((Second::Next, next)) if keeps_current => {
-                Ok(Self::pair(&self.current, Second::Abandoned, next))
+                Ok(self.pair(&self.current, Second::Abandoned, next))
             }
             _ if keeps_current => Ok(self.clone()),
             Some((_, second)) if fingerprint(second) == keep => {
-                Ok(Self::pair(second, Second::Abandoned, &self.current))
+                Ok(self.pair(second, Second::Abandoned, &self.current))
             }
             _ => Err(Error::new(
                 Kind::Denied,
                 format!("this node does not have the key {keep}"),
-                "if it has retired that key, copy the key's digits from another node's key file \
-                 to FILE, and run `cardctl key add FILE` here first",
+                format!(
+                    "if it has retired that key, copy the key's digits from another node's key \
+                     file to FILE, and run {} here first",
+                    self.command("add FILE")
+                ),
             )),
         }
     }
@@ -85,7 +88,8 @@ impl KeyFile {
         };
         let (current, old) = (fingerprint(&self.current), fingerprint(self.old_key()));
         let advise = |goal: &str, step: &str, condition: &str| {
-            format!("to {goal}, run `cardctl key {step}` on every node once they all {condition}")
+            let command = self.command(step);
+            format!("to {goal}, run {command} on every node once they all {condition}")
         };
         let retire = |goal| advise(goal, "retire", &format!("show {current} as current"));
         let all_list_second = format!("list {}", fingerprint(second));
@@ -108,10 +112,11 @@ impl KeyFile {
         }
     }
 
-    fn pair(current: &Key, kind: Second, second: &Key) -> Self {
+    fn pair(&self, current: &Key, kind: Second, second: &Key) -> Self {
         Self {
             current: current.clone(),
             second: Some((kind, second.clone())),
+            owner: self.owner.clone(),
         }
     }
 

@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use card_uapi::bindings::CARD_KEY_SIZE;
-use card_uapi::{Key, Keys};
+use card_uapi::{ExportName, Key, Keys};
 use sha2::{Digest, Sha256};
 
 use crate::error::{Error, Kind, Result};
@@ -27,6 +27,8 @@ pub struct KeyFile {
     pub current: Key,
     /// The one that it also accepts, during a rotation.
     pub second: Option<(Second, Key)>,
+    /// The export or image whose own key this is. The file's place tells, and not its text.
+    pub owner: Option<ExportName>,
 }
 
 /// What the second key is.
@@ -55,8 +57,25 @@ pub fn fingerprint(key: &Key) -> String {
     hex::encode(&hash.finalize()[..8])
 }
 
+pub(super) fn command(owner: Option<&ExportName>, step: &str) -> String {
+    match owner {
+        Some(name) => format!("`cardctl key {step} --for {name}`"),
+        None => format!("`cardctl key {step}`"),
+    }
+}
+
 impl KeyFile {
     pub fn read(path: &Path) -> Result<Self> {
+        Self::read_for(None, path)
+    }
+
+    /// Reads the own key of `owner`, or without one the cluster key.
+    pub(super) fn read_for(owner: Option<&ExportName>, path: &Path) -> Result<Self> {
+        let get_a_key = &owner.map_or(GET_A_KEY.to_owned(), |name| {
+            format!(
+                "copy the own key of {name} there, or make one with `cardctl keygen --for {name}`"
+            )
+        });
         let refuse = |problem: &str, remedy: &str| {
             let cause = format!("the key file {} {problem}", path.display());
             Error::new(Kind::Denied, cause, remedy)
@@ -70,14 +89,14 @@ impl KeyFile {
                     "make a new key with `cardctl keygen`, and name its file",
                 )
             }
-            ErrorKind::NotFound => refuse("does not exist", GET_A_KEY),
+            ErrorKind::NotFound => refuse("does not exist", get_a_key),
             _ => unreadable(error),
         })?;
 
         let mut bytes = Vec::new();
         let mut head = (&file).take(MAX_FILE_BYTES as u64 + 1);
         head.read_to_end(&mut bytes).map_err(unreadable)?;
-        let keys = parse(&bytes).map_err(|problem| refuse(&problem, GET_A_KEY))?;
+        let keys = parse(&bytes).map_err(|problem| refuse(&problem, get_a_key))?;
 
         let mode = file.metadata().map_err(unreadable)?.mode() & 0o777;
         if mode & 0o066 != 0 {
@@ -86,7 +105,13 @@ impl KeyFile {
                 &format!("run `chmod 600 {}`", shell_word(path)),
             ));
         }
-        Ok(keys)
+        let owner = owner.cloned();
+        Ok(Self { owner, ..keys })
+    }
+
+    /// The command that takes `step` with this file, as a message quotes it.
+    pub(super) fn command(&self, step: &str) -> String {
+        command(self.owner.as_ref(), step)
     }
 
     pub fn keys(&self) -> Keys {
@@ -167,6 +192,7 @@ fn parse(bytes: &[u8]) -> std::result::Result<KeyFile, String> {
             Some((kind, digits)) => Some((kind, decode(&digits, " in its second key")?)),
             None => None,
         },
+        owner: None,
     })
 }
 
