@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The demo: two clients, one after the other, search a slow disk's files under a few policies.
+//! The demo: an image is published, mirrored and mounted. Two clients search its files under a few
+//! policies, and then one reads on while the disk node is killed.
 
 use std::fs::File;
 use std::io::Read;
@@ -9,7 +10,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{ensure, Context};
-use qemu_tests::{quote, wait_until, Config, Disk, Guest, GuestOptions, Lab, Node, Result};
+use qemu_tests::{quote, Config, Counters, Disk, Guest, GuestOptions, Lab, Node, Result};
 
 use crate::kit::*;
 
@@ -19,15 +20,21 @@ const FOLDERS: &str = "block kernel mm";
 /// How much of a large image is scanned, so that it fits the guests' memory and a few minutes.
 const MAX_BYTES: u64 = 32 * MIB;
 const MAX_FILES: usize = 1500;
+/// Emulated guests would take too long to hash and copy a larger image, so it is only exported.
+const MAX_PUBLISHED: u64 = 512 * MIB;
 const SHOWN: [&str; 4] = ["none", "hscc", "hdc", "adaptive"];
 const WORD: &str = "spin_lock";
+
+/// The image on node0, and the same with the delay.
+const IMAGE: &str = "/dev/vdb";
+const SLOW_IMAGE: &str = "/dev/vdc";
 
 /// Mounts `$device`, even if its journal cannot be replayed.
 const MOUNT: &str = "mount -r $device /mnt || mount -r -o norecovery $device /mnt";
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Export this raw or qcow2 image, which is only read, instead of one of kernel source
+    /// Serve this raw or qcow2 image, which is only read, instead of one of kernel source
     #[arg(long, value_name = "FILE")]
     image: Option<PathBuf>,
 
@@ -40,12 +47,20 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     let guest = Guest::prepare(&options.guest)?;
     Lab::run(&guest, "demo", 1, |lab| {
         let disk = given.map_or_else(|| make_image(lab), Ok)?.read_only();
-        println!("Booting 3 nodes: {guest}");
-        // The second is the same disk without the delay, from which the right answers come.
+        lab.host(&format!(
+            "for store in store0 store1; do
+                mke2fs -qF -t ext4 -T largefile -E lazy_itable_init=0 $store.img {}k
+            done",
+            2 * MAX_PUBLISHED / KIB
+        ))?;
+        println!("Booting 4 nodes: {guest}");
+        // The image comes with the delay, for an export, and without it, for the right answers.
         lab.cluster(
-            Config::nodes(3)
-                .disk(disk.clone().latency(LATENCY))
-                .disk(disk),
+            Config::nodes(4)
+                .disk(Disk::new(lab.path("store0.img")).latency(LATENCY))
+                .disk(disk.clone())
+                .disk(disk.latency(LATENCY))
+                .disk_on(1, Disk::new(lab.path("store1.img"))),
         )?;
         demonstrate(lab)
     })?;
@@ -112,6 +127,32 @@ impl Scan {
         })
     }
 
+    /// Mounts `source` on a client, or attaches it if there is nothing to mount.
+    fn open<'a>(&self, client: Node<'a>, source: &str, cache_mib: u64) -> Result<Device<'a>> {
+        let Some(partition) = &self.partition else {
+            show(
+                client,
+                &format!("cardctl attach {source} --cache {cache_mib}M"),
+            )?;
+            let device = Device::find(client, "data")?;
+            // A device's page cache lasts only as long as it is open.
+            client.sh(&format!("sleep infinity <{device} &"))?;
+            return Ok(device);
+        };
+        let mut options = format!("ro,cache={cache_mib}M");
+        if !partition.is_empty() {
+            options += &format!(",partition={partition}");
+        }
+        let mount = |more| {
+            show(
+                client,
+                &format!("mount -t card -o {options}{more} {source} /mnt"),
+            )
+        };
+        mount("").or_else(|_| mount(",norecovery"))?;
+        Device::find(client, "data")
+    }
+
     /// Takes as many of the files under `/mnt` as the limits allow.
     fn of_files(node: Node, partition: &str) -> Result<Option<Self>> {
         let find = format!("find /mnt -type f -size +0 -size -{MAX_BYTES}c");
@@ -150,58 +191,104 @@ impl Scan {
 }
 
 fn demonstrate(lab: &Lab) -> Result<()> {
-    let (cluster, [server, first, second]) = (lab.booted(), lab.nodes());
-    let scan = Scan::choose(server, "/dev/vdb")?;
-    let on = |node: Node, device: &str, command: &str| {
-        node.sh(&format!("device={}; {command}", quote(device)))
+    let (cluster, [server, mirror, first, second]) = (lab.booted(), lab.nodes());
+    let scan = Scan::choose(server, IMAGE)?;
+    let truth = Truth {
+        found: on(server, IMAGE, &scan.search)?,
+        digest: on(server, IMAGE, &scan.digest)?,
     };
-    let found = on(server, "/dev/vdb", &scan.search)?;
-    let digest = on(server, "/dev/vdb", &scan.digest)?;
+    server.sh("umount -q /mnt || true")?;
+    let size: u64 = server
+        .sh(&format!("blockdev --getsize64 {IMAGE}"))?
+        .parse()?;
+    let is_published = size <= MAX_PUBLISHED;
 
     // One cache holds two thirds of the scan, and so the three together hold all of it.
     let cache_mib = (scan.bytes * 2 / 3).div_ceil(MIB);
     let cache = format!("--cache {cache_mib}M");
-    cluster.on_all("modprobe card")?;
-    let own = Device::export(server, "data", &format!("/dev/vda {cache}"))?;
-    let first = Device::attach(first, "node0:data", &cache)?;
-    let second = Device::attach(second, "node0:data", &cache)?;
-    for client in [&first, &second] {
-        match scan.partition.as_deref() {
-            Some("") => on(client.node, &client.to_string(), MOUNT)?,
-            Some(number) => on(client.node, &format!("{client}p{number}"), MOUNT)?,
-            // A device's page cache lasts only as long as it is open.
-            None => client.sh(&format!("sleep infinity <{client} &"))?,
-        };
-    }
+    let modules = SHOWN.map(modprobe).join("; ");
+    cluster.on_all(&modules)?;
+    println!();
+    let source = if is_published {
+        for node in [server, mirror] {
+            node.sh(&format!("mkdir -p {STORE}; mount /dev/vda {STORE}"))?;
+        }
+        show(server, &format!("cardctl publish data {IMAGE} {cache}"))?;
+        show(mirror, &format!("cardctl mirror node0:data {cache}"))?;
+        "node0,node1:data"
+    } else {
+        show(server, &format!("cardctl export data {SLOW_IMAGE} {cache}"))?;
+        "node0:data"
+    };
+    let clients = [
+        scan.open(first, source, cache_mib)?,
+        scan.open(second, source, cache_mib)?,
+    ];
+    let own = Device::find(server, "data")?;
+
     println!(
-        "node0 exports a disk that takes {LATENCY:?} a read. Each node has {cache_mib} MiB of cache.\n\
-         node1, then node2, runs find and grep over {:.1} MiB in {}.\n",
+        "\nnode0's disk takes {LATENCY:?} a read. Each node has {cache_mib} MiB of cache.\n\
+         node2, then node3, runs find and grep over {:.1} MiB in {}.\n",
         scan.bytes as f64 / MIB as f64,
         scan.subject
     );
+    compare_policies(&scan, &truth, &own, &clients)?;
+    if is_published {
+        kill_the_disk_node(&scan, &truth, &own, &clients)?;
+    } else {
+        println!(
+            "\nAn image of up to {} MiB would be published and mirrored, and outlast its disk node.",
+            MAX_PUBLISHED / MIB
+        );
+    }
+    println!("\nEvery scan read the same bytes as the image itself holds.");
+    Ok(())
+}
 
+/// What a [`Scan`]'s commands print for the image itself.
+struct Truth {
+    found: String,
+    digest: String,
+}
+
+fn on(node: Node, device: &str, command: &str) -> Result<String> {
+    node.sh(&format!("device={}; {command}", quote(device)))
+}
+
+/// Runs a command as if the audience had typed it.
+fn show(node: Node, command: &str) -> Result<()> {
+    println!("{node}# {command}");
+    node.sh(command)?
+        .lines()
+        .for_each(|line| println!("{line}"));
+    Ok(())
+}
+
+/// Leaves the members with `policy`, and with nothing in their caches.
+fn start_afresh(own: &Device, [first, second]: &[Device; 2], policy: &str) -> Result<()> {
+    let all = [own, first, second];
+    own.sh(&format!("cardctl set data --policy {policy}"))?;
+    cooperate(&all, policy)?;
+    for device in all {
+        device.sh(&format!("cardctl drop-cache {device}; {DROP_CACHES}"))?;
+    }
+    for client in [first, second] {
+        // The tools come from the guest's system disk, which is no part of the race.
+        client.sh("find /dev/null -print0 | head -z | xargs -0 grep -c x | md5sum || true")?;
+    }
+    Ok(())
+}
+
+fn compare_policies(scan: &Scan, truth: &Truth, own: &Device, clients: &[Device; 2]) -> Result<()> {
     println!("                          4 KiB blocks read from");
     println!("policy    client    time   local    peer  disk node    disk");
-    let all = [&own, &first, &second];
     for policy in SHOWN {
-        // Caches outlast a swap, so they are emptied while there is no policy to save their blocks.
-        cluster.each(|node| {
-            node.sh(UNLOAD_POLICIES)?;
-            wait_until("an empty cache", PATIENCE, || {
-                node.sh(DROP_CACHES)?;
-                Ok(node.disk("data")?.cached_blocks == 0)
-            })
-        })?;
-        cluster.on_all(&modprobe(policy))?;
-        cooperate(&all, policy)?;
-
-        for client in [&first, &second] {
+        start_afresh(own, clients, policy)?;
+        for client in clients {
             let (node, device) = (client.node, client.to_string());
-            // The tools come from the guest's system disk, which is no part of the race.
-            node.sh("find /dev/null -print0 | head -z | xargs -0 grep -c x | md5sum || true")?;
             let (before, on_disk) = (client.counters()?, own.counters()?.disk_reads);
             let began = Instant::now();
-            let result = on(node, &device, &scan.search)?;
+            let found = on(node, &device, &scan.search)?;
             let seconds = began.elapsed().as_secs_f64();
             let read = client.counters()? - before;
             println!(
@@ -211,15 +298,57 @@ fn demonstrate(lab: &Lab) -> Result<()> {
                 read.origin_reads,
                 own.counters()?.disk_reads - on_disk
             );
-            ensure!(result == found, "{node}'s search went wrong under {policy}");
+            ensure!(
+                found == truth.found,
+                "{node}'s search went wrong under {policy}"
+            );
         }
         // The page caches still hold what the scans read.
-        for client in [&first, &second] {
+        for client in clients {
             let node = client.node;
             let read = on(node, &client.to_string(), &scan.digest)?;
-            ensure!(read == digest, "{node} read wrong bytes under {policy}");
+            ensure!(
+                read == truth.digest,
+                "{node} read wrong bytes under {policy}"
+            );
         }
     }
-    println!("\nEvery scan read the same bytes as the disk itself holds.");
+    Ok(())
+}
+
+fn kill_the_disk_node(
+    scan: &Scan,
+    truth: &Truth,
+    own: &Device,
+    clients: &[Device; 2],
+) -> Result<()> {
+    let client = &clients[0];
+    start_afresh(own, clients, "adaptive")?;
+    println!("\nnode2 reads everything again, with all caches empty.");
+    let (before, began) = (client.counters()?, Instant::now());
+    let tell = |event: &str| println!("{:>5.1} s  {event}", began.elapsed().as_secs_f64());
+    // A small image is read in no time, so the client goes on until it has met the fault.
+    let reading = Job::repeat(
+        client.node,
+        &format!("device={client}; {}; {DROP_CACHES}", scan.digest),
+    )?;
+    let so_far = |counters: &Counters| reads(counters) - reads(&before);
+    let under_way = (scan.bytes / BLOCK / 10).max(1);
+    client.until("the scan", |disk| so_far(&disk.counters) >= under_way)?;
+
+    own.node.kill()?;
+    tell("node0 is killed");
+    client.until("the move to the mirror", |disk| {
+        disk.is_connected() && disk.counters.failovers > before.failovers
+    })?;
+    tell("node2 reads on from node1");
+    let digests = reading.stop()?;
+    ensure!(
+        !digests.is_empty() && digests.lines().all(|read| read == truth.digest),
+        "node2 read wrong bytes: {digests}"
+    );
+    let errors = client.counters()?.io_errors;
+    ensure!(errors == 0, "node2 had {errors} I/O errors");
+    tell("node2 has finished, with no I/O error");
     Ok(())
 }

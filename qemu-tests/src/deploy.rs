@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! `cargo xtask deploy`: two Debian machines, from the packages and the README to the purge.
+//! `cargo xtask deploy`: three Debian machines, from the packages and the README to the purge.
+//!
+//! node0 is the disk node, node1 its mirror and node2 the client.
 
 use std::fs;
 use std::path::PathBuf;
@@ -10,9 +12,10 @@ use std::time::{Duration, Instant};
 use anyhow::{ensure, Context};
 use qemu_tests::{wait_until, Disk, Installation, Lab, Node, Result};
 
-use crate::kit::PATIENCE;
+use crate::kit::{column, json, reads, Device, Job, DROP_CACHES, PATIENCE};
 
-/// What the exported disk holds.
+const NODES: usize = 3;
+/// What the published disk holds.
 const FILES: &str = "/cache/linux/block";
 /// Prints a digest of the names and bytes of the files in the working folder.
 const DIGEST: &str = "find . -type f | LC_ALL=C sort | xargs -r sha256sum | sha256sum";
@@ -42,6 +45,14 @@ const CHAPTERS: &[(&str, Chapter)] = &[
         dkms_has_done_its_part,
     ),
     (
+        "the mirror's unit follows a publish and a rollback",
+        the_mirror_follows,
+    ),
+    (
+        "a client reads on when the disk node is killed, which serves again after its boot",
+        kill_the_disk_node,
+    ),
+    (
         "more disks come by a reload, with their links, and outlast a restart",
         add_writable_disks,
     ),
@@ -67,7 +78,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     }
     println!("Deploying on Debian 13: {}", installation.guest());
     Lab::run(installation.guest(), "deploy", 1, |lab| {
-        tell("two machines boot", || boot(lab, &installation, options))?;
+        tell("three machines boot", || boot(lab, &installation, options))?;
         (CHAPTERS.iter()).try_for_each(|(title, chapter)| tell(title, || chapter(lab)))
     })?;
     Ok(ExitCode::SUCCESS)
@@ -81,19 +92,19 @@ fn tell(title: &str, chapter: impl FnOnce() -> Result<()>) -> Result<()> {
 }
 
 fn boot(lab: &Lab, installation: &Installation, options: &Options) -> Result<()> {
-    let mut config = installation.nodes(lab, 2)?.memory_mib(1024);
+    let mut config = installation.nodes(lab, NODES)?.memory_mib(1024);
     lab.host(&format!(
         "mke2fs -q -t ext4 -L data -d {FILES} data.img 64M"
     ))?;
     config = config.disk(Disk::new(lab.path("data.img")));
     for name in WRITABLE {
         lab.host(&format!(
-            "mke2fs -q -t ext4 -E lazy_itable_init=0 {name}.img 64M"
+            "mke2fs -q -t ext4 -E lazy_itable_init=0 -L {name} {name}.img 64M"
         ))?;
         config = config.disk(Disk::new(lab.path(&format!("{name}.img"))));
     }
     lab.cluster(config)?.each(|node| {
-        Installation::connect(node, 2)?;
+        Installation::connect(node, NODES)?;
         node.put(&options.dkms, "/root/")?;
         node.put(&options.tools, "/root/")
     })?;
@@ -111,8 +122,12 @@ fn steps(readme: &str) -> Result<Vec<(&'static [usize], &str)>> {
     blocks
         .map(|block| {
             let script = block.split("```").next().unwrap_or_default();
-            let places: [(_, &[usize]); 3] =
-                [("every node", &[0, 1]), ("node0", &[0]), ("node1", &[1])];
+            let places: [(_, &[usize]); 4] = [
+                ("every node", &[0, 1, 2]),
+                ("node0", &[0]),
+                ("node1", &[1]),
+                ("node2", &[2]),
+            ];
             let place = places
                 .iter()
                 .find(|(place, _)| script.starts_with(&format!("# On {place}")));
@@ -137,7 +152,7 @@ fn follow_the_readme(lab: &Lab) -> Result<()> {
         })?;
     }
     reads_the_right_bytes(lab, "/mnt/data")?;
-    let disk = lab.booted().node(1).disk("data")?;
+    let disk = lab.booted().node(2).disk("data")?;
     ensure!(
         disk.policy == "adaptive" && disk.counters.origin_reads > 0,
         "{disk:?}"
@@ -146,7 +161,7 @@ fn follow_the_readme(lab: &Lab) -> Result<()> {
 }
 
 fn dkms_has_done_its_part(lab: &Lab) -> Result<()> {
-    let [server, _] = lab.nodes();
+    let [server] = lab.nodes();
     for log in ["install.log", "other-kernel.log"] {
         let log = server.sh(&format!("cat {log}"))?;
         ensure!(
@@ -161,8 +176,49 @@ fn dkms_has_done_its_part(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
+fn the_mirror_follows(lab: &Lab) -> Result<()> {
+    let [server, mirror] = lab.nodes();
+    let follows = |current: u64| {
+        wait_until("the mirror to follow", PATIENCE, || {
+            Ok(json(mirror, "revisions data")?["current"] == current)
+        })
+    };
+    server.sh("head -c 1M /dev/urandom >next.img; cardctl publish data next.img")?;
+    follows(2)?;
+    let hashes =
+        |node| Ok::<_, anyhow::Error>(column(&json(node, "revisions data")?["revisions"], "hash"));
+    assert_eq!(hashes(mirror)?, hashes(server)?);
+    server.sh("cardctl rollback data")?;
+    follows(1)?;
+    reads_the_right_bytes(lab, "/mnt/data")
+}
+
+fn kill_the_disk_node(lab: &Lab) -> Result<()> {
+    let [server, _, client] = lab.nodes();
+    let disk = Device::find(client, "data")?;
+    let read = format!("cardctl drop-cache data; {DROP_CACHES}; cd /mnt/data; {DIGEST}");
+    // What the README's steps wrote outside the store is to outlast the power cut too.
+    server.sh("sync")?;
+    let reading = Job::repeat(client, &read)?;
+    disk.advances(1, reads)?;
+    server.kill()?;
+    disk.until("the move to the mirror", |disk| {
+        disk.is_connected() && disk.counters.failovers > 0
+    })?;
+    disk.advances(1, |counters| counters.origin_reads)?;
+    let (digests, wanted) = (reading.stop()?, wanted_digest(lab)?);
+    ensure!(digests.lines().all(|read| read == wanted), "{digests}");
+    assert_eq!(disk.counters()?.io_errors, 0);
+
+    server.boot()?;
+    let listed = json(client, "revisions node0:data")?;
+    assert_eq!(listed["current"], 1);
+    assert_eq!(column(&listed["revisions"], "revision"), ["1", "2"]);
+    Ok(())
+}
+
 fn add_writable_disks(lab: &Lab) -> Result<()> {
-    let [server, client] = lab.nodes();
+    let [server, _, client] = lab.nodes();
     for (name, device) in WRITABLE.into_iter().zip(["vdc", "vdd"]) {
         let section = format!("[export {name}]\npath = /dev/{device}\naccess = read-write");
         server.sh(&format!("echo '{section}' >>/etc/card/card.conf"))?;
@@ -180,10 +236,10 @@ fn add_writable_disks(lab: &Lab) -> Result<()> {
         for link in card/data disk/by-label/data disk/by-id/card-data-* disk/by-path/card-*-data; do
             test $(realpath /dev/$link) = $(findmnt --noheadings --output SOURCE /mnt/data)
         done")?;
-    server.sh("test $(realpath /dev/disk/by-label/data) = $(realpath /dev/card/data)")?;
+    server.sh("test $(realpath /dev/disk/by-label/scratch) = $(realpath /dev/card/scratch)")?;
 
     // The kernel gives each new disk a new number.
-    let numbers = || server.sh("cat /sys/block/card*/diskseq");
+    let numbers = || server.sh("lsblk -dno DISK-SEQ /dev/card/{scratch,spare}");
     let before = numbers()?;
     server.sh("systemctl restart card")?;
     assert_eq!(numbers()?, before);
@@ -191,7 +247,7 @@ fn add_writable_disks(lab: &Lab) -> Result<()> {
 }
 
 fn shut_down_with_the_server_up(lab: &Lab) -> Result<()> {
-    let [server, client] = lab.nodes();
+    let [server, mirror, client] = lab.nodes();
     let wanted = wanted_digest(lab)?;
     make_dirty(client, "first")?;
     for name in WRITABLE {
@@ -207,11 +263,12 @@ fn shut_down_with_the_server_up(lab: &Lab) -> Result<()> {
             "{name} was not unmounted"
         );
     }
+    shut_down(mirror)?;
     shut_down(server).map(drop)
 }
 
 fn boot_the_client_first(lab: &Lab) -> Result<()> {
-    let [server, client] = lab.nodes();
+    let [server, _, client] = lab.nodes();
     client.boot()?;
     let states =
         "systemctl show --value --property=ActiveState multi-user.target mnt-data.mount | xargs";
@@ -231,7 +288,7 @@ fn boot_the_client_first(lab: &Lab) -> Result<()> {
 }
 
 fn shut_down_with_the_server_gone(lab: &Lab) -> Result<()> {
-    let [server, client] = lab.nodes();
+    let [server, _, client] = lab.nodes();
     make_dirty(client, "second")?;
     server.cut()?;
     let journal = shut_down(client)?;
@@ -249,9 +306,14 @@ fn purge(lab: &Lab) -> Result<()> {
     lab.booted().each(|node| {
         if !node.is_on() {
             node.boot()?;
+        }
+        if node.index() == 2 {
             node.sh(
                 "systemctl stop mnt-data.mount mnt-scratch.mount; sed -i '/ card /d' /etc/fstab",
             )?;
+        } else {
+            // The store holds the operator's data, so no purge would remove it.
+            node.sh("cardctl unpublish --force data")?;
         }
         node.sh(
             "ls /etc/card/key /usr/share/man/man8/cardctl.8.gz /sys/module/card
@@ -315,7 +377,7 @@ fn digest_in_image(lab: &Lab, name: &str) -> Result<String> {
 }
 
 fn reads_the_right_bytes(lab: &Lab, folder: &str) -> Result<()> {
-    let read = lab.booted().node(1).sh(&format!("cd {folder}; {DIGEST}"))?;
+    let read = lab.booted().node(2).sh(&format!("cd {folder}; {DIGEST}"))?;
     ensure!(read == wanted_digest(lab)?, "{folder} has other bytes");
     Ok(())
 }
@@ -328,7 +390,7 @@ mod tests {
     fn each_of_the_readmes_steps_names_its_nodes() -> Result<()> {
         let steps = steps(include_str!("../../README.md"))?;
         let nodes: Vec<_> = steps.iter().map(|(nodes, _)| *nodes).collect();
-        assert_eq!(nodes, [&[0, 1][..], &[0], &[1]]);
+        assert_eq!(nodes, [&[0, 1, 2][..], &[0], &[1], &[2]]);
         Ok(())
     }
 }

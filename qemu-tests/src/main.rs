@@ -18,11 +18,11 @@ use qemu_tests::runner;
 enum Command {
     /// Run the scenarios in QEMU
     Scenarios(runner::Options),
-    /// Boot a cluster and scan a shared disk under a few policies
+    /// Publish, mirror and mount an image, compare policies, and kill the disk node
     Demo(demo::Options),
     /// Run the scenarios on the debug kernel, then verify writes amid random faults
     Soak(soak::Options),
-    /// Install the packages in two Debian guests, follow the README, reboot and purge
+    /// Install the packages in three Debian guests, follow the README, reboot and purge
     Deploy(deploy::Options),
 }
 

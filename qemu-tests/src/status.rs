@@ -32,6 +32,7 @@ pub struct DiskStatus {
     pub role: String,
     pub state: String,
     pub reason: Option<String>,
+    pub server: IpAddr,
     pub writer: Option<IpAddr>,
     pub policy: String,
     pub members: u64,
@@ -79,4 +80,5 @@ counters! {
     evicted, offers_sent, offers_kept, forwarded,
     fallback_policy, fallback_peer, fallback_stale,
     unwanted, deferred, reconnects, io_errors, read_ahead, read_ahead_unused,
+    checked, corrupt, failovers, found, inherited, saved,
 }

@@ -114,6 +114,7 @@ pub enum Measure {
     Images,
     Percent,
     Bytes,
+    Seconds,
 }
 
 /// A line of the table.

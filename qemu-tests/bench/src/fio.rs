@@ -73,6 +73,9 @@ pub struct Work {
     pub ios: u64,
     #[serde(default)]
     pub p99_us: Option<f64>,
+    /// The longest read, if the job times each.
+    #[serde(default)]
+    pub longest_ns: u64,
 }
 
 #[derive(Deserialize)]
@@ -96,6 +99,7 @@ struct Direction {
 
 #[derive(Deserialize)]
 struct Latency {
+    max: u64,
     percentile: Option<Percentiles>,
 }
 
@@ -123,6 +127,7 @@ pub fn run(node: Node, jobs: &[String]) -> Result<Vec<Work>> {
         took_ms: job.read.runtime.max(job.write.runtime),
         ios: job.read.total_ios + job.write.total_ios,
         p99_us: job.read.lat_ns.percentile.as_ref().map(|ns| ns.p99 / 1e3),
+        longest_ns: job.read.lat_ns.max,
     });
     Ok(work.collect())
 }

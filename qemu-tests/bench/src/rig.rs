@@ -153,10 +153,11 @@ impl Rig<'_> {
     }
 
     pub fn attach(&self, node: usize, name: &str, options: &str) -> Result<Device> {
-        self.connect(
-            node,
-            &format!("disk=$(cardctl attach node0:{name} {options})"),
-        )
+        self.attach_source(node, &format!("node0:{name}"), options)
+    }
+
+    pub fn attach_source(&self, node: usize, source: &str, options: &str) -> Result<Device> {
+        self.connect(node, &format!("disk=$(cardctl attach {source} {options})"))
     }
 
     pub fn counters(&self, node: usize, name: &str) -> Result<Counters> {

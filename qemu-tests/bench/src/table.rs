@@ -83,6 +83,7 @@ pub fn median(row: &Row) -> String {
         Measure::Images => " images",
         Measure::Percent => "%",
         Measure::Bytes => " bytes",
+        Measure::Seconds => " s",
     };
     number(row.figure.median) + unit
 }

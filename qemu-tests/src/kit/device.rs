@@ -35,11 +35,12 @@ impl<'a> Device<'a> {
         })
     }
 
-    /// Runs `cardctl attach HOST:NAME OPTIONS`.
+    /// Runs `cardctl attach SOURCE OPTIONS`.
     pub fn attach(node: Node<'a>, source: &str, options: &str) -> Result<Self> {
+        let unpinned = source.split('@').next().unwrap_or_default();
         Ok(Self {
             node,
-            name: source.rsplit(':').next().unwrap_or_default().into(),
+            name: unpinned.rsplit(':').next().unwrap_or_default().into(),
             path: node.sh(&format!("cardctl attach '{source}' {options}"))?,
         })
     }
@@ -67,7 +68,11 @@ impl<'a> Device<'a> {
     }
 
     pub fn status(&self) -> Result<DiskStatus> {
-        self.node.disk(&self.name)
+        // Revisions of one image share its name.
+        let disks = self.node.status()?.disks.into_iter();
+        let named = disks.filter(|disk| disk.name == self.name);
+        let disk = named.min_by_key(|disk| disk.device != self.path);
+        disk.with_context(|| format!("{} has no disk named {:?}", self.node, self.name))
     }
 
     pub fn counters(&self) -> Result<Counters> {
@@ -131,8 +136,12 @@ pub fn reads(counters: &Counters) -> u64 {
 
 /// Waits until each device runs `policy`, and knows that the others, and no more, do too.
 pub fn cooperate(devices: &[&Device], policy: &str) -> Result<()> {
+    cooperate_among(devices.len() as u64, devices, policy)
+}
+
+/// Like [`cooperate`], where the devices are only some of `all` members.
+pub fn cooperate_among(all: u64, devices: &[&Device], policy: &str) -> Result<()> {
     let name = policy.split(' ').next().unwrap_or_default();
-    let all = devices.len() as u64;
     for device in devices {
         device.until(&format!("{all} members with {name}"), |disk| {
             let agreed = name == "none" || disk.cooperating == all;

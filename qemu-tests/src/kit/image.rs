@@ -36,6 +36,21 @@ impl<'a> Image<'a> {
         })
     }
 
+    /// Makes the lab's `file`, which holds `contents`.
+    pub fn of(lab: &'a Lab<'a>, file: &'static str, contents: Vec<u8>) -> Result<Self> {
+        fs::write(lab.path(file), &contents)?;
+        Ok(Self {
+            lab,
+            file,
+            expected: contents,
+        })
+    }
+
+    /// What it ought to hold.
+    pub fn contents(&self) -> &[u8] {
+        &self.expected
+    }
+
     pub fn whole(&self) -> Range<u64> {
         0..self.expected.len() as u64
     }

@@ -13,9 +13,9 @@ use std::time::Duration;
 use qemu_tests::{Flavor, Lab, Node, Result};
 use serde_json::Value;
 
-pub use device::{cooperate, reads, Device};
+pub use device::{cooperate, cooperate_among, reads, Device};
 pub use image::{noise, Image};
-pub use job::Job;
+pub use job::{Job, KILL_ALL};
 pub use pattern::{Pattern, FIO};
 pub use policies::{modprobe, none_and_policies, policies, swap_to, variants, UNLOAD_POLICIES};
 
@@ -26,6 +26,9 @@ pub const STRIPE: u64 = coopcache::limits::STRIPE_BLOCKS * BLOCK;
 
 /// How long to wait for what should take seconds, on a loaded host and under KASAN.
 pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Where a node keeps its sealed images.
+pub const STORE: &str = "/var/lib/card";
 
 pub const DROP_CACHES: &str = "echo 3 >/proc/sys/vm/drop_caches";
 
@@ -49,7 +52,7 @@ pub fn resting(lab: &Lab) -> String {
 
 /// Ends the node's jobs, removes its disks and unloads the modules, of which no trace may stay.
 pub fn unload(node: Node) -> Result<()> {
-    let mut script = format!("{}; umount -qR /mnt/* || true\n", job::KILL_ALL);
+    let mut script = format!("{KILL_ALL}; umount -qR /mnt/* || true\n");
     if node.sh("[ ! -e /sys/module/card ] || echo loaded")? == "loaded" {
         for disk in node.status()?.disks {
             script += &match disk.role.as_str() {

@@ -22,6 +22,7 @@ mod queueing;
 mod reads;
 mod releases;
 mod replay;
+mod sealed;
 mod serving;
 mod stage;
 mod steering;
@@ -175,6 +176,29 @@ const ANYWHERE: &[Group] = &[
         operating::warm_top_and_metrics_agree,
         operating::the_doctor_names_each_fault,
     ]),
+    Group {
+        boot: sealed::boot,
+        clear: sealed::clear,
+        scenarios: scenarios![
+            sealed::every_kind_of_source_gives_the_same_standard_tree,
+            sealed::a_full_disk_a_kill_or_a_power_cut_leaves_the_earlier_state,
+            sealed::mounts_keep_their_revision_through_a_publish_and_a_rollback,
+            sealed::a_client_of_the_first_release_is_never_moved_to_other_content,
+            sealed::a_mirror_resumes_copies_only_differences_and_follows,
+            sealed::a_bit_flipped_in_the_store_is_read_from_a_mirror_or_fails,
+            sealed::a_bit_flipped_in_a_members_copy_is_read_from_the_disk_or_fails,
+            sealed::the_disk_node_shows_each_members_revision_cache_and_hits,
+            sealed::a_member_that_detaches_leaves_its_blocks_to_the_others,
+            sealed::an_own_key_opens_one_disk_and_only_for_reading,
+            sealed::an_own_key_changes_under_io,
+            sealed::readers_move_when_the_disk_node_is_frozen_cut_off_or_killed,
+            sealed::readers_move_when_the_disk_fails_or_hangs,
+            sealed::a_restart_reads_no_cached_block_from_the_disk_again,
+            sealed::members_serve_each_other_while_every_disk_node_is_down,
+            sealed::a_mirror_with_other_content_is_never_used,
+            sealed::a_dead_first_host_does_not_hold_up_an_attach,
+        ],
+    },
     Group::alone(scenarios![
         memory::small_nodes_write_three_times_their_ram_over_a_slow_link
     ]),

@@ -38,7 +38,7 @@ enum Task {
     /// Build the Debian packages card-dkms and card-tools in dist/, and print their paths
     Package,
 
-    /// Install those packages in two Debian guests, follow the README, reboot and purge
+    /// Install those packages in three Debian guests, follow the README, reboot and purge
     Deploy {
         /// Make the packages and the guests' disk, and boot nothing
         #[arg(long)]
@@ -61,7 +61,7 @@ enum Task {
     #[command(disable_help_flag = true)]
     Scenarios(PassedOn),
 
-    /// Boot a cluster and scan a shared disk under a few policies
+    /// Publish, mirror and mount an image, compare policies, and kill the disk node
     #[command(disable_help_flag = true)]
     Demo(PassedOn),
 

@@ -9,6 +9,7 @@ mod mapped;
 mod remote;
 mod scaling;
 mod scan;
+mod sealed;
 mod start_up;
 mod waste;
 mod web;
@@ -79,6 +80,9 @@ pub const ALL: &[Case] = {
         case("start-up", "Scattered reads of a cold 12 ms disk with a profile, against nbd and NVMe/TCP", Roomy, start_up::NODES, start_up::against_peers),
         case("waste", "What the disk reads for random reads, with read-ahead and without", Roomy, 2, waste::of_read_ahead),
         case("flows", "Four connections against one, where each TCP flow is limited", Roomy, 2, flows::limited),
+        case("checking", "Reads of an image that is pinned by its hash, against unpinned ones", Roomy, 2, sealed::checking),
+        case("published", "A published image against an ordinary export of the same file", Roomy, 2, sealed::against_an_export),
+        case("fail-over", "The longest read while a reader moves to a mirror", Roomy, 3, sealed::fail_over),
         case("deep", "One task at depth 128 on two CPUs, against nbd and NVMe/TCP", TwoCpus, 2, remote::deep_queue),
         case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
         case("scan", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::against_peers),
