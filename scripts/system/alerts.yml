@@ -31,6 +31,18 @@ groups:
         annotations:
           summary: "Requests to {{ $labels.name }} on {{ $labels.instance }} have failed. See dmesg."
 
+      - alert: CardCorruptBlocks
+        expr: increase(card_corrupt_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has been sent corrupt blocks of {{ $labels.name }}. dmesg names their source; run `cardctl verify` on the disk nodes."
+
+      - alert: CardFailedOver
+        expr: count by (name) (increase(card_failovers_total[10m]) > 0)
+        labels: {severity: warning}
+        annotations:
+          summary: "Clients of {{ $labels.name }} have moved to another server. `cardctl status` on one of them says why."
+
       - alert: CardMemberSuspected
         expr: card_members_suspected > 0
         for: 15m

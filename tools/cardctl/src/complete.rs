@@ -7,9 +7,10 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 
+use card_uapi::{Disk, Revision};
 use clap::{Arg, Command, CommandFactory};
 
-use crate::driver::{device_path, Driver};
+use crate::driver::{device_path, full_name, is_auxiliary, with_revision, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::output;
 
@@ -99,9 +100,23 @@ fn values(command: &Command, arg: &Arg, start: &str) -> Option<Vec<String>> {
     match arg.get_id().as_str() {
         "policy" => values.extend(policies()),
         "disk" => values.extend(disks(command.get_name(), start.starts_with('/'))),
+        _ if arg.get_index() == Some(1) => values.extend(images(command.get_name(), start)),
         _ => {}
     }
     Some(values)
+}
+
+/// The images of this node, or once `@` is typed their revisions, if `command` takes them.
+fn images(command: &str, start: &str) -> Vec<String> {
+    let takes_revisions = match command {
+        "unpublish" | "verify" => start.contains('@'),
+        "publish" | "revisions" | "rollback" => false,
+        _ => return Vec::new(),
+    };
+    let catalogue = Driver::open().and_then(|driver| driver.revisions());
+    let revisions = catalogue.into_iter().flatten().filter(|it| it.number != 0);
+    let word = |it: Revision| with_revision(it.name.as_str(), takes_revisions.then_some(it.number));
+    revisions.map(word).collect()
 }
 
 /// Our own policies, and any others that are installed for this kernel or loaded.
@@ -138,12 +153,16 @@ fn disks(command: &str, wants_devices: bool) -> Vec<String> {
         return names.filter_map(|name| name.into_string().ok()).collect();
     };
     disks.retain(|disk| match command {
-        "unexport" | "resize" => disk.is_export(),
+        _ if is_auxiliary(disk) => false,
+        "unexport" | "resize" => disk.is_export() && disk.seal().is_none(),
         "detach" => !disk.is_export(),
         _ => true,
     });
+    // A revision's number is offered only where the name alone would not do.
+    let has_namesake = |disk: &Disk| disks.iter().filter(|it| it.name == disk.name).count() > 1;
     let words = disks.iter().map(|disk| match wants_devices {
         true => device_path(disk.raw.index),
+        false if has_namesake(disk) => full_name(disk),
         false => disk.name.to_string(),
     });
     words.collect()

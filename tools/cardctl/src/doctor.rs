@@ -10,11 +10,12 @@ mod tests;
 use serde::Serialize;
 
 use crate::args::Global;
+use crate::attach::KeyFiles;
 use crate::config::{self, Config};
 use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
 use crate::{output, remote};
-use servers::Server;
+use servers::Named;
 
 /// Check the kernel, modules, config, key, port and disks, and that the disk nodes answer
 ///
@@ -23,11 +24,12 @@ use servers::Server;
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl doctor
-  cardctl doctor node0:data node1 --json")]
+  cardctl doctor node0:data node1 --json
+  cardctl doctor node0,node1:root@3")]
 pub struct Args {
-    /// More disk nodes to ask
-    #[arg(value_name = "HOST[:NAME]", value_parser = Server::parse)]
-    servers: Vec<Server>,
+    /// More disk nodes to ask, or sources as `cardctl attach` takes them
+    #[arg(value_name = "HOST[:NAME]", value_parser = Named::parse)]
+    servers: Vec<Named>,
 
     /// Their TCP port [default: this node's own]
     #[arg(long, value_parser = crate::values::port)]
@@ -108,16 +110,18 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     let listener = remote::listener(&settings);
 
     node::mount_helper(&mut report);
-    let keys = node::key(
-        &mut report,
-        &global.key_path_under(&settings),
-        driver.as_ref(),
-    );
+    let key_files = KeyFiles::under(&settings, global.key_file.clone());
+    let has_key = key_files.has_only_own_keys()
+        || node::key(&mut report, key_files.main(), driver.as_ref()).is_some();
+    node::own_keys(&mut report, &key_files);
     let config = report.unless_failed("config", Config::read_default());
     if let Some(config) = &config {
         node::config(&mut report, config.as_ref(), global, driver.as_ref());
     }
-    node::port(&mut report, listener, &disks);
+    let catalogue = driver.as_ref().map_or(Ok(Vec::new()), Driver::revisions)?;
+    let is_listening = !disks.is_empty() || catalogue.iter().any(|it| it.is_served);
+    node::port(&mut report, listener, is_listening);
+    node::images(&mut report, &catalogue);
     node::disks(&mut report, &disks);
     if let Some(driver) = &driver {
         let own = driver.node()?;
@@ -127,12 +131,13 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
         }
     }
 
-    let named = args.servers.iter().map(|server| server.on_port(args.port));
+    let named = args.servers.iter().flat_map(|named| &named.0);
+    let named = named.map(|server| server.on_port(args.port));
     let servers = servers::gather(named, config.flatten().as_ref(), &disks, listener.port());
-    match keys {
-        Some(keys) => servers::ask(&mut report, &servers, listener, &keys.dial),
-        None if servers.is_empty() => {}
-        None => report.warn(
+    match has_key {
+        true => servers::ask(&mut report, &servers, listener, &key_files),
+        false if servers.is_empty() => {}
+        false => report.warn(
             "server",
             "no disk node can be asked without the key",
             "mend the key first",

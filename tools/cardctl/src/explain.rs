@@ -2,6 +2,7 @@
 
 //! Puts the driver's causes into words.
 
+use std::fmt::Display;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
@@ -95,16 +96,21 @@ pub fn cause(cause: Cause, server: Option<SocketAddr>) -> Error {
 pub fn cause_with_own_key(known: Cause, server: SocketAddr) -> Error {
     let (error, host) = (cause(known, Some(server)), server.ip());
     match known {
-        Cause::WrongKey => Error {
-            cause: format!("{host} does not accept this disk's key"),
-            remedy: "compare `cardctl key --for NAME` here and there".into(),
-            ..error
-        },
+        Cause::WrongKey => own_key_refused(host, error),
         Cause::UnknownExport => Error {
             cause: format!("{host} has no export of that name which this key opens"),
             ..error
         },
         _ => error,
+    }
+}
+
+/// Rewords the error for a wrong key, if that was not the cluster's.
+pub fn own_key_refused(host: impl Display, error: Error) -> Error {
+    Error {
+        cause: format!("{host} does not accept this disk's key"),
+        remedy: "compare `cardctl key --for NAME` here and there".into(),
+        ..error
     }
 }
 

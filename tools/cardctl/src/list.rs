@@ -2,17 +2,20 @@
 
 //! `cardctl list`.
 
-use card_uapi::Listed;
+use card_uapi::{Listed, Seal};
 use serde::Serialize;
 
 use crate::args::Global;
+use crate::attach::KeyFiles;
 use crate::error::Result;
+use crate::remote::Offer;
 use crate::values::{self, access_word};
-use crate::{config, output, remote};
+use crate::{config, output, parallel, remote};
 
-/// Show the exports of another node that this node may attach
+/// Show the exports and images of another node that this node may attach
 ///
-/// This needs the key, but not the driver. A node without disks does not listen.
+/// An image is shown at its current revision. This needs the cluster key or an image's own key, but
+/// not the driver. A node without disks does not listen.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl list node0
@@ -44,10 +47,12 @@ struct Row {
     policy: String,
     named_policy: Option<String>,
     members: u32,
+    revision: Option<u32>,
+    hash: Option<String>,
 }
 
-impl From<Listed> for Row {
-    fn from(export: Listed) -> Self {
+impl Row {
+    fn new(export: Listed, current: Option<Seal>) -> Self {
         Self {
             name: export.name.to_string(),
             size_bytes: export.bytes,
@@ -55,21 +60,27 @@ impl From<Listed> for Row {
             policy: output::policy(export.policy),
             named_policy: export.named_policy.map(|name| name.to_string()),
             members: export.members,
+            revision: current.map(|seal| seal.number),
+            hash: current.map(|seal| seal.digest.to_string()),
         }
     }
 }
 
+/// An image that goes meanwhile is shown without its revision.
+fn row(offer: &Offer) -> Row {
+    let revisions = offer.revisions().unwrap_or_default();
+    let current = revisions.iter().map(|it| it.seal).find(Seal::is_current);
+    Row::new(offer.listed.clone(), current)
+}
+
 pub fn run(args: &Args, global: &Global) -> Result<()> {
-    let keys = global.keys()?;
+    let key_files = KeyFiles::of(global)?;
     let own = remote::listener(&config::node_settings().unwrap_or_default());
-    let listed = remote::list(
-        &args.host,
-        args.port.unwrap_or(own.port()),
-        own.ip(),
-        &keys.dial,
-    );
-    let listed = listed.map_err(|error| error.during(format!("list {}", args.host)))?;
-    let exports: Vec<_> = listed.into_iter().map(Row::from).collect();
+    let port = args.port.unwrap_or(own.port());
+    let offers = Offer::all(&args.host, port, own.ip(), &key_files);
+    let offers = offers.map_err(|error| error.during(format!("list {}", args.host)))?;
+    let batches = offers.chunks(remote::AT_ONCE);
+    let exports = Vec::from_iter(batches.flat_map(|some| parallel::map(some, row)));
     if args.json {
         return output::json(&Report { exports });
     }
@@ -84,9 +95,13 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
             row.access.into(),
             row.policy,
             row.members.to_string(),
+            row.revision.map_or("-".into(), |it| it.to_string()),
         ]
     });
-    output::print(output::table("NAME\tSIZE\tMODE\tPOLICY\tMEMBERS", rows))
+    output::print(output::table(
+        "NAME\tSIZE\tMODE\tPOLICY\tMEMBERS\tREVISION",
+        rows,
+    ))
 }
 
 #[cfg(test)]
@@ -111,7 +126,7 @@ mod tests {
             (Access::OneWriter, "hdc"),
             (Access::SharedWrite, "hscc"),
         ];
-        let exports = modes.map(export).map(Row::from).into();
+        let exports = modes.map(export).map(|it| Row::new(it, None)).into();
         released::assert_json("list.json", &Report { exports });
     }
 }

@@ -92,7 +92,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Unexport(args) => unexport::run(&args),
         Command::Status(args) => status::run(&args),
         Command::List(args) => list::run(&args, &global),
-        Command::Peers(args) => peers::run(&args),
+        Command::Peers(args) => peers::run(&args, &global),
         Command::Top(args) => top::run(&args),
         Command::Metrics(args) => metrics::run(&args),
         Command::Doctor(args) => doctor::run(&args, &global),

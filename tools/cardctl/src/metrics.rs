@@ -2,6 +2,7 @@
 
 //! `cardctl metrics`. Names of disks and policies need no escaping in a label.
 
+mod images;
 mod members;
 
 use std::fmt::{Display, Write};
@@ -108,7 +109,8 @@ pub fn run(args: &Args) -> Result<()> {
         for (disk, _) in &disks {
             lists.push((disk, driver.members(disk)?));
         }
-        Ok(render(&node, &disks) + &members::render(&node, &lists))
+        let images = images::render(disks.iter().map(|(disk, _)| disk), &driver.revisions()?);
+        Ok(render(&node, &disks) + &members::render(&node, &lists) + &images)
     });
     let down = Page::new(false).text;
     let text = page.as_ref().unwrap_or(&down);
@@ -198,12 +200,13 @@ impl Page {
     }
 }
 
+/// A device's number passes from one revision to another, so a revision has a label of its own.
 fn labels(disk: &Disk) -> String {
-    format!(
-        "name=\"{}\",device=\"{}\"",
-        disk.name,
-        device_path(disk.raw.index)
-    )
+    let (name, device) = (&disk.name, device_path(disk.raw.index));
+    let revision = disk
+        .seal()
+        .map(|seal| format!(",revision=\"{}\"", seal.number));
+    format!("name=\"{name}\",device=\"{device}\"") + &revision.unwrap_or_default()
 }
 
 fn render(node: &Node, disks: &[(Disk, Traffic)]) -> String {
@@ -350,7 +353,8 @@ mod tests {
     fn the_alerts_use_only_series_that_exist() {
         let [disk, ..] = replies::disks();
         let text = render(&replies::node(), &[(disk, replies::traffic())])
-            + &members::render(&replies::node(), &[]);
+            + &members::render(&replies::node(), &[])
+            + &images::render([].iter(), &[]);
         let rules = include_str!("../../../scripts/system/alerts.yml");
         let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
         let used = Vec::from_iter(words.filter(|word| word.starts_with("card_")));

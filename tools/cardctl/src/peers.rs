@@ -4,6 +4,7 @@
 
 #[cfg(test)]
 mod tests;
+mod usage;
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -12,12 +13,16 @@ use card_uapi::bindings::{CARD_FEATURE_MEMBER_REPORTS, CARD_WIRE_MEMBER_REPORTS}
 use card_uapi::{Disk, Features, Member, Node, State};
 use serde::Serialize;
 
-use crate::driver::{device_path, server_of, Driver};
+use crate::args::Global;
+use crate::driver::{counter, device_path, revision_of, server_of, with_revision, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::values::{self, Target};
-use crate::{features, output, target};
+use crate::{features, key, output, target};
+use usage::UsageReport;
 
 /// Show the members of this node's disks, with their policy, health, key and features
+///
+/// The disk node also shows each member's revision, cache use and hit rates, and the traffic saved.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl peers
@@ -25,7 +30,7 @@ use crate::{features, output, target};
   cardctl peers --outdated
   cardctl peers --other-key")]
 pub struct Args {
-    /// Only this disk
+    /// Only this disk, all revisions of this image, or NAME@REV
     #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
     disk: Option<Target>,
 
@@ -51,6 +56,9 @@ struct Report {
 struct DiskReport {
     name: String,
     device: String,
+    revision: Option<u32>,
+    hash: Option<String>,
+    saved_blocks: Option<u64>,
     peers: Vec<Peer>,
 }
 
@@ -71,6 +79,10 @@ struct Peer {
     key: Option<String>,
     second_key: Option<String>,
     serve_limit: Option<u64>,
+    own_keys: bool,
+    revision: Option<u32>,
+    #[serde(flatten)]
+    usage: UsageReport,
 }
 
 impl Peer {
@@ -103,6 +115,9 @@ impl Peer {
             key: member.key.map(hex::encode),
             second_key: member.second_key.map(hex::encode),
             serve_limit: member.serve_limit,
+            own_keys: member.own_keys,
+            revision: revision_of(disk),
+            usage: UsageReport::new(member.usage),
         }
     }
 
@@ -111,6 +126,7 @@ impl Peer {
             (self.is_disk_node, "disk"),
             (self.is_self, "self"),
             (self.writer, "writer"),
+            (self.own_keys, "own-key"),
         ];
         let roles: Vec<_> = roles
             .into_iter()
@@ -118,7 +134,7 @@ impl Peer {
             .collect();
         [
             disk.device.clone(),
-            disk.name.clone(),
+            with_revision(&disk.name, disk.revision),
             self.node_id.to_string(),
             SocketAddr::new(self.address, self.port).to_string(),
             if roles.is_empty() {
@@ -150,10 +166,15 @@ impl Peer {
 
 impl DiskReport {
     fn new(disk: &Disk, members: Vec<Member>) -> Self {
+        let has_usage = members.iter().any(|member| member.usage.is_some());
+        let saved = Some(counter(disk, "saved")).filter(|&it| it > 0 || has_usage);
         let peers = members.into_iter().map(|member| Peer::new(member, disk));
         Self {
             name: disk.name.to_string(),
             device: device_path(disk.raw.index),
+            revision: revision_of(disk),
+            hash: disk.seal().map(|seal| seal.digest.to_string()),
+            saved_blocks: saved.filter(|_| disk.is_export()),
             peers: peers.collect(),
         }
     }
@@ -165,11 +186,11 @@ impl Report {
         output::table(
             "DEVICE\tNAME\tID\tADDRESS\tROLE\tPOLICY\tCACHE\tRTT\tHEALTH\tLIMIT\tKEY\tFEATURES",
             disks.flat_map(|disk| disk.peers.iter().map(|peer| peer.row(disk))),
-        )
+        ) + &usage::render(&self.disks)
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Args, global: &Global) -> Result<()> {
     let driver = Driver::open()?;
     let node = driver.node()?;
     if args.outdated {
@@ -186,7 +207,12 @@ pub fn run(args: &Args) -> Result<()> {
         if args.outdated {
             members = outdated(&node, &disk, members)?;
         } else if args.other_key {
-            members = with_other_key(&disk, members)?;
+            let own_key = match members.iter().any(|member| member.own_keys) {
+                true => key::own::read(&disk.name, &global.key_path()?)?,
+                false => None,
+            };
+            let own_key = own_key.map(|file| key::fingerprint(&file.current));
+            members = with_other_key(&disk, members, own_key.as_deref())?;
         }
         report.disks.push(DiskReport::new(&disk, members));
     }
@@ -203,8 +229,10 @@ pub fn is_outdated(member: &Member, node: &Node) -> bool {
 }
 
 /// Whether the member dials with another key than this node, if both of those are known.
+///
+/// The driver does not tell an export's own key, so it can't say this of that key's holders.
 pub fn has_other_key(member: &Member, members: &[Member]) -> Option<bool> {
-    let own = members.iter().find(|member| member.is_self)?;
+    let own = members.iter().find(|it| it.is_self && !member.own_keys)?;
     Some(member.key? != own.key?)
 }
 
@@ -215,10 +243,14 @@ fn outdated(node: &Node, disk: &Disk, mut members: Vec<Member>) -> Result<Vec<Me
     Ok(members)
 }
 
-fn with_other_key(disk: &Disk, members: Vec<Member>) -> Result<Vec<Member>> {
+/// Holders of the export's own key are compared with `own_key`, the fingerprint of its file.
+fn with_other_key(disk: &Disk, members: Vec<Member>, own_key: Option<&str>) -> Result<Vec<Member>> {
     let action = format!("tell the keys of the members of {}", disk.name);
     check_list(disk, &members, CARD_WIRE_MEMBER_REPORTS).map_err(|error| error.during(action))?;
-    let may_differ = |member: &&Member| has_other_key(member, &members) != Some(false);
+    let may_differ = |member: &&Member| match member.key {
+        Some(key) if member.own_keys => own_key != Some(&hex::encode(key)),
+        _ => has_other_key(member, &members) != Some(false),
+    };
     Ok(members.iter().filter(may_differ).cloned().collect())
 }
 

@@ -2,7 +2,10 @@
 
 //! Finds other nodes and asks them for their exports, which takes no driver.
 
+mod offers;
 mod servers;
+#[cfg(test)]
+pub mod tests;
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::time::Duration;
@@ -16,9 +19,12 @@ use crate::error::{Error, Kind, Result};
 use crate::explain;
 use crate::values::ANY_ADDRESS;
 
+pub use offers::Offer;
 pub use servers::Servers;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// A node lets only so many strangers prove a key at once.
+pub const AT_ONCE: usize = 8;
 
 /// The host's addresses. An unknown host has none.
 pub fn resolve(host: &str, port: u16) -> Vec<SocketAddr> {
@@ -64,8 +70,12 @@ pub fn listener(node: &NodeSettings) -> SocketAddr {
     )
 }
 
-/// Asks the addresses of `host` in turn, until one answers.
 pub fn list(host: &str, port: u16, from: IpAddr, key: &Key) -> Result<Vec<Listed>> {
+    ask(host, port, from, key).map(|(_, exports)| exports)
+}
+
+/// Asks the addresses of `host` in turn, until one answers.
+fn ask(host: &str, port: u16, from: IpAddr, key: &Key) -> Result<(SocketAddr, Vec<Listed>)> {
     let from = Some(from).filter(|&from| from != ANY_ADDRESS);
     let mut silence = None;
     for server in resolve(host, port) {
@@ -76,7 +86,7 @@ pub fn list(host: &str, port: u16, from: IpAddr, key: &Key) -> Result<Vec<Listed
             {
                 silence.get_or_insert(error);
             }
-            outcome => return outcome,
+            outcome => return outcome.map(|exports| (server, exports)),
         }
     }
     Err(silence.unwrap_or_else(|| unknown(host)))

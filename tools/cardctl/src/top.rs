@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use card_uapi::{Disk, Latency, State, Traffic};
 use serde::Serialize;
 
-use crate::driver::{counter, device_path, Driver};
+use crate::driver::{counter, device_path, revision_of, with_revision, Driver};
 use crate::error::{Error, Result};
 use crate::output::{self, size};
 use crate::sysfs::BlockDevice;
@@ -31,7 +31,7 @@ const CLEAR: &str = "\x1b[H\x1b[J";
   cardctl top
   cardctl top data --interval 5s --count 12 --json")]
 pub struct Args {
-    /// Only this disk
+    /// Only this disk, all revisions of this image, or NAME@REV
     #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
     disk: Option<Target>,
 
@@ -67,6 +67,7 @@ struct Report {
 struct Activity {
     name: String,
     device: String,
+    revision: Option<u32>,
     connected: bool,
     members: u32,
     cached_blocks: u64,
@@ -74,6 +75,12 @@ struct Activity {
     peer_hits: u64,
     origin_reads: u64,
     writes: u64,
+    checked: u64,
+    corrupt: u64,
+    failovers: u64,
+    found: u64,
+    inherited: u64,
+    saved: u64,
     bytes_received: u64,
     bytes_sent: u64,
     read_p50_us: Option<u64>,
@@ -144,6 +151,7 @@ impl Sample {
         Some(Activity {
             name: disk.name.to_string(),
             device: device_path(disk.raw.index),
+            revision: revision_of(disk),
             connected: disk.state() == State::Connected,
             members: disk.raw.members,
             cached_blocks: disk.raw.cached_blocks,
@@ -151,6 +159,12 @@ impl Sample {
             peer_hits: gained("peer_hits"),
             origin_reads: gained("origin_reads"),
             writes: gained("writes"),
+            checked: gained("checked"),
+            corrupt: gained("corrupt"),
+            failovers: gained("failovers"),
+            found: gained("found"),
+            inherited: gained("inherited"),
+            saved: gained("saved"),
             bytes_received: now.bytes_received.saturating_sub(then.bytes_received),
             bytes_sent: now.bytes_sent.saturating_sub(then.bytes_sent),
             read_p50_us: percentile(50, &now.reads, &then.reads),
@@ -186,7 +200,7 @@ impl Activity {
         let time = |micros: Option<u64>| micros.map_or("-".into(), output::latency);
         [
             self.device.clone(),
-            self.name.clone(),
+            with_revision(&self.name, self.revision),
             rate(reads * BLOCK_BYTES),
             share(self.local_hits),
             share(self.peer_hits),

@@ -121,6 +121,8 @@ fn a_bad_command_line_gets_one_line() {
         ("set data --allow 192.0.2.7/24", "write 192.0.2.0/24"),
         ("set data --allow any --allow 192.0.2.7", "any alone"),
         ("attach --wait node0:data", "or forever"),
+        ("attach node0,node1:root@latest", "a revision's number"),
+        ("attach node0:root@1 --read-write", "leave out --read-write"),
         ("list node0:data", "alone"),
         ("listen node0:7440", "an IP address"),
         ("top --interval 0", "at least 100ms"),

@@ -50,6 +50,11 @@ impl KeyFiles {
         self.named.as_ref().unwrap_or(&self.cluster)
     }
 
+    /// Whether the node does without a cluster key.
+    pub fn has_only_own_keys(&self) -> bool {
+        fs::symlink_metadata(self.main()).is_err() && !self.own_names().is_empty()
+    }
+
     /// The names that have own keys here, unless a named file overrides them.
     pub fn own_names(&self) -> Vec<ExportName> {
         let entries = fs::read_dir(self.cluster.with_file_name("keys"));

@@ -145,6 +145,9 @@ fn a_mistake_is_named_with_its_line() {
         ),
         ("[attach a]", "f:1: bad name 'a' for [attach]"),
         ("[attach h:a]\n[attach H:a]", "f:2: duplicate"),
+        ("[attach h:a@1]\n[attach h,i:a@1]", "f:2: duplicate"),
+        ("[attach h:a@0]", "f:1: bad name 'h:a@0'"),
+        ("[attach h:a@1]\naccess = read-write", "f:2: bad access"),
         (
             "[attach h:a]\ncache = 1,5G",
             "f:2: bad cache '1,5G'; write a size",
@@ -189,6 +192,7 @@ fn mutated_configs() {
         "[export a]\npath=/b\nallow=::/8",
         "[export a]\npath=/b\nformat=raw",
         "[attach a:b]\ncache=1G",
+        "[attach a,[::1]:b@2]\n[attach a:b]",
         "[attach a:b]\naccess=read-write",
         "[attach [::1]:b]\nio_timeout=5m",
         "[attach 'a:b']\x0c[attach c:d]",

@@ -6,14 +6,16 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use card_uapi::{Disk, Keys, Member, Node, State};
+use card_uapi::{Cause, Disk, Keys, Member, Node, Revision, State};
 
 use super::Report;
 use crate::args::Global;
+use crate::attach::KeyFiles;
 use crate::config::{Config, DEFAULT_PATH};
-use crate::driver::{counter, device_path, server_of, Driver};
+use crate::driver::{counter, device_path, full_name, server_of, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::key::{self, fingerprint, KeyFile};
+use crate::status::{ImageReport, ServerReport};
 use crate::{apply, explain, features, listen, modules, mount, peers};
 
 const OLDEST_KERNEL: (u32, u32) = (7, 2);
@@ -119,6 +121,39 @@ pub fn key(report: &mut Report, path: &Path, driver: Option<&Driver>) -> Option<
     Some(file.keys())
 }
 
+pub fn own_keys(report: &mut Report, key_files: &KeyFiles) {
+    for name in key_files.own_names() {
+        let path = key::own::path(&name, &key_files.cluster);
+        let read = key::own::read(&name, &key_files.cluster);
+        match report.unless_failed("key", read).flatten() {
+            Some(file) if file.second.is_some() => report.warn(
+                "key",
+                format!("a change of the key of {name} is under way"),
+                format!("`cardctl key --for {name}` says how to go on"),
+            ),
+            Some(file) => {
+                let (path, print) = (path.display(), fingerprint(&file.current));
+                report.ok("key", format!("{path} has the fingerprint {print}"));
+            }
+            None => {}
+        }
+    }
+}
+
+pub fn images(report: &mut Report, catalogue: &[Revision]) {
+    for image in ImageReport::all(catalogue) {
+        let name = &image.name;
+        match image.current.filter(|_| image.served) {
+            Some(current) => report.ok("image", format!("{name} is served at revision {current}")),
+            None => report.warn(
+                "image",
+                format!("{name} is not served"),
+                "run `cardctl apply`",
+            ),
+        }
+    }
+}
+
 pub fn config(
     report: &mut Report,
     config: Option<&Config>,
@@ -153,9 +188,9 @@ pub fn config(
     }
 }
 
-pub fn port(report: &mut Report, listener: SocketAddr, disks: &[Disk]) {
+pub fn port(report: &mut Report, listener: SocketAddr, is_listening: bool) {
     let place = listen::describe(listener);
-    if !disks.is_empty() {
+    if is_listening {
         report.ok("port", format!("listening on {place}"));
     } else if report
         .unless_failed("port", listen::check_free(listener))
@@ -172,8 +207,12 @@ pub fn disks(report: &mut Report, disks: &[Disk]) {
         let missing =
             named.filter(|name| name.as_str() != "none" && disk.policy().as_ref() != Some(name));
         let (suspected, errors) = (disk.raw.suspected, counter(disk, "io_errors"));
+        let corrupt = counter(disk, "corrupt");
+        // The disk nodes are asked afresh later, but only the driver knows whose disk has failed.
+        let mut servers = disk.source.servers.iter().zip(ServerReport::all(disk));
+        let ailing = servers.find(|(it, now)| it.failure == Some(Cause::Ailing) && !now.in_use);
         if let Some(cause) = disk.cause() {
-            let error = explain::cause(cause, Some(server_of(disk)));
+            let error = explain::cause_of(disk, cause, server_of(disk));
             report.fail(
                 "disk",
                 Error {
@@ -187,6 +226,16 @@ pub fn disks(report: &mut Report, disks: &[Disk]) {
                 format!("{label} is still joining"),
                 "look again in a few seconds",
             );
+        } else if corrupt > 0 {
+            report.warn(
+                "disk",
+                format!("{label} has been sent {corrupt} corrupt blocks"),
+                "see their source in dmesg, and run `cardctl verify` on the disk nodes",
+            );
+        } else if let Some((server, _)) = ailing {
+            let error = explain::cause(Cause::Ailing, Some(server.address));
+            let text = format!("{label} has left a server: {}", error.cause);
+            report.warn("disk", text, error.remedy);
         } else if let Some(name) = missing {
             report.warn(
                 "disk",
@@ -241,7 +290,7 @@ pub fn member_features(report: &mut Report, node: &Node, disk: &Disk, members: &
 }
 
 fn label(disk: &Disk) -> String {
-    format!("{} ({})", disk.name, device_path(disk.raw.index))
+    format!("{} ({})", full_name(disk), device_path(disk.raw.index))
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-use card_uapi::bindings::{CARD_CAUSE_BUG, CARD_FEATURE_MEMBER_FEATURES};
+use card_uapi::bindings::{CARD_CAUSE_BUG, CARD_COUNTER_CORRUPT, CARD_FEATURE_MEMBER_FEATURES};
 use card_uapi::Features;
 
 use super::*;
@@ -64,7 +64,15 @@ fn a_bug_is_an_error_with_its_remedy() {
 fn the_released_json_stays() {
     let mut report = Report::default();
     let disks = replies::disks();
-    node::port(&mut report, replies::node().listener(), &disks);
+    node::port(&mut report, replies::node().listener(), true);
     node::disks(&mut report, &disks);
     released::assert_json("doctor.json", &report);
+}
+
+#[test]
+fn corrupt_blocks_get_a_warning() {
+    let mut disk = replies::revision(1, 2);
+    disk.raw.counters[CARD_COUNTER_CORRUPT as usize] = 3;
+    let line = findings(|report| node::disks(report, &[disk])).concat();
+    assert!(line.starts_with("warning root@1 (/dev/card21) has been sent 3 corrupt"));
 }

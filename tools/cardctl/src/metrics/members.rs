@@ -10,7 +10,9 @@ use std::cmp::Reverse;
 use card_uapi::{Disk, Features, Member, Node, State};
 
 use super::{labels, Page};
+use crate::driver::revision_of;
 use crate::peers::{has_other_key, is_outdated};
+use crate::values::BLOCK_BYTES;
 
 /// The peers that a client describes although they do not lag.
 const SLOWEST: usize = 8;
@@ -18,7 +20,7 @@ const SLOWEST: usize = 8;
 /// A member's value, if it is known, given the node and all the members of the disk.
 type Reading = fn(&Member, &Node, &[Member]) -> Option<f64>;
 
-const PER_MEMBER: [(&str, &str, Reading); 5] = [
+const PER_MEMBER: [(&str, &str, Reading); 9] = [
     (
         "member_slow",
         "Whether this node finds the member steadily slow, or suspects it.",
@@ -44,6 +46,26 @@ const PER_MEMBER: [(&str, &str, Reading); 5] = [
         "The most that the member sends to its peers in a second: 0 if it is drained.",
         |member, _, _| Some(member.serve_limit? as f64),
     ),
+    (
+        "member_cached_bytes",
+        "What the member's cache holds.",
+        |member, _, _| Some((member.usage?.cached_blocks * BLOCK_BYTES) as f64),
+    ),
+    (
+        "member_local_hits_total",
+        "The blocks that the member has read from its own cache.",
+        |member, _, _| Some(member.usage?.local_hits as f64),
+    ),
+    (
+        "member_peer_hits_total",
+        "The blocks that the member has read from other clients.",
+        |member, _, _| Some(member.usage?.peer_hits as f64),
+    ),
+    (
+        "member_origin_reads_total",
+        "The blocks that the member has read from the disk node.",
+        |member, _, _| Some(member.usage?.origin_reads as f64),
+    ),
 ];
 
 /// The members that this node describes. While it is cut off, its list says nothing.
@@ -62,11 +84,13 @@ fn described<'a>(disk: &Disk, members: &'a [Member]) -> Vec<&'a Member> {
 }
 
 pub(super) fn render(node: &Node, disks: &[(&Disk, Vec<Member>)]) -> String {
-    let mut rows = Vec::new();
+    let (mut rows, mut revisions) = (Vec::new(), Vec::new());
     for (disk, all) in disks {
         for member in described(disk, all) {
+            let revision = revision_of(disk).filter(|_| disk.is_export());
             let (disk, address, id) = (labels(disk), member.address.ip(), member.id);
             let labels = format!("{disk},member=\"{address}\",node_id=\"{id}\"");
+            revisions.extend(revision.map(|number| (labels.clone(), number)));
             rows.push((labels, member, all));
         }
     }
@@ -82,6 +106,10 @@ pub(super) fn render(node: &Node, disks: &[(&Disk, Vec<Member>)]) -> String {
         };
         let more = format!("key=\"{key}\",second_key=\"{second}\",features=\"{features}\"");
         page.sample("", &format!("{labels},{more}"), 1);
+    }
+    page.family("member_revision", "The revision that the member reads.");
+    for (labels, number) in &revisions {
+        page.sample("", labels, number);
     }
     for (name, help, read) in PER_MEMBER {
         page.family(name, help);
@@ -99,6 +127,7 @@ mod tests {
     use std::time::Duration;
 
     use card_uapi::bindings::{CARD_DISK_EXPORTED, CARD_WIRE_MEMBER_REPORTS};
+    use card_uapi::Usage;
 
     use super::*;
     use crate::released::replies;
@@ -112,6 +141,11 @@ mod tests {
             (member.key, member.wire_features) = (Some([key; 8]), Some(node.wire_features()));
         }
         members[2].serve_limit = Some(0);
+        members[2].usage = Some(Usage {
+            cached_blocks: 2,
+            peer_hits: 7,
+            ..Usage::default()
+        });
         members[4].wire_features = Some(Features::wire(0));
         let text = render(&node, &[(&disk, members)]);
         let values = |family: &str| {
@@ -127,6 +161,8 @@ mod tests {
         assert_eq!(values("outdated"), "10=0 11=0 12=0 13=0 14=1");
         assert_eq!(values("other_key"), "10=0 11=0 12=0 13=1");
         assert_eq!(values("serve_limit_bytes"), "12=0");
+        assert_eq!(values("cached_bytes"), "12=8192");
+        assert_eq!(values("peer_hits_total"), "12=7");
         assert!(values("round_trip_seconds").starts_with("11=0.0001 12=0.0002"));
         assert!(text.contains("# TYPE card_member_round_trip_seconds gauge"));
         assert!(text.contains(r#"key="0202020202020202",second_key="",features="member-reports""#));

@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
+use card_uapi::bindings::{CARD_COUNTER_SAVED, CARD_DISK_EXPORTED};
+use card_uapi::Usage;
 use serde_json::json;
 
 use super::*;
@@ -64,14 +66,14 @@ fn a_member_on_another_key_is_listed_and_so_is_one_that_does_not_tell() {
         member.key = Some([key; 8]);
     }
     (members[2].second_key, members[2].serve_limit) = (Some([1; 8]), Some(0));
-    let others = with_other_key(&disk, members).unwrap();
+    let others = with_other_key(&disk, members, None).unwrap();
     assert_eq!(Vec::from_iter(others.iter().map(|it| it.id)), [2, 3]);
     let disks = vec![DiskReport::new(&disk, others)];
     let table = Report { disks }.table();
     let keys = "0202020202020202+0101010101010101";
     assert!(table.contains("drained") && table.contains(keys), "{table}");
 
-    let error = with_other_key(&disk, offering([NEW, reports])).unwrap_err();
+    let error = with_other_key(&disk, offering([NEW, reports]), None).unwrap_err();
     assert!(error.cause.ends_with("lacks the feature member-reports"));
 }
 
@@ -100,4 +102,43 @@ fn the_released_json_stays() {
     let report = |disk| DiskReport::new(&disk, replies::members());
     let disks = replies::disks().map(report).into();
     released::assert_json("peers.json", &Report { disks });
+}
+
+#[test]
+fn holders_of_an_own_key_are_compared_with_that_key() {
+    let [disk, ..] = replies::disks();
+    let mut members = offering([Some(CARD_WIRE_MEMBER_REPORTS); 4]);
+    for (member, key) in members.iter_mut().zip([1, 1, 2, 3]) {
+        (member.key, member.own_keys) = (Some([key; 8]), key > 1);
+    }
+    assert_eq!(has_other_key(&members[2], &members), None);
+    let others = with_other_key(&disk, members, Some("0202020202020202")).unwrap();
+    assert_eq!(Vec::from_iter(others.iter().map(|it| it.id)), [3]);
+}
+
+#[test]
+fn the_disk_node_shows_revisions_cache_use_and_hit_rates() {
+    let (mut disk, mut members) = (replies::revision(1, 2), replies::members());
+    disk.raw.flags |= CARD_DISK_EXPORTED;
+    disk.raw.counters[CARD_COUNTER_SAVED as usize] = 768;
+    members[2].usage = Some(Usage {
+        cached_blocks: 256,
+        local_hits: 512,
+        peer_hits: 256,
+        origin_reads: 256,
+    });
+    members[3].usage = Some(Usage::default());
+    let disks = vec![DiskReport::new(&disk, members)];
+    let report = Report { disks };
+    let expected = "
+DEVICE       NAME  ID  ADDRESS     REVISION  CACHED  READ  LOCAL  PEER  ORIGIN
+/dev/card21  root  2   192.0.2.12  1         1M      4M    50%    25%   25%
+/dev/card21  root  3   192.0.2.13  1         0       0     -      -     -
+
+/dev/card21: traffic that the clients' caches have saved: 3M";
+    assert!(report.table().ends_with(expected), "{}", report.table());
+    let json = &json!(report)["disks"][0];
+    let rates = [1, 2, 3].map(|nth| json["peers"][nth].get("hit_rate").unwrap());
+    assert_eq!(json!(rates), json!([null, 0.75, null]));
+    assert_eq!(json["saved_blocks"], 768);
 }

@@ -202,6 +202,8 @@ fn a_likely_slip_gets_a_warning_with_the_likely_meaning() {
         ("[attach h:a]\nport = 7404", "7440"),
         ("[attach 192.0.2.300:a]", "malformed"),
         ("[attach h:7440]", "h:NAME"),
+        ("[attach h,192.0.2.300:a]", "malformed"),
+        ("[attach h,i,H:a@2]", "twice"),
         ("[node]\nport = 2049", "NFS"),
         ("[node]\nlisten = 192.0.2.0", "192.0.2.0/24?"),
         ("[node]\nlisten = all", "did you mean any?"),
