@@ -24,9 +24,10 @@ fn flip(server: Node, published: &Published) -> Result<()> {
 }
 
 /// Checks that the reader has logged the block with its source, since the last such check.
-fn has_blamed(reader: &Device, source: Node) -> Result<()> {
+fn has_blamed(reader: &Device, part: &str, source: Node) -> Result<()> {
     let log = reader.sh("dmesg --read-clear --notime")?;
-    let line = format!("block {FLIPPED} from {} is corrupt", source.ipv4());
+    let address = source.ipv4();
+    let line = format!("block {FLIPPED} from the {part} of {address} is corrupt");
     assert!(log.contains(&line), "the log lacks {line:?}:\n{log}");
     assert!(reader.counters()?.corrupt > 0);
     Ok(())
@@ -49,14 +50,14 @@ pub fn a_bit_flipped_in_the_store_is_read_from_a_mirror_or_fails(lab: &Lab) -> R
 
     let unmirrored = Device::attach(first, &pinned("node0"), "")?;
     fails_with_eio(first, &unmirrored.reading(FLIPPED_BYTES))?;
-    has_blamed(&unmirrored, server)?;
+    has_blamed(&unmirrored, "store", server)?;
     image.part_is_read_by(0..FLIPPED_BYTES.start, &[&unmirrored])?;
     image.part_is_read_by(FLIPPED_BYTES.end..IMAGE_BYTES, &[&unmirrored])?;
     unmirrored.detach()?;
 
     let mirrored = Device::attach(second, &pinned("node0,node1"), "")?;
     image.is_read_by(&[&mirrored])?;
-    has_blamed(&mirrored, server)?;
+    has_blamed(&mirrored, "store", server)?;
     assert_eq!(mirrored.counters()?.io_errors, 0);
     Ok(())
 }
@@ -77,7 +78,7 @@ pub fn a_bit_flipped_in_a_members_copy_is_read_from_the_disk_or_fails(lab: &Lab)
     flip(server, &published)?;
     assert_ne!(careless.digest(FLIPPED_BYTES)?, right, "it has no copy");
     image.is_read_by(&[&careful])?;
-    has_blamed(&careful, first)?;
+    has_blamed(&careful, "cache", first)?;
     // It has been told to drop its copy.
     assert_eq!(careless.digest(FLIPPED_BYTES)?, right);
 
@@ -85,5 +86,5 @@ pub fn a_bit_flipped_in_a_members_copy_is_read_from_the_disk_or_fails(lab: &Lab)
     careless.sh("cardctl drop-cache data")?;
     assert_ne!(careless.digest(FLIPPED_BYTES)?, right);
     fails_with_eio(second, &careful.reading(FLIPPED_BYTES))?;
-    has_blamed(&careful, first)
+    has_blamed(&careful, "cache", first)
 }
