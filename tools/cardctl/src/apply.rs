@@ -3,6 +3,8 @@
 //! `cardctl apply`: plans, checks the whole plan, and only then carries it out.
 
 mod check;
+mod images;
+mod node;
 mod plan;
 mod report;
 mod steps;
@@ -23,10 +25,11 @@ use crate::spec::Attachment;
 use crate::wait::Wait;
 use crate::{notes, output, parallel};
 pub use check::{check_all, check_file, check_policy};
+pub use node::prepare_node;
 pub use plan::{Plan, State};
 use report::{Entry, Report};
 
-/// Make this node match its config file
+/// Make this node match its config file, and serve its published images
 ///
 /// Disks that the file lacks are removed, but for those that `mount -t card` has attached. A disk's
 /// policy, cache, io-timeout, serve-limit, connections and allow change in place; any other change
@@ -69,24 +72,29 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
 }
 
 fn apply(args: &Args, global: &Global, report: &Report) -> Result<()> {
+    // A mistake in the config does not cost a node its images.
+    let serve_anyway = |_: &Error| {
+        if !args.dry_run {
+            let _ = images::serve_alone(global, report).inspect_err(|error| output::note(error));
+        }
+    };
     let config = match &args.file {
         Some(file) => Some(Config::read(file)?),
-        None => Config::read_default()?,
+        None => Config::read_default().inspect_err(serve_anyway)?,
     };
-    let Some(mut config) = config else {
+    if config.is_none() && images::folders()?.is_empty() {
         output::note(format!(
             "there is no {}, so nothing is changed",
             config::DEFAULT_PATH
         ));
         return Ok(());
-    };
-    if args.dry_run {
-        let (plan, _) = prepare(&config, global, Driver::if_loaded()?.as_ref())?;
-        return match plan.entries(!args.no_attach) {
-            steps if steps.is_empty() && !args.json => output::chat("Nothing to do."),
-            steps => steps.into_iter().try_for_each(|step| report.add(step)),
-        };
     }
+    if args.dry_run {
+        return rehearse(config.as_ref(), args, global, report);
+    }
+    let Some(mut config) = config else {
+        return images::serve_alone(global, report);
+    };
 
     if args.wait.is_some() {
         check::tolerate_containers(&mut config);
@@ -94,17 +102,22 @@ fn apply(args: &Args, global: &Global, report: &Report) -> Result<()> {
     let (wait, start) = (args.wait.unwrap_or_default(), Instant::now());
     let driver = Driver::load()?;
     driver.check_namespace()?;
-    let (lock, (plan, keys)) = wait.retry(|| {
-        let lock = notes::lock("node");
-        Ok((lock, prepare(&config, global, Some(&driver))?))
-    })?;
-    steps::take_all(&plan.steps, &driver, keys.as_ref(), report)?;
+    let take_steps = || {
+        let (_lock, (plan, keys)) = wait.retry(|| {
+            let lock = notes::lock("node");
+            Ok((lock, prepare(&config, global, Some(&driver))?))
+        })?;
+        steps::take_all(&plan.steps, &driver, keys.as_ref(), report).map(|()| plan)
+    };
+    let plan = take_steps().inspect_err(serve_anyway)?;
+    let key_path = global.key_path_under(&config.node);
+    let served = images::serve_all(&key_path, report);
+    let lock = notes::lock("node");
     steps::keep_default_policy(&driver, &config, report)?;
     drop(lock);
     if args.no_attach {
-        return Ok(());
+        return served;
     }
-    let key_path = global.key_path_under(&config.node);
     let attach = |attachment: &Attachment| {
         let outcome = wait
             .since(start)
@@ -116,7 +129,22 @@ fn apply(args: &Args, global: &Global, report: &Report) -> Result<()> {
         // At once, since the others may wait for ever.
         outcome.inspect_err(|error| output::note(error)).err()
     };
-    summarise(parallel::map(&plan.attachments, attach))
+    summarise(parallel::map(&plan.attachments, attach)).and(served)
+}
+
+/// Prints the steps, and takes none.
+fn rehearse(config: Option<&Config>, args: &Args, global: &Global, report: &Report) -> Result<()> {
+    let mut steps = Vec::new();
+    if let Some(config) = config {
+        let (plan, _) = prepare(config, global, Driver::if_loaded()?.as_ref())?;
+        steps = plan.entries(!args.no_attach);
+    }
+    let checked = images::rehearse(&mut steps);
+    if steps.is_empty() && checked.is_ok() && !args.json {
+        return output::chat("Nothing to do.");
+    }
+    steps.into_iter().try_for_each(|step| report.add(step))?;
+    checked
 }
 
 /// Makes a plan that nothing is known to stand in the way of, and reads the keys if it needs them.

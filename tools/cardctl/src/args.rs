@@ -15,6 +15,7 @@ use crate::output;
 const AFTER_HELP: &str = "Examples:
   cardctl keygen
   cardctl export data /dev/vdb --policy adaptive
+  cardctl publish root root.qcow2
   cardctl attach node0:data
   mount -t card node0:data /mnt
   cardctl top
@@ -54,6 +55,12 @@ pub enum Command {
     Attach(crate::attach::Args),
     Detach(crate::detach::Args),
     Unexport(crate::unexport::Args),
+    Publish(crate::publish::Args),
+    Revisions(crate::revisions::Args),
+    Rollback(crate::rollback::Args),
+    Unpublish(crate::unpublish::Args),
+    Mirror(crate::mirror::Args),
+    Verify(crate::verify::Args),
     Status(crate::status::Args),
     List(crate::list::Args),
     Peers(crate::peers::Args),

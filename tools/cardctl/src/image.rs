@@ -28,6 +28,7 @@ use crate::output::{self, shell_word};
 use crate::sysfs::{split, BlockDevice, DeviceNumber};
 use crate::values::SECTOR_BYTES;
 pub use format::{holds, Format};
+pub use sectors::detect as detect_sector_size;
 
 const LOOP_CONTROL: &str = "/dev/loop-control";
 /// How often other programs may take a free loop device from under us.

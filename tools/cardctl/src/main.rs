@@ -21,10 +21,14 @@ mod keygen;
 mod list;
 mod listen;
 mod metrics;
+mod mirror;
 mod mount;
 mod peers;
+mod publish;
 mod record;
 mod resize;
+mod revisions;
+mod rollback;
 mod set;
 mod status;
 mod stop;
@@ -32,6 +36,8 @@ mod top;
 mod udev;
 mod umount;
 mod unexport;
+mod unpublish;
+mod verify;
 mod warm;
 
 // What they share.
@@ -58,6 +64,7 @@ mod remembered;
 mod remote;
 mod spec;
 mod spelling;
+mod store;
 mod sysfs;
 mod target;
 mod tree;
@@ -90,6 +97,12 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Attach(args) => attach::run(args, &global),
         Command::Detach(args) => detach::run(&args),
         Command::Unexport(args) => unexport::run(&args),
+        Command::Publish(args) => publish::run(&args, &global),
+        Command::Revisions(args) => revisions::run(&args, &global),
+        Command::Rollback(args) => rollback::run(&args, &global),
+        Command::Unpublish(args) => unpublish::run(&args),
+        Command::Mirror(args) => mirror::run(&args, &global),
+        Command::Verify(args) => verify::run(&args),
         Command::Status(args) => status::run(&args),
         Command::List(args) => list::run(&args, &global),
         Command::Peers(args) => peers::run(&args, &global),

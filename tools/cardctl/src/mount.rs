@@ -31,7 +31,7 @@ use crate::spec::Attachment;
 use crate::sysfs::{BlockDevice, CardDevice};
 use crate::values::{self, Source};
 use crate::wait::Wait;
-use crate::{explain, group, listen, modules, notes, output};
+use crate::{explain, modules, notes, output};
 use kernel_log::KernelLog;
 use namespace::Namespace;
 
@@ -154,7 +154,7 @@ fn run(args: &Args) -> Result<u8> {
         Wait::default()
     };
     request.options.wait.unwrap_or(default).retry(|| {
-        prepare(&driver, &node)?;
+        apply::prepare_node(&driver, &node)?;
         let outcome = request.mount(&driver, &key_files);
         if request.options.policy.is_some() {
             restore_default_policy(&driver, &node);
@@ -197,28 +197,6 @@ fn is_under_systemd() -> bool {
     let parent = rustix::process::getppid().map(|pid| pid.as_raw_nonzero().get());
     let name = |pid| fs::read(format!("/proc/{pid}/comm")).ok();
     unit == parent && parent.and_then(name).is_some_and(|name| name == b"mount\n")
-}
-
-/// At boot this may come before `cardctl apply`, and the node's first disk starts its listener.
-fn prepare(driver: &Driver, node: &NodeSettings) -> Result<()> {
-    if (node.listen.is_some() || node.port.is_some()) && driver.disks()?.is_empty() {
-        let now = driver.node()?.listener();
-        let wanted = node.listener(now)?;
-        match listen::set(driver, wanted) {
-            Err(error) if matches!(error.refusal, Some(Cause::HasDisks(_))) => {}
-            Ok(()) if wanted != now => listen::warn_of_loopback(wanted),
-            outcome => outcome?,
-        }
-    }
-    if node.group.is_some() {
-        let _lock = notes::lock("node");
-        if node.group != group::current() {
-            group::set(driver, node.group)?;
-        }
-    }
-    node.policy
-        .as_ref()
-        .map_or(Ok(()), |policy| driver.load_policy(policy))
 }
 
 impl Request<'_> {

@@ -7,10 +7,12 @@ use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use card_uapi::{Disk, IoTimeout, State};
+use card_uapi::{Disk, ExportName, IoTimeout, State};
 
 use crate::driver::{counter, device_path, Driver};
 use crate::error::{Error, Kind, Result};
+use crate::store::catalogue::Kernel;
+use crate::store::{self, serve};
 use crate::{mounts, output};
 
 /// How long a disk node may be away, or writing stand still, before unwritten data is given up.
@@ -19,10 +21,10 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const LAST_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(250);
 
-/// Remove all of this node's disks
+/// Remove all of this node's disks, and stop serving its images
 ///
-/// Disks that are open, and exports that have members, stay unless --force is given. The systemd
-/// units run this command.
+/// Disks that are open, and exports and images that have members, stay unless --force is given. The
+/// store is left as it is. The systemd units run this command.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl stop
@@ -54,26 +56,38 @@ pub fn run(args: &Args) -> Result<()> {
 fn remove_all(driver: &Driver, force: bool) -> Result<()> {
     // The newest goes first, since it may stand on an older one.
     let failures: Vec<_> = (driver.disks()?.into_iter().rev())
+        .filter(|disk| !store::is_revision(disk))
         .filter_map(|disk| Some((driver.control.remove(&disk, force).err()?, disk)))
         .collect();
+    let kept_images = withdraw_images(force)?;
     // A disk that `mount -t card` attached may have gone by itself meanwhile.
     let left = driver.disks()?;
     let stays = |disk: &Disk| left.iter().any(|other| other.raw.index == disk.raw.index);
-    let mut failures = failures.iter().filter(|(_, disk)| stays(disk));
-    let Some((error, disk)) = failures.next() else {
+    let mut failures = (failures.into_iter().filter(|(_, disk)| stays(disk)))
+        .map(|(error, disk)| (crate::explain::failure(&error, None), disk.name))
+        .chain(kept_images);
+    let Some((first, name)) = failures.next() else {
         return Ok(());
     };
-    let first = crate::explain::failure(error, None);
     if first.kind != Kind::Busy {
-        return Err(first.during(format!("remove {}", disk.name)));
+        return Err(first.during(format!("remove {name}")));
     }
-    let mut names = vec![disk.name.to_string()];
-    names.extend(failures.map(|(_, disk)| disk.name.to_string()));
+    let mut names = vec![name.to_string()];
+    names.extend(failures.map(|(_, name)| name.to_string()));
     Err(Error::new(
         Kind::Busy,
         format!("still in use: {}", names.join(", ")),
         "unmount them and detach their members, or add --force",
     ))
+}
+
+/// Stops serving the published images, which stay in the store. Returns those that are still served.
+fn withdraw_images(force: bool) -> Result<Vec<(Error, ExportName)>> {
+    let Some(kernel) = Kernel::if_loaded()? else {
+        return Ok(Vec::new());
+    };
+    let withdraw = |name| Some((serve::withdraw(&name, &kernel, force).err()?, name));
+    Ok(kernel.names()?.into_iter().filter_map(withdraw).collect())
 }
 
 /// Unmounts the disks and writes dirty data back, for as long as that makes progress.
@@ -158,7 +172,6 @@ impl Absences {
 #[cfg(test)]
 mod tests {
     use card_uapi::bindings::{card_status, CARD_DISK_JOINED};
-    use card_uapi::ExportName;
 
     use super::*;
 

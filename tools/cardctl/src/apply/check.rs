@@ -144,7 +144,9 @@ pub fn check_plan(plan: &Plan, config: &Config, state: &State) -> Result<()> {
                 );
                 return Err(Error::new(Kind::Busy, cause, "unmount them first"));
             }
-            Step::Listen { from, to } if removed.is_empty() || from.port() != to.port() => {
+            Step::Listen { from, to }
+                if removed.is_empty() && !state.has_images || from.port() != to.port() =>
+            {
                 listen::check_free(*to)?
             }
             Step::Export(export) => {

@@ -16,7 +16,7 @@ use crate::notes::Note;
 use crate::spec::{Attachment, Export, Spec, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE};
 use crate::sysfs::BlockDevice;
 use crate::values::{cache_blocks, ANY_ADDRESS, BLOCK_BYTES};
-use crate::{backing, group, identity, listen, output, remote};
+use crate::{backing, group, identity, listen, output, remote, store};
 
 /// The running node.
 pub struct State {
@@ -26,7 +26,9 @@ pub struct State {
     pub group: Option<u16>,
     /// The cache budget in bytes, unless it is the default.
     pub budget: Option<u64>,
+    /// All but the revisions of the store, in which the config has no say.
     pub disks: Vec<Running>,
+    pub has_images: bool,
 }
 
 #[derive(Clone)]
@@ -47,6 +49,7 @@ impl State {
                 group: group::current(),
                 budget: None,
                 disks: Vec::new(),
+                has_images: false,
             });
         };
         let node = driver.node()?;
@@ -55,7 +58,8 @@ impl State {
             let spec = Spec::of(&disk, Note::of(disk.raw.index), listener.port());
             Running { disk, spec }
         };
-        let disks = driver.disks()?.into_iter().map(running).collect();
+        let mut disks = driver.disks()?;
+        disks.retain(|disk| !store::is_revision(disk));
         Ok(Self {
             listener,
             policies: node.policies(),
@@ -63,7 +67,8 @@ impl State {
                 .chosen_budget_blocks()
                 .map(|blocks| blocks * BLOCK_BYTES),
             group: group::current(),
-            disks,
+            disks: disks.into_iter().map(running).collect(),
+            has_images: !driver.revisions()?.is_empty(),
         })
     }
 }
@@ -271,7 +276,7 @@ impl Step {
             Spec::Attach(attachment) => attachment.source.to_string(),
         };
         match self {
-            Self::LoadKeys => Entry::new("load-keys", "load the key file".into()),
+            Self::LoadKeys => Entry::load_keys(),
             Self::Remove(running) if running.disk.is_export() => {
                 Entry::of_disk("unexport", &running.disk.name)
             }

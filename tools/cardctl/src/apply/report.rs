@@ -45,6 +45,10 @@ impl Entry {
         Self::of_disk("attach", &attachment.source)
     }
 
+    pub fn load_keys() -> Self {
+        Self::new("load-keys", "load the key file".into())
+    }
+
     pub fn default_policy(policy: &PolicyName) -> Self {
         Self::new("default-policy", format!("default to {policy}"))
     }

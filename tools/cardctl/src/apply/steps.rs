@@ -4,6 +4,7 @@
 
 use card_uapi::Keys;
 
+use super::images;
 use super::plan::{Running, Setting, State, Step};
 use super::report::{Entry, Report};
 use crate::args::Global;
@@ -62,7 +63,9 @@ impl Node<'_> {
             Step::Export(export) => return self.add(&Spec::Export(export.clone())).map(Some),
             Step::LoadKeys => self.keys.map_or(Ok(()), |keys| driver.set_keys(keys)),
             Step::Remove(running) => driver.remove(&running.disk, false),
-            Step::Listen { to, .. } => listen::set(driver, *to),
+            Step::Listen { to, .. } => {
+                images::withdraw_all().and_then(|()| listen::set(driver, *to))
+            }
             Step::Group { to, .. } => group::set(driver, *to),
             Step::Budget { to, .. } => budget::set(driver, *to),
             Step::Change(running, wanted) => change(driver, running, wanted),

@@ -112,7 +112,22 @@ impl Format {
         FORMATS.iter().find(|format| format.names(path))
     }
 
-    fn names(&self, path: &Path) -> bool {
+    /// qemu-img's word for the format, if that program reads it.
+    pub fn qemu_name(&self) -> Option<&'static str> {
+        let name = match self.extensions.split(' ').next()? {
+            "vhd" => "vpc",
+            "hds" => "parallels",
+            usual => usual,
+        };
+        self.command.starts_with("qemu-img").then_some(name)
+    }
+
+    /// The format that qemu-img calls `name`.
+    pub fn of_qemu_name(name: &str) -> Option<&'static Self> {
+        (FORMATS.iter()).find(|format| format.qemu_name() == Some(name))
+    }
+
+    pub fn names(&self, path: &Path) -> bool {
         let is_ours = |typed: &std::ffi::OsStr| {
             self.extensions
                 .split(' ')
@@ -129,6 +144,19 @@ impl Format {
     }
 
     pub fn complaint(&self, path: &Path) -> Error {
+        Error::new(
+            Kind::Usage,
+            format!("it is {}, not a raw image", self.name),
+            format!(
+                "run `{}` and export the raw image, or export the bytes as they are \
+                 with --format raw (`format = raw` in card.conf)",
+                self.unwrapping(path)
+            ),
+        )
+    }
+
+    /// The command that unwraps the file.
+    pub fn unwrapping(&self, path: &Path) -> String {
         let raw = match path.with_extension("raw") {
             same if same == path => path.with_extension("img"),
             other => other,
@@ -138,14 +166,6 @@ impl Format {
         let mut names = [raw.clone()].into_iter().chain(numbered);
         let raw = names.find(|name| !name.exists()).unwrap_or_default();
         let command = self.command.replace("{out}", &shell_word(&raw));
-        Error::new(
-            Kind::Usage,
-            format!("it is {}, not a raw image", self.name),
-            format!(
-                "run `{}` and export the raw image, or export the bytes as they are \
-                 with --format raw (`format = raw` in card.conf)",
-                command.replacen("{in}", &shell_word(path), 1)
-            ),
-        )
+        command.replacen("{in}", &shell_word(path), 1)
     }
 }
