@@ -14,6 +14,7 @@ use crate::attach::KeyFiles;
 use crate::config::{self, Config};
 use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
+use crate::store::Store;
 use crate::{output, remote};
 use servers::Named;
 
@@ -121,7 +122,7 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     let catalogue = driver.as_ref().map_or(Ok(Vec::new()), Driver::revisions)?;
     let is_listening = !disks.is_empty() || catalogue.iter().any(|it| it.is_served);
     node::port(&mut report, listener, is_listening);
-    node::images(&mut report, &catalogue);
+    node::images(&mut report, &Store::standard(), &catalogue);
     node::disks(&mut report, &disks);
     if let Some(driver) = &driver {
         let own = driver.node()?;

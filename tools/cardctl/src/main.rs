@@ -109,7 +109,7 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Top(args) => top::run(&args),
         Command::Metrics(args) => metrics::run(&args),
         Command::Doctor(args) => doctor::run(&args, &global),
-        Command::Set(args) => set::run(&args),
+        Command::Set(args) => set::run(&args, &global),
         Command::Budget(args) => budget::run(&args),
         Command::Resize(args) => resize::run(&args),
         Command::Warm(args) => warm::run(&args),

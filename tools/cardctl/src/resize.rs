@@ -13,7 +13,7 @@ use crate::error::{Error, Kind, Result};
 use crate::sysfs::BlockDevice;
 use crate::target::{act, Role};
 use crate::values::{self, Target, SECTOR_BYTES};
-use crate::{explain, image};
+use crate::{explain, image, store};
 
 /// How long to wait for the driver, which looks at the backing device ten times a second.
 const RESIZE_WAIT: Duration = Duration::from_secs(5);
@@ -30,6 +30,10 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     act("resize", &args.disk, Role::Export, |driver, disk| {
+        if store::is_revision(disk) {
+            let remedy = "publish the resized image as a new revision";
+            return Err(Error::new(Kind::Usage, "a revision never changes", remedy));
+        }
         let backing = BlockDevice::find((disk.raw.major, disk.raw.minor))?;
         if let Some(path) = backing.loop_file() {
             image::resize(&backing, &path)?;

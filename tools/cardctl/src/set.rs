@@ -2,16 +2,22 @@
 
 //! `cardctl set`.
 
-use card_uapi::IoTimeout;
+use card_uapi::{ExportName, IoTimeout};
 use clap::ArgGroup;
 
+use crate::args::Global;
 use crate::error::Result;
 use crate::explain::refusal;
 use crate::spec::Local;
+use crate::store::catalogue::Kernel;
+use crate::store::{self, Options, Store};
 use crate::target::{Role, Which};
 use crate::values::{self, Allowed, Connections, PolicyChoice, ServeLimit};
 
 /// Change the settings of a running disk
+///
+/// On a node that serves a published image, naming it changes the settings of all its revisions,
+/// and they outlast a reboot.
 #[derive(Debug, clap::Args)]
 #[command(group = ArgGroup::new("settings").required(true).multiple(true))]
 #[command(after_help = "Examples:
@@ -55,7 +61,7 @@ pub struct Args {
     allow: Vec<Allowed>,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Args, global: &Global) -> Result<()> {
     let allow = Allowed::join(&args.allow)?;
     let role = if allow.is_some() {
         Role::Export
@@ -72,6 +78,9 @@ pub fn run(args: &Args) -> Result<()> {
         if let Some(limit) = args.serve_limit.filter(|_| !is_exempt) {
             driver.set_serve_limit(disk, limit)?;
         }
+        if store::is_revision(disk) && !args.which.is_all() {
+            return set_image(&disk.name, args, global);
+        }
         if let Some(PolicyChoice(policy)) = &args.policy {
             driver.set_policy(disk, policy.as_ref())?;
         }
@@ -81,4 +90,22 @@ pub fn run(args: &Args) -> Result<()> {
             .map(|allow| driver.control.set_allowed(disk, allow));
         allowed.unwrap_or(Ok(())).map_err(refusal)
     })
+}
+
+/// A revision's disk forgets its settings when it closes, so they go into the image's record.
+fn set_image(name: &ExportName, args: &Args, global: &Global) -> Result<()> {
+    let options = Options {
+        keep: None,
+        policy: args.policy.clone(),
+        allow: args.allow.clone(),
+        local: Local {
+            cache: args.cache,
+            io_timeout: args.io_timeout,
+        },
+    };
+    let (folder, kernel) = (Store::standard().folder(name), Kernel::load(global)?);
+    let mut edit = folder.edit_existing()?;
+    edit.record.settings = edit.record.settings.with(&options)?;
+    kernel.check(name, &edit.record.settings)?;
+    edit.commit(&kernel)
 }

@@ -122,10 +122,10 @@ pub fn act(
         .map_err(|error| error.during(format!("{verb} {target}")))
 }
 
-/// Like [`select`], but a command for any disk also opens an idle revision of this node's store.
+/// Like [`select`], but a command that is not for attachments also opens an idle revision of this node's store.
 pub fn find(driver: &Driver, target: &Target, role: Role) -> Result<Disk> {
     match select(&driver.disks()?, target, role) {
-        Err(error) if error.kind == Kind::NotFound && role == Role::Any => {
+        Err(error) if error.kind == Kind::NotFound && role != Role::Attachment => {
             driver.open_revision(&target.in_store(driver)?.ok_or(error)?)
         }
         selected => selected.cloned(),

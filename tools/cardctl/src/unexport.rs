@@ -2,7 +2,9 @@
 
 //! `cardctl unexport`.
 
-use crate::error::Result;
+use crate::driver::full_name;
+use crate::error::{Error, Kind, Result};
+use crate::store;
 use crate::target::{act, Role};
 use crate::values::{self, Target};
 
@@ -23,6 +25,12 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     act("unexport", &args.disk, Role::Export, |driver, disk| {
+        // Its disk would only open again for the next member.
+        if store::is_revision(disk) {
+            let cause = format!("{} is published, not exported", full_name(disk));
+            let remedy = format!("remove the image with `cardctl unpublish {}`", disk.name);
+            return Err(Error::new(Kind::Usage, cause, remedy));
+        }
         driver.remove(disk, args.force)
     })
 }

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use card_uapi::Selector;
 
@@ -41,13 +41,30 @@ pub fn run(args: &Args) -> Result<()> {
         let outcome = (folder.read_existing()).and_then(|_| verify(&folder, image.revision));
         failures = outcome.map_err(|error| error.during(format!("verify {image}")))?;
     } else {
-        for folder in store.folders()? {
+        let mut folders = store.folders()?;
+        folders.retain(|folder| !folder.read().is_ok_and(|it| it.revisions.is_empty()));
+        if folders.is_empty() {
+            return nothing_to_check(args.store.as_deref());
+        }
+        for folder in folders {
             failures.extend(verify(&folder, Selector::Current).unwrap_or_else(|it| vec![it]));
         }
     }
     let last = failures.pop();
     failures.iter().for_each(output::note);
     last.map_or(Ok(()), Err)
+}
+
+/// A wrong path must not pass for a sound backup.
+fn nothing_to_check(store: Option<&Path>) -> Result<()> {
+    let Some(path) = store else {
+        return output::chat("This node has no images.");
+    };
+    Err(Error::new(
+        Kind::NotFound,
+        format!("{} holds no image", path.display()),
+        "name a copy of /var/lib/card/images, which has a folder for each image",
+    ))
 }
 
 /// Returns an error for each damaged revision. Without a number or a hash, this checks all.

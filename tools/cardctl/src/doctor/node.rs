@@ -15,7 +15,8 @@ use crate::config::{Config, DEFAULT_PATH};
 use crate::driver::{counter, device_path, full_name, server_of, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::key::{self, fingerprint, KeyFile};
-use crate::status::{ImageReport, ServerReport};
+use crate::status::ServerReport;
+use crate::store::{serve, Store};
 use crate::{apply, explain, features, listen, modules, mount, peers};
 
 const OLDEST_KERNEL: (u32, u32) = (7, 2);
@@ -140,14 +141,30 @@ pub fn own_keys(report: &mut Report, key_files: &KeyFiles) {
     }
 }
 
-pub fn images(report: &mut Report, catalogue: &[Revision]) {
-    for image in ImageReport::all(catalogue) {
-        let name = &image.name;
-        match image.current.filter(|_| image.served) {
-            Some(current) => report.ok("image", format!("{name} is served at revision {current}")),
-            None => report.warn(
+/// Compares the store with what the driver serves.
+pub fn images(report: &mut Report, store: &Store, catalogue: &[Revision]) {
+    for folder in report
+        .unless_failed("image", store.folders())
+        .unwrap_or_default()
+    {
+        let Some(record) = report.unless_failed("image", folder.read()) else {
+            continue;
+        };
+        let name = &folder.name;
+        let listed = Vec::from_iter(catalogue.iter().filter(|it| it.name == *name).cloned());
+        if let Some(mirror) = record.mirror.as_ref().filter(|it| !it.filled) {
+            let cause = format!("the first copy of {} is not finished", mirror.source);
+            let remedy = "unless it is under way, run `cardctl mirror` to resume it";
+            report.warn("image", cause, remedy);
+        }
+        match record.current {
+            None => {}
+            Some(current) if serve::is_served(&record, &listed) => {
+                report.ok("image", format!("{name} is served at revision {current}"))
+            }
+            Some(_) => report.warn(
                 "image",
-                format!("{name} is not served"),
+                format!("{name} is not served as the store has it"),
                 "run `cardctl apply`",
             ),
         }
