@@ -55,7 +55,7 @@ pub enum Rule {
 
 impl Rule {
     /// Every rule.
-    pub const ALL: [Self; 20] = [
+    pub const ALL: [Self; 22] = [
         Self::LeaseGuardsCache,
         Self::LeaseStartsAtRequest,
         Self::DriftMargin,
@@ -76,5 +76,7 @@ impl Rule {
         Self::ResizeInvalidates,
         Self::WritesAreDurable,
         Self::LostWritesFailFlush,
+        Self::RejoinKeepsDigest,
+        Self::PinnedBlocksAreChecked,
     ];
 }

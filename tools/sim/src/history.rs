@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use coopcache::wire::{Fetch, Message, RankedFetch};
-use coopcache::{Extent, IoError, Op};
+use coopcache::{BlockNo, Extent, IoError, Op};
 
-use crate::{Io, NodeNo, Pattern};
+use crate::{Image, Io, NodeNo, Pattern};
 
 /// A point in a run. No two are equal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +30,10 @@ pub struct Request {
     pub node: NodeNo,
     /// Tells the node's attachments apart.
     pub attachment: u64,
+    /// The revision that the attachment is bound to, if the image is sealed.
+    pub image: Option<Image>,
+    /// Whether the attachment checks each block.
+    pub is_checked: bool,
     /// What it asks.
     pub io: Io,
     /// What a write's buffer held before it was changed in flight.
@@ -74,6 +78,15 @@ pub struct Landing {
     pub runs: Vec<(Range<u64>, Pattern)>,
 }
 
+/// A block of a revision's file that has become corrupt in some store or memory.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Flip {
+    /// The revision.
+    pub image: Image,
+    /// The block.
+    pub block: BlockNo,
+}
+
 /// A message that a node queued on a link.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sent {
@@ -104,17 +117,17 @@ impl Sent {
         }
     }
 
-    /// Whether an idle cluster sends such messages.
+    /// Whether such messages are sent by timers alone.
     pub fn is_keepalive(&self) -> bool {
-        use Message::{Alive, Lease, Ping, Pong, Renew};
+        use Message::{Alive, Lease, Ping, Pong, Renew, Usage};
         matches!(
             self.message,
-            Renew(_) | Lease(_) | Ping(_) | Pong(_) | Alive(_)
+            Renew(_) | Usage(_) | Lease(_) | Ping(_) | Pong(_) | Alive(_)
         )
     }
 }
 
-/// All that has happened, in a cluster with one backing disk.
+/// All that has happened, in a cluster with one backing disk or with stores.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct History {
     /// The requests, in the order in which they were made.
@@ -123,8 +136,10 @@ pub struct History {
     pub completed: Vec<RequestId>,
     /// The changes to the backing disk, in order.
     pub landings: Vec<Landing>,
-    /// The operations that the backing disk failed.
+    /// The operations that a disk failed, or answered with corrupt data.
     pub disk_errors: Vec<(Moment, Extent)>,
+    /// The bits that have flipped.
+    pub flips: Vec<Flip>,
     /// The messages, in order, if [`Settings::log_messages`](crate::Settings) is set.
     pub messages: Vec<Sent>,
     /// Whether the export may acknowledge writes from a volatile cache.

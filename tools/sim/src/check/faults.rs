@@ -7,25 +7,31 @@ use std::time::Duration;
 
 use coopcache::limits::STRIPE_SECTORS;
 use coopcache::wire::Message;
-use coopcache::{Access, Op};
+use coopcache::{Access, Farewell, Op};
 use fastrand::Rng;
 
 use super::classes::classify;
 use super::dice::Dice;
 use super::plan::{Plan, SERVER};
-use super::plots::{plot, Step, KINDS};
+use super::plots::{any_kind, plot, Step};
+use super::sealed::{needed_block, next_revision};
 use super::workload::Workload;
 use crate::history::Sent;
 use crate::{Cluster, NodeNo};
 
 /// How long a plot waits for a handshake that does not come.
 const HANDSHAKE_WAIT: Duration = Duration::from_secs(2);
+/// How long a node may take to pass its blocks on, and the pause between its steps.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(3);
+const FAREWELL_POLL: Duration = Duration::from_millis(2);
 
 struct Plot {
     steps: VecDeque<Step>,
     due: Duration,
     /// The node whose handshake cuts the wait short.
     awaits: Option<NodeNo>,
+    /// How far a leaving node has come, and when it gives up.
+    farewell: Option<(Farewell, Duration)>,
 }
 
 pub(super) struct Faults<'a> {
@@ -52,12 +58,13 @@ impl<'a> Faults<'a> {
                 &mut Rng::with_seed(rng.get_seed() ^ node.0 as u64),
             );
         }
-        let kinds = Vec::from_iter((0..rng.u8(1..=8)).map(|_| rng.u8(..KINDS)));
+        let kinds = Vec::from_iter((0..rng.u8(1..=8)).map(|_| any_kind(plan, &mut rng)));
         let count = rng.pick(&[0, 1, 2, 3, 4, 6, 8, 12, 16]);
         let plots = Vec::from_iter((0..count).map(|_| Plot {
             steps: plot(rng.pick(&kinds), plan, &mut rng).into(),
             due: rng.millis(0..=plan.length.as_millis() as u64),
             awaits: None,
+            farewell: None,
         }));
         let freezes =
             plots
@@ -86,7 +93,7 @@ impl<'a> Faults<'a> {
     pub(super) fn notice(&mut self, messages: &[Sent]) -> bool {
         let mut noticed = false;
         for sent in &messages[self.seen..] {
-            if let (SERVER, Message::Proof(_)) = (sent.from, &sent.message) {
+            if sent.from.0 < self.plan.servers() && matches!(sent.message, Message::Proof(_)) {
                 for plot in self
                     .plots
                     .iter_mut()
@@ -114,6 +121,19 @@ impl<'a> Faults<'a> {
                 Some(Step::AwaitHandshake(node)) => {
                     (plot.due, plot.awaits) = (now + HANDSHAKE_WAIT, Some(node));
                 }
+                Some(step @ Step::Bequeath(node)) if self.cluster.has_disk(node) => {
+                    let new = || (Farewell::default(), now + FAREWELL_TIMEOUT);
+                    let (farewell, deadline) = plot.farewell.get_or_insert_with(new);
+                    let goes_on = self.cluster.is_frozen(node)
+                        || (now < *deadline
+                            && self.cluster.with_disk(node, |it| it.bequeath(farewell)));
+                    if goes_on {
+                        plot.steps.push_front(step);
+                        plot.due = now + FAREWELL_POLL;
+                    } else {
+                        self.cluster.detach(node);
+                    }
+                }
                 Some(step) => self.take(step, workload),
             }
         }
@@ -139,12 +159,12 @@ impl<'a> Faults<'a> {
             Step::Return(node) if !cluster.has_disk(node) => self.bring_back(node),
             Step::ClockRate(node, rate) => cluster.set_clock_rate(node, rate),
             Step::FailAllocations(node, chance) => cluster.fail_allocations(node, chance),
-            Step::FailDisk(chance) => cluster.fail_disk(SERVER, chance),
-            Step::StallDisk(at) => {
+            Step::FailDisk(node, chance) => cluster.fail_disk(node, chance),
+            Step::StallDisk(node, at) => {
                 let spared = rng.pick(&[None, Some(Op::Read), Some(Op::Write)]);
-                cluster.hold_disk(SERVER, at, move |io| Some(io.op) != spared);
+                cluster.hold_disk(node, at, move |io| Some(io.op) != spared);
             }
-            Step::ReleaseDisk => cluster.release_disk(SERVER),
+            Step::ReleaseDisk(node) => cluster.release_disk(node),
             Step::Shrinker(node) if runs(node) => {
                 let blocks = rng.pick(&[1, 5, u64::MAX, u64::MAX]);
                 cluster.with_disk(node, |disk| disk.shrink(blocks));
@@ -172,7 +192,7 @@ impl<'a> Faults<'a> {
                 let by_name = rng.bool();
                 cluster.allow(SERVER, cluster.nodes().filter(|_| by_name));
             }
-            Step::Resize if runs(SERVER) => self.resize(),
+            Step::Resize if runs(SERVER) && self.plan.sealed.is_none() => self.resize(),
             Step::Claim(true) if runs(SERVER) => {
                 // If a member has the claim, the refusal is as good a story.
                 let _ = cluster.with_disk(SERVER, |disk| disk.claim());
@@ -186,6 +206,23 @@ impl<'a> Faults<'a> {
                 let writer = workload.writer();
                 workload.touch_first_block(writer, Op::Write);
             }
+            Step::Publish(node) if !cluster.is_frozen(node) => {
+                next_revision(cluster, self.plan, node).inspect(|&it| cluster.publish(node, it));
+            }
+            Step::RollBack(node) if runs(node) => {
+                cluster.publish(node, rng.pick(&cluster.revisions(node)));
+            }
+            Step::CloseIdleRevisions(node) if runs(node) => cluster.close_idle_revisions(node),
+            Step::FlipInStore(node) => {
+                let image = rng.pick(&cluster.revisions(node));
+                cluster.flip_in_store(node, image, needed_block(self.plan, image, rng));
+            }
+            Step::MendStore(node) => cluster.mend_store(node),
+            Step::FlipInMemory(node) if runs(node) => {
+                if let Some(image) = cluster.image(node) {
+                    cluster.flip_in_memory(node, image, needed_block(self.plan, image, rng));
+                }
+            }
             _ => {}
         }
     }
@@ -193,13 +230,16 @@ impl<'a> Faults<'a> {
     fn bring_back(&mut self, node: NodeNo) {
         let cluster = self.cluster;
         cluster.thaw(node);
-        if node == SERVER {
-            cluster.release_disk(SERVER);
-            cluster.restart(SERVER);
+        if node.0 < self.plan.servers() {
+            cluster.release_disk(node);
+            cluster.restart(node);
             self.exported_at = cluster.now();
-        } else {
-            cluster.boot(node);
-            cluster.attach(node, SERVER, self.plan.asks_to_write(&mut self.rng, node));
+            return;
+        }
+        cluster.boot(node);
+        match &self.plan.sealed {
+            Some(sealed) => sealed.attach(cluster, node, &mut self.rng),
+            None => cluster.attach(node, SERVER, self.plan.asks_to_write(&mut self.rng, node)),
         }
     }
 

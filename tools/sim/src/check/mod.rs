@@ -8,6 +8,7 @@ mod faults;
 mod plan;
 mod plots;
 mod policy;
+mod sealed;
 mod workload;
 
 pub use policy::Policy;
@@ -38,6 +39,11 @@ pub struct Overrides {
     pub trace: bool,
 }
 
+/// Whether `seed` runs a sealed image, as one in four does.
+pub fn is_sealed(seed: u64) -> bool {
+    seed % 4 == 2
+}
+
 /// Runs `seed`. The same seed and overrides always give the same history.
 pub fn run(seed: u64, overrides: Overrides) -> Result<History, Violation> {
     catch_unwind(|| play(seed, &overrides)).unwrap_or_else(|panic| {
@@ -52,7 +58,7 @@ pub fn run(seed: u64, overrides: Overrides) -> Result<History, Violation> {
 
 fn play(seed: u64, overrides: &Overrides) -> Result<History, Violation> {
     let mut rng = Rng::with_seed(seed);
-    let plan = Plan::pick(&mut rng, overrides);
+    let plan = Plan::pick(&mut rng, overrides, is_sealed(seed));
     if overrides.trace {
         println!("seed {seed}: {plan:?}");
     }
@@ -61,9 +67,14 @@ fn play(seed: u64, overrides: &Overrides) -> Result<History, Violation> {
     let mut faults = Faults::new(&cluster, &plan, rng.fork());
 
     let lived = stress(&cluster, &plan, &mut workload, &mut faults)
-        .and_then(|()| recover(&cluster, &plan))
-        .and_then(|()| progress::failures(&cluster, faults.paused))
-        .and_then(|()| probe(&cluster, &plan, &mut workload))
+        .and_then(|()| match &plan.sealed {
+            Some(sealed) => (sealed.recover(&cluster, &plan))
+                .and_then(|()| progress::failures(&cluster, faults.paused))
+                .and_then(|()| sealed.probe(&cluster, &plan, &mut rng)),
+            None => recover(&cluster, &plan)
+                .and_then(|()| progress::failures(&cluster, faults.paused))
+                .and_then(|()| probe(&cluster, &plan, &mut workload)),
+        })
         .and_then(|()| bounds::idle(&cluster))
         .and_then(|()| bounds::shutdown(&cluster));
     // Whatever is still volatile must be allowed to be.

@@ -9,11 +9,12 @@ use coopcache::{Access, Features, Sizes, Terms};
 use fastrand::Rng;
 
 use super::dice::Dice;
+use super::sealed::Sealed;
 use super::{Overrides, Policy};
 use crate::rogue::impostor_of;
 use crate::{terms, Cluster, NodeNo, Options, Settings, TRUE_RATE};
 
-/// The disk node.
+/// The disk node, or the first of several.
 pub(super) const SERVER: NodeNo = NodeNo(0);
 
 /// The most that a clock is off, so that two differ by less than the lease's margin.
@@ -23,7 +24,9 @@ pub(super) const FASTEST: u32 = TRUE_RATE + DRIFT;
 
 #[derive(Debug)]
 pub(super) struct Plan {
+    /// For a sealed image, only the size and the lease count.
     pub(super) terms: Terms,
+    pub(super) sealed: Option<Sealed>,
     pub(super) policy: Policy,
     /// What a swap may install, besides no policy.
     pub(super) swaps_to: Policy,
@@ -39,10 +42,12 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub(super) fn pick(rng: &mut Rng, overrides: &Overrides) -> Self {
+    pub(super) fn pick(rng: &mut Rng, overrides: &Overrides, is_sealed: bool) -> Self {
         use Access::{OneWriter, ReadOnly, SharedWrite};
 
+        let sealed = is_sealed.then(|| Sealed::pick(rng));
         let mut terms = terms(match rng.u8(..10) {
+            _ if is_sealed => ReadOnly,
             0 => ReadOnly,
             1..4 => OneWriter,
             _ => SharedWrite,
@@ -74,7 +79,9 @@ impl Plan {
             policy: overrides.policy.unwrap_or(picked),
             swaps_to: overrides.policy.unwrap_or(Policy::Mixed),
             has_impostors: rng.one_in(8),
-            nodes: rng.pick(&[2, 3, 3, 4, 4, 4, 5, 6]),
+            nodes: rng.pick(&[2, 3, 3, 4, 4, 4, 5, 6])
+                + sealed.as_ref().map_or(0, |it| it.servers() - 1),
+            sealed,
             length: terms.lease + rng.millis(3000..=9000),
             hot,
             hot_sectors,
@@ -96,9 +103,25 @@ impl Plan {
         NodeNo(rng.u32(..self.nodes as u32) as usize)
     }
 
-    /// Any node but the disk node.
+    /// How many disk nodes there are. They come first.
+    pub(super) fn servers(&self) -> usize {
+        self.sealed.as_ref().map_or(1, Sealed::servers)
+    }
+
+    /// The mirror that no fault touches, if there is one.
+    pub(super) fn spare(&self) -> Option<NodeNo> {
+        self.sealed.as_ref()?.spare
+    }
+
+    /// A disk node that a fault may hit. The first, which has most members, is the likeliest.
+    pub(super) fn any_server(&self, rng: &mut Rng) -> NodeNo {
+        let any = (self.servers() > 1).then(|| NodeNo(rng.u32(..self.servers() as u32) as usize));
+        (any.filter(|&it| Some(it) != self.spare() && !rng.one_in(4))).unwrap_or(SERVER)
+    }
+
+    /// Any node but a disk node.
     pub(super) fn any_member(&self, rng: &mut Rng) -> NodeNo {
-        NodeNo(rng.u32(1..self.nodes as u32) as usize)
+        NodeNo(rng.u32(self.servers() as u32..self.nodes as u32) as usize)
     }
 
     /// Whether `node` asks to write when it attaches. A second writer is refused, or takes over.
@@ -136,7 +159,7 @@ impl Plan {
             let is_impostor = self.has_impostors && rng.bool();
             let options = Options {
                 cache_blocks: self.cache_blocks(rng),
-                io_timeout: timeout.map(Duration::from_millis),
+                io_timeout: (timeout.map(Duration::from_millis)).filter(|_| self.spare().is_none()),
                 sizes: Sizes {
                     slots: rng.pick(&[1, 3, 8, 8, 16]),
                     shards: rng.pick(&[1, 1, 2, 3]),
@@ -150,13 +173,17 @@ impl Plan {
                 connections: rng.pick(&[None, None, Some(2), Some(3)]),
             };
             cluster.configure(node, |it| *it = options);
-            // In a mixed cluster, half the nodes offer no features, as the first release does.
+            // In a mixed cluster, half the nodes offer no features, as the first release does,
+            // or all that came before sealed images.
             if is_mixed && seed >> node.0 & 1 == 0 {
-                cluster.set_features(node, Features::NONE);
+                let is_recent = self.sealed.is_some() && rng.bool();
+                let features = Features((Features::SEALED.0 - 1) * u32::from(is_recent));
+                cluster.set_features(node, features);
             }
             cluster.set_clock_rate(node, rng.pick(&[SLOWEST, TRUE_RATE, FASTEST]));
-            match node {
-                SERVER => cluster.export(SERVER, self.terms),
+            match (&self.sealed, node) {
+                (Some(sealed), _) => sealed.start(&cluster, self, node, rng),
+                (None, SERVER) => cluster.export(SERVER, self.terms),
                 _ => cluster.attach(node, SERVER, self.asks_to_write(rng, node)),
             }
         }

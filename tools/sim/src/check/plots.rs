@@ -12,7 +12,7 @@ use coopcache::Access;
 use fastrand::Rng;
 
 use super::dice::Dice;
-use super::plan::{Plan, FASTEST, SERVER, SLOWEST};
+use super::plan::{Plan, FASTEST, SLOWEST};
 use crate::{NodeNo, Stall};
 
 /// One step of a plot. A step that makes no sense when its time comes is skipped.
@@ -35,12 +35,14 @@ pub(super) enum Step {
     Crash(NodeNo),
     /// Detaches, or ends the export.
     Leave(NodeNo),
+    /// Passes its blocks on, and then detaches.
+    Bequeath(NodeNo),
     Return(NodeNo),
     ClockRate(NodeNo, u32),
     FailAllocations(NodeNo, f32),
-    FailDisk(f32),
-    StallDisk(Stall),
-    ReleaseDisk,
+    FailDisk(NodeNo, f32),
+    StallDisk(NodeNo, Stall),
+    ReleaseDisk(NodeNo),
     Shrinker(NodeNo),
     SwapPolicy(NodeNo),
     /// The export names another policy, or none.
@@ -61,16 +63,36 @@ pub(super) enum Step {
     Read(NodeNo),
     /// A writer overwrites that block.
     Overwrite,
+    /// The mirror gets the next revision.
+    Publish(NodeNo),
+    /// The disk node makes any of its revisions the current one.
+    RollBack(NodeNo),
+    CloseIdleRevisions(NodeNo),
+    FlipInStore(NodeNo),
+    MendStore(NodeNo),
+    FlipInMemory(NodeNo),
 }
 
-pub(super) const KINDS: u8 = 25;
+/// The kinds of plot below this suit any export, and the rest only a sealed image.
+const COMMON_KINDS: u8 = 25;
+
+/// Picks a kind of plot that suits `plan`.
+pub(super) fn any_kind(plan: &Plan, rng: &mut Rng) -> u8 {
+    match plan.sealed {
+        // These hit only the disk nodes, and the content of memory.
+        Some(_) if plan.spare().is_some() => rng.pick(&[6, 9, 10, 25, 26, 27, 27, 28, 29]),
+        Some(_) if rng.bool() => rng.pick(&[6, 7, 25, 26, 27, 27, 28, 29, 30]),
+        _ => rng.u8(..COMMON_KINDS),
+    }
+}
 
 /// Makes up a plot of the given kind.
 pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
     use Step::*;
 
     let (member, node) = (plan.any_member(rng), plan.any_node(rng));
-    let other = rng.pick(&[SERVER, node]);
+    let server = plan.any_server(rng);
+    let other = rng.pick(&[server, node]);
     let (from, to) = rng.pick(&[(member, other), (other, member), (node, other)]);
     let lease = plan.terms.lease;
     let past_lease = lease + rng.millis(200..=900);
@@ -96,14 +118,14 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
         5 => vec![Burst, a_moment, Crash(member), a_while, Return(member)],
         6 => {
             let down = rng.pick(&[a_moment, a_while]);
-            vec![Burst, a_moment, Crash(SERVER), down, Return(SERVER)]
+            vec![Burst, a_moment, Crash(server), down, Return(server)]
         }
         7 => {
             let away = rng.pick(&[a_moment, a_while]);
             vec![
                 Burst,
                 Wait(rng.millis(0..=2)),
-                Leave(node),
+                [Leave(node), Bequeath(node)][member.0 % 2],
                 away,
                 Return(node),
             ]
@@ -112,10 +134,14 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
             let failing = FailAllocations(node, rng.pick(&[0.05, 0.3, 1.0]));
             vec![failing, a_while, FailAllocations(node, 0.0)]
         }
-        9 => vec![FailDisk(rng.pick(&[0.1, 0.5])), a_while, FailDisk(0.0)],
+        9 => vec![
+            FailDisk(server, rng.pick(&[0.1, 0.5])),
+            a_while,
+            FailDisk(server, 0.0),
+        ],
         10 => {
-            let stall = StallDisk(rng.pick(&[Stall::BeforeEffect, Stall::AfterEffect]));
-            vec![stall, a_while, ReleaseDisk]
+            let stall = StallDisk(server, rng.pick(&[Stall::BeforeEffect, Stall::AfterEffect]));
+            vec![stall, a_while, ReleaseDisk(server)]
         }
         11 => vec![Burst, Shrinker(node), a_moment, Shrinker(member)],
         12 => Vec::from_iter(
@@ -135,15 +161,15 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
         14 => vec![ClockRate(node, rng.u32(SLOWEST..=FASTEST))],
         // A member's last lease is as late, and its clock as slow, as they can be.
         15 => vec![
-            ClockRate(SERVER, FASTEST),
+            ClockRate(server, FASTEST),
             ClockRate(member, SLOWEST),
             Read(member),
-            Delay(SERVER, member, rng.pick(&[Duration::ZERO, lease / 2])),
+            Delay(server, member, rng.pick(&[Duration::ZERO, lease / 2])),
             Wait(lease / 2),
             Isolate(member),
             Overwrite,
             Wait(past_lease),
-            Delay(SERVER, member, Duration::ZERO),
+            Delay(server, member, Duration::ZERO),
             Reconnect(member),
         ],
         // A member misses the disk node's restart.
@@ -151,8 +177,8 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
             Read(member),
             a_moment,
             Isolate(member),
-            rng.pick(&[Crash(SERVER), Leave(SERVER)]),
-            Return(SERVER),
+            rng.pick(&[Crash(server), Leave(server)]),
+            Return(server),
             Wait(rng.millis(300..=700)),
             Overwrite,
             Wait(past_lease),
@@ -170,31 +196,31 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
         ],
         // What peers sent under one incarnation arrives under the next.
         18 => {
-            let peers = || all().filter(|&peer| peer != SERVER && peer != member);
+            let peers = || all().filter(|&peer| peer != server && peer != member);
             let mut steps = Vec::from_iter(peers().map(|peer| Hold(peer, member)));
             steps.extend(peers().map(Shrinker));
-            steps.extend([a_moment, Crash(SERVER), Return(SERVER)]);
+            steps.extend([a_moment, Crash(server), Return(server)]);
             steps.push(Wait(past_lease + lease));
             steps.extend(peers().map(|peer| Release(peer, member)));
             steps
         }
         // A join arrives after the next one, when the member is about to miss an invalidation.
         19 => vec![
-            Reset(member, SERVER),
+            Reset(member, server),
             AwaitHandshake(member),
-            Hold(member, SERVER),
+            Hold(member, server),
             a_moment,
-            Reset(member, SERVER),
+            Reset(member, server),
             AwaitHandshake(member),
             Wait(rng.millis(50..=100)),
             Read(member),
             Wait(rng.millis(50..=100)),
-            Cut(SERVER, member),
+            Cut(server, member),
             Overwrite,
             a_moment,
-            Release(member, SERVER),
+            Release(member, server),
             a_while,
-            Heal(SERVER, member),
+            Heal(server, member),
         ],
         20 => {
             let reset = rng.pick(&[Reset(from, to), ResetNewest(from, to)]);
@@ -217,23 +243,53 @@ pub(super) fn plot(kind: u8, plan: &Plan, rng: &mut Rng) -> Vec<Step> {
         // A copy is passed on by a member whose reports are held up, or lost.
         23 => {
             let mut steps = vec![Overwrite, Wait(rng.millis(30..=60)), Read(member)];
-            steps.extend([Wait(rng.millis(30..=60)), Hold(member, SERVER)]);
+            steps.extend([Wait(rng.millis(30..=60)), Hold(member, server)]);
             steps.extend(all().map(Read));
             steps.extend([a_moment, Overwrite, a_moment]);
-            steps.push(rng.pick(&[a_moment, a_while, Reset(member, SERVER)]));
-            steps.push(Release(member, SERVER));
+            steps.push(rng.pick(&[a_moment, a_while, Reset(member, server)]));
+            steps.push(Release(member, server));
             steps
+        }
+        // The mirrors follow a publish, each in its own time, and a new attachment gets it.
+        25 => {
+            let mirrors = all().take(plan.sealed.as_ref().map_or(0, |it| it.mirrors));
+            let mut steps =
+                Vec::from_iter(mirrors.flat_map(|it| [Publish(it), Wait(rng.pick(&spans) / 4)]));
+            if plan.spare().is_none() {
+                steps.splice(1..1, [Bequeath(member), Return(member)]);
+            }
+            steps.extend([Crash(server), a_moment, Return(server)]);
+            steps
+        }
+        26 => vec![RollBack(server), a_while, CloseIdleRevisions(server)],
+        27 => vec![
+            FlipInStore(server),
+            FlipInStore(plan.any_server(rng)),
+            DropCache(member),
+            Burst,
+            a_while,
+            MendStore(server),
+        ],
+        28 => Vec::from_iter(all().flat_map(|node| [FlipInMemory(node), Burst, a_moment])),
+        29 => match rng.bool() {
+            true => vec![Freeze(server), a_while, Burst, Thaw(server)],
+            false => vec![Isolate(server), a_while, Reconnect(server)],
+        },
+        // Every disk node is down.
+        30 => {
+            let servers = || all().take(plan.servers());
+            Vec::from_iter((servers().map(Crash).chain([a_while])).chain(servers().map(Return)))
         }
         // The member may not hear that it has been dropped.
         _ => vec![
             Read(member),
             Burst,
             Wait(rng.millis(0..=2)),
-            rng.pick(&[Burst, Hold(SERVER, member)]),
+            rng.pick(&[Burst, Hold(server, member)]),
             Ban(member),
             Overwrite,
             a_while,
-            Release(SERVER, member),
+            Release(server, member),
             Pardon,
         ],
     }

@@ -124,7 +124,7 @@ impl<'a> Workload<'a> {
                 Role::Attach { write } => write,
                 Role::Export(terms) if terms.access == Access::SharedWrite => true,
                 Role::Export(_) => {
-                    let writer = self.cluster.status(SERVER).writer;
+                    let writer = self.cluster.status(node).writer;
                     writer.is_some_and(|address| address.is_loopback())
                 }
             };

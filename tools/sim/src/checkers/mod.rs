@@ -3,6 +3,7 @@
 //! The judges of a run. Each stands apart, and sees only the history and the cluster's outside.
 
 pub mod bounds;
+pub mod content;
 pub mod durability;
 pub mod linearizability;
 pub mod progress;
@@ -20,6 +21,8 @@ pub enum Checker {
     Linearizability,
     /// See [`durability`].
     Durability,
+    /// See [`content`].
+    Content,
     /// See [`bounds`].
     Bounds,
     /// See [`progress`].
@@ -66,5 +69,6 @@ pub fn verify(cluster: &Cluster) -> Verdict {
     let history = cluster.history();
     durability::check(&history)?;
     linearizability::check(&history)?;
+    content::check(&history)?;
     bounds::memory(cluster)
 }

@@ -5,11 +5,11 @@
 use std::time::Duration;
 
 use coopcache::limits::{DRIFT_MARGIN, HANDSHAKE_TIMEOUT, KEEPALIVE_TIMEOUT, TICK};
-use coopcache::{Event, IoError, Op};
+use coopcache::{BlockNo, Event, Features, IoError, MemberStatus, NodeId, Op};
 
 use super::{require, Verdict};
 use crate::history::{History, Request};
-use crate::{Cluster, Io, NodeNo};
+use crate::{sectors, Cluster, Io, NodeNo};
 
 /// How long a cluster may take to recover, beyond two leases.
 ///
@@ -76,6 +76,34 @@ fn ailment(cluster: &Cluster, server: NodeNo) -> Option<String> {
             ));
         }
     }
+    hanging_request(cluster)
+}
+
+/// What is still amiss with a member of a sealed image, if anything.
+fn sealed_ailment(cluster: &Cluster, node: NodeNo) -> Option<String> {
+    let (status, server) = (cluster.status(node), cluster.server_of(node));
+    let mut disks = cluster.disks(server).into_iter();
+    let origin =
+        disks.find(|it| it.seal().map(|it| it.digest) == cluster.image(node).map(|it| it.digest()));
+    let next = |id| origin.as_ref()?.member_from(NodeId(id));
+    let clients = std::iter::successors(next(1), |last| next(last.id.0 + 1));
+    // Those who share a cell and a key know one another.
+    let seats = cluster.options(server).sizes.seats;
+    let circle = |it: &MemberStatus| Some(((it.id.0 - 1) / seats, it.tenure?.grant));
+    let clients = Vec::from_iter(clients.filter(|it| it.tenure.is_some_and(|it| it.linked)));
+    let ours = clients.iter().find(|it| it.address == node.address());
+    let fellows = clients
+        .iter()
+        .filter(|it| node == server || circle(it) == ours.and_then(circle));
+    let is_well = status.joined
+        && status.leased
+        && status.suspected == 0
+        && (node == server || ours.is_some())
+        && status.members as usize == 1 + fellows.count();
+    (!is_well).then(|| format!("{node:?} is left with {status:?} at {server:?}"))
+}
+
+fn hanging_request(cluster: &Cluster) -> Option<String> {
     let history = cluster.history();
     let stuck = history.requests.iter().position(|it| it.ended.is_none())?;
     Some(format!(
@@ -93,10 +121,28 @@ pub fn recovers(
     lease: Duration,
     mut operator: impl FnMut(),
 ) -> Verdict {
-    let deadline = cluster.now() + RECOVERY + 2 * lease;
-    loop {
+    mends(cluster, RECOVERY + 2 * lease, || {
         operator();
-        let Some(ailment) = ailment(cluster, server) else {
+        ailment(cluster, server)
+    })
+}
+
+/// Like [`recovers`], for a cluster that has a sealed image. That needs no operator.
+pub fn recovers_sealed(cluster: &Cluster) -> Verdict {
+    mends(cluster, RECOVERY, || {
+        let ailment = cluster.nodes().find_map(|it| sealed_ailment(cluster, it));
+        ailment.or_else(|| hanging_request(cluster))
+    })
+}
+
+fn mends(
+    cluster: &Cluster,
+    limit: Duration,
+    mut ailment: impl FnMut() -> Option<String>,
+) -> Verdict {
+    let deadline = cluster.now() + limit;
+    loop {
+        let Some(ailment) = ailment() else {
             return Ok(());
         };
         require!(Progress, cluster.now() < deadline, "{ailment}");
@@ -124,6 +170,45 @@ pub fn serves(cluster: &Cluster, node: NodeNo, io: Io) -> Verdict {
         request.0
     );
     Ok(())
+}
+
+/// No read has failed on a client that could have got its revision from `spare`, a sound mirror.
+pub fn spared(cluster: &Cluster, spare: NodeNo) -> Verdict {
+    let revisions = cluster.revisions(spare);
+    for (id, request) in cluster.history().requests.iter().enumerate() {
+        let Request {
+            node, io, ended, ..
+        } = *request;
+        let is_covered = request.image.is_some_and(|it| revisions.contains(&it))
+            && cluster.servers_of(node).contains(&spare);
+        require!(
+            Progress,
+            !is_covered || io.op != Op::Read || request.success().is_some(),
+            "request {id} on {node:?} ({io:?}) came to {ended:?}, although {spare:?} was sound"
+        );
+    }
+    Ok(())
+}
+
+/// While no disk node is up, `node` can read `block` if a peer that serves freely holds it.
+///
+/// A reader that checks needs the blocks of the tree as well, and sound ones. So it is left out.
+pub fn shares(cluster: &Cluster, node: NodeNo, block: BlockNo) -> Verdict {
+    cluster.settle();
+    let is_new = |node| cluster.features(node).has(Features::SEALED);
+    let holds = |peer: NodeNo| {
+        is_new(peer)
+            && cluster.has_disk(peer)
+            && cluster.status(peer).serve_limit.is_none()
+            && cluster.with_disk(peer, |disk| disk.is_cached(block))
+    };
+    let mut peers = cluster.members(node).into_iter();
+    let is_held = peers.any(|it| NodeNo::at(it.address).is_some_and(holds));
+    let first = block.sector().0;
+    match is_held && is_new(node) && !cluster.with_disk(node, |disk| disk.config().is_checked) {
+        true => serves(cluster, node, Io::read(sectors(first..first + 1))),
+        false => Ok(()),
+    }
 }
 
 /// The fail-I/O timer fires neither early nor late, and no error is made up.

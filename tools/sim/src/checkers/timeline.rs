@@ -31,6 +31,7 @@ pub(super) fn timelines(history: &History) -> BTreeMap<u64, Timeline<'_>> {
     let mut timelines = BTreeMap::<u64, Timeline<'_>>::new();
     let requests = || {
         let all = history.requests.iter().enumerate();
+        let all = all.filter(|(_, request)| request.image.is_none());
         all.filter(|(_, request)| request.started.is_some() && request.io.extent.sectors() > 0)
     };
     for (_, request) in requests() {

@@ -21,10 +21,21 @@ pub(super) struct Backing {
     pub(super) sectors: u64,
     media: RangeMap<u64, Pattern>,
     cache: RangeMap<u64, Pattern>,
+}
+
+/// Which operations a backing disk or a store fails.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Defects {
     /// Every operation that touches these sectors fails.
     pub(super) bad: Extent,
     /// The chance that any other does.
     pub(super) error_rate: f32,
+}
+
+impl Defects {
+    pub(super) fn refuse(self, extent: Extent) -> bool {
+        extent.start.max(self.bad.start) < extent.end.min(self.bad.end)
+    }
 }
 
 impl Backing {
@@ -34,8 +45,6 @@ impl Backing {
             sectors,
             media: RangeMap::from_iter([(0..MAX_SECTORS + 1, ZEROS)]),
             cache: RangeMap::new(),
-            bad: Extent::default(),
-            error_rate: 0.0,
         };
         backing.land(env, Cause::Format, vec![(0..sectors, ORIGINAL)], true);
         backing
@@ -67,12 +76,12 @@ impl Backing {
         &mut self,
         env: &Env,
         io: &DiskIo,
+        defects: Defects,
         data: &mut Vec<Content>,
     ) -> Result<(), IoError> {
         let range = io.extent.start.0..io.extent.end.0;
-        let refused = range.end > self.sectors
-            || io.extent.start.max(self.bad.start) < io.extent.end.min(self.bad.end);
-        let fails = refused || env.chance(self.error_rate);
+        let refused = range.end > self.sectors || defects.refuse(io.extent);
+        let fails = refused || env.chance(defects.error_rate);
         let mut runs = match io.op {
             Op::Read => {
                 *data = Vec::from_iter(range.map(|at| Content::new(self.pattern_at(at), at)));

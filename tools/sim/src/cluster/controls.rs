@@ -117,6 +117,7 @@ impl Cluster {
         let node = self.node(no);
         node.machine.powered.set(false);
         node.disk.take();
+        node.revisions.take();
         node.connections.take();
         node.strangers.take();
         node.running.take();
@@ -189,12 +190,13 @@ impl Cluster {
 
     /// Makes the backing disk fail all that touches `bad`. An empty extent mends it.
     pub fn set_bad_sectors(&self, node: NodeNo, bad: Extent) {
-        self.node(node).with_backing(|backing| backing.bad = bad);
+        self.node(node).defects.borrow_mut().bad = bad;
     }
 
     /// Makes each operation of the backing disk fail with this `chance`, perhaps half done.
     pub fn fail_disk(&self, node: NodeNo, chance: f32) {
-        self.node(node)
-            .with_backing(|backing| backing.error_rate = chance);
+        self.env
+            .trace(node, format_args!("disk fails with chance {chance}"));
+        self.node(node).defects.borrow_mut().error_rate = chance;
     }
 }

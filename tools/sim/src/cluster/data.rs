@@ -5,6 +5,7 @@
 //! The word says which sector it was made for, and copies are tracked to the byte. So data that is
 //! misplaced, shifted, mixed or never filled in reads as [`GARBAGE`].
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use coopcache::limits::{BLOCK_SECTORS, SECTOR_BYTES};
@@ -22,7 +23,7 @@ pub const DISCARDED: Pattern = u32::MAX - 1;
 pub const GARBAGE: Pattern = u32::MAX;
 
 /// The bytes of one sector.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Content {
     pattern: Pattern,
     place: u32,
@@ -78,9 +79,25 @@ impl Buffer {
     }
 }
 
+/// One machine's memory. Each page holds a reference.
+#[derive(Default)]
+pub(super) struct Ram {
+    /// For each bit flip so far, the first sector of the block whose copies it has hit.
+    flips: RefCell<Vec<Content>>,
+}
+
+impl Ram {
+    /// Corrupts the present pages that start with `first`.
+    pub(super) fn flip(&self, first: Content) {
+        self.flips.borrow_mut().push(first);
+    }
+}
+
 struct Memory {
     sectors: [Buffer; BLOCK_SECTORS as usize],
-    _census: Rc<()>,
+    ram: Rc<Ram>,
+    /// The flips that are older than its content.
+    earlier_flips: usize,
 }
 
 /// A counted reference to one block's worth of memory.
@@ -88,22 +105,33 @@ struct Memory {
 pub struct Page(Rc<Memory>);
 
 impl Page {
-    /// Allocates a page, which holds a reference to `census` for as long as it lives.
-    pub(super) fn new(census: &Rc<()>) -> Self {
+    pub(super) fn new(ram: &Rc<Ram>) -> Self {
         Self(Rc::new(Memory {
             sectors: [Buffer::EMPTY; BLOCK_SECTORS as usize],
-            _census: census.clone(),
+            ram: ram.clone(),
+            earlier_flips: ram.flips.borrow().len(),
         }))
     }
 
     /// The same memory with nothing written to it, unless it is shared.
     pub(super) fn reuse(mut self) -> Option<Self> {
-        Rc::get_mut(&mut self.0)?.sectors.fill(Buffer::EMPTY);
+        let memory = Rc::get_mut(&mut self.0)?;
+        memory.sectors.fill(Buffer::EMPTY);
+        memory.earlier_flips = memory.ram.flips.borrow().len();
         Some(self)
     }
 
     pub(super) fn sectors(&self) -> &[Buffer] {
-        &self.0.sectors
+        const CORRUPT: Buffer = Buffer {
+            content: Content::GARBAGE,
+            filled: SECTOR_BYTES,
+        };
+        let memory = &*self.0;
+        match memory.ram.flips.borrow()[memory.earlier_flips..].contains(&memory.sectors[0].content)
+        {
+            true => &[CORRUPT; BLOCK_SECTORS as usize],
+            false => &memory.sectors,
+        }
     }
 
     pub(super) fn sectors_mut(&mut self) -> &mut [Buffer] {

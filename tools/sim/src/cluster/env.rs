@@ -6,19 +6,20 @@
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap, HashMap};
 use std::fmt;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Duration;
 
-use coopcache::{Fault, Features, Instant, Keys};
+use coopcache::{BlockNo, Fault, Features, Instant, Keys};
 use fastrand::Rng;
 
+use super::data::{Content, Ram};
 use super::host::Key;
 use super::net::{Net, SocketId};
-use super::{NodeNo, Settings};
+use super::{Image, NodeNo, Settings};
 use crate::history::{History, Moment, RequestId};
 
 /// The rate of a clock that keeps true time.
@@ -37,6 +38,8 @@ pub(super) enum Task {
     /// An operation takes effect on the backing disk.
     ApplyIo(u64),
     FinishIo(u64),
+    /// The revision with this number becomes a disk.
+    Open(u32),
 }
 
 /// A node's hardware.
@@ -48,11 +51,12 @@ pub(super) struct Machine {
     pub(super) clock_set: Cell<(Duration, Instant)>,
     pub(super) clock_rate: Cell<u32>,
     pub(super) keys: Cell<Keys<Key>>,
+    /// A key that opens only what the node serves, and only for reading.
+    pub(super) own_key: Cell<Option<Key>>,
     pub(super) features: Cell<Features>,
     /// The chance that an allocation on the I/O path fails.
     pub(super) allocation_failures: Cell<f32>,
-    /// Each page holds a reference.
-    pub(super) pages: Rc<()>,
+    pub(super) pages: Rc<Ram>,
     pub(super) peak_pages: Cell<usize>,
     /// Each reference to a link holds one.
     pub(super) links: Rc<()>,
@@ -68,6 +72,7 @@ impl Machine {
             clock_set: Cell::default(),
             clock_rate: TRUE_RATE.into(),
             keys: Cell::default(),
+            own_key: Cell::default(),
             features: Features::ALL.into(),
             allocation_failures: 0.0.into(),
             pages: Rc::default(),
@@ -91,6 +96,10 @@ pub(super) struct Env {
     pub(super) net: RefCell<Net>,
     pub(super) history: RefCell<History>,
     pub(super) rng: RefCell<Rng>,
+    /// All that has been published.
+    pub(super) images: RefCell<BTreeSet<Image>>,
+    /// The blocks of hash trees that have been read, by their first sectors.
+    pub(super) tree_blocks: RefCell<HashMap<Content, (Image, BlockNo)>>,
     now: Cell<Duration>,
     serial: Cell<u64>,
     agenda: RefCell<BinaryHeap<Reverse<(Moment, NodeNo, Task)>>>,
@@ -106,6 +115,8 @@ impl Env {
             machines: RefCell::default(),
             net: RefCell::default(),
             history: RefCell::default(),
+            images: RefCell::default(),
+            tree_blocks: RefCell::default(),
             now: Cell::default(),
             serial: Cell::default(),
             agenda: RefCell::default(),

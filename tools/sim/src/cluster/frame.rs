@@ -4,12 +4,14 @@
 
 use std::rc::Rc;
 
-use coopcache::limits::SECTOR_BYTES;
+use coopcache::limits::{BLOCK_BYTES, BLOCK_SECTORS, SECTOR_BYTES};
 use coopcache::wire::{FrameHeader, Message};
+use coopcache::Digest;
 
 use super::data::{Buffer, Content, Page};
 use super::device::Request;
 use super::host::Host;
+use super::store::hash;
 
 /// Real bytes, followed by a symbolic payload.
 pub(super) struct Frame {
@@ -100,5 +102,11 @@ impl coopcache::Input<Host> for Input {
 
     fn copy_to_request(&self, from: usize, request: &mut Request, to: usize, len: usize) {
         self.copy(from, &mut request.buffers, to, len);
+    }
+
+    fn digest(&self, from: usize) -> Option<Digest> {
+        let mut block = [Buffer::EMPTY; BLOCK_SECTORS as usize];
+        self.copy(from, &mut block, 0, BLOCK_BYTES);
+        Some(hash(block.into_iter().map(Buffer::content)))
     }
 }

@@ -8,14 +8,15 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use coopcache::limits::BLOCK_BYTES;
-use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Rule, Trace, Wait};
+use coopcache::{Counter, Dial, Digest, Event, Instant, LockClass, PageUse, Rule, Trace, Wait};
 
 use super::data::Page;
 use super::device::{Queue, Request};
 use super::env::{Env, Machine, Task};
 use super::lock::{assert_unlocked, Lock};
 use super::net::Link;
-use super::OnBug;
+use super::store::hash;
+use super::{Image, OnBug};
 
 /// A disk of the simulator's.
 pub type Disk = coopcache::Disk<Host>;
@@ -32,6 +33,8 @@ pub struct Host {
     pub(super) lazy_bytes: Cell<usize>,
     /// The most extra notes that any of the disk's policies has asked room for.
     pub(super) extra_notes: Cell<u8>,
+    /// The revision that the disk is bound to, once that is known.
+    pub(super) image: Cell<Option<Image>>,
     has_bug: Cell<bool>,
     pub(super) events: RefCell<Vec<Event>>,
     /// The steps of requests, while they are being followed.
@@ -48,6 +51,7 @@ impl Host {
             table_bytes: Cell::new(0),
             lazy_bytes: Cell::new(0),
             extra_notes: Cell::new(0),
+            image: Cell::new(None),
             has_bug: Cell::new(false),
             events: RefCell::default(),
             steps: RefCell::default(),
@@ -110,6 +114,18 @@ impl coopcache::Host for Host {
         page.reuse()
     }
 
+    fn digest(&self, page: &Page) -> Option<Digest> {
+        Some(hash(page.sectors().iter().map(|sector| sector.content())))
+    }
+
+    fn digest_in(&self, page: &Page, nth: usize) -> Option<Digest> {
+        let known = self.env.tree_blocks.borrow();
+        let block = known.get(&page.sectors()[0].content());
+        block.map_or(Some(Digest::default()), |&(image, block)| {
+            image.digest_in(block, nth)
+        })
+    }
+
     fn now(&self) -> Instant {
         self.machine.clock(self.env.now())
     }
@@ -136,6 +152,10 @@ impl coopcache::Host for Host {
     fn count(&self, counter: Counter, amount: u32) {
         let count = &self.counters[counter as usize];
         count.set(count.get() + u64::from(amount));
+    }
+
+    fn total(&self, counter: Counter) -> u64 {
+        self.counters[counter as usize].get()
     }
 
     fn notify(&self, event: Event) {
@@ -174,7 +194,7 @@ impl coopcache::Host for Host {
     }
 }
 
-/// A cluster key.
+/// A key of the cluster, or of one disk.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Key(pub(super) u64);
 

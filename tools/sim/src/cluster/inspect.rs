@@ -7,7 +7,9 @@ use std::mem::take;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use coopcache::{Counter, Event, Extent, Fault, MemberStatus, NodeId, Role, Status, Trace};
+use coopcache::{
+    Counter, Event, Extent, Fault, Features, MemberStatus, NodeId, Role, Status, Trace,
+};
 
 use super::{Cluster, NodeNo, Options, Pattern};
 use crate::history::{History, Sent};
@@ -44,6 +46,11 @@ impl Cluster {
     /// Whether the node is frozen.
     pub fn is_frozen(&self, node: NodeNo) -> bool {
         self.env.machine(node).frozen.get()
+    }
+
+    /// The features that the node offers.
+    pub fn features(&self, node: NodeNo) -> Features {
+        self.env.machine(node).features.get()
     }
 
     /// The node's options.

@@ -108,6 +108,8 @@ impl MockLink {
         env.history.borrow_mut().requests.push(Request {
             node: self.0.node,
             attachment: env.serial(),
+            image: None,
+            is_checked: false,
             io,
             earlier_patterns: Vec::new(),
             started: Some(env.moment()),

@@ -3,8 +3,9 @@
 //! A cluster in memory: real disks and connections on a fake network, backing disk and clocks.
 //!
 //! This file sets nodes up and lets time pass. `requests` drives their block devices, `controls`
-//! breaks things, `steering` is the operator, `inspect` looks at the result, and `mock` plays a node
-//! by hand. A call that makes no sense, such as a read on a node without a disk, panics.
+//! breaks things, `steering` is the operator, `sealed` has the images, `inspect` looks at the result,
+//! and `mock` plays a node by hand. A call that makes no sense, such as a read on a node without a
+//! disk, panics.
 
 mod backing;
 mod controls;
@@ -19,8 +20,10 @@ mod mock;
 mod net;
 mod node;
 mod requests;
+mod sealed;
 mod settings;
 mod steering;
+mod store;
 
 pub use data::{Pattern, DISCARDED, GARBAGE, ORIGINAL, ZEROS};
 pub use env::TRUE_RATE;
@@ -28,16 +31,17 @@ pub use host::{Disk, Host};
 pub use inspect::Usage;
 pub use mock::{join_message, MockLink};
 pub use node::Stall;
+pub use sealed::Source;
 pub use settings::*;
+pub use store::Image;
 
 use std::cell::RefCell;
-use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use coopcache::limits::{MAX_SLOTS, TICK};
+use coopcache::limits::TICK;
 use coopcache::policy::Table;
-use coopcache::{Access, Config, Role, Terms};
+use coopcache::{Access, Role, Terms};
 
 use backing::Backing;
 use env::{Env, Machine, Task};
@@ -152,55 +156,31 @@ impl Cluster {
         let new = || Backing::new(&self.env, no, terms.geometry.sectors);
         terms.geometry.sectors = node.backing.borrow_mut().get_or_insert_with(new).sectors;
         self.env.history.borrow_mut().write_back = terms.geometry.write_back;
-        self.set_up(no, Role::Export(terms), no);
+        self.set_up(no, Role::Export(terms), Source::at(&[]));
     }
 
     /// Starts to attach the disk that `server` exports.
     pub fn attach(&self, node: NodeNo, server: NodeNo, write: bool) {
-        self.set_up(node, Role::Attach { write }, server);
+        self.set_up(node, Role::Attach { write }, Source::at(&[server]));
     }
 
-    /// Boots the node if it is down, and repeats its last export or attachment.
+    /// Boots the node if it is down, and repeats its last export or attachment, or serves its store.
     pub fn restart(&self, node: NodeNo) {
         self.boot(node);
-        match self.node(node).role.get().expect("the node had no disk") {
-            (Role::Export(terms), _) => self.export(node, terms),
-            (role, server) => self.set_up(node, role, server),
+        let last = self.node(node).role.borrow().clone();
+        match last {
+            Some((Role::Export(terms), _)) => self.export(node, terms),
+            Some((role, source)) => self.set_up(node, role, source),
+            None => self.serve(node),
         }
     }
 
-    fn set_up(&self, no: NodeNo, role: Role, server: NodeNo) {
+    fn set_up(&self, no: NodeNo, role: Role, source: Source) {
         let node = self.node(no);
         assert!(node.machine.powered.get(), "{no:?} is down");
         assert!(node.disk().is_none(), "{no:?} has a disk already");
-        self.env.trace(no, format_args!("takes up {role:?}"));
-        let options = node.options.get();
-        let config = Config {
-            name: EXPORT,
-            server: match role {
-                Role::Export(_) => (Ipv4Addr::LOCALHOST, PORT).into(),
-                Role::Attach { .. } => server.address(),
-            },
-            mirrors: Default::default(),
-            revision: Default::default(),
-            is_checked: false,
-            port: PORT,
-            role,
-            seed: self.env.rng.borrow_mut().u64(..),
-            cache_blocks: options.cache_blocks,
-            io_timeout: options.io_timeout,
-            sizes: options.sizes,
-        };
-        let slots = options.sizes.slots.clamp(1, MAX_SLOTS);
-        let host = Host::new(&self.env, &node.machine, slots);
-        let disk = Rc::new(Disk::new(host, config).expect("setting up never runs out of memory"));
-        install(&disk, options.policy);
-        disk.set_read_ahead(options.read_ahead);
-        disk.set_connections(options.connections);
-        if let Some(claim) = node.saved_claim.get() {
-            disk.restore_claim(claim);
-        }
-        node.role.set(Some((role, server)));
+        let disk = node.new_disk(role, &source);
+        node.role.replace(Some((role, source)));
         node.disk.replace(Some(disk.clone()));
         disk.tick();
     }
@@ -210,6 +190,7 @@ impl Cluster {
         self.env.trace(node, format_args!("detaches"));
         self.with_disk(node, Disk::shutdown);
         self.node(node).disk.take();
+        (self.node(node).revisions.take().iter()).for_each(|disk| disk.shutdown());
         self.fail_requests(node, |request| request.started.is_none());
     }
 

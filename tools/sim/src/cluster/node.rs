@@ -6,17 +6,20 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use coopcache::limits::{BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_STRANGERS, SECTOR_BYTES, TICK};
-use coopcache::wire::Claim;
+use coopcache::limits::{
+    BLOCK_SECTORS, HANDSHAKE_TIMEOUT, MAX_SLOTS, MAX_STRANGERS, SECTOR_BYTES, TICK,
+};
+use coopcache::wire::{Claim, Listed, Revision};
 use coopcache::{
-    Connection, Dial, DiskIo, Fault, Features, IoError, Key, KeyId, Keys, Op, Pages, Role,
+    Applicant, Config, Connection, Dial, DiskIo, ExportName, Fault, Features, Grant, IoError, Key,
+    KeyId, Keys, Op, Pages, Refusal, Role, Selector, Wanted,
 };
 
-use super::backing::Backing;
+use super::backing::{Backing, Defects};
 use super::data::{contents, Content};
 use super::device::Request;
 use super::env::{Env, Machine, Task};
@@ -24,7 +27,8 @@ use super::host::{Disk, Host};
 use super::lock::assert_unlocked;
 use super::mock::MockLink;
 use super::net::{Arrival, Link, SocketId};
-use super::{NodeNo, Options, ZEROS};
+use super::store::Store;
+use super::{install, Image, Options, Source, EXPORT, PORT, ZEROS};
 use crate::history::RequestId;
 
 /// Where an operation of the backing disk is held up.
@@ -50,15 +54,19 @@ pub(super) struct Node {
     env: Rc<Env>,
     pub(super) machine: Rc<Machine>,
     pub(super) options: Cell<Options>,
-    /// What the node last did, and for which disk node.
-    pub(super) role: Cell<Option<(Role, NodeNo)>>,
+    /// What the node last did, and for which disk.
+    pub(super) role: RefCell<Option<(Role, Source)>>,
+    /// The disk that has the node's block device, and the other revisions that are open.
     pub(super) disk: RefCell<Option<Rc<Disk>>>,
+    pub(super) revisions: RefCell<Vec<Rc<Disk>>>,
     pub(super) connections: RefCell<BTreeMap<SocketId, Box<Connection<Host, Self>>>>,
     /// The connections that serve no disk yet, and when each must.
     pub(super) strangers: RefCell<BTreeMap<SocketId, Duration>>,
     /// The links of a node that a test plays by hand.
     pub(super) mock: Option<RefCell<Vec<MockLink>>>,
     pub(super) backing: RefCell<Option<Backing>>,
+    pub(super) store: RefCell<Store>,
+    pub(super) defects: RefCell<Defects>,
     /// The last write claim, which outlasts a crash.
     pub(super) saved_claim: Cell<Option<Claim>>,
     pub(super) running: RefCell<BTreeMap<u64, Running>>,
@@ -75,12 +83,15 @@ impl Node {
             env: env.clone(),
             machine,
             options: env.settings.options.into(),
-            role: Cell::default(),
+            role: RefCell::default(),
+            revisions: RefCell::default(),
             disk: RefCell::default(),
             connections: RefCell::default(),
             strangers: RefCell::default(),
             mock: is_mock.then(RefCell::default),
             backing: RefCell::default(),
+            store: RefCell::default(),
+            defects: RefCell::default(),
             saved_claim: Cell::default(),
             running: RefCell::default(),
             disk_hold: RefCell::default(),
@@ -91,6 +102,85 @@ impl Node {
 
     pub(super) fn disk(&self) -> Option<Rc<Disk>> {
         self.disk.borrow().clone()
+    }
+
+    pub(super) fn disks(&self) -> Vec<Rc<Disk>> {
+        Vec::from_iter(
+            self.disk()
+                .into_iter()
+                .chain(self.revisions.borrow().clone()),
+        )
+    }
+
+    /// Makes a disk with the node's options.
+    pub(super) fn new_disk(&self, role: Role, source: &Source) -> Rc<Disk> {
+        let (env, options) = (&self.env, self.options.get());
+        env.trace(
+            self.machine.no,
+            format_args!("takes up {role:?} of {source:?}"),
+        );
+        let mut servers = source.servers.iter().map(|server| server.address());
+        let config = Config {
+            name: EXPORT,
+            server: servers.next().unwrap_or((Ipv4Addr::LOCALHOST, PORT).into()),
+            mirrors: std::array::from_fn(|_| servers.next()),
+            revision: source.revision,
+            is_checked: source.is_checked,
+            port: PORT,
+            role,
+            seed: env.rng.borrow_mut().u64(..),
+            cache_blocks: options.cache_blocks,
+            io_timeout: options.io_timeout,
+            sizes: options.sizes,
+        };
+        let host = Host::new(env, &self.machine, options.sizes.slots.clamp(1, MAX_SLOTS));
+        let disk = Rc::new(Disk::new(host, config).expect("setting up never runs out of memory"));
+        install(&disk, options.policy);
+        disk.set_read_ahead(options.read_ahead);
+        disk.set_connections(options.connections);
+        if let Some(claim) = self.saved_claim.get() {
+            disk.restore_claim(claim);
+        }
+        disk
+    }
+
+    fn disk_of(&self, image: Image) -> Option<Rc<Disk>> {
+        (self.disks().into_iter()).find(|disk| disk.host().image.get() == Some(image))
+    }
+
+    /// Makes a disk of a revision, unless it has one. The first gets the node's block device.
+    pub(super) fn open(&self, number: u32) {
+        let revision = self.store.borrow().seals().nth(number as usize - 1);
+        let (seal, image) = revision.expect("the store has no such revision");
+        let source = Source {
+            revision: Selector::Digest(seal.digest),
+            ..Source::at(&[])
+        };
+        let disk = self.new_disk(Role::Export(image.terms()), &source);
+        disk.host().image.set(Some(image));
+        disk.set_seal(seal);
+        match self.disk() {
+            _ if self.disk_of(image).is_some() => return,
+            Some(_) => self.revisions.borrow_mut().push(disk.clone()),
+            None => *self.disk.borrow_mut() = Some(disk.clone()),
+        }
+        disk.tick();
+    }
+
+    /// Describes each revision, if the node serves its store by this `name`.
+    fn catalogue(&self, name: ExportName) -> Vec<(Revision, Image)> {
+        let mut all = Vec::from_iter(self.store.borrow().seals());
+        all.retain(|_| name == EXPORT && self.disk().is_some());
+        Vec::from_iter(all.into_iter().map(|(seal, image)| {
+            let revision = Revision {
+                seal,
+                sectors: image.sectors,
+                sector_bytes: SECTOR_BYTES as u32,
+                published: 0,
+                members: self.disk_of(image).map_or(0, |disk| disk.clients() as u16),
+            };
+            (revision, image)
+        }))
     }
 
     pub(super) fn with_backing<R>(&self, f: impl FnOnce(&mut Backing) -> R) -> R {
@@ -117,9 +207,11 @@ impl Node {
             Task::Queue(id) => self.queue(id),
             Task::Dispatch => self.dispatch(),
             Task::Deliver(socket) => self.deliver(socket),
-            Task::WakeDiskThread => self.start_ios(),
+            Task::WakeDiskThread => self.disks().iter().for_each(|disk| self.start_ios(disk)),
             Task::ApplyIo(id) => self.apply_io(id),
             Task::FinishIo(id) => self.finish_io(id),
+            Task::Open(number) if self.disk().is_some() => self.open(number),
+            Task::Open(_) => {}
         }
     }
 
@@ -146,8 +238,8 @@ impl Node {
         if let Some(links) = &self.mock {
             links.borrow().iter().for_each(MockLink::tick);
         }
-        if let Some(disk) = self.disk() {
-            if matches!(disk.config().role, Role::Export(_)) {
+        for disk in self.disks() {
+            if matches!(disk.config().role, Role::Export(_)) && disk.host().image.get().is_none() {
                 disk.resize(self.with_backing(|backing| backing.sectors));
             }
             let Keys { dial, also } = self.machine.keys.get();
@@ -241,10 +333,7 @@ impl Node {
         free_at.get() - now
     }
 
-    fn start_ios(&self) {
-        let Some(disk) = self.disk() else {
-            return;
-        };
+    fn start_ios(&self, disk: &Rc<Disk>) {
         let mut pages = Pages::default();
         while let Some(io) = disk.next_io(&mut pages) {
             if io.op != Op::Read && self.saved_claim.get().is_none_or(|it| it.number < io.claim) {
@@ -269,7 +358,19 @@ impl Node {
 
     fn apply_io(&self, id: u64) {
         if let Some(it) = self.running.borrow_mut().get_mut(&id) {
-            it.result = self.with_backing(|backing| backing.apply(&self.env, &it.io, &mut it.data));
+            let (env, defects, extent) = (&*self.env, *self.defects.borrow(), it.io.extent);
+            it.result = match it.disk.host().image.get() {
+                None => self.with_backing(|disk| disk.apply(env, &it.io, defects, &mut it.data)),
+                Some(_) if defects.refuse(extent) || env.chance(defects.error_rate) => {
+                    let error = (env.moment(), extent);
+                    env.history.borrow_mut().disk_errors.push(error);
+                    Err(IoError::Disk)
+                }
+                Some(image) => {
+                    it.data = self.store.borrow().read(env, image, extent);
+                    Ok(())
+                }
+            };
             self.schedule(self.half_disk_latency(), Task::FinishIo(id));
         }
     }
@@ -321,14 +422,61 @@ impl coopcache::Node<Host> for Node {
         proof: &[u8; 32],
         ours: &[u8],
     ) -> Option<(KeyId, [u8; 32])> {
-        let keys = self.machine.keys.get();
-        let key = keys.signer(theirs, proof)?;
+        let own = (self.machine.own_key.get()).filter(|key| key.verify(theirs, proof));
+        let key = self
+            .machine
+            .keys
+            .get()
+            .signer(theirs, proof)
+            .copied()
+            .or(own)?;
         Some((key.0.to_le_bytes(), key.sign(ours)))
+    }
+
+    fn grant(&self, key: KeyId, _: &Disk) -> Option<Grant> {
+        let is_own = self.machine.own_key.get().map(|it| it.0.to_le_bytes()) == Some(key);
+        Some(if is_own { Grant::Read } else { Grant::All })
+    }
+
+    fn open_revision(&self, _: Applicant, name: ExportName, wanted: Wanted) -> Refusal {
+        if self.catalogue(name).is_empty() {
+            return Refusal::UnknownExport;
+        }
+        let Some((seal, _)) = self.store.borrow().find(wanted) else {
+            return Refusal::UnknownRevision;
+        };
+        let delay = self.env.span(&(Duration::ZERO..=2 * TICK));
+        self.schedule(delay, Task::Open(seal.number));
+        Refusal::Opening
+    }
+
+    fn each_image(&self, _: Applicant, mut describe: impl FnMut(Listed)) {
+        for (revision, image) in self.catalogue(EXPORT) {
+            if revision.seal.number == revision.seal.current {
+                describe(Listed {
+                    name: EXPORT,
+                    terms: image.terms(),
+                    policy: None,
+                    members: revision.members + 1,
+                });
+            }
+        }
+    }
+
+    fn each_revision(
+        &self,
+        _: Applicant,
+        name: ExportName,
+        describe: impl FnMut(Revision),
+    ) -> Result<(), Refusal> {
+        let all = self.catalogue(name);
+        all.iter().map(|&(revision, _)| revision).for_each(describe);
+        all.first().map(drop).ok_or(Refusal::UnknownExport)
     }
 
     fn find_disk(&self, wanted: impl Fn(&Disk) -> bool) -> Option<Rc<Disk>> {
         assert_unlocked("a disk was looked for");
-        self.disk().filter(|disk| wanted(disk))
+        self.disks().into_iter().find(|disk| wanted(disk))
     }
 
     fn report(&self, remote: IpAddr, fault: Fault) {

@@ -27,10 +27,13 @@ impl Cluster {
     }
 
     fn record(&self, node: NodeNo, io: Io) -> RequestId {
+        let image = self.image(node);
         let requests = &mut self.env.history.borrow_mut().requests;
         requests.push(Request {
             node,
             attachment: self.disk(node).config().seed,
+            image,
+            is_checked: self.disk(node).config().is_checked,
             io,
             earlier_patterns: Vec::new(),
             started: None,

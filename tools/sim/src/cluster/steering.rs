@@ -24,6 +24,11 @@ impl Cluster {
         self.env.machine(node).keys.set(Keys { dial, also });
     }
 
+    /// Gives what the node serves a key of its own, or none.
+    pub fn set_own_key(&self, server: NodeNo, key: Option<u64>) {
+        self.env.machine(server).own_key.set(key.map(Key));
+    }
+
     /// Changes the size of the node's cache, until its disk is removed.
     pub fn set_cache(&self, node: NodeNo, blocks: u64) {
         self.env

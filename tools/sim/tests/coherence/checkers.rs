@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::thread;
 use std::time::Duration;
 
-use card_sim::check::{run, Overrides};
+use card_sim::check::{is_sealed, run, Overrides};
 use card_sim::checkers::{bounds, progress, Checker, Verdict};
 use card_sim::{blocks, Io, Stall};
 use coopcache::limits::{DEFAULT_IO_TIMEOUT, DEFAULT_LEASE, MAX_HOPS};
@@ -28,6 +28,7 @@ const SEARCH: Range<u64> = 0..5000;
 fn catch(rule: Rule) {
     let expected = match rule {
         Rule::WritesAreDurable | Rule::LostWritesFailFlush => Checker::Durability,
+        Rule::RejoinKeepsDigest | Rule::PinnedBlocksAreChecked => Checker::Content,
         _ => Checker::Linearizability,
     };
     let policy = match rule {
@@ -43,7 +44,8 @@ fn catch(rule: Rule) {
         ..kept
     };
     let is_caught = |&seed: &u64| run(seed, waived).is_err_and(|it| it.checker == expected);
-    let seed = SEARCH.clone().find(is_caught);
+    let is_fit = |&seed: &u64| is_sealed(seed) == (expected == Checker::Content);
+    let seed = SEARCH.clone().filter(is_fit).find(is_caught);
     let seed = seed.unwrap_or_else(|| panic!("no seed needs {rule:?}"));
     assert_eq!(run(seed, kept).err(), None);
 }
