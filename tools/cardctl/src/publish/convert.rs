@@ -10,10 +10,13 @@ use std::io::{self, ErrorKind, IsTerminal};
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use serde::de::DeserializeOwned;
+use serde::Deserialize;
 use serde_json::Value;
 
 use crate::error::{Error, Kind, Result};
 use crate::image::Format;
+use crate::values::SECTOR_BYTES;
 
 const PROGRAM: &str = "qemu-img";
 /// A longer chain of backing files is taken for a loop.
@@ -23,8 +26,19 @@ pub struct Conversion {
     /// It is absolute, so qemu-img takes no part of it for a protocol or an option.
     path: PathBuf,
     format: &'static str,
-    /// The image, its backing files and its extents.
-    files: Vec<PathBuf>,
+    /// The image and then each backing file, each with its extents or its data file.
+    layers: Vec<Vec<PathBuf>>,
+}
+
+/// A line of `qemu-img map`.
+#[derive(Deserialize)]
+struct Mapping {
+    /// The layer that has these bytes.
+    depth: usize,
+    /// Where they are in its file. Compressed ones have no such place.
+    offset: Option<u64>,
+    length: u64,
+    data: bool,
 }
 
 impl Conversion {
@@ -67,34 +81,36 @@ impl Conversion {
         let mut this = Self {
             path: path.clone(),
             format,
-            files: Vec::new(),
+            layers: vec![vec![path.clone()]],
         };
         let mut next = Some((path, Some(format.to_owned())));
         for _ in 0..MAX_CHAIN {
             let Some((path, format)) = next else {
-                return Ok(this);
+                return this.check_length().map(|()| this);
             };
             let mut command = this.command("info");
             command.args(format.iter().flat_map(|format| ["-f", format]));
-            let printed = run(command.arg("--output=json").arg(&path))?;
-            let info: Value = serde_json::from_slice(&printed).map_err(|error| {
-                let cause = format!("{PROGRAM} describes it in an unknown way ({error})");
-                Error::new(Kind::Software, cause, "convert it to a raw image first")
-            })?;
+            let info: Value = ask(&mut command, &path)?;
             let details = &info["format-specific"]["data"];
             let extents = details["extents"].as_array().into_iter().flatten();
             let backing = [&info["full-backing-filename"], &info["backing-filename"]];
             let backing = backing.into_iter().find_map(Value::as_str);
             let parts = (extents.map(|it| &it["filename"])).chain([&details["data-file"]]);
-            for name in parts.filter_map(Value::as_str).chain(backing) {
+            let admitted = |name: &str| {
                 // To qemu-img, a relative name with a colon is a protocol's, whatever files exist.
                 let file = match name.contains(':') {
                     true => name.into(),
                     false => this.folder().join(name),
                 };
-                admit(&file)?;
-                this.files.push(file);
+                admit(&file).map(|()| file)
+            };
+            let parts = parts.filter_map(Value::as_str).map(admitted);
+            let parts = parts.collect::<Result<Vec<_>>>()?;
+            let below = backing.map(admitted).transpose()?;
+            if let Some(layer) = this.layers.last_mut() {
+                layer.extend(parts);
             }
+            this.layers.extend(below.map(|file| vec![file]));
             let format = info["backing-filename-format"].as_str().map(str::to_owned);
             next = backing.map(|name| (name.into(), format));
         }
@@ -102,8 +118,32 @@ impl Conversion {
         Err(Error::new(Kind::Usage, cause, "see `qemu-img rebase`"))
     }
 
-    pub fn files(&self) -> &[PathBuf] {
-        &self.files
+    /// qemu-img reads zeros past the end of a file, as after a download that has broken off.
+    fn check_length(&self) -> Result<()> {
+        // Of a layer with several files, the map does not say which one it means.
+        let longest = |files: &Vec<PathBuf>| {
+            let length = |file| match fs::metadata(file) {
+                Ok(it) if it.is_file() => it.len().next_multiple_of(SECTOR_BYTES),
+                _ => u64::MAX,
+            };
+            files.iter().map(|it| (length(it), it.clone())).max()
+        };
+        let ends = Vec::from_iter(self.layers.iter().filter_map(longest));
+        let map: Vec<Mapping> = ask(self.command("map").args(["-f", self.format]), &self.path)?;
+        let short = map.iter().filter(|it| it.data).find_map(|it| {
+            let (end, file) = ends.get(it.depth)?;
+            (it.offset?.saturating_add(it.length) > *end).then_some(file)
+        });
+        short.map_or(Ok(()), |file| {
+            let cause = format!("{} ends before its data does", file.display());
+            let remedy = "copy it again, or to take zeros for the rest, \
+                          publish the result of `qemu-img convert -O raw`";
+            Err(Error::new(Kind::Usage, cause, remedy))
+        })
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.layers.iter().flatten()
     }
 
     /// Writes the raw image, with holes for its blocks of zeros.
@@ -135,6 +175,13 @@ fn foreign(file: &Path, format: &str) -> Error {
         format!("it takes data from {}", file.display()),
         format!("if that is meant to be published too, add --format {format}"),
     )
+}
+
+fn ask<T: DeserializeOwned>(command: &mut Command, image: &Path) -> Result<T> {
+    serde_json::from_slice(&run(command.arg("--output=json").arg(image))?).map_err(|error| {
+        let cause = format!("{PROGRAM} describes it in an unknown way ({error})");
+        Error::new(Kind::Software, cause, "convert it to a raw image first")
+    })
 }
 
 fn run(command: &mut Command) -> Result<Vec<u8>> {

@@ -67,6 +67,7 @@ impl Original {
         check_not_mounted(&metadata)?;
         let found = Format::of(&file).filter(|_| device.is_none());
         let conversion = match (reading, found) {
+            (Reading::Auto, None) if device.is_none() => check_name(path).map(|()| None)?,
             (Reading::Raw, _) | (Reading::Auto, None) => None,
             (Reading::As(name), _) => Some(Conversion::trusting(path, name)?),
             (Reading::Auto, Some(format)) => Some(Conversion::wary(path, format)?),
@@ -129,6 +130,17 @@ impl Original {
         traces.extend(counts.map(str::to_owned).chain(device.attribute("size")));
         traces
     }
+}
+
+/// A failed download leaves such a file, which must not become the current revision.
+fn check_name(path: &Path) -> Result<()> {
+    Format::of_name(path).map_or(Ok(()), |format| {
+        Err(Error::new(
+            Kind::Usage,
+            format!("its name says that it is {}, but it is not", format.name),
+            "copy it again, or if it is a raw image, add --format raw",
+        ))
+    })
 }
 
 /// A file system that is mounted for writing is not consistent on its disk, even while it is idle.
