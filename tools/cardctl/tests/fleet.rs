@@ -138,6 +138,7 @@ fn the_installed_timer_writes_the_metrics() {
             DESTDIR=$PWD/root PREFIX=/usr {} built
             test -s root/usr/share/card/alerts.yml
             cd root/usr/lib/systemd/system
+            grep -qx 'ExecStart=/usr/bin/cardctl mirror --follow' card-mirror.service
             grep -q WantedBy=timers.target card-metrics.timer
             setting() {{ sed -n "s/^$1=//p" card-metrics.service; }}
             export "$(setting Environment | sed 's,/.*/,,')"
