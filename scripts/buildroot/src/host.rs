@@ -13,6 +13,8 @@ use crate::CommandExt;
 const PACKAGES: &[(&str, &str)] = &[
     ("bubblewrap", "bwrap"),
     ("mmdebstrap", "mmdebstrap"),
+    // cardctl's tests publish through it.
+    ("qemu-utils", "qemu-img"),
     (
         "debian-archive-keyring",
         "/usr/share/keyrings/debian-archive-keyring.gpg",

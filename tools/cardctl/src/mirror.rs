@@ -5,6 +5,8 @@
 mod copy;
 mod follow;
 mod offer;
+#[cfg(test)]
+mod tests;
 mod upstream;
 
 use std::path;

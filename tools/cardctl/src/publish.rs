@@ -73,14 +73,15 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     output::print(revision.line(&args.name))
 }
 
-struct Request<'a> {
+/// What is to be published, once it is known to be readable.
+pub struct Request<'a> {
     args: &'a Args,
     original: Original,
     profile: Option<Profile>,
 }
 
 impl<'a> Request<'a> {
-    fn open(args: &'a Args) -> Result<Self> {
+    pub fn open(args: &'a Args) -> Result<Self> {
         let read = |path: &Path| Profile::parse(path, input::open(path)?);
         Ok(Self {
             args,
@@ -89,7 +90,7 @@ impl<'a> Request<'a> {
         })
     }
 
-    fn publish(&self, folder: &Folder, catalogue: &dyn Catalogue) -> Result<Revision> {
+    pub fn publish(&self, folder: &Folder, catalogue: &dyn Catalogue) -> Result<Revision> {
         let copying = folder.copying()?;
         let part = copying.scratch()?;
         let (data, sector_size) = self.original.seal_into(&part, self.args.sector_size)?;

@@ -19,6 +19,8 @@ mod record;
 pub mod seal;
 pub mod serve;
 mod settings;
+#[cfg(test)]
+pub mod tests;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IsTerminal, Write};

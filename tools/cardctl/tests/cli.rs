@@ -336,3 +336,73 @@ fn the_manual_and_the_completions_cover_the_commands() {
         );
     }
 }
+
+#[test]
+fn a_backup_is_listed_and_verified() {
+    let scratch = Scratch::new();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/store-1/data");
+    let folder = scratch.path("backup/data");
+    fs::create_dir_all(&folder).unwrap();
+    for file in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), folder.join(file.file_name())).unwrap();
+    }
+    let hex = "ebba06939ca1d3abfb06b481010cd62fb5256fa1052521b38ec7920efb6d109b";
+    let listed = scratch.succeeds("revisions data --store backup --json");
+    let listed: serde_json::Value = listed.parse().unwrap();
+    assert_eq!(listed["current"], 1);
+    assert_eq!(listed["revisions"][0]["hash"], format!("sha256:{hex}"));
+    assert_eq!(listed["revisions"][1]["revision"], 3);
+    let table = scratch.succeeds("revisions --store backup");
+    assert!(
+        table.contains("current, not served, profile  5K    2023-11-14T22:13:20Z"),
+        "{table}"
+    );
+    assert_eq!(
+        scratch.succeeds("verify --store backup"),
+        "data@1: ok\ndata@3: ok\n"
+    );
+
+    let file = folder.join(format!("{hex}.img"));
+    let mut bytes = fs::read(&file).unwrap();
+    bytes[4096] ^= 1;
+    fs::write(file, bytes).unwrap();
+    let output = scratch.command("verify --store backup").output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert_eq!(output.stdout, b"data@1: block 1 is corrupt\ndata@3: ok\n");
+    assert!(String::from_utf8(output.stderr)
+        .unwrap()
+        .contains("--repair"));
+    scratch.succeeds("verify data@3 --store backup");
+
+    for (line, text) in [
+        ("verify --store .", ". holds no image"),
+        ("verify --store backup/data", "holds no image"),
+        ("verify --store absent", "no such file"),
+        ("verify data@2 --store backup", "no such revision"),
+        ("verify root --store backup", "no image root"),
+    ] {
+        scratch.fails(line, 5, text);
+    }
+}
+
+#[test]
+fn the_commands_of_images_check_their_arguments_first() {
+    let scratch = Scratch::new();
+    for (line, status, text) in [
+        ("publish data absent", 5, "absent as data: no such file"),
+        ("publish data .", 2, "neither a block device"),
+        ("publish data key --profile absent", 5, "cannot read absent"),
+        ("publish data key --keep 0", 2, "from 1, or all"),
+        ("publish data key --format zip", 2, "qcow2"),
+        ("publish data@1 key", 2, "a name has"),
+        ("publish ../data key", 2, "a name has"),
+        ("rollback data latest", 2, "number"),
+        ("unpublish data@0", 2, "number"),
+        ("revisions data@1", 2, "without a revision"),
+        ("mirror node0:data@1", 2, "--keep 1"),
+        ("mirror --keep 1", 2, "HOST:NAME"),
+        ("mirror node0:data --promote data", 2, "cannot be used"),
+    ] {
+        scratch.fails(line, status, text);
+    }
+}
