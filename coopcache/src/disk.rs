@@ -180,6 +180,7 @@ impl<H: Host> Disk<H> {
             });
         }
         (status.members, status.suspected) = self.with_peers(|peers, _| peers.count());
+        status.cooperating = status.cooperating.min(status.members);
         status.members += self.with_origin(|origin, _| origin.count_afar());
         status.writer = self.with_origin(|origin, _| origin.writer());
         status

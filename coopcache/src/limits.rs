@@ -153,16 +153,21 @@ pub const FAILOVER_TIMEOUT: Duration = Duration::from_millis(1250);
 pub const SERVER_PENALTY: Duration = Duration::from_secs(10);
 /// The ticks for which a member waits for a server to open a revision.
 pub const OPENING_TRIES: u8 = 20;
-/// How long a member of a sealed image keeps the peers that have not yet rejoined with it.
+/// How long a member of a sealed image keeps the peers that have not yet rejoined with it, beyond
+/// the time that they may need for a round of their servers.
 pub const REJOIN_GRACE: Duration = Duration::from_secs(5);
 /// The least time between two searches for one read, while no server answers.
 pub const SEARCH_INTERVAL: Duration = Duration::from_secs(5);
 /// The checked blocks of a hash tree that a reader keeps. They cover up to 512 MiB of data.
 pub const TREE_BLOCKS: usize = 1024;
+/// Its cache keeps more of them, whatever the policy, in up to one part in this many of its room.
+pub const TREE_SHARE: u32 = 16;
 /// The corrupt copies that one read may get from caches before it fails.
 pub const MAX_CORRUPT_COPIES: u8 = 32;
 /// The blocks that a leaving member offers before it waits for its heirs.
 pub const BEQUEST_BLOCKS: u32 = 512;
+/// The blocks that one shard of an heir asks for at once. Several members may leave together.
+pub const MAX_INHERITED_BLOCKS: u32 = 4 * BEQUEST_BLOCKS;
 
 /// How often the host calls [`Disk::tick`](crate::Disk::tick).
 pub const TICK: Duration = Duration::from_millis(100);

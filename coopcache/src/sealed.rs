@@ -107,6 +107,11 @@ impl Terms {
             },
         }
     }
+
+    /// Whether a revision that has `digest` can have these terms. Its identity then fixes its size.
+    pub(crate) fn are_of(&self, digest: Digest) -> bool {
+        self.access == Access::ReadOnly && self.identity == digest.identity(self.geometry.sectors)
+    }
 }
 
 impl Incarnation {

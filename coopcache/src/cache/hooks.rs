@@ -4,7 +4,7 @@
 
 use super::{LockedShard, Shard};
 use crate::policy::{Answer, Audience, Context, Lookup, PolicyEvent, Queue, Table, Word};
-use crate::{policy::MAX_NOTICES, BlockNo, Blocks, Host, Instant};
+use crate::{policy::MAX_NOTICES, BlockNo, Blocks, Host, Instant, NodeId};
 
 /// The part of a hook's [`Context`] that only the request in hand knows.
 #[derive(Clone, Copy, Default)]
@@ -29,6 +29,17 @@ pub(crate) struct HookOutput {
 impl<H: Host> LockedShard<'_, H> {
     pub(crate) fn hook_lookup(&mut self, block: BlockNo) -> Option<(Lookup, HookOutput)> {
         self.call_hook(block, true, |table, cx| (table.lookup)(cx))
+    }
+
+    /// Where `member` would look for `block`, as far as this node's state shows.
+    pub(crate) fn hook_lookup_as(&mut self, member: NodeId, block: BlockNo) -> Option<Lookup> {
+        let called = self.call_hook(block, true, |table, cx| {
+            cx.me = member;
+            let lookup = (table.lookup)(cx);
+            cx.notices = [None; MAX_NOTICES];
+            lookup
+        });
+        Some(called?.0)
     }
 
     pub(crate) fn hook_request(

@@ -132,6 +132,18 @@ impl<'a, H: Host> LockedShard<'a, H> {
                 || (self.disk).with_peers(|all, _| all.shares(peer, Features::FLOW_CONTROL)))
     }
 
+    /// Whether this node has rejoined so lately that some of its peers may not have.
+    pub(crate) fn may_have_stragglers(&self) -> bool {
+        self.now < self.session.grace_until && self.session.link.is_some()
+    }
+
+    /// Whether `peer` is one of those. Its cache is good, but its server may never answer it.
+    pub(crate) fn is_straggler(&self, peer: NodeId) -> bool {
+        self.may_have_stragglers()
+            && peer != NodeId::ORIGIN
+            && (self.disk).with_peers(|all, _| all.has_yet_to_rejoin(peer))
+    }
+
     /// The link to a member that the policy has named, or the counter that says why there is none.
     pub(crate) fn checked_link_to(&self, peer: NodeId) -> Result<H::Link, Counter> {
         if !self.may_reach(peer) {

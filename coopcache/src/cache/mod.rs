@@ -54,6 +54,8 @@ pub(crate) struct SessionCopy<H: Host> {
     pub(crate) servers: u8,
     /// From when a node without a link searches its peers. That is never, unless the image is sealed.
     pub(crate) outage_from: Instant,
+    /// Until when the node keeps the peers of its last session that have not joined this one.
+    pub(crate) grace_until: Instant,
 }
 
 impl<H: Host> SessionCopy<H> {
@@ -97,6 +99,7 @@ impl<H: Host> Shard<H> {
                 end: Sector(0),
                 servers: 1,
                 outage_from: Instant::NEVER,
+                grace_until: Instant(0),
             },
             index: Index::new(host, blocks)?,
             fence: Fence::new(host)?,

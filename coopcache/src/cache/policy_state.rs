@@ -58,6 +58,12 @@ impl<H: Host> PolicyState<H> {
         self.members().binary_search(&member).is_ok()
     }
 
+    /// Whether two members are in one group.
+    pub(crate) fn are_near(&self, one: NodeId, other: NodeId) -> bool {
+        let group = |id: NodeId| self.standings.get(id.index()).map(|it| it.group);
+        group(one) == group(other)
+    }
+
     /// The members that `to` means for `me`, except those that lag.
     pub(crate) fn audience(&self, me: NodeId, to: Audience) -> impl Iterator<Item = NodeId> + '_ {
         self.members().iter().copied().filter(move |&member| {
@@ -88,7 +94,9 @@ impl<H: Host> PolicyState<H> {
     }
 
     /// Takes the members that run our policy from `all`, which is in ascending order.
-    pub(super) fn set_members(
+    ///
+    /// `me` is among them even while the disk node has yet to say so.
+    pub(crate) fn set_members(
         &mut self,
         me: NodeId,
         all: impl Iterator<Item = (NodeId, PolicyId, Standing)>,
@@ -103,6 +111,11 @@ impl<H: Host> PolicyState<H> {
             if let Some(place) = self.standings.get_mut(id.index()) {
                 *place = standing;
             }
+        }
+        if let (Err(place), true) = (self.members().binary_search(&me), self.table.is_some()) {
+            self.member_count = self.members.len().min(self.member_count + 1);
+            let later = self.members.get_mut(place..self.member_count);
+            (later.into_iter().flatten()).fold(me, |id, place| core::mem::replace(place, id));
         }
         self.rank_clients();
     }

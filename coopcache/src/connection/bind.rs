@@ -150,10 +150,12 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
                 && node.grant(self.key, disk).is_some()
         };
         let is_wanted = |it: &Disk<H>| is_named(it) && it.with_origin(|it, _| it.offers(wanted));
+        // A revision may still be open although its image is no longer served.
+        let is_ordinary = |it: &Disk<H>| is_named(it) && it.seal().is_none();
         let Some(disk) = node.find_disk(is_wanted) else {
             return Err(
                 match node.open_revision(self.applicant(), join.name, wanted) {
-                    Refusal::UnknownExport if node.find_disk(is_named).is_some() => {
+                    Refusal::UnknownExport if node.find_disk(is_ordinary).is_some() => {
                         Refusal::UnknownRevision
                     }
                     reason => reason,

@@ -4,7 +4,7 @@
 
 use super::{Arriving, Connection, Remote};
 use crate::wire::{Cell, Fetch, Head, Message, Pong};
-use crate::{member::Closing, optional::Summaries, policy::PolicyId};
+use crate::{member::Closing, optional::Summaries, policy::PolicyId, policy::Word};
 use crate::{BlocksStep, Disk, Fault, Features, Grant, Host, Link, Node, Rank, Refusal, Trace};
 
 /// Whether the holder of an export's own key may send this. None of it puts blocks in a cache.
@@ -49,6 +49,25 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
         Ok(())
     }
 
+    /// `fetch` as this node is to understand it, unless it is for a member that the sender may not
+    /// speak for. That is no fault, since the id may have just passed to another member.
+    #[inline(always)]
+    fn translate(&self, disk: &Disk<H>, from: Remote, fetch: &Fetch) -> Option<Fetch> {
+        let Remote::Member(id) = from else {
+            return Some(*fetch);
+        };
+        let mut fetch = Cell::of(id, disk.config.sizes.seats).translate(fetch);
+        if self.grant == Grant::Read {
+            let is_akin = |it| it == id || disk.with_origin(|origin, _| origin.has_own_key(it));
+            fetch.policy = PolicyId::NONE;
+            if !is_akin(fetch.reader()) {
+                fetch.word = Word::EMPTY;
+            }
+            return is_akin(fetch.requester).then_some(fetch);
+        }
+        Some(fetch)
+    }
+
     /// Calls the message's handler, or prepares for its payload.
     pub(super) fn dispatch(
         &mut self,
@@ -59,16 +78,6 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
 
         let (disk, remote) = self.bound.as_ref().ok_or(Fault::BadFrame)?;
         let (disk, link): (&Disk<H>, _) = (disk, &self.link);
-        let translate = |fetch: &Fetch| match *remote {
-            Member(id) => {
-                let mut fetch = Cell::of(id, disk.config.sizes.seats).translate(fetch);
-                if self.grant == Grant::Read {
-                    fetch.policy = PolicyId::NONE;
-                }
-                fetch
-            }
-            _ => *fetch,
-        };
         match (*remote, message) {
             _ if !self.agreed.has(message.feature()) => return Err(Fault::BadFrame),
             _ if self.grant == Grant::Read && !is_for_readers(message) => {
@@ -81,15 +90,16 @@ impl<H: Host, N: Node<H>> Connection<H, N> {
             }
 
             (Member(_) | Peer(_), M::Fetch(it)) => {
-                disk.on_fetch(link, *remote, &translate(it), Rank::NONE);
+                if let Some(fetch) = self.translate(disk, *remote, it) {
+                    disk.on_fetch(link, *remote, &fetch, Rank::NONE);
+                }
             }
-            (Member(id) | Peer(id), M::RankedFetch(it)) if translate(&it.fetch).requester == id => {
-                disk.on_fetch(
-                    link,
-                    *remote,
-                    &translate(&it.fetch),
-                    it.rank.min(Rank::HIGHEST),
-                );
+            (Member(id) | Peer(id), M::RankedFetch(it)) => {
+                let fetch = self.translate(disk, *remote, &it.fetch);
+                let fetch = fetch
+                    .filter(|it| it.requester == id)
+                    .ok_or(Fault::BadFrame)?;
+                disk.on_fetch(link, *remote, &fetch, it.rank.min(Rank::HIGHEST));
             }
             (_, M::Refer(it)) => {
                 disk.lock_stripe(it.blocks.stripe, 0, |shard| shard.on_refer(remote.id(), it));

@@ -17,7 +17,7 @@ use core::{net::SocketAddr, time::Duration};
 use super::serving::Meter;
 use crate::connection::Remote;
 use crate::limits::{BLOCK_BYTES, KEEPALIVE_TIMEOUT, PEER_TIMEOUT, PROBE_INTERVAL, REDIAL_DELAY};
-use crate::limits::{IDLE_TIMEOUT, REJOIN_GRACE, SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
+use crate::limits::{IDLE_TIMEOUT, SLOW_FACTOR, SLOW_MARGIN, SLOW_PROBES, TICK};
 use crate::optional::{SearchAllowance, SEARCHABLE};
 use crate::policy::{PolicyId, Standing};
 use crate::wire::{Alive, Cell, Head, Leave, Meet, MemberUp, Ping, Report};
@@ -114,8 +114,6 @@ pub(crate) struct Peers<H: Host> {
     pub(crate) allowance: SearchAllowance,
     /// The session's link of this number has failed a read, so the next tick moves to another server.
     pub(crate) failed_attempt: Option<u64>,
-    /// Whether the policy is to place blocks as if this node had left.
-    pub(super) is_leaving: bool,
 }
 
 impl<H: Host> Peers<H> {
@@ -135,7 +133,6 @@ impl<H: Host> Peers<H> {
             meter: Meter::default(),
             allowance: SearchAllowance::default(),
             failed_attempt: None,
-            is_leaving: false,
         })
     }
 
@@ -146,8 +143,13 @@ impl<H: Host> Peers<H> {
     }
 
     /// Joins a sealed image. If this node has its old seat, its peers will probably get theirs too,
-    /// so it goes on using their caches while they rejoin.
-    pub(super) fn rejoin(&mut self, incarnation: Incarnation, seat: (NodeId, Cell), now: Instant) {
+    /// so it goes on using their caches `until` they must have rejoined.
+    pub(super) fn rejoin(
+        &mut self,
+        incarnation: Incarnation,
+        seat: (NodeId, Cell),
+        until: Instant,
+    ) {
         let (me, Cell { seats, number, .. }) = seat;
         if (incarnation, me, seats, number)
             != (self.incarnation, self.me, self.cell.seats, self.cell.number)
@@ -155,9 +157,14 @@ impl<H: Host> Peers<H> {
             self.reset(incarnation, me);
         }
         for peer in self.peers.iter_mut().take(self.end) {
-            peer.expires_at = peer.expires_at.min(now + REJOIN_GRACE);
+            peer.expires_at = until;
         }
         self.allowance = SearchAllowance::FULL;
+    }
+
+    /// Whether only an earlier session has named the peer `id`.
+    pub(crate) fn has_yet_to_rejoin(&self, id: NodeId) -> bool {
+        (self.peers.get(id.index())).is_some_and(|peer| peer.expires_at != Instant::NEVER)
     }
 
     /// Records whether the export allows only some addresses, and if so closes the links of others.
@@ -220,8 +227,7 @@ impl<H: Host> Peers<H> {
     /// The members of this node's cell, in ascending order.
     pub(crate) fn members(&self) -> impl Iterator<Item = (NodeId, PolicyId, Standing)> + '_ {
         self.cell_mates().filter_map(|peer| {
-            let member =
-                (peer.member.as_ref()).filter(|it| !self.is_leaving || it.id != self.me)?;
+            let member = peer.member.as_ref()?;
             let standing = Standing {
                 cache_blocks: member.profile.cache_blocks,
                 lagging: peer.lagging,

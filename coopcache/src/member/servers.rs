@@ -8,7 +8,7 @@
 use core::{net::SocketAddr, time::Duration};
 
 use crate::limits::{DIAL_PATIENCE, KEEPALIVE_TIMEOUT, MAX_SERVERS, OPENING_TRIES};
-use crate::limits::{REDIAL_DELAY, SERVER_PENALTY};
+use crate::limits::{REDIAL_DELAY, SERVER_PENALTY, TICK};
 use crate::{Config, Instant, Refusal, Server};
 
 pub(crate) struct Servers {
@@ -73,8 +73,18 @@ impl Servers {
     pub(super) fn patience(&self) -> Duration {
         match self.len {
             1 => Duration::MAX,
-            _ => KEEPALIVE_TIMEOUT.min(DIAL_PATIENCE * (1 << self.rounds.min(4))),
+            _ => Self::patience_in(self.rounds),
         }
+    }
+
+    fn patience_in(round: u8) -> Duration {
+        KEEPALIVE_TIMEOUT.min(DIAL_PATIENCE * (1 << round.min(4)))
+    }
+
+    /// How long a peer that has lost its server together with this node may take to try all.
+    pub(super) fn longest_round(&self) -> Duration {
+        let dial = Self::patience_in(self.rounds.saturating_add(1)).max(self.patience());
+        (dial.min(KEEPALIVE_TIMEOUT) + TICK) * self.len as u32 + REDIAL_DELAY
     }
 
     /// The present server has admitted the member. Only a sealed image may come from another later.

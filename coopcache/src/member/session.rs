@@ -11,6 +11,7 @@ use crate::cache::Shard;
 use crate::connection::Remote;
 use crate::limits::{
     DRIFT_MARGIN, FAILOVER_TIMEOUT, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, PEER_TIMEOUT,
+    REJOIN_GRACE,
 };
 use crate::optional::{Outstanding, Parking};
 use crate::ring::Ring;
@@ -339,7 +340,7 @@ impl<H: Host> Disk<H> {
             let times = [session.details.modified, preamble.details.modified];
             let restarted = session.stamp.incarnation != welcome.stamp.incarnation;
             let wanted = session.wanted(&self.host, &self.config);
-            let is_sound = preamble.seal.is_none() || welcome.terms.access == Access::ReadOnly;
+            let is_sound = (preamble.seal).is_none_or(|it| welcome.terms.are_of(it.digest));
             if !(is_sound && wanted.matches(preamble.seal.as_ref())) {
                 self.disconnect(session, Refusal::UnknownRevision);
             } else if restarted && !times.contains(&0) && times[0] != times[1] {
@@ -376,6 +377,10 @@ impl<H: Host> Disk<H> {
             host.notify(Event::WritesLost);
         }
         let missed_some = session.stamp != welcome.stamp;
+        let grace_until = match session.seal {
+            Some(_) => host.now() + REJOIN_GRACE + session.servers.longest_round(),
+            None => Instant(0),
+        };
 
         (session.joined, session.refusal) = (true, None);
         (session.id, session.stamp, session.terms) =
@@ -389,7 +394,7 @@ impl<H: Host> Disk<H> {
         }
         self.with_peers(|peers, _| {
             match session.seal.is_some() {
-                true => peers.rejoin(welcome.stamp.incarnation, (welcome.id, cell), host.now()),
+                true => peers.rejoin(welcome.stamp.incarnation, (welcome.id, cell), grace_until),
                 false => peers.reset(welcome.stamp.incarnation, welcome.id),
             }
             (peers.features, peers.cell) = (session.agreed, cell);
@@ -404,6 +409,7 @@ impl<H: Host> Disk<H> {
             }
             session.publish(&self.host, shard);
             (shard.session.cell, shard.session.reports_passing) = (cell, preamble.is_tracking);
+            shard.session.grace_until = grace_until;
             shard.policy.outdated = true;
         });
         // The profile may have changed since the join was sent.

@@ -26,6 +26,8 @@ pub(crate) enum Purpose {
     Ahead,
     /// Another member's fetch is parked here.
     Load,
+    /// A member that is leaving has them. They are not worth a read of the disk.
+    Inheritance,
 }
 
 /// What a fetch waits for.
@@ -71,7 +73,7 @@ pub(super) type SentEntry<H> = Entry<Sent<<H as Host>::Link>>;
 pub(crate) struct Outstanding<H: Host> {
     sent: Pending<H, Sent<H::Link>>,
     /// Their blocks, for each [`Purpose`].
-    blocks: [u32; 3],
+    blocks: [u32; 4],
     /// The answers since the last tick.
     pub(crate) latency: Latency,
 }
@@ -100,7 +102,7 @@ impl Latency {
 impl<H: Host> Outstanding<H> {
     pub(crate) const EMPTY: Self = Self {
         sent: Pending::EMPTY,
-        blocks: [0; 3],
+        blocks: [0; 4],
         latency: Latency {
             answers: 0,
             logarithms: 0,
@@ -317,6 +319,10 @@ impl<H: Host> LockedShard<'_, H> {
     }
 
     pub(super) fn move_to_origin(&mut self, mut entry: SentEntry<H>) -> bool {
+        if entry.what.purpose == Purpose::Inheritance {
+            self.give_up(Purpose::Inheritance, entry.blocks);
+            return false;
+        }
         if self.is_worth_a_search(&entry) {
             let Some(unasked) = self.search(entry) else {
                 return true;
@@ -352,7 +358,9 @@ impl<H: Host> LockedShard<'_, H> {
     fn move_to_peer(&mut self, mut entry: SentEntry<H>, peer: NodeId, word: Word) {
         let hops = core::mem::replace(&mut self.hops, entry.what.fetch.hops);
         let is_partner = entry.what.rank == Rank::AT_PARTNER;
+        let is_straggler = self.is_straggler(peer);
         let link = match is_partner {
+            _ if is_straggler && !self.has_flow_control(peer) => Err(Counter::FallbackPeer),
             true => self.link_to(peer).ok_or(Counter::FallbackPeer),
             false => self.checked_link_to(peer),
         };
@@ -366,7 +374,13 @@ impl<H: Host> LockedShard<'_, H> {
                 return self.fall_back(entry);
             }
         };
-        let is_ranked = is_partner || (self.policy.needs().parking && self.has_flow_control(peer));
+        // Without a policy, a ranked fetch is answered at once, from the cache or not at all.
+        if is_straggler {
+            (sent.fetch.policy, sent.fetch.word) = (PolicyId::NONE, Word::EMPTY);
+        }
+        let is_ranked = is_partner
+            || is_straggler
+            || (self.policy.needs().parking && self.has_flow_control(peer));
         sent.fetch.hops += 1;
         sent.awaits = match is_ranked {
             true => Awaits::Answer,
@@ -460,12 +474,18 @@ impl<H: Host> LockedShard<'_, H> {
                 Awaits::Credit => sent.link.is_none(),
                 Awaits::Answer | Awaits::Tick => self.now >= entry.since + patience,
             };
-            if is_lost || (is_tick && (is_late || sent.awaits == Awaits::Tick)) {
+            let is_due = is_lost || (is_tick && (is_late || sent.awaits == Awaits::Tick));
+            let may_be_parked = sent.fetch.policy != PolicyId::NONE && sent.link.is_some();
+            let holder = sent.holder;
+            if is_due || (is_tick && may_be_parked && self.is_straggler(holder)) {
                 let Some(entry) = self.outstanding.sent.remove_last(cursor) else {
                     break;
                 };
                 let entry = self.outstanding.uncount(entry);
-                self.ask_again(entry, is_lost, is_late);
+                match is_due {
+                    true => self.ask_again(entry, is_lost, is_late),
+                    false => self.move_to_peer(entry, holder, Word::EMPTY),
+                }
             }
         }
     }

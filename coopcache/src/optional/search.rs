@@ -9,7 +9,7 @@
 use super::outstanding::{Awaits, SentEntry};
 use super::Purpose;
 use crate::cache::LockedShard;
-use crate::limits::{MAX_LOAD_BLOCKS, PEER_TIMEOUT, SEARCH_INTERVAL};
+use crate::limits::{MAX_INHERITED_BLOCKS, PEER_TIMEOUT, SEARCH_INTERVAL};
 use crate::policy::Source;
 use crate::request::{Inflight, RequestState};
 use crate::wire::{Fetch, Found, Head, Search};
@@ -141,8 +141,7 @@ impl<H: Host> LockedShard<'_, H> {
 
     /// Fetches those of the `blocks` of a leaving peer that this node lacks and is to look after.
     pub(crate) fn on_bequest(&mut self, from: NodeId, blocks: Blocks) {
-        let room = MAX_LOAD_BLOCKS / 2 / self.disk.shards.len().max(1) as u32;
-        let has_room = self.outstanding.blocks_for(Purpose::Load) < room;
+        let has_room = self.outstanding.blocks_for(Purpose::Inheritance) < MAX_INHERITED_BLOCKS;
         if !(has_room && self.leased() && self.has_flow_control(from)) {
             return;
         }
@@ -152,7 +151,7 @@ impl<H: Host> LockedShard<'_, H> {
             if [Source::Disk, Source::Member(from)].contains(&advice.lookup.source) {
                 shard.host().count(Counter::Inherited, blocks.len());
                 let fetch = shard.new_fetch(Tag::of_load(blocks.stripe), blocks, true);
-                shard.fetch_copy(shard.new_entry(fetch, Purpose::Load), from);
+                shard.fetch_copy(shard.new_entry(fetch, Purpose::Inheritance), from);
             }
         });
     }

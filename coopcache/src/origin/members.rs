@@ -87,6 +87,11 @@ impl<H: Host> Origin<H> {
         self.member(id).and_then(|member| member.link.as_ref()) == Some(link)
     }
 
+    /// Whether `id` is a member that has joined with the export's own key.
+    pub(crate) fn has_own_key(&self, id: NodeId) -> bool {
+        self.member(id).is_some_and(|it| it.grant == Grant::Read)
+    }
+
     pub(crate) fn link_of(&self, id: NodeId) -> Option<H::Link> {
         self.member(id)?.link.clone()
     }

@@ -6,7 +6,9 @@
 //! tree. So a read first walks down the tree, from the lowest block that has been checked lately.
 //! To all other code, each of those steps is a read of one ordinary block.
 
+use crate::cache::{Displaced, HookOutput};
 use crate::limits::{BLOCK_BYTES, BLOCK_SECTORS, TREE_BLOCKS};
+use crate::policy::PolicyId;
 use crate::request::{Inflight, RequestState};
 use crate::{BlockNo, Blocks, Counter, Digest, Disk, Extent, Host, IoError, Lock, Rule};
 use crate::{Selector, Tree, Wait};
@@ -98,6 +100,7 @@ impl<H: Host> Inflight<H> {
             _ => self.extent.blocks_in(data.stripe()),
         };
         (self.state, self.searched_at) = (RequestState::Waiting, None);
+        self.repair.start_try();
     }
 }
 
@@ -124,10 +127,40 @@ impl<H: Host> Disk<H> {
         let arrived = walk.arrived.take()?;
         let cache = self.tree_cache.as_ref()?;
         cache.with(|cache| *cache.place(arrived.block) = Some(arrived.clone()));
+        self.keep_path(walk, &arrived, read.extent.start.block());
         (walk.level, walk.parent) = (walk.level.checked_sub(1)?, Some(arrived));
         read.aim();
         read.retag();
         Some(())
+    }
+
+    /// Caches the block of the tree that has `arrived` on the way to `data`, and renews those above.
+    ///
+    /// A policy would let them age, since checked reads seldom come back for them. But while every
+    /// server is down, no peer could check the data without them.
+    #[inline(never)]
+    fn keep_path(&self, walk: &Walk<H::Page>, arrived: &Trusted<H::Page>, data: BlockNo) {
+        for level in walk.level..=walk.tree.top() {
+            let block = walk.tree.ancestor(level, data);
+            self.lock_stripe(block.stripe(), 0, |shard| {
+                let has_room = shard.policy.id() != PolicyId::NONE && shard.index.tree_share() > 0;
+                if !has_room {
+                    return;
+                }
+                let (stamp, page) = (shard.session.stamp, |_| Some(arrived.page.clone()));
+                let is_absent = block == arrived.block && shard.index.page_of(block).is_none();
+                if is_absent && shard.is_fresh(block.stripe(), stamp) {
+                    shard.keep(
+                        block,
+                        stamp,
+                        HookOutput::default(),
+                        Displaced::IsDropped,
+                        page,
+                    );
+                }
+                shard.index.file_under_tree(block);
+            });
+        }
     }
 
     /// Gives `block` to `read`, and returns true, unless it is corrupt.

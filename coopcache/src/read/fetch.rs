@@ -99,6 +99,7 @@ impl<H: Host> LockedShard<'_, H> {
 
     /// Asks the disk node again for all that `read` lacks. `late` says that peers took too long.
     pub(crate) fn retry_read(&self, read: &mut Inflight<H>, late: bool) {
+        read.repair.start_try();
         read.state = match self.session.link {
             Some(_) => RequestState::AtOrigin(self.session.attempt),
             None => RequestState::Waiting,

@@ -50,7 +50,7 @@ impl<H: Host> LockedShard<'_, H> {
         }
         if self.is_in_outage() && !self.policy.needs().parking && self.search_if_due(read) {
             return (None, None);
-        } else if leased && self.policy.needs().parking {
+        } else if leased && self.tracks_reads() {
             read.state = RequestState::Tracked;
         } else if self.session.link.is_some() {
             read.state = RequestState::AtOrigin(self.session.attempt);
@@ -67,6 +67,12 @@ impl<H: Host> LockedShard<'_, H> {
             self.ask_origin(self.new_fetch(read.tag, absent, read.exclusive));
         }
         (None, self.sighting(all, absent.len()))
+    }
+
+    /// Whether the shard keeps track of the fetches of this node's own reads.
+    fn tracks_reads(&self) -> bool {
+        self.policy.needs().parking
+            || (self.may_have_stragglers() && self.policy.id() != PolicyId::NONE)
     }
 
     /// Fills `read` if the cache holds all its blocks, and otherwise does nothing.

@@ -30,9 +30,14 @@ pub(crate) struct Repair {
 }
 
 impl Repair {
+    /// The read asks anew, so a bad answer calls for a remedy again.
+    pub(super) fn start_try(&mut self) {
+        self.is_counted = false;
+    }
+
     /// Starts the next try, and returns whether that is to be a search.
     pub(crate) fn take_search(&mut self) -> bool {
-        self.is_counted = false;
+        self.start_try();
         take(&mut self.wants_search)
     }
 }

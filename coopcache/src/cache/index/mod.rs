@@ -12,7 +12,7 @@ pub(crate) use unused::Unused;
 
 use core::mem::size_of;
 
-use crate::limits::{BLOCK_BYTES, MAX_EXTRA_NOTES};
+use crate::limits::{BLOCK_BYTES, MAX_EXTRA_NOTES, TREE_SHARE};
 use crate::policy::{Queue, QueueState, Word, MAX_QUEUES};
 use crate::{BlockNo, Blocks, Host, Wait};
 
@@ -28,8 +28,10 @@ const NIL: EntryId = EntryId(u32::MAX);
 
 /// After the policy's queues comes that of the blocks that have been read ahead and not used...
 const UNUSED: Queue = Queue(MAX_QUEUES as u8);
+/// ...that of the blocks of a hash tree that this node has checked...
+const TREE: Queue = Queue(UNUSED.0 + 1);
 /// ...that of the notes on blocks that are not cached...
-const NOTES: Queue = Queue(UNUSED.0 + 1);
+const NOTES: Queue = Queue(TREE.0 + 1);
 /// ...and that of the free entries.
 const FREE: Queue = Queue(NOTES.0 + 1);
 
@@ -49,11 +51,11 @@ struct List {
     len: u32,
 }
 
-const EMPTY_LISTS: [List; MAX_QUEUES + 3] = [List {
+const EMPTY_LISTS: [List; MAX_QUEUES + 4] = [List {
     oldest: NIL,
     newest: NIL,
     len: 0,
-}; MAX_QUEUES + 3];
+}; MAX_QUEUES + 4];
 
 struct Entry<Page> {
     block: BlockNo,
@@ -74,11 +76,11 @@ type Chunk<H> = <H as Host>::Array<Entry<<H as Host>::Page>>;
 /// # Invariants
 ///
 /// Each entry below `allocated` is in the queue that it names, has a page just if that is one of
-/// the policy's or `UNUSED`, and is in its block's bucket unless it is `FREE`.
+/// the policy's, `UNUSED` or `TREE`, and is in its block's bucket unless it is `FREE`.
 pub(crate) struct Index<H: Host> {
     chunks: H::Array<Option<Chunk<H>>>,
     buckets: H::Array<EntryId>,
-    lists: [List; MAX_QUEUES + 3],
+    lists: [List; MAX_QUEUES + 4],
     allocated: u32,
     /// The notes for each block that the policy has asked room for.
     extra_notes: u8,
@@ -250,18 +252,33 @@ impl<H: Host> Index<H> {
 
     /// The cached block that is next to be evicted, if the policy has `queues` and prefers `choice`.
     ///
-    /// What an earlier policy has left in other queues goes first.
+    /// What an earlier policy has left in other queues goes first. The tree goes last, unless it
+    /// has more than its share.
     pub(crate) fn victim(&self, queues: u8, choice: Option<Queue>) -> Option<BlockNo> {
         let choice = choice.map(|queue| queue.0).filter(|&nth| nth < UNUSED.0);
-        let mut order = (queues..UNUSED.0).chain(choice).chain(0..NOTES.0);
+        let excess = (self.lists[usize::from(TREE.0)].len > self.tree_share()).then_some(TREE.0);
+        let mut order = (excess.into_iter().chain(queues..UNUSED.0))
+            .chain(choice)
+            .chain(0..NOTES.0);
         let id = order.find_map(|nth| self.oldest(Queue(nth)))?;
         Some(self.entry(id)?.block)
+    }
+
+    /// The blocks of a hash tree that no data displaces.
+    pub(crate) fn tree_share(&self) -> u32 {
+        self.capacity() / TREE_SHARE
+    }
+
+    /// Makes `block` the newest of the tree, if it is cached. No policy can move it from there.
+    pub(crate) fn file_under_tree(&mut self, block: BlockNo) -> Option<()> {
+        self.requeue(self.find_cached(block)?, TREE)
     }
 
     /// Makes an entry with a page the newest of `queue`. An unused one goes there once it is used.
     pub(crate) fn move_page(&mut self, id: EntryId, queue: Queue) {
         match self.entry_mut(id).filter(|entry| entry.page.is_some()) {
             Some(it) if it.queue == UNUSED => it.unused = it.unused.for_queue(Some(queue)),
+            Some(it) if it.queue == TREE => _ = self.requeue(id, TREE),
             Some(_) => _ = self.requeue(id, checked(queue)),
             None => {}
         }
