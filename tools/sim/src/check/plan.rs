@@ -4,7 +4,9 @@
 
 use std::time::Duration;
 
-use coopcache::limits::{BLOCK_SECTORS, DRIFT_MARGIN, MAX_SEATS, SECTOR_BYTES, STRIPE_SECTORS};
+use coopcache::limits::{
+    BLOCK_SECTORS, DRIFT_MARGIN, MAX_SEATS, SECTOR_BYTES, STRIPE_SECTORS, TREE_SHARE,
+};
 use coopcache::{Access, Features, Sizes, Terms};
 use fastrand::Rng;
 
@@ -93,10 +95,13 @@ impl Plan {
         u64::from(self.terms.geometry.logical_block_bytes) / SECTOR_BYTES as u64
     }
 
-    /// A size for a cache, from none to twice what the workload uses.
+    /// A size for a cache, from none to about twice what the workload uses.
     pub(super) fn cache_blocks(&self, rng: &mut Rng) -> u64 {
         let hot_blocks = self.hot.len() as u64 * self.hot_sectors / BLOCK_SECTORS;
-        hot_blocks * rng.pick(&[0, 1, 1, 2, 2, 2, 3, 4, 8, 8]) / 4
+        let blocks = hot_blocks * rng.pick(&[0, 1, 1, 2, 2, 2, 3, 4, 8, 8]) / 4;
+        // A smaller cache sets no room aside for the hash tree.
+        let for_tree = self.sealed.as_ref().map(|_| rng.pick(&[0, 0, 1, 4]));
+        blocks + for_tree.unwrap_or(0) * u64::from(TREE_SHARE)
     }
 
     pub(super) fn any_node(&self, rng: &mut Rng) -> NodeNo {

@@ -5,11 +5,11 @@
 use std::time::Duration;
 
 use coopcache::limits::{DRIFT_MARGIN, HANDSHAKE_TIMEOUT, KEEPALIVE_TIMEOUT, TICK};
-use coopcache::{BlockNo, Event, Features, IoError, MemberStatus, NodeId, Op};
+use coopcache::{BlockNo, Event, Features, IoError, MemberStatus, NodeId, Op, Tree};
 
 use super::{require, Verdict};
 use crate::history::{History, Request};
-use crate::{sectors, Cluster, Io, NodeNo};
+use crate::{sectors, Cluster, Image, Io, NodeNo};
 
 /// How long a cluster may take to recover, beyond two leases.
 ///
@@ -192,20 +192,35 @@ pub fn spared(cluster: &Cluster, spare: NodeNo) -> Verdict {
 
 /// While no disk node is up, `node` can read `block` if a peer that serves freely holds it.
 ///
-/// A reader that checks needs the blocks of the tree as well, and sound ones. So it is left out.
+/// A reader that checks needs the blocks of the tree as well, and all must be sound. It is left out
+/// unless every cache has room for those, since one might displace the next.
 pub fn shares(cluster: &Cluster, node: NodeNo, block: BlockNo) -> Verdict {
     cluster.settle();
     let is_new = |node| cluster.features(node).has(Features::SEALED);
-    let holds = |peer: NodeNo| {
-        is_new(peer)
-            && cluster.has_disk(peer)
-            && cluster.status(peer).serve_limit.is_none()
-            && cluster.with_disk(peer, |disk| disk.is_cached(block))
+    let members = cluster.members(node).into_iter();
+    let peers = members.filter_map(|it| NodeNo::at(it.address).filter(|&it| cluster.has_disk(it)));
+    let peers = Vec::from_iter(peers);
+    let is_held = |block| {
+        peers.iter().any(|&peer| {
+            is_new(peer)
+                && cluster.status(peer).serve_limit.is_none()
+                && cluster.with_disk(peer, |disk| disk.is_cached(block))
+        })
     };
-    let mut peers = cluster.members(node).into_iter();
-    let is_held = peers.any(|it| NodeNo::at(it.address).is_some_and(holds));
+    let can_check = |tree: Tree| {
+        let has_room = |&peer: &NodeNo| {
+            let (status, shards) = (cluster.status(peer), cluster.options(peer).sizes.shards);
+            status.cached_blocks + u64::from(tree.top()) <= status.cache_blocks / shards as u64
+        };
+        let is_sound = cluster.history().flips.is_empty();
+        is_sound
+            && peers.iter().all(has_room)
+            && (1..=tree.top()).all(|level| is_held(tree.ancestor(level, block)))
+    };
+    let is_checked = cluster.with_disk(node, |disk| disk.config().is_checked);
+    let tree = cluster.image(node).filter(|_| is_checked).map(Image::tree);
     let first = block.sector().0;
-    match is_held && is_new(node) && !cluster.with_disk(node, |disk| disk.config().is_checked) {
+    match is_new(node) && is_held(block) && tree.is_none_or(can_check) {
         true => serves(cluster, node, Io::read(sectors(first..first + 1))),
         false => Ok(()),
     }

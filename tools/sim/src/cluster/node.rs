@@ -170,7 +170,7 @@ impl Node {
     /// Describes each revision, if the node serves its store by this `name`.
     fn catalogue(&self, name: ExportName) -> Vec<(Revision, Image)> {
         let mut all = Vec::from_iter(self.store.borrow().seals());
-        all.retain(|_| name == EXPORT && self.disk().is_some());
+        all.retain(|_| name == EXPORT && self.disk().is_some() && !self.store.borrow().is_stopping);
         Vec::from_iter(all.into_iter().map(|(seal, image)| {
             let revision = Revision {
                 seal,

@@ -71,8 +71,21 @@ impl Cluster {
         self.boot(no);
         let node = self.node(no);
         assert!(node.disk().is_none(), "{no:?} has a disk already");
+        node.store.borrow_mut().is_stopping = false;
         let current = node.store.borrow().current;
         node.open(current);
+    }
+
+    /// Stops serving the store, and closes all revisions but the node's own disk, members or not.
+    pub fn start_to_stop(&self, no: NodeNo) {
+        let node = self.node(no);
+        node.store.borrow_mut().is_stopping = true;
+        (node.revisions.take().iter()).for_each(|disk| disk.shutdown());
+    }
+
+    /// Removes all revisions from the store of a node that is not serving it.
+    pub fn empty_store(&self, node: NodeNo) {
+        self.node(node).store.take();
     }
 
     /// Closes the revisions that have no member, except for the node's own disk.

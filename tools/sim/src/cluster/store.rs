@@ -74,6 +74,8 @@ pub(super) struct Store {
     /// Their numbers count from 1.
     pub(super) revisions: Vec<Image>,
     pub(super) current: u32,
+    /// Whether the node has begun to stop serving them.
+    pub(super) is_stopping: bool,
     /// The blocks that are corrupt.
     pub(super) flipped: BTreeSet<(Image, BlockNo)>,
 }

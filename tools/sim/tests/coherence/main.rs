@@ -16,6 +16,7 @@ mod overload;
 mod parking;
 mod races;
 mod read_ahead;
+mod sealed;
 mod seeds;
 mod serving;
 mod steering;
