@@ -7,7 +7,7 @@ use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{ioctl_ficlone, statvfs, StatVfsMountFlags};
+use rustix::fs::{ioctl_ficlone, major, minor, statvfs, StatVfsMountFlags};
 
 use super::convert::Conversion;
 use crate::error::{Error, Kind, Result};
@@ -65,6 +65,7 @@ impl Original {
         };
         let file = File::open(path).map_err(unreadable)?;
         check_not_mounted(&metadata)?;
+        check_not_in_qemu(&metadata)?;
         let found = Format::of(&file).filter(|_| device.is_none());
         let conversion = match (reading, found) {
             (Reading::Auto, None) if device.is_none() => check_name(path).map(|()| None)?,
@@ -168,6 +169,36 @@ fn check_not_mounted(original: &Metadata) -> Result<()> {
             Kind::Busy,
             format!("it is mounted for writing on {}", mount.target.display()),
             "unmount it, remount it read-only, or publish a snapshot of it",
+        )),
+    }
+}
+
+/// The same holds for the disk of a running guest.
+fn check_not_in_qemu(original: &Metadata) -> Result<()> {
+    /// QEMU locks this byte while it may write.
+    const WRITE_PERMISSION: u64 = 101;
+    let file = format!(
+        "{:02x}:{:02x}:{}",
+        major(original.dev()),
+        minor(original.dev()),
+        original.ino()
+    );
+    let is_qemus = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "OFDLCK", .., locked, first, last] if locked == file => {
+            let bytes = first.parse().ok().zip(last.parse().ok());
+            bytes
+                .is_some_and(|(first, last): (u64, u64)| (first..=last).contains(&WRITE_PERMISSION))
+        }
+        _ => false,
+    };
+    // rustix cannot ask for this kind of lock.
+    let locks = fs::read_to_string("/proc/locks").unwrap_or_default();
+    match locks.lines().any(is_qemus) {
+        false => Ok(()),
+        true => Err(Error::new(
+            Kind::Busy,
+            "QEMU has it open for writing",
+            "shut down the virtual machine that uses it, or publish a snapshot of it",
         )),
     }
 }

@@ -2,7 +2,9 @@
 
 //! What can be published, and what becomes of it.
 
-use std::{process, thread};
+use std::io::Read;
+use std::process::{self, Stdio};
+use std::thread;
 
 use super::*;
 use crate::profile::Profile;
@@ -162,6 +164,25 @@ fn a_container_that_is_cut_short_is_refused() {
         );
     }
     assert_eq!(node.state(), "0 of");
+}
+
+#[test]
+fn a_disk_that_qemu_may_write_is_refused() {
+    let node = Node::new();
+    let path = node.write("disk", image(1, 2));
+    let while_open = |options: &[&str]| {
+        let mut command = process::Command::new("qemu-io");
+        command.args(["-f", "raw"]).args(options).arg(&path);
+        let command = command.stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut qemu = command.spawn().unwrap();
+        // It prompts once it has opened the file, and ends with its input.
+        qemu.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        let outcome = node.run_publish(&path);
+        assert!(qemu.wait().unwrap().success());
+        outcome
+    };
+    refused(while_open(&[]), Kind::Busy, "QEMU has it open .. snapshot");
+    assert_eq!(while_open(&["-r"]).unwrap().number, 1);
 }
 
 #[test]
