@@ -352,3 +352,19 @@ fn only_a_promoted_mirror_can_be_changed_and_its_source_can_then_mirror_it() {
     assert_eq!(update(&source, &mirror), 3);
     assert_eq!(source.state(), "3 of 1 2 3");
 }
+
+#[test]
+fn a_source_is_repaired_from_its_mirror() {
+    let (mut source, mirror) = mirrored(3);
+    let [one, _, three] = source.record().revisions[..] else {
+        unreachable!()
+    };
+    source.flip(one.data, 0);
+    fs::remove_file(source.folder.file(three.data.hash)).unwrap();
+    refused(source.reboot(), Kind::Other, "data@3 has lost its file");
+    source.roll_back(None).unwrap();
+    assert_eq!(Link::to(&mirror).mirror(&source, "--repair"), Ok(1 + 3));
+    promote(&source.folder, Some(&source.driver)).unwrap();
+    assert_eq!(source.state(), "3 of 1 2 3");
+    assert_eq!(update(&mirror, &source), 0);
+}
