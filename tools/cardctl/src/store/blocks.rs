@@ -4,6 +4,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
@@ -12,7 +13,7 @@ use std::thread;
 
 use card_uapi::{Digest, Tree};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use rustix::fs::{seek, OFlags, SeekFrom};
+use rustix::fs::{fadvise, seek, Advice, OFlags, SeekFrom};
 use rustix::io::Errno;
 use sha2::{Digest as _, Sha256};
 
@@ -139,6 +140,21 @@ pub fn write(file: &File, family: &Family, blocks: &[u8], places: &[usize]) -> i
         let start = (family.first + run.start as u64) * BLOCK_BYTES;
         file.write_all_at(&blocks[run.start * BLOCK..run.end * BLOCK], start)
     })
+}
+
+/// Now and then sends the data before `family` to the disk, and frees what has arrived there.
+///
+/// The disk then works while the rest is hashed, and a copy does not fill the page cache.
+pub fn write_behind(file: &File, family: &Family) {
+    /// In families. Other threads may still be writing the last step.
+    const STEP: u64 = 16;
+    const WINDOW: u64 = 16 * STEP;
+    if family.level == 0 && family.nth % STEP == 0 {
+        let back = |families| family.nth.saturating_sub(families) * Tree::FAN_OUT * BLOCK_BYTES;
+        if let Some(bytes) = NonZeroU64::new(back(STEP) - back(WINDOW)) {
+            let _ = fadvise(file, back(WINDOW), Some(bytes), Advice::DontNeed);
+        }
+    }
 }
 
 /// Joins the neighbours among rising `places`.

@@ -60,6 +60,7 @@ pub fn fill(
         }
         wrong.retain(|nth| !missing.contains(nth));
         blocks::write(file, &family, data, &wrong).map_err(unwritable)?;
+        blocks::write_behind(file, &family);
         bar.inc(family.bytes());
         match missing.first() {
             Some(&nth) => {

@@ -35,6 +35,7 @@ pub fn seal(part: &Part, source: Option<(&File, &Path)>, size_bytes: u64) -> Res
                 let full = Vec::from_iter((0..family.count).filter(|&nth| hashes[nth] != *ZERO));
                 let data = buffer.blocks(family.count);
                 blocks::write(target, &family, data, &full).map_err(unwritable)?;
+                blocks::write_behind(target, &family);
             }
             bar.inc(family.bytes());
             let Some(parent) = family.parent else {
