@@ -4,15 +4,16 @@
 
 use std::time::Duration;
 
-use card_sim::{blocks, join_message, terms, NodeNo, EXPORT};
+use card_sim::{blocks, join_message, terms, Image, NodeNo, EXPORT};
+use coopcache::limits::MAX_SECTORS;
 use coopcache::policy::{PolicyId, Word};
 use coopcache::wire::*;
 use coopcache::{
     Access, BackingFault, BlockNo, Blocks, Epoch, Features, Incarnation, Instant, IoError, NodeId,
-    Op, PolicyName, Rank, Refusal, Seq, Stamp, Tag,
+    Op, PolicyName, Rank, Refusal, Selector, Seq, Stamp, Tag, Terms,
 };
 
-use crate::pick;
+use crate::{pick, IMAGE};
 
 const CHANGES: [Op; 4] = [
     Op::Write,
@@ -21,7 +22,9 @@ const CHANGES: [Op; 4] = [
     Op::WriteZeroes { unmap: true },
 ];
 
-const REFUSALS: [Refusal; 3] = [
+const REFUSALS: [Refusal; 5] = [
+    Refusal::UnknownRevision,
+    Refusal::Opening,
     Refusal::OtherDisk,
     Refusal::Backing(BackingFault::Changed),
     Refusal::Backing(BackingFault::Resized),
@@ -31,6 +34,8 @@ pub(crate) struct Forger {
     mock: NodeNo,
     /// The policy that all nodes start with.
     policy: PolicyName,
+    /// The revision that they share, unless the disk is writable.
+    image: Option<Image>,
     id: NodeId,
     stamp: Stamp,
     /// The last request that it has heard, and the blocks of the last fetch.
@@ -39,10 +44,11 @@ pub(crate) struct Forger {
 }
 
 impl Forger {
-    pub(crate) fn new(mock: NodeNo, policy: PolicyName) -> Self {
+    pub(crate) fn new(mock: NodeNo, policy: PolicyName, image: Option<Image>) -> Self {
         Self {
             mock,
             policy,
+            image,
             id: NodeId::ORIGIN,
             stamp: Stamp {
                 incarnation: Incarnation(1),
@@ -60,6 +66,8 @@ impl Forger {
             Message::Fetch(fetch) | Message::RankedFetch(RankedFetch { fetch, .. }) => {
                 (self.tag, self.asked) = (fetch.tag, fetch.blocks);
             }
+            Message::Search(search) => (self.tag, self.asked) = (search.tag, search.blocks),
+            Message::Bequest(bequest) => self.asked = bequest.blocks,
             Message::Change(change) => self.tag = change.tag,
             _ => {}
         }
@@ -67,7 +75,7 @@ impl Forger {
 
     pub(crate) fn join(&self, attempt: u64) -> Message {
         Message::from(Join {
-            write: true,
+            write: self.image.is_none(),
             attempt,
             profile: Profile {
                 policy: Some(self.policy),
@@ -76,6 +84,28 @@ impl Forger {
             },
             ..join_message(self.mock)
         })
+    }
+
+    fn seal(&self) -> Seal {
+        Seal {
+            digest: self.image.map(Image::digest).unwrap_or_default(),
+            ..Seal::default()
+        }
+    }
+
+    /// What admits a client to the sealed image, if there is one.
+    pub(crate) fn admission(&self) -> impl Iterator<Item = Message> {
+        let welcome = self.image.map(|image| Welcome {
+            id: NodeId(1),
+            stamp: self.stamp,
+            asked_at: Instant(0),
+            terms: image.terms(),
+            restricted: false,
+        });
+        (welcome
+            .map(|it| [self.seal().into(), it.into()])
+            .into_iter())
+        .flatten()
     }
 
     pub(crate) fn meet(&self, to: NodeId) -> Message {
@@ -99,7 +129,14 @@ impl Forger {
         let word = Word(word.map(|part| if number & 32 == 0 { part % 8 } else { part }));
         let retry = flag.then(|| Duration::from_secs(hops.into()));
         let (op, extent) = (pick(&CHANGES, number), blocks(number.into()..u64::from(number) + 1));
-        let (terms, address) = (terms(Access::SharedWrite), self.mock.address());
+        let (digest, address) = (self.seal().digest, self.mock.address());
+        let sectors = if flag { MAX_SECTORS >> (number % 54) } else { IMAGE.sectors };
+        let terms = match self.image {
+            Some(_) => Terms::sealed(digest, sectors, 512, named),
+            None => terms(Access::SharedWrite),
+        };
+        let seal = Seal { digest, number: hops.into(), current: 1, profile: flag.then_some(digest) };
+        let revisions = [Selector::Current, Selector::Number(hops.into()), Selector::Digest(digest)];
         let cache_blocks = u32::MAX >> (number % 32);
         let profile = Profile { policy: named, group: word.0[0], cache_blocks };
         let (blocks, keep) = (asked, true);
@@ -159,6 +196,16 @@ impl Forger {
             Subflow { link: stamp.incarnation.0, from: number.into(), to: id }.into(),
             Passed { blocks, to: number.into() }.into(),
             Cell { seats: 1 + u16::from(number % 4), number: hops % 4, full: poll.into() }.into(),
+            ListRevisions { name: EXPORT }.into(),
+            Revision { seal, sectors, sector_bytes: 512, published: rank.0, members: number.into() }.into(),
+            Wish { revision: pick(&revisions, number), id: word.0[0] }.into(),
+            seal.into(),
+            Ailing {}.into(),
+            Corrupt { blocks }.into(),
+            Search { tag, blocks }.into(),
+            Found { tag, blocks, held: rank.0 }.into(),
+            Usage { cached_blocks: cache_blocks, local_hits: rank.0, peer_hits: rank.0, origin_reads: rank.0 }.into(),
+            Bequest { blocks }.into(),
         ], kind)
     }
 }

@@ -2,10 +2,10 @@
 
 //! Lets a stream of bytes play a broken node against real ones.
 //!
-//! The node has a link in every role: stranger, member, peer and disk node. It sends raw bytes, or
-//! well-formed frames with some bytes changed, which reach far deeper. It holds the key, so it may
-//! spoil data; it must not cause a panic, break the lock order, stop the others for good, or leave
-//! anything behind.
+//! The node has a link in every role: stranger, applicant, member, peer and disk node. It sends raw
+//! bytes, or well-formed frames with some bytes changed, which reach far deeper. It holds a key, so
+//! it may spoil data, except for a reader that has pinned a hash. It must not cause a panic, break
+//! the lock order, stop the others for good, or leave anything behind.
 
 mod forger;
 #[cfg(test)]
@@ -18,19 +18,41 @@ use arbitrary::{Arbitrary, Unstructured};
 #[cfg(test)]
 use card_policies::directory;
 use card_sim::checkers::{bounds, progress};
-use card_sim::{blocks, terms, Cluster, Io, MockLink, NodeNo, Settings};
-use coopcache::limits::KEEPALIVE_TIMEOUT;
+use card_sim::{blocks, terms, Cluster, Image, Io, MockLink, NodeNo, Settings, Source};
+use coopcache::limits::{KEEPALIVE_TIMEOUT, STRIPE_SECTORS, TREE_SHARE};
 use coopcache::policy::Table;
-use coopcache::wire::{FrameHeader, Head};
-use coopcache::Access;
+use coopcache::wire::{FrameHeader, Head, Message};
+use coopcache::{Access, Farewell, Op};
 
 use forger::Forger;
 
 const MAX_STEPS: usize = 64;
 
+const IMAGE: Image = Image {
+    pattern: 1,
+    sectors: 64 * STRIPE_SECTORS,
+};
+const OWN_KEY: u64 = 13;
+
+/// What the nodes share.
+#[derive(Arbitrary, Clone, Copy)]
+enum Export {
+    Writable,
+    Sealed {
+        /// Whether the clients check each block.
+        is_pinned: bool,
+        /// Whether all but the disk node have only the image's own key.
+        has_own_key: bool,
+        /// Whether the broken node's client may move to the real disk node.
+        has_mirror: bool,
+    },
+}
+
 #[derive(Arbitrary, Clone, Copy)]
 enum Role {
     Stranger,
+    /// It has proved the key, and has yet to name a disk.
+    Applicant,
     Member,
     Peer,
     DiskNode,
@@ -59,6 +81,10 @@ enum Step<'a> {
     Shrink {
         node: u8,
     },
+    /// One step of passing the cache on.
+    Bequeath {
+        node: u8,
+    },
     Wait {
         centiseconds: u8,
     },
@@ -69,15 +95,16 @@ struct Game {
     /// The disk node, its client, and a client of the broken node.
     nodes: [NodeNo; 3],
     mock: NodeNo,
-    links: [Option<MockLink>; 4],
+    links: [Option<MockLink>; 5],
     forger: Forger,
+    farewells: [Farewell; 3],
 }
 
 /// Plays `input`, and returns how many connections the real nodes closed for a fault.
 pub fn play(input: &[u8]) -> usize {
     let mut input = Unstructured::new(input);
     let (_, policy) = pick(card_policies::ALL, input.arbitrary().unwrap_or(0));
-    let mut game = Game::new(policy);
+    let mut game = Game::new(policy, input.arbitrary().unwrap_or(Export::Writable));
     for _ in 0..MAX_STEPS {
         match Step::arbitrary(&mut input) {
             Ok(step) if !input.is_empty() => game.take(step),
@@ -92,23 +119,56 @@ fn pick<T: Copy>(choices: &[T], nth: u8) -> T {
 }
 
 impl Game {
-    fn new(policy: Table) -> Self {
+    fn new(policy: Table, export: Export) -> Self {
         let mut settings = Settings::with_policy(policy);
         settings.options.cache_blocks = 4;
         settings.options.sizes.jobs = 4;
         settings.log_messages = false;
-        let mut terms = terms(Access::SharedWrite);
-        terms.lease = Duration::from_secs(1);
-        let (cluster, [server, client]) = Cluster::start(settings, terms);
-        let (mock, victim) = (cluster.add_mock(), cluster.add_node());
-        cluster.attach(victim, mock, true);
+        let (cluster, nodes, mock) = match export {
+            Export::Writable => {
+                let mut terms = terms(Access::SharedWrite);
+                terms.lease = Duration::from_secs(1);
+                let (cluster, [server, client]) = Cluster::start(settings, terms);
+                let (mock, victim) = (cluster.add_mock(), cluster.add_node());
+                cluster.attach(victim, mock, true);
+                (cluster, [server, client, victim], mock)
+            }
+            Export::Sealed {
+                is_pinned,
+                has_own_key,
+                has_mirror,
+            } => {
+                // This has room for one block of the hash tree.
+                settings.options.cache_blocks = TREE_SHARE.into();
+                let cluster = Cluster::new(settings);
+                let nodes @ [server, client, victim] = [(); 3].map(|()| cluster.add_node());
+                let mock = cluster.add_mock();
+                if has_own_key {
+                    cluster.set_own_key(server, Some(OWN_KEY));
+                    for node in [client, victim, mock] {
+                        cluster.set_key(node, OWN_KEY);
+                    }
+                }
+                cluster.publish(server, IMAGE);
+                cluster.serve(server);
+                let source = |servers: &[NodeNo]| match is_pinned {
+                    true => Source::pinned(servers, IMAGE),
+                    false => Source::at(servers),
+                };
+                cluster.attach_source(client, source(&[server]));
+                cluster.attach_source(victim, source(&[mock, server][..=has_mirror.into()]));
+                (cluster, nodes, mock)
+            }
+        };
         cluster.settle();
+        let image = matches!(export, Export::Sealed { .. }).then_some(IMAGE);
         let mut game = Self {
             cluster,
-            nodes: [server, client, victim],
+            nodes,
             mock,
             links: Default::default(),
-            forger: Forger::new(mock, policy.name),
+            forger: Forger::new(mock, policy.name, image),
+            farewells: Default::default(),
         };
         game.link(Role::Member);
         game
@@ -130,9 +190,13 @@ impl Game {
         let (cluster, [server, client, _]) = (&self.cluster, self.nodes);
         let (node, opening) = match role {
             Role::Stranger => return Some(cluster.dial_raw(self.mock, server)),
+            Role::Applicant => return Some(cluster.dial(self.mock, server)),
             Role::DiskNode => {
                 let mut links = cluster.accepted(self.mock).into_iter();
-                return links.rfind(|link| !link.is_closed());
+                let link = links.rfind(|link| !link.is_closed())?;
+                // Chance would seldom send both in turn.
+                self.forger.admission().for_each(|it| link.send(it));
+                return Some(link);
             }
             Role::Member => (server, self.forger.join(cluster.now().as_nanos() as u64)),
             Role::Peer => (client, self.forger.meet(cluster.status(client).id)),
@@ -167,7 +231,14 @@ impl Game {
                 word,
                 damage,
             } => {
-                let mut head = Head::of(self.forger.message(kind, number, word)).to_vec();
+                let message = self.forger.message(kind, number, word);
+                // Only true blocks take a reader that checks down its tree.
+                if let (Message::Data(_), None, 0) = (message, damage, number % 2) {
+                    self.link(role)
+                        .inspect(|link| link.send_with(message, IMAGE.pattern));
+                    return self.listen();
+                }
+                let mut head = Head::of(message).to_vec();
                 let (at, bytes) = damage.unwrap_or_default();
                 let at = usize::from(at) % head.len();
                 head[at..]
@@ -198,6 +269,10 @@ impl Game {
             Step::Shrink { node } => {
                 cluster.with_disk(pick(&nodes, node), |disk| disk.shrink(2));
             }
+            Step::Bequeath { node } => {
+                let nth = pick(&[0, 1, 2], node);
+                cluster.with_disk(nodes[nth], |disk| disk.bequeath(&mut self.farewells[nth]));
+            }
             Step::Wait { centiseconds } => {
                 cluster.run_for(Duration::from_millis(10) * centiseconds.into())
             }
@@ -226,10 +301,11 @@ impl Game {
         bounds::memory(cluster).expect("memory is bounded");
         self.links.iter().flatten().for_each(MockLink::close);
         let [server, client, _] = self.nodes;
-        for (node, io) in [
-            (server, Io::write(blocks(0..8), 7)),
-            (client, Io::read(blocks(0..8))),
-        ] {
+        let first = match cluster.image(server) {
+            Some(_) => Io::read(blocks(0..8)),
+            None => Io::write(blocks(0..8), 7),
+        };
+        for (node, io) in [(server, first), (client, Io::read(blocks(0..8)))] {
             progress::serves(cluster, node, io).expect("the sound nodes go on");
         }
         self.nodes.iter().for_each(|&node| cluster.detach(node));
@@ -238,11 +314,13 @@ impl Game {
             let usage = cluster.usage(node);
             assert_eq!((usage.pages, usage.links), (0, 0), "{node:?} leaks");
         }
-        assert!(cluster
-            .history()
-            .requests
-            .iter()
-            .all(|request| request.ended.is_some()));
+        for request in &cluster.history().requests {
+            assert!(request.ended.is_some(), "{request:?} hangs");
+            let was_checked = request.is_checked && request.io.op == Op::Read;
+            let is_true = request.data.iter().all(|&it| it == IMAGE.pattern);
+            let is_excused = !was_checked || request.success().is_none();
+            assert!(is_true || is_excused, "{request:?} is not what was pinned");
+        }
         self.nodes
             .iter()
             .map(|&node| cluster.faults(node).len())

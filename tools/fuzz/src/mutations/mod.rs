@@ -19,21 +19,25 @@ mod nchance;
 #[path = "../../../../policies/adaptive/relays.rs"]
 mod relays;
 
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
 use card_mutate::{records, take};
 use card_sim::{Cluster, Settings, EXPORT};
+use coopcache::limits::MAX_SECTORS;
 use coopcache::policy::{Class, Word};
-use coopcache::wire::{transcript, FrameHeader, Head, Hello, List, Message, Proof};
+use coopcache::wire::{
+    transcript, FrameHeader, Head, Hello, List, ListRevisions, Message, Proof, Wish,
+};
 use coopcache::{Allowed, BlockNo, ClassMap, ClassRun, Connection, ExportName, Features, IpPrefix};
-use coopcache::{NodeId, PolicyName};
+use coopcache::{NodeId, PolicyName, Tree};
 
-use crate::Forger;
+use crate::{Forger, IMAGE};
 use bare::Bare;
 
 fn forger() -> Forger {
     let mock = Cluster::new(Settings::default()).add_mock();
-    Forger::new(mock, card_policies::ALL[0].1.name)
+    Forger::new(mock, card_policies::ALL[0].1.name, Some(IMAGE))
 }
 
 /// The message at the start of `bytes`, and what follows its head.
@@ -42,6 +46,34 @@ fn decode(bytes: &[u8]) -> Option<(Message, &[u8])> {
     let header = FrameHeader::decode(*header).ok()?;
     let (fields, rest) = rest.split_at_checked(header.field_bytes)?;
     Some((Message::decode(header, fields).ok()?, rest))
+}
+
+#[test]
+fn the_forger_knows_every_kind_of_frame() {
+    let source = include_str!("../../../../coopcache/src/wire/mod.rs").lines();
+    let defined = source.filter_map(|line| line.trim().split_once(" => ")?.0.parse::<u8>().ok());
+    let forger = forger();
+    let forged = (0..=u8::MAX).map(|nth| Head::of(forger.message(nth, 0, [0; 4]))[2]);
+    assert_eq!(BTreeSet::from_iter(forged), BTreeSet::from_iter(defined));
+}
+
+/// Whatever size a server claims, the way from any block to the root stays within the file.
+#[test]
+fn mutated_revision_sizes() {
+    let samples = [1, 8 * 129, IMAGE.sectors, MAX_SECTORS].map(|it| it.to_le_bytes().to_vec());
+    records(&samples, |mut input, rng| {
+        let sectors = u64::from_le_bytes(take(&mut input));
+        let tree = Tree::over(sectors.min(MAX_SECTORS));
+        let data = BlockNo(rng.u64(..tree.blocks_at(0)));
+        for level in 0..=tree.top() {
+            let start = tree.start_of(level).0;
+            let end = start + tree.blocks_at(level);
+            assert!((start..end).contains(&tree.ancestor(level, data).0));
+            assert!(end <= tree.file_blocks());
+        }
+        assert_eq!(tree.blocks_at(tree.top()), 1);
+        sectors <= MAX_SECTORS
+    });
 }
 
 #[test]
@@ -79,7 +111,13 @@ fn mutated_handshakes() {
     };
     let forger = forger();
     let nonces = [[7; 32], Features::ALL.put_in([7; 32])];
-    let requests = [List {}.into(), forger.join(1), forger.meet(NodeId(1))];
+    let requests = [
+        List {}.into(),
+        ListRevisions { name: EXPORT }.into(),
+        Wish::default().into(),
+        forger.join(1),
+        forger.meet(NodeId(1)),
+    ];
     let stream = |nonce, request| {
         let proof = proof(nonce);
         let messages: [Message; 3] = [Hello { nonce }.into(), Proof { proof }.into(), request];
