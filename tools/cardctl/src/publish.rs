@@ -178,10 +178,12 @@ fn seal_profile(profile: &Profile, data: Content, copying: &Copying) -> Result<(
             "warning: the profile goes past the image's end, so it may be another image's",
         );
     }
-    let (part, text) = (copying.scratch()?, profile.to_string());
-    let written = part.file.write_all_at(text.as_bytes(), 0);
-    written.map_err(Error::file("write", &part.path))?;
+    // Empty lines fill the last sector, so that the disk reads as a profile.
+    let (part, mut text) = (copying.scratch()?, profile.to_string().into_bytes());
     let size_bytes = (text.len() as u64).next_multiple_of(SECTOR_BYTES);
+    text.resize(size_bytes as usize, b'\n');
+    let written = part.file.write_all_at(&text, 0);
+    written.map_err(Error::file("write", &part.path))?;
     seal::seal(&part, None, size_bytes).map(|content| (part, content))
 }
 

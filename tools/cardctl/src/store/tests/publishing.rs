@@ -267,8 +267,7 @@ fn a_profile_is_sealed_with_its_revision_and_can_be_replaced() {
         &with("card-profile 1\r\n5 2\r\n1 1 # init\r\n"),
     );
     let stored = node.read(first.profile.unwrap());
-    let text = String::from_utf8(stored).unwrap();
-    let profile = Profile::parse(Path::new("stored"), text.trim_end_matches('\0').as_bytes());
+    let profile = Profile::parse(Path::new("stored"), &stored[..]);
     assert_eq!(profile.unwrap().runs(), [5..7, 1..2]);
     assert_eq!(node.publish(&image(1, 8), ""), first);
 
