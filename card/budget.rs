@@ -75,6 +75,7 @@ impl Budget {
     }
 
     /// Gives each disk its quota. Every disk's tick calls this, and about one in each round works.
+    #[inline(never)]
     pub(crate) fn balance(&self, disks: &DiskTable<Disk>) {
         let now = clock::now();
         let Some(mut inner) = self.inner.try_lock().filter(|inner| now >= inner.due) else {

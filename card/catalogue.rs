@@ -18,6 +18,9 @@ use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::{clock, file::RegularFile, uapi};
 use crate::{driver::Driver, failure::Failure, node::Keys};
 
+/// The most revisions of an image that are open at the wish of its own key, besides the current one.
+const MAX_OPEN_FOR_HOLDERS: usize = 8;
+
 /// What stays the same about a revision, and what the operator calls it.
 #[derive(Clone, Copy)]
 pub(crate) struct Revision {
@@ -69,6 +72,8 @@ struct Entry {
     file: Arc<RegularFile>,
     /// Until then, a join does not try to open it: a try is under way, or has just failed.
     barred_until: Instant,
+    /// Whether a task is closing its disk in order to remove it. Nobody opens it meanwhile.
+    is_leaving: bool,
 }
 
 /// One name's revisions. It has at least one.
@@ -107,11 +112,28 @@ impl Image {
         Some((entry.revision, &entry.file))
     }
 
+    /// Whether the revision is about to be removed.
+    pub(crate) fn is_leaving(&self, digest: Digest) -> bool {
+        self.entries.get(&digest).is_some_and(|it| it.is_leaving)
+    }
+
+    /// Says whether one revision, or without a `digest` all, are about to be removed.
+    pub(crate) fn set_leaving(&mut self, digest: Option<Digest>, is_leaving: bool) {
+        (self.entries.values_mut())
+            .filter(|it| digest.is_none_or(|digest| it.revision.digest == digest))
+            .for_each(|it| it.is_leaving = is_leaving);
+    }
+
     /// Has a worker open the revision that a join wants. Returns what to tell the member meanwhile.
-    pub(crate) fn start_opening(&mut self, wanted: Wanted) -> Refusal {
+    ///
+    /// `open` is how many are open already, if the member has only the image's own key. Such members
+    /// must not use up the node's disks.
+    pub(crate) fn start_opening(&mut self, wanted: Wanted, open: Option<usize>) -> Refusal {
         let Some((settings, driver)) = &self.serving else {
             return Refusal::UnknownExport;
         };
+        let opening = (self.entries.values()).filter(|it| it.barred_until == Instant::NEVER);
+        let is_rationed = open.is_some_and(|open| open + opening.count() >= MAX_OPEN_FOR_HOLDERS);
         let is_wanted = |Entry { revision, .. }: &&mut Entry| {
             wanted.matches(Some(&revision.seal(settings.current)), revision.sectors)
         };
@@ -120,11 +142,13 @@ impl Image {
         };
         match entry.barred_until {
             Instant::NEVER => return Refusal::Opening,
+            _ if entry.is_leaving => return Refusal::Opening,
             until if clock::now() < until => return Refusal::Full,
+            _ if is_rationed && entry.revision.number != settings.current => return Refusal::Full,
             _ => {}
         }
         let (opener, name, digest) = (driver.clone(), self.name, entry.revision.digest);
-        let open = move || drop(opener.open_revision(name, digest));
+        let open = move || opener.open_for_join(name, digest);
         if (driver.slow_work.try_spawn(GFP_NOWAIT | __GFP_NOWARN, open)).is_ok() {
             entry.barred_until = Instant::NEVER;
         }
@@ -201,6 +225,7 @@ impl Catalogue {
             revision: new,
             file: Arc::new(file, GFP_KERNEL)?,
             barred_until: Instant(0),
+            is_leaving: false,
         };
         let entry = RBTreeNode::new(new.digest, entry, GFP_KERNEL)?;
         let image = Image {
@@ -265,8 +290,17 @@ impl Catalogue {
     }
 
     /// Fails unless the revision is there, and is not needed as the current one.
-    pub(crate) fn check_removal(&self, name: ExportName, digest: Digest) -> Result<(), Failure> {
+    ///
+    /// Without a `digest`, only the image must be there.
+    pub(crate) fn check_removal(
+        &self,
+        name: ExportName,
+        digest: Option<Digest>,
+    ) -> Result<(), Failure> {
         let is_needed = self.with(name, |image| {
+            let Some(digest) = digest else {
+                return Some(false);
+            };
             let is_current = image
                 .numbered(image.current())
                 .is_some_and(|it| it.digest == digest);
@@ -278,13 +312,17 @@ impl Catalogue {
         }
     }
 
-    /// Removes a revision, and with the last one its image.
-    pub(crate) fn remove(&self, name: ExportName, digest: Digest) -> Option<()> {
+    /// Removes a revision, and with the last one or without a `digest`, its image.
+    pub(crate) fn remove(&self, name: ExportName, digest: Option<Digest>) -> Option<()> {
         let mut inner = self.inner.lock();
         let entries = &mut inner.images.get_mut(&name.padded())?.entries;
-        let entry = entries.remove_node(&digest)?;
-        let image = (entries.is_empty()).then(|| inner.images.remove_node(&name.padded()));
-        inner.revisions -= 1;
+        let (entry, count) = match digest {
+            Some(digest) => (Some(entries.remove_node(&digest)?), 1),
+            None => (None, entries.keys().count() as u32),
+        };
+        let is_last = digest.is_none() || entries.is_empty();
+        let image = is_last.then(|| inner.images.remove_node(&name.padded()));
+        inner.revisions -= count;
         drop(inner);
         drop((entry, image));
         Some(())

@@ -21,7 +21,7 @@ use crate::sys::{crypto, file::RegularFile, switches};
 use crate::sys::{task::online_cpus, uapi, work::OwnedQueue};
 use crate::{backing::Backing, budget::Budget, read_slots::SLOTS};
 use crate::{disk_table::DiskTable, policies::Policies, volume::Volume};
-use crate::{disk_thread::Medium, node::has_own_keys_only};
+use crate::{disk_thread::Medium, node::has_own_keys_only, revisions::digest_of};
 use crate::{failure::Failure, net::Network, node::Keys, node::Node};
 
 /// The fewest blocks in a shard. Shards evict separately, so small ones keep the wrong blocks.
@@ -234,6 +234,7 @@ impl Driver {
     }
 
     /// Puts a new volume into the tables, and starts it.
+    #[inline(never)]
     pub(crate) fn create_volume(
         self: &Arc<Self>,
         running: &mut Running,
@@ -295,7 +296,8 @@ impl Driver {
         let (label, guard) = (Label { index, name }, LeaseGuard::new(self.pauses.clone()));
         let network = self.network.clone();
         let volume = Host::new(label, config.role, own_keys, is_whole_file, network, guard)
-            .and_then(|host| Volume::new(self.clone(), host, config, medium))
+            .and_then(|host| host.into_disk(&config))
+.and_then(|disk| Volume::new(self.clone(), disk, medium))
             .inspect_err(|_| self.stop_if_idle(running))?;
 
         seal.inspect(|&seal| volume.disk.set_seal(seal));
@@ -415,6 +417,7 @@ impl Hibernate for Driver {
         for disk in self.node.disks.iter() {
             let access = disk.status().terms.map(|terms| terms.access);
             let (why, remedy) = match disk.config().role {
+                Role::Export(_) if digest_of(&disk).is_some() => continue,
                 Role::Export(_) => ("exports it", "unexport"),
                 Role::Attach { .. } if access == Some(Access::ReadOnly) => continue,
                 Role::Attach { .. } => ("has it attached and it may be written", "detach"),
@@ -438,7 +441,11 @@ impl Hibernate for Driver {
 /// Marks the device of `volume` as dying, unless the disk is still in use and `force` is off.
 pub(crate) fn mark_dying(volume: &Volume, force: bool) -> Result<(), Failure> {
     if !force && matches!(volume.disk.config().role, Role::Export(_)) {
-        let others = volume.disk.status().members.saturating_sub(1);
+        // A revision can't be exported again, so it also waits for members that are reconnecting.
+        let others = match digest_of(&volume.disk) {
+            Some(_) => volume.disk.clients(),
+            None => volume.disk.status().members.saturating_sub(1),
+        };
         if others > 0 {
             return Err(Failure::new(EBUSY, uapi::CARD_CAUSE_HAS_MEMBERS).with_detail(others));
         }

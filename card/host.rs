@@ -7,7 +7,7 @@ use core::net::SocketAddr;
 
 use coopcache::limits::STRIPE_BLOCKS;
 use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Role, Wait};
-use coopcache::{Digest, Op, PolicyName, Trace};
+use coopcache::{Config, Digest, Op, PolicyName, Trace};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Full, Relaxed};
 use kernel::sync::Arc;
@@ -59,7 +59,14 @@ pub(crate) struct Host {
 }
 
 impl Host {
+    /// Makes a disk that runs on this host. Its parts are large, so few frames may lie beneath.
+    #[inline(never)]
+    pub(crate) fn into_disk(self, config: &Config) -> Result<Arc<Disk>> {
+        Ok(Arc::new(Disk::new(self, *config).ok_or(ENOMEM)?, GFP_KERNEL)?)
+    }
+
     /// Makes the host of a disk.
+    #[inline(never)]
     pub(crate) fn new(
         label: Label,
         role: Role,

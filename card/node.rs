@@ -2,7 +2,7 @@
 
 //! What connections and reclaim see of this node: its disks, its images and its keys.
 
-use core::net::IpAddr;
+use core::{fmt, net::IpAddr};
 
 use coopcache::wire::{Listed, Revision};
 use coopcache::{
@@ -69,6 +69,13 @@ impl Node {
     /// Counts a connection that the transport has closed before its handshake.
     pub(crate) fn count_stranger_dropped(&self) {
         self.strangers_dropped.add(1, Relaxed);
+    }
+
+    /// Logs a line that another node has caused, unless there have been too many.
+    pub(crate) fn notice(&self, message: fmt::Arguments<'_>) {
+        if self.messages.allows() {
+            log!(pr_notice, "{message}");
+        }
     }
 
     /// Gives the node its keys, or wipes them.
@@ -194,8 +201,10 @@ impl coopcache::Node<Host> for Node {
     }
 
     fn open_revision(&self, by: Applicant, name: ExportName, wanted: Wanted) -> Refusal {
+        let open = (!self.is_cluster_key(by.key))
+            .then(|| self.disks.iter().filter(|it| it.is_export(name)).count());
         let refusal = self.catalogue.with(name, |image| {
-            (self.admit(by, image).err()).unwrap_or_else(|| image.start_opening(wanted))
+            (self.admit(by, image).err()).unwrap_or_else(|| image.start_opening(wanted, open))
         });
         refusal.unwrap_or(Refusal::UnknownExport)
     }
@@ -241,8 +250,8 @@ impl coopcache::Node<Host> for Node {
     }
 
     fn report(&self, remote: IpAddr, fault: Fault) {
-        if self.count_fault(remote, fault) && self.messages.allows() {
-            log!(pr_notice, "closed a connection with {remote}: {fault}");
+        if self.count_fault(remote, fault) {
+            self.notice(format_args!("closed a connection with {remote}: {fault}"));
         }
     }
 

@@ -4,7 +4,7 @@
 
 use core::time::Duration;
 
-use coopcache::{Digest, ExportName, Role, Selector};
+use coopcache::{Digest, ExportName, Host as _, Role, Selector};
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
@@ -16,6 +16,8 @@ use crate::{failure::Failure, host::Disk, node::Keys};
 
 /// How long a revision stays open without a user, so that one who has opened it can mount it.
 const IDLE_GRACE: Duration = Duration::from_secs(5);
+/// How long it stays open even if many are idle, so that the member that asked for it can join.
+const JOIN_GRACE: Duration = Duration::from_secs(1);
 /// The current revisions that stay open for longer, with their caches and counters.
 const KEPT_IDLE: usize = 8;
 /// The most revisions that are open without a user.
@@ -32,6 +34,12 @@ pub(crate) fn digest_of(disk: &Disk) -> Option<Digest> {
 /// Whether `disk` is this revision from the catalogue.
 pub(crate) fn is_revision(disk: &Disk, name: ExportName, digest: Digest) -> bool {
     disk.config().name == name && digest_of(disk) == Some(digest)
+}
+
+/// Whether `volume` is a current revision, which is worth keeping open without a user.
+fn is_kept(volume: &Volume) -> bool {
+    let is_current = volume.disk.seal().is_some_and(|it| it.number == it.current);
+    is_current && !volume.disk.host().has_bug()
 }
 
 impl Driver {
@@ -87,10 +95,21 @@ impl Driver {
         result
     }
 
-    /// The disk of a revision, if it is open.
+    /// The disk of a revision, if it is open and has not failed.
     pub(crate) fn find_revision(&self, name: ExportName, digest: Digest) -> Option<Arc<Volume>> {
-        (self.volumes.iter())
-            .find(|it| is_revision(&it.disk, name, digest) && !it.device.is_dying())
+        (self.open_revisions(name, Some(digest))).find(|it| !it.disk.host().has_bug())
+    }
+
+    /// The disks of one revision, or without a `digest` those of the whole image.
+    fn open_revisions(
+        &self,
+        name: ExportName,
+        digest: Option<Digest>,
+    ) -> impl Iterator<Item = Arc<Volume>> + '_ {
+        self.volumes.iter().filter(move |it| {
+            let digest = digest.or(digest_of(&it.disk));
+            digest.is_some_and(|digest| is_revision(&it.disk, name, digest)) && !it.device.is_dying()
+        })
     }
 
     /// Makes a disk of a revision, unless it has one, and returns that once it has a block device.
@@ -99,20 +118,34 @@ impl Driver {
         name: ExportName,
         digest: Digest,
     ) -> Result<Arc<Volume>, Failure> {
-        if self.find_revision(name, digest).is_none() {
-            self.make_room();
-        }
-        let mut running = self.running.lock();
-        let volume = match self.find_revision(name, digest) {
-            Some(volume) => Ok(volume),
-            None => self.create_revision(&mut running, name, digest),
+        let volume = loop {
+            let has_made_room = self.find_revision(name, digest).is_none() && self.make_room();
+            let mut running = self.running.lock();
+            let volume = match self.find_revision(name, digest) {
+                Some(volume) => Ok(volume),
+                None => self.create_revision(&mut running, name, digest),
+            };
+            // Another task may have taken the room.
+            if !(has_made_room && volume.as_ref().is_err_and(|it| it.error == EMFILE)) {
+                (self.node.catalogue).with(name, |it| it.end_opening(digest, volume.is_err()));
+                break volume?;
+            }
         };
-        (self.node.catalogue).with(name, |image| image.end_opening(digest, volume.is_err()));
-        drop(running);
         // Members may join already. If this node gets no device, the disk closes once it is idle.
-        let volume = volume?;
         volume.note_use();
-        volume.bring_up(JOIN_TIMEOUT).map(|()| volume)
+        volume.bring_up(JOIN_TIMEOUT)?;
+        volume.note_use();
+        Ok(volume)
+    }
+
+    /// [`Driver::open_revision`] for a member, which hears only that there is no room.
+    pub(crate) fn open_for_join(self: &Arc<Self>, name: ExportName, digest: Digest) {
+        let why = match self.open_revision(name, digest).map_err(|it| it.error) {
+            Err(EMFILE) => "the node has too many disks",
+            Err(ENOMEM) => "memory has run out",
+            _ => return,
+        };
+        (self.node).notice(format_args!("can't open {name}@{digest}: {why}"));
     }
 
     #[inline(never)]
@@ -124,7 +157,7 @@ impl Driver {
     ) -> Result<Arc<Volume>, Failure> {
         let found = self.node.catalogue.with(name, |image| {
             let (settings, (revision, file)) = (image.settings()?, image.get(digest)?);
-            Some((*settings, revision, file.clone()))
+            (!image.is_leaving(digest)).then(|| (*settings, revision, file.clone()))
         });
         let (settings, revision, file) = found.flatten().ok_or(ENOENT)?;
         let setup = Setup {
@@ -138,45 +171,60 @@ impl Driver {
         self.create_volume(running, setup, source)
     }
 
-    /// Takes a revision out of the catalogue. Without `force`, it refuses one that is in use.
+    /// Takes a revision out of the catalogue, or without a `digest` the whole image at once.
+    ///
+    /// Without `force`, it refuses what is in use.
     pub(crate) fn remove_revision(
         &self,
         name: ExportName,
-        digest: Digest,
+        digest: Option<Digest>,
         force: bool,
     ) -> Result<(), Failure> {
-        // A join may open it again while it closes.
-        for _ in 0..3 {
-            let mut running = self.running.lock();
-            self.node.catalogue.check_removal(name, digest)?;
-            let Some(volume) = self.find_revision(name, digest) else {
-                self.node.catalogue.remove(name, digest);
-                self.stop_if_idle(&mut running);
-                return Ok(());
-            };
-            drop(running);
-            match self.close(&volume, force) {
-                Err(failure) if failure.error != ENOENT => return Err(failure),
-                _ => {}
-            }
-        }
-        Err(Failure::new(EBUSY, uapi::CARD_CAUSE_HAS_MEMBERS).with_detail(1))
+        let catalogue = &self.node.catalogue;
+        let running = self.running.lock();
+        catalogue.check_removal(name, digest)?;
+        // The members that lose the disk come back at once, and would open it again.
+        catalogue.with(name, |image| image.set_leaving(digest, true));
+        drop(running);
+        let closed = self.open_revisions(name, digest).try_for_each(|volume| {
+            (self.close(&volume, force)).or_else(|it| (it.error == ENOENT).then_some(()).ok_or(it))
+        });
+
+        let mut running = self.running.lock();
+        // Meanwhile another call may have added to the image, or made the revision current.
+        let is_closed = self.open_revisions(name, digest).next().is_none();
+        let busy = Failure::new(EBUSY, uapi::CARD_CAUSE_HAS_MEMBERS).with_detail(1);
+        let checked = closed
+            .and(is_closed.then_some(()).ok_or(busy))
+            .and_then(|()| catalogue.check_removal(name, digest));
+        match checked {
+            Ok(()) => catalogue.remove(name, digest),
+            Err(_) => catalogue.with(name, |image| image.set_leaving(digest, false)),
+        };
+        self.stop_if_idle(&mut running);
+        checked
     }
 
     fn idle_revisions(&self) -> impl Iterator<Item = Arc<Volume>> + '_ {
         self.volumes.iter().filter(|it| it.is_idle_revision())
     }
 
-    /// Closes the revision that has been idle for longest, if there are many or no index is free.
-    pub(crate) fn make_room(&self) {
-        if self.volumes.free_index().is_none() || self.idle_revisions().count() >= MAX_IDLE {
-            (self.idle_revisions().min_by_key(|it| it.used_at())).inspect(|it| self.close_idle(it));
-        }
+    /// Closes an idle revision if there are many or no index is free. Returns whether it has tried.
+    pub(crate) fn make_room(&self) -> bool {
+        let is_full = self.volumes.free_index().is_none();
+        let is_crowded = self.idle_revisions().count() >= MAX_IDLE;
+        let rank = |it: &Arc<Volume>| {
+            let is_fresh = clock::now() < it.used_at() + JOIN_GRACE;
+            (is_fresh, is_kept(it), it.used_at())
+        };
+        (self.idle_revisions().min_by_key(rank))
+            .filter(|it| is_full || (is_crowded && !rank(it).0))
+            .inspect(|it| self.close_idle(it))
+            .is_some()
     }
 
     /// Whether `volume` is a revision that has been idle for long enough to be closed.
     pub(crate) fn is_spare(&self, volume: &Volume) -> bool {
-        let is_kept = |it: &Volume| it.disk.seal().is_some_and(|it| it.number == it.current);
         let is_newer = |it: &Arc<Volume>| it.used_at() > volume.used_at() && is_kept(it);
         clock::now() >= volume.used_at() + IDLE_GRACE
             && volume.is_idle_revision()

@@ -13,7 +13,7 @@ use core::{net::SocketAddr, time::Duration};
 
 use coopcache::limits::{BLOCK_SECTORS, LEASE_RANGE, STREAM_BLOCKS, TICK};
 use coopcache::{
-    Access, Config, Farewell, Geometry, Host as _, Instant, PolicyName, Refusal, Server, Tree,
+    Access, Farewell, Geometry, Host as _, Instant, PolicyName, Refusal, Server, Tree,
 };
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
@@ -24,7 +24,7 @@ use kernel::workqueue::{impl_has_work, new_work, Work};
 
 use crate::device::{is_writable, Device};
 use crate::disk_thread::Medium;
-use crate::host::{Disk, Host};
+use crate::host::Disk;
 use crate::node::Keys;
 use crate::revisions::digest_of;
 use crate::sys::bdev::DeviceNumber;
@@ -104,13 +104,12 @@ impl_has_work! {
 
 impl Volume {
     /// Makes a volume and, for an export, starts its disk thread. The caller must close the volume.
+    #[inline(never)]
     pub(crate) fn new(
         driver: Arc<Driver>,
-        host: Host,
-        config: Config,
+        disk: Arc<Disk>,
         medium: Option<Medium>,
     ) -> Result<Arc<Self>> {
-        let disk = Arc::new(Disk::new(host, config).ok_or(ENOMEM)?, GFP_KERNEL)?;
         let device = Device::new(disk.clone())?;
         let backing = match &medium {
             Some(Medium::Device(backing)) => backing.device.number(),
@@ -177,6 +176,7 @@ impl Volume {
         self.follow_policy();
         let deadline = clock::now() + LOAD_TIMEOUT;
         while self.loading.load(Relaxed) && clock::now() < deadline {
+            self.note_use();
             self.disk.host().join_bell.wait_interruptible(TICK)?;
         }
 
@@ -308,6 +308,7 @@ impl Volume {
     }
 
     /// Brings the size and the policy in line with the export's terms.
+    #[inline(never)]
     fn follow_terms(self: &Arc<Self>) {
         // While the partition scan holds the lock, the change waits for a later tick.
         let Some(mut gendisk) = self.gendisk.try_lock() else {

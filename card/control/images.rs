@@ -15,9 +15,9 @@ use crate::failure::Failure;
 use crate::sys::file::RegularFile;
 use crate::sys::uapi::{self, card_image, card_revision};
 
-/// The revision that `arg` names. It may have no flags but the `known`.
-fn named(arg: &card_revision, known: u32) -> Result<(ExportName, Digest)> {
-    check_unused(arg.flags, known, &arg.reserved)?;
+/// The revision that `arg` names.
+fn named(arg: &card_revision) -> Result<(ExportName, Digest)> {
+    check_unused(arg.flags, 0, &arg.reserved)?;
     Ok((
         decode::name(&arg.name)?,
         decode::digest(arg.digest).ok_or(EINVAL)?,
@@ -26,7 +26,7 @@ fn named(arg: &card_revision, known: u32) -> Result<(ExportName, Digest)> {
 
 /// Adds a revision to the catalogue.
 pub(super) fn add(driver: &Driver, arg: &card_revision) -> Result<(), Failure> {
-    let ((name, digest), file) = (named(arg, 0)?, RegularFile::get(arg.fd)?);
+    let ((name, digest), file) = (named(arg)?, RegularFile::get(arg.fd)?);
     // Half of the largest disk leaves room for the tree.
     let is_shaped = (1..MAX_SECTORS / 2).contains(&arg.sectors)
         && matches!(arg.sector_bytes, 512 | 1024 | 2048 | 4096)
@@ -66,13 +66,14 @@ pub(super) fn serve(driver: &Arc<Driver>, arg: &mut card_image) -> Result<(), Fa
 
 /// Makes a disk of a revision.
 pub(super) fn open(driver: &Arc<Driver>, arg: &mut card_revision) -> Result<(), Failure> {
-    let (name, digest) = named(arg, 0)?;
+    let (name, digest) = named(arg)?;
     arg.index = driver.open_revision(name, digest)?.index();
     Ok(())
 }
 
-/// Removes a revision from the catalogue.
+/// Removes a revision or a whole image from the catalogue.
 pub(super) fn remove(driver: &Driver, arg: &card_revision) -> Result<(), Failure> {
-    let (name, digest) = named(arg, uapi::CARD_REVISION_FORCE)?;
+    check_unused(arg.flags, uapi::CARD_REVISION_FORCE, &arg.reserved)?;
+    let (name, digest) = (decode::name(&arg.name)?, decode::digest(arg.digest));
     driver.remove_revision(name, digest, arg.flags != 0)
 }

@@ -80,7 +80,7 @@ impl Control {
     fn call(&self, command: u32, arg: UserPtr) -> Result {
         let driver = &self.driver;
         match command {
-            uapi::IOC_NODE => write(arg, &mut status::of_node(driver)),
+            uapi::IOC_NODE => describe_node(driver, arg),
             uapi::IOC_STATUS => exchange(arg, |arg: &mut card_status| {
                 let (_, volume) = driver.volumes.first_from(arg.index).ok_or(ENOENT)?;
                 *arg = status::of_volume(driver, &volume);
@@ -98,11 +98,13 @@ impl Control {
                 Ok(())
             }),
             uapi::IOC_SOURCE => exchange(arg, |arg: &mut card_source| {
+                decode::check_unused(0, 0, &arg.reserved)?;
                 let volume = driver.volumes.get(arg.index).ok_or(ENOENT)?;
                 status::of_source(&volume, arg);
                 Ok(())
             }),
             uapi::IOC_REVISION => exchange(arg, |arg: &mut card_revision| {
+                decode::check_unused(0, 0, &arg.reserved)?;
                 *arg = status::of_revision(driver, arg).ok_or(ENOENT)?;
                 Ok(())
             }),
@@ -139,13 +141,18 @@ impl Control {
             uapi::IOC_CLASSES => as_admin(arg, |arg| commands::set_classes(driver, arg)),
             uapi::IOC_TUNE if !is_admin() => Err(EPERM),
             uapi::IOC_TUNE => {
-                let mut settings = KBox::new(card_tune::default(), GFP_KERNEL)?;
+                let mut settings = boxed::<card_tune>()?;
                 read(arg, &mut *settings)?;
                 commands::tune(self, &settings)
             }
             _ => Err(ENOTTY),
         }
     }
+}
+
+#[inline(never)]
+fn boxed<T: Default>() -> Result<KBox<T>> {
+    Ok(KBox::new(T::default(), GFP_KERNEL)?)
 }
 
 fn read<T: FromBytes + IntoBytes>(from: UserPtr, to: &mut T) -> Result {
@@ -158,21 +165,26 @@ fn write<T: FromBytes + IntoBytes>(to: UserPtr, from: &mut T) -> Result {
     writer.write_slice(from.as_mut_bytes())
 }
 
+#[inline(never)]
+fn describe_node(driver: &Driver, to: UserPtr) -> Result {
+    write(to, &mut status::of_node(driver))
+}
+
 /// Runs `call` on the caller's structure, and writes that back even if the call fails.
 ///
-/// The structures are large, so each gets a stack frame of its own.
+/// The calls are deep, so each gets a stack frame of its own, and the structure is on the heap.
 #[inline(never)]
 fn exchange<T>(user: UserPtr, call: impl FnOnce(&mut T) -> Result) -> Result
 where
     T: Default + FromBytes + IntoBytes,
 {
-    let mut arg = T::default();
-    let result = read(user, &mut arg)
+    let arg = &mut *boxed::<T>()?;
+    let result = read(user, arg)
         // A first write detects read-only memory before the call has changed anything.
-        .and_then(|()| write(user, &mut arg))
+        .and_then(|()| write(user, arg))
         .and_then(|()| {
-            let result = call(&mut arg);
-            write(user, &mut arg).and(result)
+            let result = call(arg);
+            write(user, arg).and(result)
         });
     // The structure may hold keys.
     crypto::wipe(arg.as_mut_bytes());

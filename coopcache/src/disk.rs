@@ -60,39 +60,43 @@ impl<H: Host> Disk<H> {
         let sizes = config.sizes;
 
         let slots = host.new_array(sizes.slots, Wait::Allowed, || {
-            H::new_lock(LockClass::Slot, Slot::new(config.seed))
+            Self::lock(LockClass::Slot, || Some(Slot::new(config.seed)))
         })?;
         let mut numbers = 0..sizes.shards;
         let shards = host.new_array(sizes.shards, Wait::Allowed, || {
             let nth = numbers.next()?;
             let share = share_of(config.cache_blocks, nth, sizes.shards)?;
-            H::new_lock(
-                LockClass::Shard,
-                Shard::new(&host, nth, share, sizes.peers())?,
-            )
+            Self::lock(LockClass::Shard, || {
+                Shard::new(&host, nth, share, sizes.peers())
+            })
         })?;
         let origin = match config.role {
-            Role::Export(terms) => {
-                let origin = Origin::new(&host, &config, terms)?;
-                Some(H::new_lock(LockClass::Origin, origin)?)
-            }
+            Role::Export(terms) => Some(Self::lock(LockClass::Origin, || {
+                Origin::new(&host, &config, terms)
+            })?),
             Role::Attach { .. } => None,
         };
         let tree_cache = match config.is_checked {
-            true => Some(H::new_lock(LockClass::Tree, TreeCache::new(&host)?)?),
+            true => Some(Self::lock(LockClass::Tree, || TreeCache::new(&host))?),
             false => None,
         };
         Some(Self {
-            session: H::new_lock(LockClass::Session, Session::new(&host, &config)?)?,
-            streams: H::new_lock(LockClass::Streams, Streams::new())?,
+            session: Self::lock(LockClass::Session, || Session::new(&host, &config))?,
+            streams: Self::lock(LockClass::Streams, || Some(Streams::new()))?,
             slots,
             tree_cache,
             shards,
             origin,
-            peers: H::new_lock(LockClass::Peers, Peers::new(&host, &config)?)?,
+            peers: Self::lock(LockClass::Peers, || Peers::new(&host, &config))?,
             config,
             host,
         })
+    }
+
+    /// Makes one part, in a stack frame of its own. All together would overflow the kernel's stack.
+    #[inline(never)]
+    fn lock<T>(class: LockClass, make: impl FnOnce() -> Option<T>) -> Option<H::Lock<T>> {
+        H::new_lock(class, make()?)
     }
 
     /// The host that the disk was made with.

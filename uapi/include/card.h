@@ -249,6 +249,8 @@ struct card_attach_source {
  * sorts after them, or fails with ENOENT. _OPEN_REVISION makes it a disk, which
  * stays for some seconds if nobody uses it. _REMOVE_REVISION refuses one that is
  * in use, or that is current and not the last. An image ends with its last.
+ * With a digest of zeros it removes the whole image, so that no member finds the
+ * name without its revision.
  */
 struct card_revision {
 	__u8			name[CARD_NAME_SIZE];
