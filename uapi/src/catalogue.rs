@@ -13,6 +13,9 @@ use crate::bindings::{self as c, card_revision};
 use crate::control::{flag, with_cause};
 use crate::{digest, ioctl, Control, Error, ExportName, PolicyName, Prefix, Setup};
 
+/// Stands for all revisions of an image, when they are removed.
+pub const WHOLE_IMAGE: Digest = Digest([0; 32]);
+
 /// A request to add a revision to the catalogue.
 pub struct AddRevision<'a> {
     /// Its image.
@@ -179,7 +182,7 @@ impl Control {
         Ok(raw.index)
     }
 
-    /// Takes a revision out of the catalogue. With `force`, even if it is in use.
+    /// Takes a revision or the [`WHOLE_IMAGE`] out of the catalogue. With `force`, even if it is in use.
     pub fn remove_revision(
         &self,
         name: &ExportName,

@@ -29,7 +29,7 @@ mod source;
 mod status;
 mod traffic;
 
-pub use catalogue::{AddRevision, Revision, ServeImage};
+pub use catalogue::{AddRevision, Revision, ServeImage, WHOLE_IMAGE};
 pub use cause::{Cause, Error};
 pub use control::{Attach, Control, Export, IoTimeout, Setup, CONTROL_PATH};
 pub use coopcache::{Digest, Selector, Tree};

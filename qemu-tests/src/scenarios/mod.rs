@@ -35,7 +35,7 @@ use qemu_tests::{scenarios, Flavor};
 /// The scenarios for this kernel.
 pub fn all(kernel: Flavor) -> Vec<Group> {
     match kernel {
-        Flavor::Stock | Flavor::Oldest => ANYWHERE.to_vec(),
+        Flavor::Stock | Flavor::Oldest => [ANYWHERE, STOCK_ONLY].concat(),
         Flavor::Debug => [ANYWHERE, DEBUG_ONLY].concat(),
     }
 }
@@ -197,12 +197,21 @@ const ANYWHERE: &[Group] = &[
             sealed::members_serve_each_other_while_every_disk_node_is_down,
             sealed::a_mirror_with_other_content_is_never_used,
             sealed::a_dead_first_host_does_not_hold_up_an_attach,
+            sealed::a_node_serves_a_thousand_revisions_in_little_memory,
+            sealed::an_own_key_cannot_use_up_the_nodes_disks,
         ],
     },
     Group::alone(scenarios![
         memory::small_nodes_write_three_times_their_ram_over_a_slow_link
     ]),
 ];
+
+/// Those that need the frames of an ordinary build.
+const STOCK_ONLY: &[Group] = &[Group {
+    boot: sealed::boot,
+    clear: sealed::clear,
+    scenarios: scenarios![sealed::the_deepest_calls_leave_a_quarter_of_the_stack],
+}];
 
 /// Those that need the debug kernel's fault injection.
 const DEBUG_ONLY: &[Group] = &[on_stage(scenarios![

@@ -48,14 +48,14 @@ pub fn a_bit_flipped_in_the_store_is_read_from_a_mirror_or_fails(lab: &Lab) -> R
     );
     mirror.sh("cardctl verify data@1")?;
 
-    let unmirrored = Device::attach(first, &pinned("node0"), "")?;
+    let unmirrored = attach(first, &pinned("node0"), "")?;
     fails_with_eio(first, &unmirrored.reading(FLIPPED_BYTES))?;
     has_blamed(&unmirrored, "store", server)?;
     image.part_is_read_by(0..FLIPPED_BYTES.start, &[&unmirrored])?;
     image.part_is_read_by(FLIPPED_BYTES.end..IMAGE_BYTES, &[&unmirrored])?;
     unmirrored.detach()?;
 
-    let mirrored = Device::attach(second, &pinned("node0,node1"), "")?;
+    let mirrored = attach(second, &pinned("node0,node1"), "")?;
     image.is_read_by(&[&mirrored])?;
     has_blamed(&mirrored, "store", server)?;
     assert_eq!(mirrored.counters()?.io_errors, 0);
@@ -67,9 +67,9 @@ pub fn a_bit_flipped_in_a_members_copy_is_read_from_the_disk_or_fails(lab: &Lab)
     let image = fresh_image(lab, "image")?;
     let published = publish(server, &image, "--cache 0")?;
     // Only the member that checks nothing has a cache, so it is the home of every block.
-    let careless = Device::attach(first, "node0:data", "")?;
+    let careless = attach(first, "node0:data", "")?;
     let source = format!("node0:data@{}", published.hash);
-    let careful = Device::attach(second, &source, "--cache 0")?;
+    let careful = attach(second, &source, "--cache 0")?;
     cooperate_among(3, &[&careless, &careful], "adaptive")?;
     let right = image.digest(FLIPPED_BYTES)?;
 

@@ -38,8 +38,8 @@ impl<'a> Readers<'a> {
         make_store(mirror)?;
         publish_and_mirror(lab, &image, "")?;
         let clients = [
-            Device::attach(first, MIRRORED, "")?,
-            Device::attach(second, MIRRORED, "")?,
+            attach(first, MIRRORED, "")?,
+            attach(second, MIRRORED, "")?,
         ];
         cooperate_among(3, &clients.each_ref(), "adaptive")?;
         Ok(Self {
@@ -171,8 +171,8 @@ pub fn a_restart_reads_no_cached_block_from_the_disk_again(lab: &Lab) -> Result<
             &format!("/tmp/image --cache 0 --policy {policy}"),
         )?;
         let source = format!("node0:{policy}");
-        let reader = Device::attach(first, &source, "")?;
-        let idler = Device::attach(second, &source, "")?;
+        let reader = attach(first, &source, "")?;
+        let idler = attach(second, &source, "")?;
         cooperate_among(3, &[&reader, &idler], policy)?;
         image.is_read_by(&[&reader])?;
         shared.push((policy, reader, idler));
@@ -197,7 +197,7 @@ pub fn a_restart_reads_no_cached_block_from_the_disk_again(lab: &Lab) -> Result<
             before,
             "{policy}, a member that had not read"
         );
-        let new = Device::attach(latecomer, &format!("node0:{policy}"), "")?;
+        let new = attach(latecomer, &format!("node0:{policy}"), "")?;
         image.is_read_by(&[&new, reader, idler])?;
         assert_eq!(disk_reads()?, before, "{policy}, a new member");
     }
@@ -210,8 +210,8 @@ pub fn members_serve_each_other_while_every_disk_node_is_down(lab: &Lab) -> Resu
     let image = fresh_image(lab, "image")?;
     // Under HSCC only the reader holds a block, and the disk node is home to some.
     publish_and_mirror(lab, &image, "--policy hscc")?;
-    let holder = Device::attach(first, MIRRORED, "")?;
-    let other = Device::attach(second, MIRRORED, "")?;
+    let holder = attach(first, MIRRORED, "")?;
+    let other = attach(second, MIRRORED, "")?;
     cooperate_among(3, &[&holder, &other], "hscc")?;
     image.part_is_read_by(cached.clone(), &[&holder])?;
 
@@ -235,7 +235,7 @@ pub fn a_mirror_with_other_content_is_never_used(lab: &Lab) -> Result<()> {
     let (image, other) = (fresh_image(lab, "image")?, fresh_image(lab, "other")?);
     assert_eq!(publish(server, &image, "")?.number, 1);
     assert_eq!(publish(impostor, &other, "")?.number, 1);
-    let device = Device::attach(client, &format!("{MIRRORED}@1"), "")?;
+    let device = attach(client, &format!("{MIRRORED}@1"), "")?;
 
     server.cut()?;
     let waiting = device.start(&format!("{} | md5sum", device.reading(image.whole())))?;
@@ -261,7 +261,7 @@ pub fn a_dead_first_host_does_not_hold_up_an_attach(lab: &Lab) -> Result<()> {
     for (client, source) in [(first, MIRRORED), (second, "images:data")] {
         client.sh("modprobe card_adaptive")?;
         let began = Instant::now();
-        let device = Device::attach(client, source, "")?;
+        let device = attach(client, source, "")?;
         let took = began.elapsed();
         eprintln!("attaching {source} took {took:.2?}");
         assert!(took < by_kernel(lab, KEEPALIVE_TIMEOUT, PATIENCE));

@@ -9,7 +9,7 @@ use super::*;
 const KEYS: &str = "/etc/card/keys";
 
 /// Makes the own key of `name` on the server, and gives it to `holders`.
-fn hand_out(server: Node, name: &str, holders: &[Node]) -> Result<()> {
+pub(super) fn hand_out(server: Node, name: &str, holders: &[Node]) -> Result<()> {
     let key = server.sh(&format!(
         "cardctl keygen --for {name} >&2; cat {KEYS}/{name}"
     ))?;
@@ -29,7 +29,7 @@ fn without_the_cluster_key(lab: &Lab, story: impl FnOnce() -> Result<()>) -> Res
             .iter()
             .try_for_each(|node| node.sh(script).map(drop))
     };
-    on_clients("mv /etc/card/key /root/key")?;
+    on_clients("modprobe card; mv /etc/card/key /root/key")?;
     story()?;
     on_clients("mv /root/key /etc/card/key")
 }
@@ -61,8 +61,8 @@ pub fn an_own_key_opens_one_disk_and_only_for_reading(lab: &Lab) -> Result<()> {
         assert_eq!(second.status()?.disks.len(), 0);
 
         // The holders share a cache.
-        let one = Device::attach(first, "node0:data", "")?;
-        let other = Device::attach(second, "node0:data", "")?;
+        let one = attach(first, "node0:data", "")?;
+        let other = attach(second, "node0:data", "")?;
         cooperate_among(3, &[&one, &other], "adaptive")?;
         image.is_read_by(&[&one])?;
         let before = server.disk("data")?.counters;
@@ -73,10 +73,10 @@ pub fn an_own_key_opens_one_disk_and_only_for_reading(lab: &Lab) -> Result<()> {
         // A second key on the same node lets it read what others write, but not write.
         let write = format!("cardctl --key-file {KEYS}/scratch attach node0:scratch --read-write");
         refused(first, &write, &["read"])?;
-        let reader = Device::attach(first, "node0:scratch", "")?;
+        let reader = attach(first, "node0:scratch", "")?;
         assert_eq!(reader.sysfs("ro")?, "1");
         scratch.is_read_by(&[&reader])?;
-        let writer = Device::attach(insider, "node0:scratch", "--read-write")?;
+        let writer = attach(insider, "node0:scratch", "--read-write")?;
         scratch.write(&writer, 0..2 * STRIPE)?;
         scratch.is_read_by(&[&reader])?;
         image.is_read_by(&[&one])
@@ -95,8 +95,8 @@ pub fn an_own_key_changes_under_io(lab: &Lab) -> Result<()> {
     second.sh(&format!("cp -p {KEYS}/data /tmp/old"))?;
 
     without_the_cluster_key(lab, || {
-        let steady = Device::attach(first, "node0:data", "--cache 0")?;
-        let mut restless = Device::attach(second, "node0:data", "")?;
+        let steady = attach(first, "node0:data", "--cache 0")?;
+        let mut restless = attach(second, "node0:data", "")?;
         let read = format!(
             "{} | md5sum; {}",
             steady.reading(image.whole()),
@@ -108,7 +108,7 @@ pub fn an_own_key_changes_under_io(lab: &Lab) -> Result<()> {
                 node.sh(&format!("cardctl key {step} --for data"))?;
             }
             restless.detach()?;
-            restless = Device::attach(second, "node0:data", "")?;
+            restless = attach(second, "node0:data", "")?;
             image.is_read_by(&[&restless])?;
         }
         let (digests, right) = (reading.stop()?, image.digest(image.whole())?);

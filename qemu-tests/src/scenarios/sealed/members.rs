@@ -11,9 +11,9 @@ pub fn the_disk_node_shows_each_members_revision_cache_and_hits(lab: &Lab) -> Re
     let [server, _, first, second] = lab.nodes();
     let (old, new) = (fresh_image(lab, "old")?, fresh_image(lab, "new")?);
     publish(server, &old, "")?;
-    let behind = Device::attach(first, "node0:data", "")?;
+    let behind = attach(first, "node0:data", "")?;
     publish(server, &new, "")?;
-    let current = Device::attach(second, "node0:data", "")?;
+    let current = attach(second, "node0:data", "")?;
     old.is_read_by(&[&behind, &behind])?;
     new.is_read_by(&[&current])?;
 
@@ -62,9 +62,9 @@ pub fn a_member_that_detaches_leaves_its_blocks_to_the_others(lab: &Lab) -> Resu
     let [server, _, first, second] = lab.nodes();
     let image = fresh_image(lab, "image")?;
     publish(server, &image, "--cache 0")?;
-    let leaver = Device::attach(first, "node0:data", "")?;
+    let leaver = attach(first, "node0:data", "")?;
     image.is_read_by(&[&leaver])?;
-    let heir = Device::attach(second, "node0:data", "")?;
+    let heir = attach(second, "node0:data", "")?;
     cooperate_among(3, &[&leaver, &heir], "adaptive")?;
     let only_there = IMAGE_BLOCKS - heir.status()?.cached_blocks;
     assert!(only_there > IMAGE_BLOCKS / 2);

@@ -49,7 +49,7 @@ pub fn a_mirror_resumes_copies_only_differences_and_follows(lab: &Lab) -> Result
     let difference = copy(mirror)?;
     eprintln!("resuming took {rest} bytes, and 11 changed blocks took {difference}");
     assert!(difference < BYTES / 20);
-    let device = Device::attach(client, &format!("node1:data@{}", published.hash), "")?;
+    let device = attach(client, &format!("node1:data@{}", published.hash), "")?;
     two.is_read_by(&[&device])?;
 
     let following = Job::start(mirror, "cardctl mirror node0:data --follow")?;

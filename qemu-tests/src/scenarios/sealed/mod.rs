@@ -5,6 +5,7 @@
 mod checking;
 mod faults;
 mod keys;
+mod limits;
 mod members;
 mod mirrors;
 mod publishing;
@@ -15,7 +16,7 @@ use qemu_tests::{Config, Disk, Lab, Node, Result};
 use super::stage;
 use crate::kit::*;
 
-pub use {checking::*, faults::*, keys::*, members::*, mirrors::*, publishing::*, revisions::*};
+pub use {checking::*, faults::*, keys::*, limits::*, members::*, mirrors::*, publishing::*, revisions::*};
 
 /// The size of most images. Each node is home to some of it.
 const IMAGE_BYTES: u64 = 8 * STRIPE;
@@ -88,6 +89,12 @@ fn boot_and_apply(server: Node) -> Result<()> {
     server.boot()?;
     mount_store(server)?;
     server.sh("cardctl apply").map(drop)
+}
+
+/// Loads the driver, which only `publish`, `mirror` and `mount` do by themselves, and attaches.
+fn attach<'a>(client: Node<'a>, source: &str, options: &str) -> Result<Device<'a>> {
+    client.sh("modprobe card")?;
+    Device::attach(client, source, options)
 }
 
 /// A small image that differs from every other.

@@ -39,13 +39,13 @@ pub fn every_kind_of_source_gives_the_same_standard_tree(lab: &Lab) -> Result<()
     server.sh("cd /tmp; cp /dev/vdb raw")?;
     assert_eq!(Published::by(server, "data", "/tmp/raw")?, published);
     for format in ["qcow2", "vmdk", "vhdx"] {
-        lab.host(&format!("qemu-img convert -O {format} source.img {format}"))?;
+        lab.host(&format!("qemu-img convert -U -O {format} source.img {format}"))?;
         server.put(&lab.path(format), "/tmp/")?;
         let again = Published::by(server, "data", &format!("/tmp/{format}"))?;
         assert_eq!(again, published, "{format}");
     }
     assert_eq!(revisions_of(server, "data")?, "1 of 1");
-    let device = Device::attach(client, "node0:data", "")?;
+    let device = attach(client, "node0:data", "")?;
     image.is_read_by(&[&device])?;
     assert_eq!(device.status()?.policy, "adaptive");
 
@@ -61,7 +61,7 @@ pub fn every_kind_of_source_gives_the_same_standard_tree(lab: &Lab) -> Result<()
     ))?;
     let sparse = Published::by(server, "sparse", "/tmp/sparse")?;
     assert!(kib_used(server, &sparse.file(server)?)? * KIB < 2 * IMAGE_BYTES);
-    let device = Device::attach(client, "node0:sparse", "")?;
+    let device = attach(client, "node0:sparse", "")?;
     assert_eq!(
         device.digest(HOLE..HOLE + IMAGE_BYTES)?,
         image.digest(image.whole())?
@@ -82,7 +82,7 @@ pub fn a_full_disk_a_kill_or_a_power_cut_leaves_the_earlier_state(lab: &Lab) -> 
     let is_whole = || {
         assert_eq!(revisions_of(server, "data")?, "1 of 1");
         server.sh("cardctl verify")?;
-        let device = Device::attach(client, "node0:data", "")?;
+        let device = attach(client, "node0:data", "")?;
         image.is_read_by(&[&device])?;
         device.detach()
     };

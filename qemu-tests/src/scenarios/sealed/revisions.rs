@@ -73,12 +73,12 @@ pub fn mounts_keep_their_revision_through_a_publish_and_a_rollback(lab: &Lab) ->
 }
 
 pub fn a_client_of_the_first_release_is_never_moved_to_other_content(lab: &Lab) -> Result<()> {
-    let [server, _, new_client, old_client] = lab.nodes();
+    let [server, mirror, new_client, old_client] = lab.nodes();
     old_client.install(&Release::find(RELEASES[0])?.build(lab.guest().kernel())?)?;
     let (one, two) = (fresh_image(lab, "one")?, fresh_image(lab, "two")?);
     publish(server, &one, "")?;
-    let old = Device::attach(old_client, "node0:data", "")?;
-    let new = Device::attach(new_client, "node0:data", "")?;
+    let old = attach(old_client, "node0:data", "")?;
+    let new = attach(new_client, "node0:data", "")?;
     cooperate_among(3, &[&old, &new], "adaptive")?;
     one.is_read_by(&[&old, &new])?;
     assert_eq!(old.sysfs("ro")?, "1");
@@ -92,18 +92,24 @@ pub fn a_client_of_the_first_release_is_never_moved_to_other_content(lab: &Lab) 
     drop_caches()?;
     one.is_read_by(&[&old])?;
 
-    // When it has to join again, it gets its own revision or nothing.
-    server.sh(&format!("ss -HK dst {} >/dev/null", old_client.ipv4()))?;
-    old.until("the new session", |disk| {
-        disk.state == "refused" || disk.is_connected() && disk.counters.reconnects > 0
-    })?;
-    drop_caches()?;
-    match old.status()?.is_connected() {
-        true => one.is_read_by(&[&old])?,
-        false => fails_with_eio(old_client, &old.reading(STRIPE..2 * STRIPE))?,
+    // It comes back to its own revision, even if the disk node stops while both are in use.
+    let current = attach(mirror, "node0:data", "")?;
+    server.sh("cardctl stop --force; sleep 1; cardctl apply")?;
+    for device in [&old, &new, &current] {
+        device.until("the new session", |disk| {
+            assert_ne!(disk.state, "refused");
+            disk.is_connected() && disk.counters.reconnects > 0
+        })?;
     }
+    drop_caches()?;
+    one.is_read_by(&[&old, &new])?;
+
+    // Without that, it gets nothing.
+    server.sh("cardctl unpublish --force data@1")?;
+    old.until("the refusal", |disk| disk.state == "refused")?;
+    fails_with_eio(old_client, &old.reading(STRIPE..2 * STRIPE))?;
     old.detach()?;
-    two.is_read_by(&[&Device::attach(old_client, "node0:data", "")?])?;
+    two.is_read_by(&[&attach(old_client, "node0:data", "")?])?;
     for node in [server, new_client, old_client] {
         assert_eq!(node.status()?.node.bad_frames, 0, "{node}");
     }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Write};
 
-use card_uapi::{AddRevision, Digest, ExportName, Selector};
+use card_uapi::{AddRevision, Digest, ExportName, Selector, WHOLE_IMAGE};
 use rustix::fs::{memfd_create, MemfdFlags};
 
 use super::blocks::{self, BLOCK};
@@ -197,20 +197,8 @@ pub fn unmark(name: &ExportName, record: &Record, catalogue: &dyn Catalogue) -> 
 
 /// Takes a whole image out of the driver. Unless forced, one with a revision in use stays whole.
 pub fn withdraw(name: &ExportName, catalogue: &dyn Catalogue, force: bool) -> Result<()> {
-    let mut listed = catalogue.list(name)?;
     if !force {
         catalogue.check_unused(name)?;
     }
-    listed.retain(|it| it.digest != mark_hash());
-    let (current, others): (Vec<_>, Vec<_>) = listed.iter().partition(|it| it.is_current);
-    // A mirror that asks meanwhile must not take this for the removal of old revisions.
-    if !others.is_empty() {
-        add_mark(name, catalogue);
-    }
-    let hashes = |all: Vec<&card_uapi::Revision>| Vec::from_iter(all.iter().map(|it| it.digest));
-    let mut removals = [hashes(others), vec![mark_hash()], hashes(current)]
-        .into_iter()
-        .flatten();
-    let outcome = removals.try_for_each(|hash| catalogue.remove(name, hash, force));
-    outcome.inspect_err(|_| add_mark(name, catalogue))
+    catalogue.remove(name, WHOLE_IMAGE, force)
 }

@@ -117,6 +117,10 @@ impl Catalogue for Driver {
 
     fn remove(&self, _: &ExportName, hash: Digest, force: bool) -> Result<()> {
         let mut inner = self.inner();
+        if hash == card_uapi::WHOLE_IMAGE {
+            inner.files.clear();
+            (inner.current, inner.settings) = (None, None);
+        }
         let Some((revision, _)) = inner.files.get(&hash) else {
             return Ok(());
         };
