@@ -297,7 +297,7 @@ impl Driver {
         let network = self.network.clone();
         let volume = Host::new(label, config.role, own_keys, is_whole_file, network, guard)
             .and_then(|host| host.into_disk(&config))
-.and_then(|disk| Volume::new(self.clone(), disk, medium))
+            .and_then(|disk| Volume::new(self.clone(), disk, medium))
             .inspect_err(|_| self.stop_if_idle(running))?;
 
         seal.inspect(|&seal| volume.disk.set_seal(seal));

@@ -6,8 +6,8 @@ use core::fmt;
 use core::net::SocketAddr;
 
 use coopcache::limits::STRIPE_BLOCKS;
-use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Role, Wait};
 use coopcache::{Config, Digest, Op, PolicyName, Trace};
+use coopcache::{Counter, Dial, Event, Instant, LockClass, PageUse, Role, Wait};
 use kernel::prelude::*;
 use kernel::sync::atomic::{AtomicFlag, Full, Relaxed};
 use kernel::sync::Arc;
@@ -62,7 +62,10 @@ impl Host {
     /// Makes a disk that runs on this host. Its parts are large, so few frames may lie beneath.
     #[inline(never)]
     pub(crate) fn into_disk(self, config: &Config) -> Result<Arc<Disk>> {
-        Ok(Arc::new(Disk::new(self, *config).ok_or(ENOMEM)?, GFP_KERNEL)?)
+        Ok(Arc::new(
+            Disk::new(self, *config).ok_or(ENOMEM)?,
+            GFP_KERNEL,
+        )?)
     }
 
     /// Makes the host of a disk.

@@ -108,7 +108,8 @@ impl Driver {
     ) -> impl Iterator<Item = Arc<Volume>> + '_ {
         self.volumes.iter().filter(move |it| {
             let digest = digest.or(digest_of(&it.disk));
-            digest.is_some_and(|digest| is_revision(&it.disk, name, digest)) && !it.device.is_dying()
+            digest.is_some_and(|digest| is_revision(&it.disk, name, digest))
+                && !it.device.is_dying()
         })
     }
 

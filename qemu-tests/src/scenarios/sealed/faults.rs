@@ -37,10 +37,7 @@ impl<'a> Readers<'a> {
         make_store(server)?;
         make_store(mirror)?;
         publish_and_mirror(lab, &image, "")?;
-        let clients = [
-            attach(first, MIRRORED, "")?,
-            attach(second, MIRRORED, "")?,
-        ];
+        let clients = [attach(first, MIRRORED, "")?, attach(second, MIRRORED, "")?];
         cooperate_among(3, &clients.each_ref(), "adaptive")?;
         Ok(Self {
             lab,

@@ -23,17 +23,17 @@ fn restore_store(lab: &Lab, server: Node, count: u64) -> Result<()> {
         cd ../..; tar -cf images.tar images"#
     ))?;
     server.put(&lab.path("images.tar"), "/tmp/")?;
-    server.sh(&format!("mkdir -p {STORE}; tar -xf /tmp/images.tar -C {STORE}"))?;
+    server.sh(&format!(
+        "mkdir -p {STORE}; tar -xf /tmp/images.tar -C {STORE}"
+    ))?;
     Ok(())
 }
 
 /// The bytes of the kernel's own allocations.
 fn kernel_bytes(node: Node) -> Result<u64> {
-    let kib = node.sh(
-        "total=0; while read -r name kib _; do
+    let kib = node.sh("total=0; while read -r name kib _; do
             case $name in Slab:|VmallocUsed:|Percpu:|KernelStack:) total=$((total + kib));; esac
-        done </proc/meminfo; echo $total",
-    )?;
+        done </proc/meminfo; echo $total")?;
     Ok(kib.parse::<u64>()? * KIB)
 }
 
@@ -42,7 +42,9 @@ pub fn a_node_serves_a_thousand_revisions_in_little_memory(lab: &Lab) -> Result<
     let [server, _, client] = lab.nodes();
     restore_store(lab, server, COUNT)?;
     // The driver, the policy and one open revision are no part of the cost.
-    server.sh("echo small >/tmp/small; truncate -s 4K /tmp/small; cardctl publish small /tmp/small")?;
+    server.sh(
+        "echo small >/tmp/small; truncate -s 4K /tmp/small; cardctl publish small /tmp/small",
+    )?;
     let before = kernel_bytes(server)?;
     server.sh("cardctl apply")?;
     let each = kernel_bytes(server)?.saturating_sub(before) / COUNT;

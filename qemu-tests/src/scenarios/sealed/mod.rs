@@ -16,7 +16,9 @@ use qemu_tests::{Config, Disk, Lab, Node, Result};
 use super::stage;
 use crate::kit::*;
 
-pub use {checking::*, faults::*, keys::*, limits::*, members::*, mirrors::*, publishing::*, revisions::*};
+pub use {
+    checking::*, faults::*, keys::*, limits::*, members::*, mirrors::*, publishing::*, revisions::*,
+};
 
 /// The size of most images. Each node is home to some of it.
 const IMAGE_BYTES: u64 = 8 * STRIPE;

@@ -39,7 +39,9 @@ pub fn every_kind_of_source_gives_the_same_standard_tree(lab: &Lab) -> Result<()
     server.sh("cd /tmp; cp /dev/vdb raw")?;
     assert_eq!(Published::by(server, "data", "/tmp/raw")?, published);
     for format in ["qcow2", "vmdk", "vhdx"] {
-        lab.host(&format!("qemu-img convert -U -O {format} source.img {format}"))?;
+        lab.host(&format!(
+            "qemu-img convert -U -O {format} source.img {format}"
+        ))?;
         server.put(&lab.path(format), "/tmp/")?;
         let again = Published::by(server, "data", &format!("/tmp/{format}"))?;
         assert_eq!(again, published, "{format}");
