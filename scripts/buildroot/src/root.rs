@@ -19,7 +19,7 @@ const PACKAGES: &[&str] = &[
     "libelf-dev,libdw-dev,libssl-dev,pahole,kmod,cpio,xz-utils,zstd,python3,ca-certificates",
     "shellcheck,mandoc",
     // Running a cluster.
-    "qemu-system-x86,qemu-utils,nbdkit,iproute2,erofs-utils",
+    "qemu-system-x86,qemu-utils,nbdkit,iproute2,erofs-utils,squashfs-tools,dnsmasq-base,ipxe",
     // For the guests, which boot from a trimmed image of this root.
     "busybox-static,fio,e2fsprogs,xfsprogs,dmsetup,fdisk,util-linux,mount,procps,strace",
     "wireguard-tools,nftables,nbd-server,nbd-client,nvme-cli,nginx",

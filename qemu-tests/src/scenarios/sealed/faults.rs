@@ -6,7 +6,7 @@ use std::fs;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use coopcache::limits::KEEPALIVE_TIMEOUT;
+use coopcache::limits::{KEEPALIVE_TIMEOUT, SERVER_PENALTY};
 use qemu_tests::{Lab, Node, Result};
 use serde_json::Value;
 
@@ -114,6 +114,8 @@ fn longest_read(fio_output: &str) -> Result<Duration> {
 
 /// Waits until a server that has come back has dropped its former members, and empties its cache.
 fn settle(server: Node) -> Result<()> {
+    // Members are slower to move to a server that has failed them lately.
+    std::thread::sleep(SERVER_PENALTY);
     qemu_tests::wait_until("the members to go", PATIENCE, || {
         Ok(server.status()?.disks.iter().all(|disk| disk.members == 1))
     })?;
@@ -153,50 +155,41 @@ pub fn readers_move_when_the_disk_fails_or_hangs(lab: &Lab) -> Result<()> {
     readers.image.is_read_by(&[&readers.clients[0]])
 }
 
-/// The disk node has no cache here, so its restart loses no block.
+/// The reader has room for all that it reads, so the disk node's own cache is no loss.
 pub fn a_restart_reads_no_cached_block_from_the_disk_again(lab: &Lab) -> Result<()> {
     let [server, latecomer, first, second] = lab.nodes();
     let image = fresh_image(lab, "image")?;
     make_store(server)?;
     server.write("/tmp/image", image.contents())?;
     let mut shared = Vec::new();
-    // Under one policy a block is cached at its home, and under the other by its reader.
-    for policy in ["adaptive", "hscc"] {
-        Published::by(
-            server,
-            policy,
-            &format!("/tmp/image --cache 0 --policy {policy}"),
-        )?;
-        let source = format!("node0:{policy}");
+    for (name, options) in [("default", ""), ("uncached", "--cache 0")] {
+        Published::by(server, name, &format!("/tmp/image {options}"))?;
+        let source = format!("node0:{name}");
         let reader = attach(first, &source, "")?;
         let idler = attach(second, &source, "")?;
-        cooperate_among(3, &[&reader, &idler], policy)?;
+        cooperate_among(3, &[&reader, &idler], "adaptive")?;
         image.is_read_by(&[&reader])?;
-        shared.push((policy, reader, idler));
+        shared.push((name, reader, idler));
     }
 
     server.kill()?;
     boot_and_apply(server)?;
-    for (policy, reader, idler) in &shared {
+    for (name, reader, idler) in &shared {
         for client in [reader, idler] {
             client.until("the new session", |disk| {
                 disk.is_connected() && disk.counters.reconnects > 0
             })?;
         }
-        cooperate_among(3, &[reader, idler], policy)?;
-        let disk_reads = || server.disk(policy).map(|disk| disk.counters.disk_reads);
+        cooperate_among(3, &[reader, idler], "adaptive")?;
+        let disk_reads = || server.disk(name).map(|disk| disk.counters.disk_reads);
         // The disk node's kernel looks for partitions on its own device.
         let before = disk_reads()?;
-        assert!(before < STRIPE / BLOCK, "{policy}: {before}");
+        assert!(before < STRIPE / BLOCK, "{name}: {before}");
         image.part_is_read_by(0..IMAGE_BYTES / 2, &[idler])?;
-        assert_eq!(
-            disk_reads()?,
-            before,
-            "{policy}, a member that had not read"
-        );
-        let new = attach(latecomer, &format!("node0:{policy}"), "")?;
+        assert_eq!(disk_reads()?, before, "{name}, a member that had not read");
+        let new = attach(latecomer, &format!("node0:{name}"), "")?;
         image.is_read_by(&[&new, reader, idler])?;
-        assert_eq!(disk_reads()?, before, "{policy}, a new member");
+        assert_eq!(disk_reads()?, before, "{name}, a new member");
     }
     Ok(())
 }

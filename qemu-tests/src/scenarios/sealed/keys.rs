@@ -63,7 +63,10 @@ pub fn an_own_key_opens_one_disk_and_only_for_reading(lab: &Lab) -> Result<()> {
         // The holders share a cache.
         let one = attach(first, "node0:data", "")?;
         let other = attach(second, "node0:data", "")?;
-        cooperate_among(3, &[&one, &other], "adaptive")?;
+        // To them the disk node shows no policy.
+        for holder in [&one, &other] {
+            holder.until("the other holder", |disk| disk.cooperating == 2)?;
+        }
         image.is_read_by(&[&one])?;
         let before = server.disk("data")?.counters;
         image.is_read_by(&[&other])?;

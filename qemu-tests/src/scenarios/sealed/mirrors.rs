@@ -21,7 +21,7 @@ fn copy(mirror: Node) -> Result<u64> {
 }
 
 pub fn a_mirror_resumes_copies_only_differences_and_follows(lab: &Lab) -> Result<()> {
-    const BYTES: u64 = 12 * MIB;
+    const BYTES: u64 = 10 * MIB;
     let [server, mirror, client] = lab.nodes();
     let one = Image::of(lab, "one", noise(BYTES))?;
     make_store(mirror)?;
@@ -47,7 +47,7 @@ pub fn a_mirror_resumes_copies_only_differences_and_follows(lab: &Lab) -> Result
     let two = Image::of(lab, "two", contents)?;
     let published = publish(server, &two, "")?;
     let difference = copy(mirror)?;
-    eprintln!("resuming took {rest} bytes, and 11 changed blocks took {difference}");
+    eprintln!("resuming took {rest} bytes, and 9 changed blocks took {difference}");
     assert!(difference < BYTES / 20);
     let device = attach(client, &format!("node1:data@{}", published.hash), "")?;
     two.is_read_by(&[&device])?;
@@ -57,6 +57,7 @@ pub fn a_mirror_resumes_copies_only_differences_and_follows(lab: &Lab) -> Result
         wait_until(state, PATIENCE, || {
             Ok(revisions_of(client, "node1:data")? == state)
         })
+        .map_err(|error| error.context(following.log().unwrap_or_default()))
     };
     publish(server, &fresh_image(lab, "three")?, "")?;
     comes_to("3 of 1 2 3")?;
