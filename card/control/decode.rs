@@ -63,8 +63,9 @@ pub(super) fn policy(padded: &[u8]) -> Result<Option<PolicyName>> {
     (is_empty || name.is_some()).then_some(name).ok_or(EINVAL)
 }
 
-/// Reads the addresses that an export allows.
-pub(super) fn allowed(raw: &card_allowed) -> Result<Allowed> {
+/// Reads the addresses that an export allows. They are too large for the stack of a deep call.
+#[inline(never)]
+pub(super) fn allowed(raw: &card_allowed) -> Result<KBox<Allowed>> {
     check_unused(0, 0, &[raw.reserved])?;
     let mut allowed = Allowed::ANY;
     for raw in raw.prefixes.get(..raw.count as usize).ok_or(E2BIG)? {
@@ -73,7 +74,7 @@ pub(super) fn allowed(raw: &card_allowed) -> Result<Allowed> {
         let prefix = prefix.filter(|prefix| prefix.address() == address);
         allowed.push(prefix.ok_or(EINVAL)?).ok_or(E2BIG)?;
     }
-    Ok(allowed)
+    Ok(KBox::new(allowed, GFP_KERNEL)?)
 }
 
 /// Reads a port, which may be zero.

@@ -52,7 +52,7 @@ pub(super) fn serve(driver: &Arc<Driver>, arg: &mut card_image) -> Result<(), Fa
     let settings = Settings {
         current: arg.current,
         policy: decode::policy(&arg.policy)?,
-        allowed: decode::allowed(&arg.allowed)?,
+        allowed: *decode::allowed(&arg.allowed)?,
         cache_cap: setup.cache_cap,
         io_timeout: setup.io_timeout,
     };
