@@ -4,6 +4,7 @@
 #   make KDIR=stock      the same for Debian's kernel, with a toolchain that is fetched on first use
 #   make install         both, once built; takes the same KDIR, and DESTDIR and PREFIX
 #   make demo [IMAGE=F]  boot a cluster in QEMU and scan a shared disk
+#   make demo-boot       boot diskless nodes in QEMU from one Debian image
 #   make test            unit tests, the simulator and the QEMU scenarios
 #   make test-all        those and the long tests, for hours; PARTS="A B" picks some, PARTS=--list lists them
 #   make clean           what was built from the checkout; the set-up cache stays
@@ -20,7 +21,7 @@ unexport IMAGE
 # These reach recipes through the environment, so that any character may be in them.
 export KDIR PREFIX DESTDIR
 
-.PHONY: all modules tools install modules_install tools_install demo test test-all clean
+.PHONY: all modules tools install modules_install tools_install demo demo-boot test test-all clean
 
 all: modules tools
 install: modules_install tools_install
@@ -59,6 +60,9 @@ tools_install:
 
 demo:
 	@$(CARGO) xtask demo $(if $(value IMAGE),--image=$(IMAGE_WORD))
+
+demo-boot:
+	@$(CARGO) xtask demo-boot
 
 test:
 	$(CARGO) xtask setup

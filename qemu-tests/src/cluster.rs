@@ -78,7 +78,11 @@ impl Cluster {
                 .disks
                 .iter()
                 .filter(|(owner, _)| *owner == node.index());
-            node.boot_with(&disks.map(|(_, disk)| disk.clone()).collect::<Vec<_>>())
+            node.set_disks(&Vec::from_iter(disks.map(|(_, disk)| disk.clone())))?;
+            if node.index() < config.booted {
+                node.boot()?;
+            }
+            Ok(())
         })?;
         write_atomically(&dir.join(RECORD), &serde_json::to_string(&cluster.record)?)?;
         Ok(cluster)

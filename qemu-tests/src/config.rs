@@ -8,7 +8,7 @@ use anyhow::{ensure, Result};
 
 use crate::{Disk, Flavor, Release};
 
-const MAX_NODES: usize = 64;
+pub(crate) const MAX_NODES: usize = 64;
 /// The debug kernel's `NR_CPUS`.
 const MAX_CPUS: u32 = 8;
 const MIN_MEMORY_MIB: u32 = 160;
@@ -17,6 +17,8 @@ const MIN_MEMORY_MIB: u32 = 160;
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) nodes: usize,
+    /// The nodes from this one on start switched off.
+    pub(crate) booted: usize,
     pub(crate) memory_mib: u32,
     pub(crate) cpus: u32,
     pub(crate) kernel_arguments: String,
@@ -31,6 +33,7 @@ impl Config {
     pub fn nodes(nodes: usize) -> Self {
         Self {
             nodes,
+            booted: nodes,
             memory_mib: 512,
             cpus: 1,
             kernel_arguments: String::new(),

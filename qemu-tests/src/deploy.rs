@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{ensure, Context};
-use qemu_tests::{wait_until, Disk, Installation, Lab, Node, Result};
+use qemu_tests::{page, wait_until, Disk, Installation, Lab, Node, Result};
 
 use crate::kit::{column, json, reads, Device, Job, DROP_CACHES, PATIENCE};
 
@@ -115,13 +115,8 @@ fn boot(lab: &Lab, installation: &Installation, options: &Options) -> Result<()>
 fn steps(readme: &str) -> Result<Vec<(&'static [usize], &str)>> {
     let mut sections = readme.split("\n## ");
     let section = sections.find(|section| section.starts_with("Deploying\n"));
-    let blocks = section
-        .context("the README has no section \"Deploying\"")?
-        .split("```sh\n")
-        .skip(1);
-    blocks
-        .map(|block| {
-            let script = block.split("```").next().unwrap_or_default();
+    page::blocks(section.context("the README has no section \"Deploying\"")?)
+        .map(|script| {
             let places: [(_, &[usize]); 4] = [
                 ("every node", &[0, 1, 2]),
                 ("node0", &[0]),

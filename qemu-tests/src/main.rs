@@ -2,6 +2,7 @@
 
 //! The programs that run CARD in a cluster. `cargo xtask` passes its commands on to this one.
 
+mod boot;
 mod demo;
 mod deploy;
 mod kit;
@@ -24,6 +25,10 @@ enum Command {
     Soak(soak::Options),
     /// Install the packages in three Debian guests, follow the README, reboot and purge
     Deploy(deploy::Options),
+    /// Boot diskless nodes from a Debian image, with both initramfs tools and amid faults
+    Boot(boot::Options),
+    /// Boot two diskless nodes from one image, and kill its disk node
+    DemoBoot(boot::Packages),
 }
 
 fn main() -> ExitCode {
@@ -32,6 +37,8 @@ fn main() -> ExitCode {
         Command::Demo(options) => demo::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::Deploy(options) => deploy::run(&options),
+        Command::Boot(options) => boot::run(options),
+        Command::DemoBoot(packages) => boot::demo::run(packages),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

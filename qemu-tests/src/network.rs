@@ -35,6 +35,15 @@ pub(crate) fn build(nodes: usize) -> String {
     script
 }
 
+/// The rack's command that gives it an address among the guests.
+pub(crate) const JOIN_RACK: &str = "ip address add 192.0.2.1/24 dev switch";
+
+/// The contents of `/etc/hosts`.
+pub(crate) fn hosts(nodes: usize) -> String {
+    let lines = (0..nodes).map(|it| format!("{} node{it}\n{} node{it}-v6\n", ipv4(it), ipv6(it)));
+    "127.0.0.1 localhost\n::1 localhost\n".to_owned() + &lines.collect::<String>()
+}
+
 /// The rack's command that drops all of a node's packets. The guest's link stays up.
 pub(crate) fn cut(node: usize) -> String {
     format!("ip link set {} nomaster", tap(node))
@@ -50,13 +59,12 @@ pub(crate) fn heal(node: usize) -> String {
 /// Neighbours are fixed, or a failed ARP look-up would tell a guest that its peer is cut off. A
 /// peer that is already calling may have made an entry first.
 pub(crate) fn join(node: usize, nodes: usize) -> String {
-    let mut hosts = "127.0.0.1 localhost\n::1 localhost\n".to_owned();
+    let hosts = hosts(nodes);
     let mut links = "link set lo up\nlink set eth0 up\n".to_owned();
     links += &format!("address add {}/24 dev eth0\n", ipv4(node));
     links += &format!("address add {}/64 dev eth0 nodad\n", ipv6(node));
     for peer in 0..nodes {
         let (ipv4, ipv6, mac) = (ipv4(peer), ipv6(peer), mac(peer));
-        hosts += &format!("{ipv4} node{peer}\n{ipv6} node{peer}-v6\n");
         links += &format!("neighbour replace {ipv4} lladdr {mac} dev eth0\n");
         links += &format!("neighbour replace {ipv6} lladdr {mac} dev eth0\n");
     }

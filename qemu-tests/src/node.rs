@@ -16,7 +16,7 @@ use qemu_agent::client::{self, Streams};
 
 use crate::build::UNPACK;
 use crate::console::{first_report, printable};
-use crate::{network, qemu, quote, rack, wait_until, Build, Cluster, Disk, DiskStatus, Status};
+use crate::{network, qemu, quote, rack, wait_until, Build, Cluster, Disk, DiskStatus, Netboot, Status};
 
 /// How long a command may take. It is longer than the kernel takes to report a hung task.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(300);
@@ -269,34 +269,28 @@ impl<'a> Node<'a> {
 
     /// Powers the node on with the disks that it had, and returns when it answers.
     pub fn boot(&self) -> Result<()> {
-        let disks: Vec<Disk> = serde_json::from_slice(&fs::read(self.file("disks"))?)?;
-        self.boot_with(&disks)
-    }
-
-    /// Like [`Node::boot`], with other disks from now on.
-    pub fn boot_with(&self, disks: &[Disk]) -> Result<()> {
         ensure!(
             self.connect().is_err(),
             "{self} is running already: kill it first"
         );
-        self.kill()?;
-        let Cluster { root, rack, record } = self.cluster;
-        let power_on = record.machine.power_on(root, self.index, disks)?;
-        fs::write(self.file("disks"), serde_json::to_string(disks)?)?;
-
-        let settle_in = match record.machine.system_disk {
-            None => "true".to_owned(),
-            Some(_) => format!(
+        let record = &self.cluster.record;
+        let settle_in = match (&record.machine.system_disk, self.netboot()?) {
+            (Some(_), None) => format!(
                 "{}mkdir -p /etc/card
-            (umask 077; echo {} >/etc/card/key)
-            echo 7 >/proc/sys/kernel/printk",
+                (umask 077; echo {} >/etc/card/key)
+                echo 7 >/proc/sys/kernel/printk",
                 network::join(self.index, record.nodes),
                 record.key
             ),
+            _ => "true".to_owned(),
         };
-        let booted = rack.sh(&power_on).and_then(|()| self.output(&settle_in));
+        let booted = self.power_on().and_then(|()| self.output(&settle_in));
         let complaint = match booted {
-            Ok(Output { status: 0, .. }) => return self.unpack_build(),
+            Ok(Output { status: 0, .. }) => {
+                self.unpack_build()?;
+                let script = fs::read_to_string(self.file("startup"));
+                return script.map_or(Ok(()), |script| self.sh(&script).map(drop));
+            }
             Ok(output) => output.stderr,
             Err(error) => match fs::read_to_string(self.file("log")) {
                 Ok(log) if !log.is_empty() => log,
@@ -309,6 +303,46 @@ impl<'a> Node<'a> {
         };
         self.kill()?;
         bail!("{self} did not boot: {}", complaint.trim_end())
+    }
+
+    /// Like [`Node::boot`], with other disks from now on.
+    pub fn boot_with(&self, disks: &[Disk]) -> Result<()> {
+        ensure!(
+            self.connect().is_err(),
+            "{self} is running already: kill it first"
+        );
+        self.set_disks(disks)?;
+        self.boot()
+    }
+
+    /// Cuts the power and turns it on again, and does not wait for an answer.
+    pub fn power_on(&self) -> Result<()> {
+        self.kill()?;
+        let Cluster { root, rack, record } = self.cluster;
+        let disks: Vec<Disk> = serde_json::from_slice(&fs::read(self.file("disks"))?)?;
+        let netboot = self.netboot()?;
+        rack.sh(&(record.machine).power_on(root, self.index, &disks, netboot.as_ref())?)
+    }
+
+    /// Gives the node these disks from its next boot on.
+    pub fn set_disks(&self, disks: &[Disk]) -> Result<()> {
+        Ok(fs::write(self.file("disks"), serde_json::to_string(disks)?)?)
+    }
+
+    /// Has the node start without a system disk from its next boot on.
+    pub fn set_netboot(&self, how: &Netboot) -> Result<()> {
+        Ok(fs::write(self.file("netboot"), serde_json::to_string(how)?)?)
+    }
+
+    fn netboot(&self) -> Result<Option<Netboot>> {
+        let json = fs::read(self.file("netboot")).ok();
+        Ok(json.map(|json| serde_json::from_slice(&json)).transpose()?)
+    }
+
+    /// Runs `script` now, and at the end of each later boot.
+    pub(crate) fn run_at_each_boot(&self, script: &str) -> Result<()> {
+        fs::write(self.file("startup"), script)?;
+        self.sh(script).map(drop)
     }
 
     /// Stops the node's processes while time goes on. After a minute its kernel will report a stall.

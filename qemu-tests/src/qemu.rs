@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use shell_words::join;
 
 use crate::accelerator::Accelerator;
-use crate::{network, rack, Disk};
+use crate::{network, rack, Disk, Netboot};
 
 const KERNEL_ARGUMENTS: &[&str] = &[
     "console=ttyS0 loglevel=5 printk.time=1 printk.devkmsg=on",
@@ -37,8 +37,21 @@ pub(crate) struct Machine {
 }
 
 impl Machine {
+    /// The kernel's command line.
+    pub(crate) fn arguments(&self) -> String {
+        let clock = self.accelerator.clock_argument().unwrap_or_default();
+        let usual = KERNEL_ARGUMENTS.join(" ");
+        format!("{usual} {clock}{}", self.kernel_arguments)
+    }
+
     /// Starts `node`, and ends once its socket accepts commands.
-    pub(crate) fn power_on(&self, root: &Root, node: usize, disks: &[Disk]) -> Result<String> {
+    pub(crate) fn power_on(
+        &self,
+        root: &Root,
+        node: usize,
+        disks: &[Disk],
+        netboot: Option<&Netboot>,
+    ) -> Result<String> {
         let name = format!("node{node}");
         let mut qemu = vec!["qemu-system-x86_64".to_owned()];
         let mut add = |words: &[&str]| qemu.extend(words.iter().map(|word| word.to_string()));
@@ -57,19 +70,20 @@ impl Machine {
             "-smp",
             &self.cpus.to_string(),
         ]);
-        add(&[
-            "-kernel",
-            &self.kernel.to_string_lossy(),
-            "-initrd",
-            "initramfs",
-        ]);
-        let clock = self.accelerator.clock_argument().unwrap_or_default();
-        let arguments = format!(
-            "{} {clock}{}",
-            KERNEL_ARGUMENTS.join(" "),
-            self.kernel_arguments
-        );
-        add(&["-append", &arguments]);
+        let mut load = |kernel: &str, initramfs, more: &str| {
+            let arguments = format!("{} {more}", self.arguments());
+            add(&["-kernel", kernel, "-initrd", initramfs, "-append", &arguments]);
+            ",romfile="
+        };
+        let network_card = match netboot {
+            None => load(&self.kernel.to_string_lossy(), "initramfs", ""),
+            Some(Netboot::Direct {
+                initramfs,
+                arguments,
+            }) => load("vmlinuz", initramfs.file(), arguments),
+            // QEMU's ROM for the card is iPXE.
+            Some(Netboot::Firmware) => ",bootindex=0",
+        };
         add(&[
             "-chardev",
             &format!("file,id=console,path={name}.console,append=on"),
@@ -90,7 +104,7 @@ impl Machine {
         ]);
         add(&[
             "-device",
-            &format!("virtio-net-pci,netdev=net,mac={mac},romfile="),
+            &format!("virtio-net-pci,netdev=net,mac={mac}{network_card}"),
         ]);
 
         let mut servers = String::new();
@@ -102,7 +116,8 @@ impl Machine {
                 servers += &format!("{} &\nawait {name}.ready\n", join(server));
             }
         }
-        if let Some(system_disk) = self.system_disk.as_deref().map(Path::display) {
+        let system_disk = self.system_disk.as_deref().filter(|_| netboot.is_none());
+        if let Some(system_disk) = system_disk.map(Path::display) {
             add(&[
                 "-drive",
                 &format!("if=none,id=system,format=raw,read-only=on,file={system_disk}"),

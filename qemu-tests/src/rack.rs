@@ -60,6 +60,11 @@ impl Rack {
             "--unshare-net",
             "--cap-add",
             "CAP_NET_ADMIN",
+            // For the boot server.
+            "--cap-add",
+            "CAP_NET_RAW",
+            "--cap-add",
+            "CAP_NET_BIND_SERVICE",
             "--new-session",
             "--as-pid-1",
         ]);

@@ -45,6 +45,9 @@ pub struct DiskStatus {
     pub class_runs: u64,
     pub connections: Option<u64>,
     pub open_connections: Option<u64>,
+    #[serde(default)]
+    pub root: bool,
+    pub revision: Option<u64>,
     pub counters: Counters,
 }
 

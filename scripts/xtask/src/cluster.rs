@@ -12,6 +12,9 @@ use std::time::Duration;
 use anyhow::{ensure, Context, Result};
 use clap::{Args, Subcommand};
 use qemu_tests::{Cluster, Config, Disk, Guest, GuestOptions, Node, Release, Streams};
+use qemu_tests::{RootImage, FIRST_DISKLESS};
+
+use crate::package;
 
 #[derive(Subcommand)]
 pub enum Task {
@@ -45,6 +48,9 @@ pub struct Up {
     /// Have these nodes run that commit's modules and cardctl, as in f1d2e68=node1,node2; may be repeated
     #[arg(long, value_name = "COMMIT=NODE,...", value_parser = commit_and_nodes)]
     release: Vec<(String, Vec<usize>)>,
+    /// Have node0 and its mirror node1 serve a Debian image named root, and boot the others from it
+    #[arg(long, conflicts_with_all = ["release", "prebuilt"])]
+    diskless: bool,
     #[command(flatten)]
     guest: GuestOptions,
 }
@@ -154,9 +160,16 @@ fn up(options: &Up, dir: &Path) -> Result<()> {
         !Cluster::is_up(dir),
         "a cluster is up already: `cargo xtask cluster down` ends it"
     );
+    ensure!(
+        !options.diskless || options.nodes > FIRST_DISKLESS,
+        "node0 and node1 serve the image, so --diskless needs at least 3 nodes"
+    );
 
     let guest = Guest::prepare(&options.guest)?;
-    let cluster = Cluster::up(&guest, &config, dir)?;
+    let cluster = match options.diskless {
+        true => up_diskless(&guest, config, dir)?,
+        false => Cluster::up(&guest, &config, dir)?,
+    };
     let names: Vec<_> = cluster.nodes().map(|node| node.to_string()).collect();
     cluster.detach()?;
     eprintln!("Up: {} ({guest})", names.join(" "));
@@ -165,6 +178,23 @@ fn up(options: &Up, dir: &Path) -> Result<()> {
         eprintln!("Running {commit}: {}", names.join(" "));
     }
     Ok(())
+}
+
+fn up_diskless(guest: &Guest, config: Config, dir: &Path) -> Result<Cluster> {
+    let image = RootImage::prepare(guest, &package::build_for_image()?)?;
+    let stores = dir.with_file_name("cluster-stores");
+    let config = image.configure(guest, config, &stores, Duration::ZERO)?;
+    let cluster = Cluster::up(guest, &config, dir)?;
+    eprintln!("Publishing and mirroring the image");
+    image.serve(&cluster)?;
+    eprintln!("Booting from it");
+    // The guests share the host's CPUs.
+    let patience = Duration::from_secs(300) * cluster.nodes().count() as u32;
+    cluster.each(|node| match node.is_on() {
+        true => Ok(()),
+        false => node.within(patience).boot(),
+    })?;
+    Ok(cluster)
 }
 
 fn on_node(task: NodeTask, cluster: &Cluster) -> Result<ExitCode> {

@@ -36,7 +36,11 @@ enum Task {
     },
 
     /// Build the Debian packages card-dkms and card-tools in dist/, and print their paths
-    Package,
+    Package {
+        /// Build the packages for a root image: card-tools, card-boot and the stock kernel's modules
+        #[arg(long)]
+        image: bool,
+    },
 
     /// Install those packages in three Debian guests, follow the README, reboot and purge
     Deploy {
@@ -44,6 +48,14 @@ enum Task {
         #[arg(long)]
         prepare_only: bool,
     },
+
+    /// Boot diskless nodes from a Debian image, with both initramfs tools and amid faults
+    #[command(disable_help_flag = true)]
+    Boot(PassedOn),
+
+    /// Boot two diskless nodes from one image, and kill its disk node
+    #[command(disable_help_flag = true)]
+    DemoBoot(PassedOn),
 
     /// Run a program in the build root, with the checkout at /src and the cache at /cache
     Enter {
@@ -111,6 +123,17 @@ impl PassedOn {
         self.pass_to("qemu-tests", &[task])
     }
 
+    /// Builds the packages for a root image, and passes them on too.
+    fn with_image_packages(mut self) -> Result<Self> {
+        let is_query = |word: &OsString| ["--help", "-h", "--list"].iter().any(|it| word == it);
+        if !self.arguments.iter().any(is_query) {
+            for package in package::build_for_image()? {
+                self.arguments.extend(["--package".into(), package.into()]);
+            }
+        }
+        Ok(self)
+    }
+
     fn pass_to(&self, package: &str, first: &[&str]) -> Result<()> {
         let mut cargo = cargo();
         // The arguments may hold relative paths.
@@ -151,16 +174,22 @@ fn run(task: Task) -> Result<ExitCode> {
                 println!("{}", module.display());
             }
         }
-        Task::Package => {
-            for package in package::build()? {
+        Task::Package { image } => {
+            let packages = match image {
+                true => package::build_for_image()?,
+                false => package::build()?,
+            };
+            for package in packages {
                 println!("{}", package.display());
             }
         }
         Task::Deploy { prepare_only } => {
-            let mut arguments = package::build()?.map(OsString::from).to_vec();
+            let mut arguments = Vec::from_iter(package::build()?.into_iter().map(OsString::from));
             arguments.extend(prepare_only.then(|| "--prepare-only".into()));
             PassedOn { arguments }.run("deploy")?
         }
+        Task::Boot(task) => task.with_image_packages()?.run("boot")?,
+        Task::DemoBoot(task) => task.with_image_packages()?.run("demo-boot")?,
         Task::Enter { program, arguments } => {
             let error = Root::ensure()?.command(program).args(arguments).exec();
             return Err(error).context("cannot run bwrap");

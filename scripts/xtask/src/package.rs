@@ -3,16 +3,37 @@
 //! `cargo xtask package`.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use buildroot::{cargo, checkout, target_dir, CommandExt, Root};
+use buildroot::{cargo, checkout, target_dir, CommandExt, Flavor, Kernel, Root};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// Builds the Debian packages in `dist/`, and lists them.
-pub fn build() -> Result<[PathBuf; 2]> {
-    let root = Root::ensure()?;
+/// Builds card-dkms and card-tools in `dist/`, and lists them.
+pub fn build() -> Result<Vec<PathBuf>> {
+    pack(&Root::ensure()?, None)?;
+    Ok(vec![file("card-dkms", "all"), file("card-tools", "amd64")])
+}
+
+/// Also builds the packages that a root image needs besides card-tools, and lists those three.
+pub fn build_for_image() -> Result<Vec<PathBuf>> {
+    let kernel = Kernel::ensure(&Root::ensure()?, Flavor::Stock)?;
+    let modules = target_dir().join(format!("modules/{}", kernel.flavor()));
+    kernel.build_modules(&modules, &["--silent"])?;
+    pack(kernel.root(), Some(&modules))?;
+    Ok(vec![
+        file("card-tools", "amd64"),
+        file("card-boot", "all"),
+        file(&format!("card-modules-{}", kernel.release()), "amd64"),
+    ])
+}
+
+fn file(package: &str, architecture: &str) -> PathBuf {
+    checkout().join(format!("dist/{package}_{VERSION}_{architecture}.deb"))
+}
+
+fn pack(root: &Root, modules: Option<&Path>) -> Result<()> {
     cargo()
         .args(["build", "--release", "--bin=cardctl", "--bin=card-sim"])
         .run()?;
@@ -23,10 +44,7 @@ pub fn build() -> Result<[PathBuf; 2]> {
         .arg(VERSION)
         .arg(root.inside(&target_dir().join("release"))?)
         .arg(root.inside(&dist)?)
+        .args(modules.map(|folder| root.inside(folder)).transpose()?)
         .run()
-        .context("cannot make the packages")?;
-    Ok([
-        dist.join(format!("card-dkms_{VERSION}_all.deb")),
-        dist.join(format!("card-tools_{VERSION}_amd64.deb")),
-    ])
+        .context("cannot make the packages")
 }

@@ -78,6 +78,7 @@ pub enum Command {
     Config(config::Args),
     Apply(crate::apply::Args),
     Stop(crate::stop::Args),
+    Boot(crate::boot::Args),
     Keygen(crate::keygen::Args),
     Key(crate::key::Args),
     #[command(hide = true)]
@@ -86,6 +87,8 @@ pub enum Command {
     Complete(crate::complete::Args),
     #[command(hide = true)]
     Udev(crate::udev::Args),
+    #[command(hide = true)]
+    BootHelper(crate::boot::helper::Args),
 }
 
 impl Global {

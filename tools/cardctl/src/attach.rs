@@ -23,8 +23,7 @@ use crate::values::{self, Connections, ServeLimit, Source};
 use crate::wait::Wait;
 use crate::{explain, features, identity, output};
 pub use key_files::KeyFiles;
-pub use request::whole_file;
-use request::Request;
+pub use request::{whole_file, Request};
 
 /// Attach another node's export or image, and print its device
 ///

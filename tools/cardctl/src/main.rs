@@ -7,6 +7,7 @@
 // The commands.
 mod apply;
 mod attach;
+mod boot;
 mod budget;
 mod classes;
 mod complete;
@@ -120,10 +121,12 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Config(args) => config::run(&args, &global),
         Command::Apply(args) => apply::run(&args, &global),
         Command::Stop(args) => stop::run(&args),
+        Command::Boot(args) => boot::run(&args),
         Command::Keygen(args) => keygen::run(&args, &global),
         Command::Key(args) => key::run(&args, &global),
         Command::Generate(args) => generate::run(&args),
         Command::Complete(args) => complete::run(&args),
         Command::Udev(args) => udev::run(&args),
+        Command::BootHelper(args) => boot::helper::run(&args),
     }
 }

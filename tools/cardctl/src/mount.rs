@@ -201,15 +201,7 @@ fn is_under_systemd() -> bool {
 
 impl Request<'_> {
     fn mount(&self, driver: &Driver, key_files: &KeyFiles) -> Result<u8> {
-        let attachment = Attachment {
-            source: self.args.source.clone(),
-            write: !self.options.read_only,
-            port: self.options.port,
-            serve_limit: self.options.serve_limit.unwrap_or_default(),
-            connections: self.options.connections.unwrap_or_default(),
-            policy: self.options.policy.clone(),
-            local: self.options.local,
-        };
+        let attachment = self.options.attachment(&self.args.source);
         let _lock = attachment.lock();
         if self.has_revision_mounted(driver, &attachment)? {
             return Ok(0);
@@ -415,7 +407,7 @@ impl Request<'_> {
 }
 
 /// Attaches the disk, or takes hold of the one that the node has. Says whether it is new.
-fn acquire(
+pub fn acquire(
     driver: &Driver,
     mut attachment: Attachment,
     key_files: &KeyFiles,
@@ -473,7 +465,7 @@ fn hold(driver: &Driver, index: u32, source: &Source) -> Result<Disk> {
     Ok(disk)
 }
 
-fn partitions(index: u32) -> Vec<u32> {
+pub fn partitions(index: u32) -> Vec<u32> {
     let entries = fs::read_dir(BlockDevice::card(index).0)
         .into_iter()
         .flatten()
@@ -484,7 +476,7 @@ fn partitions(index: u32) -> Vec<u32> {
     numbers
 }
 
-fn advice(partitions: &[u32]) -> String {
+pub fn advice(partitions: &[u32]) -> String {
     let options: Vec<_> = partitions
         .iter()
         .map(|number| format!("partition={number}"))

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::sysfs::BlockDevice;
 
-const FOLDER: &str = "/run/card";
+pub const FOLDER: &str = "/run/card";
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]

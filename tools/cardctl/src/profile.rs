@@ -41,6 +41,19 @@ impl Profile {
         self.runs.iter().map(|run| run.end - run.start).sum()
     }
 
+    /// The profile of its first so many blocks.
+    pub fn first(&self, mut blocks: u64) -> Self {
+        let mut first = Self::default();
+        for run in &self.runs {
+            let length = blocks.min(run.end - run.start);
+            if length == 0 || first.add(run.start..run.start + length).is_err() {
+                break;
+            }
+            blocks -= length;
+        }
+        first
+    }
+
     /// Appends those of `blocks` that are new.
     pub fn add(&mut self, blocks: Range<u64>) -> std::result::Result<(), Full> {
         for new in Vec::from_iter(self.seen.gaps(&blocks)) {
@@ -140,6 +153,13 @@ mod tests {
             profile.to_string(),
             "card-profile 1\n# BLOCK COUNT, in blocks of 4 KiB\n10 3\n3 1\n2 1\n4 6\n13 2\n"
         );
+    }
+
+    #[test]
+    fn a_profile_can_be_cut_within_a_run() {
+        let profile = parse("card-profile 1\n8 2\n0 4\n20 1").unwrap();
+        assert_eq!(profile.first(5).runs, [8..10, 0..3]);
+        assert_eq!(profile.first(8), profile);
     }
 
     #[test]

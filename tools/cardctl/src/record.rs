@@ -18,7 +18,7 @@ use crate::profile::{Profile, MAX_RUNS};
 use crate::target::{self, Role};
 use crate::values::{self, Target};
 use crate::{files, output};
-use tracer::Tracer;
+pub use tracer::Tracer;
 
 /// The pause after the kernel's buffer has been emptied.
 const POLL: Duration = Duration::from_millis(20);
@@ -93,14 +93,18 @@ fn writable(path: &Path) -> Result<PathBuf> {
 
 fn record(disk: &Disk, time: Option<Duration>) -> Result<Profile> {
     let signalled = catch_signals().map_err(|error| Error::os(&error))?;
-    let mut tracer = Tracer::start(disk)?;
-    let started = Instant::now();
+    let (tracer, started) = (Tracer::start(disk)?, Instant::now());
     output::note(format!("recording {}; stop with Ctrl-C", disk.name));
+    follow(tracer, || {
+        time.is_some_and(|time| started.elapsed() >= time) || signalled.load(Ordering::Relaxed)
+    })
+}
 
+/// Gathers the tracer's reads until `is_over`.
+pub fn follow(mut tracer: Tracer, is_over: impl Fn() -> bool) -> Result<Profile> {
     let (mut profile, mut is_tracing) = (Profile::default(), true);
     loop {
-        let is_time_up = time.is_some_and(|time| started.elapsed() >= time);
-        if is_tracing && (is_time_up || signalled.load(Ordering::Relaxed)) {
+        if is_tracing && is_over() {
             tracer.stop()?;
             is_tracing = false;
         }

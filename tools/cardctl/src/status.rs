@@ -16,7 +16,7 @@ use serde::{Serialize, Serializer};
 use crate::driver::{device_path, revision_of, role_of, server_of, Driver};
 use crate::error::Result;
 use crate::values::access_word;
-use crate::{backing, explain, output};
+use crate::{backing, boot, explain, output};
 pub use images::ImageReport;
 
 /// Show this node's disks and images
@@ -81,6 +81,7 @@ struct DiskReport {
     checked: bool,
     whole_file: bool,
     own_keys: bool,
+    root: bool,
     servers: Vec<ServerReport>,
     counters: Counts,
 }
@@ -197,6 +198,7 @@ impl DiskReport {
             checked: disk.is_checked(),
             whole_file: disk.is_whole_file(),
             own_keys: disk.has_own_keys(),
+            root: boot::is_root(disk),
             servers: ServerReport::all(disk),
             counters: Counts(disk.counters().collect()),
         }

@@ -13,7 +13,8 @@ use crate::driver::{counter, device_path, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::store::catalogue::Kernel;
 use crate::store::{self, serve};
-use crate::{mounts, output};
+use crate::sysfs::CardDevice;
+use crate::{boot, mounts, output};
 
 /// How long a disk node may be away, or writing stand still, before unwritten data is given up.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -24,7 +25,7 @@ const POLL: Duration = Duration::from_millis(250);
 /// Remove all of this node's disks, and stop serving its images
 ///
 /// Disks that are open, and exports and images that have members, stay unless --force is given. The
-/// store is left as it is. The systemd units run this command.
+/// root disk always stays, and the store is left as it is. The systemd units run this command.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   cardctl stop
@@ -56,7 +57,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn remove_all(driver: &Driver, force: bool) -> Result<()> {
     // The newest goes first, since it may stand on an older one.
     let failures: Vec<_> = (driver.disks()?.into_iter().rev())
-        .filter(|disk| !store::is_revision(disk))
+        .filter(|disk| !store::is_revision(disk) && !boot::is_root(disk))
         .filter_map(|disk| Some((driver.control.remove(&disk, force).err()?, disk)))
         .collect();
     let kept_images = withdraw_images(force)?;
@@ -92,8 +93,10 @@ fn withdraw_images(force: bool) -> Result<Vec<(Error, ExportName)>> {
 
 /// Unmounts the disks and writes dirty data back, for as long as that makes progress.
 fn write_back(driver: &Driver) -> Result<()> {
+    let root = driver.disks()?.into_iter().find(boot::is_root);
+    let is_root = |device: CardDevice| root.as_ref().is_some_and(|it| it.raw.index == device.index);
     let mounts = mounts::all()?.into_iter();
-    let mounted = mounts.filter(|mount| mount.card_device().is_some());
+    let mounted = mounts.filter(|mount| mount.card_device().is_some_and(|it| !is_root(it)));
     let devices: BTreeSet<_> = mounted.map(|mount| mount.source).collect();
     // Neither call can be interrupted, but both return once their disk has been removed.
     let mut workers: Vec<_> = (devices.into_iter())
@@ -126,7 +129,7 @@ fn watch(driver: &Driver) -> Result<()> {
     let mut absences = Absences::default();
     loop {
         let mut disks = driver.disks()?;
-        disks.retain(|disk| !disk.is_export());
+        disks.retain(|disk| !disk.is_export() && !boot::is_root(disk));
         if disks.is_empty() {
             return Ok(());
         }

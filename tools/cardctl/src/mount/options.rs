@@ -9,9 +9,9 @@ use card_uapi::PolicyName;
 use crate::config::keys::{self, key, Key, CACHE, IO_TIMEOUT, KINDS, OWN_POLICY, SERVER_PORT};
 use crate::config::slips;
 use crate::error::{Error, Kind, Result};
-use crate::spec::Local;
+use crate::spec::{Attachment, Local};
 use crate::spelling::{nearest, plain};
-use crate::values::{self, Connections, Parsed, ServeLimit};
+use crate::values::{self, Connections, Parsed, ServeLimit, Source};
 use crate::wait::Wait;
 
 pub const OPTIONS: &[Key] = &[
@@ -82,6 +82,19 @@ impl Options {
             }
         }
         (options, errors)
+    }
+
+    /// The attachment that a mount of `source` asks for.
+    pub fn attachment(&self, source: &Source) -> Attachment {
+        Attachment {
+            source: source.clone(),
+            write: !self.read_only,
+            port: self.port,
+            serve_limit: self.serve_limit.unwrap_or_default(),
+            connections: self.connections.unwrap_or_default(),
+            policy: self.policy.clone(),
+            local: self.local,
+        }
     }
 
     fn take(&mut self, option: &str, sloppy: bool) -> Parsed<()> {

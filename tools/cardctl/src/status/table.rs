@@ -93,6 +93,7 @@ fn remarks(disk: &DiskReport) -> impl Iterator<Item = String> {
     let (corrupt, saved) = (count(disk, "corrupt"), count(disk, "saved"));
     let remarks = [
         disk.reason.clone(),
+        disk.root.then(|| "this system runs on it".to_owned()),
         revision(disk),
         current_revision(disk),
         missing.map(|name| format!("its policy is not loaded; run `modprobe card_{name}`")),

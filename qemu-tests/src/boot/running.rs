@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! What befalls a system that runs on its root disk.
+
+use std::thread;
+use std::time::Instant;
+
+use super::*;
+
+/// Reads files that no boot needs, and prints their digest.
+const READ_COLD: &str = "cat /usr/bin/{dpkg*,perl,tar} | md5sum";
+
+/// Empties the page cache and CARD's cache. The system's own programs then have to be read again.
+fn forget() -> String {
+    format!("cardctl drop-cache root; {DROP_CACHES}")
+}
+
+pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
+    with_both_tools(lab, |node, initramfs| {
+        boot(node, initramfs, "")?;
+        let (right, forget) = (node.sh(READ_COLD)?, forget());
+        let outlasts = |script: &str| -> Result<()> {
+            node.sh(&format!("{forget}\n{script}\n{forget}"))?;
+            assert_eq!(node.sh(READ_COLD)?, right, "{node}: {script}");
+            Ok(())
+        };
+        outlasts("networkctl renew eth0")?;
+        outlasts(
+            "sed -i /KeepConfiguration/d /etc/systemd/network/wired.network
+            rm -f /run/systemd/network/*
+            systemctl restart systemd-networkd; networkctl reconfigure eth0
+            /usr/lib/systemd/systemd-networkd-wait-online",
+        )?;
+        // With no manager left, only the keeper can bring these back.
+        outlasts("systemctl stop systemd-networkd{.socket,}; ip address flush eth0")?;
+        outlasts("ip link set eth0 down")?;
+        assert!(node.sh("ip route")?.contains("default via 192.0.2.1"));
+        outlasts("systemctl restart card; cardctl apply; cardctl stop --force")?;
+
+        for package in packages() {
+            node.put(package, "/tmp/packages/")?;
+        }
+        // Emulation would take minutes to build an initramfs, which this node does not use.
+        outlasts(
+            "echo update_initramfs=no >/etc/initramfs-tools/update-initramfs.conf
+            dpkg --install /tmp/packages/*; rm -r /tmp/packages",
+        )?;
+
+        // All but 30 MiB is taken, and more than that is read.
+        outlasts(
+            "read -r _ kib _ < <(grep MemAvailable /proc/meminfo)
+            mkdir /mnt/hog; mount -t tmpfs -o size=100% hog /mnt/hog
+            fallocate -l $((kib - 30 * 1024))K /mnt/hog/file
+            cat /usr/lib/x86_64-linux-gnu/*.so.* >/dev/null; umount /mnt/hog",
+        )?;
+        assert_eq!(node.disk("root")?.counters.io_errors, 0);
+
+        let log = shut_down(node, "reboot")?;
+        ensure!(!log.contains("no server answers") && !log.contains("I/O error"), "{log}");
+        Ok(())
+    })
+    .map(drop)
+}
+
+pub fn the_root_outlasts_ten_minutes_without_a_server(lab: &Lab) -> Result<()> {
+    let [server, mirror, first, second] = lab.nodes();
+    with_both_tools(lab, |node, initramfs| boot(node, initramfs, ""))?;
+    let right = first.sh(READ_COLD)?;
+    for node in [first, second] {
+        // Tasks are meant to be blocked for that long.
+        node.sh(&format!("echo 0 >/proc/sys/kernel/hung_task_timeout_secs; {}", forget()))?;
+        node.sh(&format!("(sleep 10; {READ_COLD} >/run/digest) &"))?;
+    }
+    server.kill()?;
+    mirror.kill()?;
+    thread::sleep(Duration::from_secs(600));
+    server.boot()?;
+
+    with_both_tools(lab, |node, _| {
+        wait_until("the read to end", PATIENCE, || {
+            Ok(node.sh("cat /run/digest || true")? == right)
+        })?;
+        let waited: u64 = node.sh("stat -c %Y /run/digest /run/uptime | { read a; read b; echo $((a - b)); }")?.parse()?;
+        assert!(waited >= 600, "{node}'s read ended after {waited} s");
+        assert_eq!(node.disk("root")?.counters.io_errors, 0);
+        shut_down(node, "poweroff")
+    })
+    .map(drop)
+}
+
+pub fn a_shutdown_ends_without_a_server(lab: &Lab) -> Result<()> {
+    let [server, mirror] = lab.nodes();
+    with_both_tools(lab, |node, initramfs| {
+        boot(node, initramfs, "")?;
+        node.sh(&forget())
+    })?;
+    // This brings back the shell that is to give the command.
+    with_both_tools(lab, |node, _| node.sh("type systemctl & wait"))?;
+    server.cut()?;
+    mirror.cut()?;
+    with_both_tools(lab, |node, initramfs| {
+        let verb = match initramfs {
+            Initramfs::Dracut => "poweroff",
+            _ => "reboot",
+        };
+        let began = Instant::now();
+        assert!(shut_down(node, verb)?.contains("no server answers"));
+        eprintln!("{node}'s {verb} took {} s", began.elapsed().as_secs());
+        Ok(())
+    })
+    .map(drop)
+}

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0-only
+
+//! The keeper does the two things that a system cannot do while its own root disk waits: it brings
+//! back the route to the servers, and it ends a shutdown.
+
+use std::fs::{self, File};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use card_uapi::{Disk, IoTimeout, State};
+use rustix::system::{reboot, RebootCommand};
+
+use super::helper::{has, report_ready};
+use super::network::{source_address, Route};
+use crate::driver::{counter, server_of, Driver};
+use crate::error::{Error, Result};
+use crate::output;
+
+const POLL: Duration = Duration::from_millis(500);
+/// How long the route may be gone. It is well below the time after which a silent link closes.
+const GAP: Duration = Duration::from_secs(1);
+/// How long a route must have lasted before it is saved, and how often it is saved anew.
+const SETTLING: Duration = Duration::from_secs(10);
+/// How long a read may wait during shutdown, and how long once one has failed.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(20), Duration::from_secs(1)];
+/// How long systemd then has to stop the rest, with the files that it has in memory.
+const LAST_CHANCE: Duration = Duration::from_secs(40);
+const SYNC_TIME: Duration = Duration::from_secs(5);
+
+/// The folders that `card-ending@.path` makes, which takes no program from the root disk.
+const ENDINGS: [(&str, RebootCommand); 4] = [
+    ("ending/halt", RebootCommand::Halt),
+    ("ending/poweroff", RebootCommand::PowerOff),
+    ("ending/reboot", RebootCommand::Restart),
+    ("ending/kexec", RebootCommand::Restart),
+];
+
+pub fn keep(driver: &Driver, disk: &Disk, folder: &File) -> Result<()> {
+    let _ = fs::write("/proc/self/oom_score_adj", "-1000");
+    let saved = Route::save(server_of(disk)).map_err(|error| Error::os(&error))?;
+    let (mut network, mut shutdown) = (Network::new(saved), None);
+    report_ready()?;
+    loop {
+        thread::sleep(POLL);
+        // Asking can fail for want of memory, which passes.
+        let Ok(disks) = driver.disks() else { continue };
+        let Some(disk) = disks.iter().find(|it| it.raw.index == disk.raw.index) else {
+            return Ok(());
+        };
+        network.tend(disk);
+        if let Some(&(_, how)) = ENDINGS.iter().find(|(name, _)| has(folder, name)) {
+            let shutdown = shutdown.get_or_insert_with(|| Shutdown::begin(driver, disk));
+            shutdown.tend(driver, disk, how);
+        }
+    }
+}
+
+struct Network {
+    /// The last route that has worked.
+    saved: Route,
+    saved_at: Instant,
+    /// When it was last seen in use, or put back.
+    seen_at: Instant,
+    is_lost: bool,
+}
+
+impl Network {
+    fn new(saved: Route) -> Self {
+        let now = Instant::now();
+        Self {
+            saved,
+            saved_at: now,
+            seen_at: now,
+            is_lost: false,
+        }
+    }
+
+    fn tend(&mut self, disk: &Disk) {
+        let source = source_address(self.saved.server);
+        let is_same = source == Some(self.saved.source);
+        if is_same {
+            (self.seen_at, self.is_lost) = (Instant::now(), false);
+        }
+        let works = source.is_some() && disk.state() == State::Connected;
+        let since = if is_same { self.saved_at } else { self.seen_at };
+        let patience = if source.is_some() { SETTLING } else { GAP };
+        if since.elapsed() < patience {
+            return;
+        }
+        if works {
+            if let Ok(route) = Route::save(server_of(disk)) {
+                *self = Self::new(route);
+            }
+        } else if !is_same {
+            if !self.is_lost {
+                let (name, source) = (&disk.name, self.saved.source);
+                output::note(format!("{name} has lost its route, so {source} is put back"));
+            }
+            // What fails now is tried again.
+            let _ = self.saved.restore();
+            (self.seen_at, self.is_lost) = (Instant::now(), true);
+        }
+    }
+}
+
+struct Shutdown {
+    /// The failed requests before it began.
+    errors: u64,
+    given_up_at: Option<Instant>,
+}
+
+impl Shutdown {
+    fn begin(driver: &Driver, disk: &Disk) -> Self {
+        let _ = (driver.control).set_io_timeout(disk, IoTimeout::After(PATIENCE[0]));
+        Self {
+            errors: counter(disk, "io_errors"),
+            given_up_at: None,
+        }
+    }
+
+    fn tend(&mut self, driver: &Driver, disk: &Disk, how: RebootCommand) {
+        match self.given_up_at {
+            None if counter(disk, "io_errors") > self.errors => {
+                output::note(format!("no server answers, so shutdown goes on without {}", disk.name));
+                let _ = (driver.control).set_io_timeout(disk, IoTimeout::After(PATIENCE[1]));
+                self.given_up_at = Some(Instant::now());
+            }
+            Some(at) if at.elapsed() >= LAST_CHANCE => {
+                output::note("shutdown stands still, so it is ended by force");
+                let _ = thread::Builder::new().spawn(rustix::fs::sync);
+                thread::sleep(SYNC_TIME);
+                let _ = reboot(how);
+            }
+            _ => {}
+        }
+    }
+}
