@@ -16,7 +16,9 @@ use qemu_agent::client::{self, Streams};
 
 use crate::build::UNPACK;
 use crate::console::{first_report, printable};
-use crate::{network, qemu, quote, rack, wait_until, Build, Cluster, Disk, DiskStatus, Netboot, Status};
+use crate::{
+    network, qemu, quote, rack, wait_until, Build, Cluster, Disk, DiskStatus, Netboot, Status,
+};
 
 /// How long a command may take. It is longer than the kernel takes to report a hung task.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(300);
@@ -326,12 +328,18 @@ impl<'a> Node<'a> {
 
     /// Gives the node these disks from its next boot on.
     pub fn set_disks(&self, disks: &[Disk]) -> Result<()> {
-        Ok(fs::write(self.file("disks"), serde_json::to_string(disks)?)?)
+        Ok(fs::write(
+            self.file("disks"),
+            serde_json::to_string(disks)?,
+        )?)
     }
 
     /// Has the node start without a system disk from its next boot on.
     pub fn set_netboot(&self, how: &Netboot) -> Result<()> {
-        Ok(fs::write(self.file("netboot"), serde_json::to_string(how)?)?)
+        Ok(fs::write(
+            self.file("netboot"),
+            serde_json::to_string(how)?,
+        )?)
     }
 
     fn netboot(&self) -> Result<Option<Netboot>> {

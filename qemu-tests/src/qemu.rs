@@ -72,7 +72,9 @@ impl Machine {
         ]);
         let mut load = |kernel: &str, initramfs, more: &str| {
             let arguments = format!("{} {more}", self.arguments());
-            add(&["-kernel", kernel, "-initrd", initramfs, "-append", &arguments]);
+            add(&[
+                "-kernel", kernel, "-initrd", initramfs, "-append", &arguments,
+            ]);
             ",romfile="
         };
         let network_card = match netboot {

@@ -29,13 +29,18 @@ pub fn run(packages: Packages) -> Result<ExitCode> {
                 mib(read.peer_hits)
             );
         }
-        show(second, "findmnt --output TARGET,SOURCE,FSTYPE /; cardctl status")?;
+        show(
+            second,
+            "findmnt --output TARGET,SOURCE,FSTYPE /; cardctl status",
+        )?;
 
         println!("\nnode0 is killed, and node3 runs a program that nobody has read yet.");
         server.kill()?;
         show(second, "perl -e 'print qq(Perl $^V works.)'")?;
         let disk = Device::find(second, "root")?;
-        disk.until("the move", |disk| disk.is_connected() && disk.server == mirror.ipv4())?;
+        disk.until("the move", |disk| {
+            disk.is_connected() && disk.server == mirror.ipv4()
+        })?;
         assert_eq!(disk.counters()?.io_errors, 0);
         println!("\nnode3 now runs from the mirror, and no read has failed.");
         println!("To look around in such a cluster: cargo xtask cluster up --nodes 4 --diskless");

@@ -40,7 +40,10 @@ fn report(node: Node, initramfs: Initramfs, arguments: &str) -> Result<String> {
 
 fn both_report(lab: &Lab, arguments: &str, start: &str) -> Result<Vec<String>> {
     let reports = with_both_tools(lab, |node, initramfs| report(node, initramfs, arguments))?;
-    ensure!(reports.iter().all(|it| it.starts_with(start)), "{reports:?} is not {start:?}");
+    ensure!(
+        reports.iter().all(|it| it.starts_with(start)),
+        "{reports:?} is not {start:?}"
+    );
     Ok(reports)
 }
 
@@ -60,7 +63,12 @@ pub fn each_file_system_boots_whole_or_in_a_partition(lab: &Lab) -> Result<()> {
     publish(lab, "parted", partitions)?;
     both_report(lab, "", "parted, time 1, on /dev/card0p2 ext4 ro")?;
     let chosen = "rootfstype=erofs rootflags=partition=3,noatime card.overlay=tmpfs:16M";
-    both_report(lab, chosen, "parted, time 1, on /dev/card0p3 erofs ro,noatime").map(drop)
+    both_report(
+        lab,
+        chosen,
+        "parted, time 1, on /dev/card0p3 erofs ro,noatime",
+    )
+    .map(drop)
 }
 
 pub fn a_local_overlay_keeps_each_revisions_changes(lab: &Lab) -> Result<()> {

@@ -15,26 +15,40 @@ fn is_rescued(node: Node, initramfs: Initramfs, arguments: &str, phrases: &[&str
     })?;
     let text = console.text();
     let explains = |line: &str| phrases.iter().all(|phrase| line.contains(phrase));
-    ensure!(text.lines().any(explains), "{node}'s console lacks {phrases:?}");
+    ensure!(
+        text.lines().any(explains),
+        "{node}'s console lacks {phrases:?}"
+    );
     node.kill()
 }
 
 pub fn a_wrong_name_key_or_hash_leads_to_the_rescue_shell(lab: &Lab) -> Result<()> {
     let [server] = lab.nodes();
     let both = |arguments: &str, phrases: &[&str]| {
-        with_both_tools(lab, |node, initramfs| is_rescued(node, initramfs, arguments, phrases))
+        with_both_tools(lab, |node, initramfs| {
+            is_rescued(node, initramfs, arguments, phrases)
+        })
     };
-    both("root=card:node0:rot", &["none for rot", "correct the name in root="])?;
+    both(
+        "root=card:node0:rot",
+        &["none for rot", "correct the name in root="],
+    )?;
     let hash = format!("root=card:node0,node1:root@sha256:{}", "0".repeat(64));
     both(&hash, &["cannot boot", "revision", "cardctl revisions"])?;
 
     server.sh("cardctl keygen --force --for root")?;
-    both("root=card:node0:root", &["does not accept this disk's key", "rebuild the initramfs"])?;
+    both(
+        "root=card:node0:root",
+        &["does not accept this disk's key", "rebuild the initramfs"],
+    )?;
     server.kill()
 }
 
 pub fn a_missing_module_leads_to_the_rescue_shell(lab: &Lab) -> Result<()> {
     let [_, _, node] = lab.nodes();
-    let phrases = ["cannot load the module card", "install card-modules or card-dkms"];
+    let phrases = [
+        "cannot load the module card",
+        "install card-modules or card-dkms",
+    ];
     is_rescued(node, Initramfs::WithoutModules, "", &phrases)
 }

@@ -72,7 +72,12 @@ fn packages() -> &'static [PathBuf] {
 /// Boots the servers, and leaves the other nodes off.
 fn serve(lab: &Lab, nodes: usize) -> Result<()> {
     let image = RootImage::prepare(lab.guest(), packages())?;
-    let config = image.configure(lab.guest(), Config::nodes(nodes), &lab.path(""), Duration::ZERO)?;
+    let config = image.configure(
+        lab.guest(),
+        Config::nodes(nodes),
+        &lab.path(""),
+        Duration::ZERO,
+    )?;
     image.serve(lab.cluster(config)?)
 }
 
@@ -97,10 +102,15 @@ fn make_current(lab: &Lab, command: &str) -> Result<u64> {
     server.sh(&format!("cd {STORE}; {command}"))?;
     let state = |node| -> Result<_> {
         let listed = json(node, "revisions root")?;
-        Ok((listed["current"].as_u64(), column(&listed["revisions"], "profile")))
+        Ok((
+            listed["current"].as_u64(),
+            column(&listed["revisions"], "profile"),
+        ))
     };
     let wanted = state(server)?;
-    wait_until("the mirror to follow", PATIENCE, || Ok(state(mirror)? == wanted))?;
+    wait_until("the mirror to follow", PATIENCE, || {
+        Ok(state(mirror)? == wanted)
+    })?;
     Ok(wanted.0.unwrap_or_default())
 }
 
@@ -138,7 +148,11 @@ impl<'a> Console<'a> {
     }
 
     fn text(&self) -> String {
-        self.node.console().get(self.start..).unwrap_or_default().to_owned()
+        self.node
+            .console()
+            .get(self.start..)
+            .unwrap_or_default()
+            .to_owned()
     }
 
     fn shows(&self, phrase: &str) -> Result<()> {
@@ -153,7 +167,10 @@ fn comes_up(node: Node) -> Result<DiskStatus> {
     assert_eq!(node.sh(units)?, "running", "{node}");
     assert_eq!(node.sh("findmnt -no FSTYPE /; touch /written")?, "overlay");
     let disk = node.disk("root")?;
-    ensure!(disk.root && disk.is_connected() && disk.policy == "adaptive", "{disk:?}");
+    ensure!(
+        disk.root && disk.is_connected() && disk.policy == "adaptive",
+        "{disk:?}"
+    );
     assert_eq!(disk.counters.io_errors, 0);
     Ok(disk)
 }

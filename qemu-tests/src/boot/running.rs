@@ -56,7 +56,10 @@ pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
         assert_eq!(node.disk("root")?.counters.io_errors, 0);
 
         let log = shut_down(node, "reboot")?;
-        ensure!(!log.contains("no server answers") && !log.contains("I/O error"), "{log}");
+        ensure!(
+            !log.contains("no server answers") && !log.contains("I/O error"),
+            "{log}"
+        );
         Ok(())
     })
     .map(drop)
@@ -68,7 +71,10 @@ pub fn the_root_outlasts_ten_minutes_without_a_server(lab: &Lab) -> Result<()> {
     let right = first.sh(READ_COLD)?;
     for node in [first, second] {
         // Tasks are meant to be blocked for that long.
-        node.sh(&format!("echo 0 >/proc/sys/kernel/hung_task_timeout_secs; {}", forget()))?;
+        node.sh(&format!(
+            "echo 0 >/proc/sys/kernel/hung_task_timeout_secs; {}",
+            forget()
+        ))?;
         node.sh(&format!("(sleep 10; {READ_COLD} >/run/digest) &"))?;
     }
     server.kill()?;
@@ -80,7 +86,9 @@ pub fn the_root_outlasts_ten_minutes_without_a_server(lab: &Lab) -> Result<()> {
         wait_until("the read to end", PATIENCE, || {
             Ok(node.sh("cat /run/digest || true")? == right)
         })?;
-        let waited: u64 = node.sh("stat -c %Y /run/digest /run/uptime | { read a; read b; echo $((a - b)); }")?.parse()?;
+        let waited: u64 = node
+            .sh("stat -c %Y /run/digest /run/uptime | { read a; read b; echo $((a - b)); }")?
+            .parse()?;
         assert!(waited >= 600, "{node}'s read ended after {waited} s");
         assert_eq!(node.disk("root")?.counters.io_errors, 0);
         shut_down(node, "poweroff")

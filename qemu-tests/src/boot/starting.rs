@@ -11,8 +11,13 @@ pub fn the_manuals_steps_boot_a_node_through_ipxe(lab: &Lab) -> Result<()> {
     first.set_netboot(&Netboot::Firmware)?;
     first.boot()?;
     comes_up(first)?;
-    assert!(first.sh("cardctl status")?.contains("this system runs on it"));
-    assert_eq!(first.sh("find /etc/card -type f ! -name '*.conf'")?, "/etc/card/keys/root");
+    assert!(first
+        .sh("cardctl status")?
+        .contains("this system runs on it"));
+    assert_eq!(
+        first.sh("find /etc/card -type f ! -name '*.conf'")?,
+        "/etc/card/keys/root"
+    );
 
     let hash = column(&json(server, "revisions root")?["revisions"], "hash").remove(0);
     let pinned = format!("root=card:node0,node1:root@{hash}");
@@ -73,10 +78,17 @@ pub fn nodes_come_up_when_the_disk_node_is_killed_in_mid_boot(lab: &Lab) -> Resu
     wait_until("both to attach", BOOT_PATIENCE, || {
         Ok(server.status()?.disks.iter().any(|disk| disk.members == 3))
     })?;
-    assert!(!first.console().rsplit("Linux version").take(1).any(|it| it.contains("multi-user")));
+    assert!(!first
+        .console()
+        .rsplit("Linux version")
+        .take(1)
+        .any(|it| it.contains("multi-user")));
     server.kill()?;
     for disk in with_both_tools(lab, |node, _| comes_up(node))? {
-        assert!(disk.server == mirror.ipv4() && disk.counters.failovers > 0, "{disk:?}");
+        assert!(
+            disk.server == mirror.ipv4() && disk.counters.failovers > 0,
+            "{disk:?}"
+        );
     }
     Ok(())
 }

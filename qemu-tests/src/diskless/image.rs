@@ -14,7 +14,10 @@ use crate::{network, page, Guest};
 
 const PREPARE: &str = include_str!("prepare.sh");
 /// What the steps install besides the packages' dependencies, and what [`PREPARE`] adds.
-const DOWNLOADS: [&str; 2] = ["systemd-resolved nbd-client procps", "dracut dracut-network"];
+const DOWNLOADS: [&str; 2] = [
+    "systemd-resolved nbd-client procps",
+    "dracut dracut-network",
+];
 
 /// Makes an initramfs that lacks the modules, of which its hook must warn.
 const WITHOUT_MODULES: &str = r#"
@@ -61,9 +64,15 @@ fn mmdebstrap_options(root: &Root, packages: &[PathBuf]) -> Result<Vec<String>> 
     let mut depends = Vec::new();
     for package in packages {
         let mut field = root.command("dpkg-deb");
-        let field = field.arg("--field").arg(root.inside(package)?).arg("Depends");
+        let field = field
+            .arg("--field")
+            .arg(root.inside(package)?)
+            .arg("Depends");
         let listed = field.read()?;
-        let others = listed.trim().split(", ").filter(|it| !it.starts_with("card-"));
+        let others = listed
+            .trim()
+            .split(", ")
+            .filter(|it| !it.starts_with("card-"));
         depends.extend(others.map(str::to_owned));
     }
     let apt = r#"--customize-hook=chroot "$1" apt-get -y --download-only --no-install-recommends"#;

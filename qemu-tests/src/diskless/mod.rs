@@ -52,7 +52,8 @@ pub enum Initramfs {
 impl Netboot {
     /// Boots with the manual's arguments, and then these.
     pub fn with(initramfs: Initramfs, arguments: &str) -> Self {
-        let arguments = format!("{KERNEL_ARGUMENTS} ip=dhcp root=card:node0,node1:root {arguments}");
+        let arguments =
+            format!("{KERNEL_ARGUMENTS} ip=dhcp root=card:node0,node1:root {arguments}");
         Self::Direct {
             initramfs,
             arguments,
@@ -80,7 +81,10 @@ impl RootImage {
     /// Makes what the cache lacks, from the packages of `cargo xtask package --image`.
     pub fn prepare(guest: &Guest, packages: &[PathBuf]) -> Result<Self> {
         let is_stock = guest.kernel.flavor() == Flavor::Stock;
-        ensure!(is_stock, "diskless nodes run the stock kernel: leave out --kernel");
+        ensure!(
+            is_stock,
+            "diskless nodes run the stock kernel: leave out --kernel"
+        );
         image::build(guest, packages).map(|dir| Self { dir })
     }
 
@@ -126,7 +130,8 @@ impl RootImage {
         }
 
         let nodes = cluster.nodes().count();
-        let leases = (0..nodes).map(|it| format!("{},{},node{it}\n", network::mac(it), network::ipv4(it)));
+        let leases =
+            (0..nodes).map(|it| format!("{},{},node{it}\n", network::mac(it), network::ipv4(it)));
         fs::write(cluster.file("leases"), leases.collect::<String>())?;
         fs::write(cluster.file("hosts"), network::hosts(nodes))?;
         let image = cluster.root.inside(&self.dir)?;

@@ -103,7 +103,10 @@ fn boot(root: &Root, folder: &Path) -> Result<()> {
     let link = Path::new(notes::FOLDER).join(ROOT_LINK);
     let _ = fs::remove_file(&link);
     symlink(device_path(disk.raw.index), &link).map_err(Error::file("create", &link))?;
-    [Some(keeper), profiler].into_iter().flatten().for_each(Helper::leave);
+    [Some(keeper), profiler]
+        .into_iter()
+        .flatten()
+        .for_each(Helper::leave);
     Ok(())
 }
 
@@ -113,7 +116,8 @@ fn check_key(root: &Root, key_files: &KeyFiles) -> Result<()> {
     if key_files.main().exists() || own_names.contains(name) {
         return key_files.choose(name, false).map(drop);
     }
-    let rebuild = format!("put its key in the image as /etc/card/keys/{name}, and rebuild the initramfs");
+    let rebuild =
+        format!("put its key in the image as /etc/card/keys/{name}, and rebuild the initramfs");
     let (cause, remedy) = match own_names.first() {
         Some(other) => (
             format!("this initramfs has the key of {other}, and none for {name}"),

@@ -45,7 +45,8 @@ impl Root {
                 ("root", value) => source = Some(parse_source(value).map_err(bad)),
                 ("rootflags", value) => flags = value.to_owned(),
                 ("rootfstype", value) => {
-                    file_system = Some(value.to_owned()).filter(|it| !["", "auto"].contains(&&**it));
+                    file_system =
+                        Some(value.to_owned()).filter(|it| !["", "auto"].contains(&&**it));
                 }
                 (mode @ ("ro" | "rw"), "") => is_read_write = mode == "rw",
                 ("card.overlay", value) => overlay = parse_overlay(value).map_err(bad)?,
@@ -115,7 +116,8 @@ mod tests {
 
     #[test]
     fn the_default_is_an_overlay_in_memory() {
-        let root = Root::parse("quiet root=card:node0,[2001:db8::1]:root@3 card.softirq=0\n").unwrap();
+        let root =
+            Root::parse("quiet root=card:node0,[2001:db8::1]:root@3 card.softirq=0\n").unwrap();
         assert_eq!(root.source.to_string(), "node0,[2001:db8::1]:root@3");
         assert_eq!((root.overlay, root.record), (Overlay::Memory(None), None));
         assert!(!root.is_read_write);

@@ -66,7 +66,11 @@ impl Helper {
             Task::Keep => "keep",
             Task::Record => "record",
         };
-        let mut arguments = vec!["boot-helper".into(), word.into(), disk.raw.index.to_string()];
+        let mut arguments = vec![
+            "boot-helper".into(),
+            word.into(),
+            disk.raw.index.to_string(),
+        ];
         arguments.extend(time.map(|time| format!("{}ms", time.as_millis())));
         let mut child = spawn(&arguments, Stdio::null(), Stdio::piped()).map_err(failed)?;
         let ready = child.stdout.take().map(|mut it| it.read_exact(&mut [0]));

@@ -94,7 +94,9 @@ impl Network {
         } else if !is_same {
             if !self.is_lost {
                 let (name, source) = (&disk.name, self.saved.source);
-                output::note(format!("{name} has lost its route, so {source} is put back"));
+                output::note(format!(
+                    "{name} has lost its route, so {source} is put back"
+                ));
             }
             // What fails now is tried again.
             let _ = self.saved.restore();
@@ -121,7 +123,10 @@ impl Shutdown {
     fn tend(&mut self, driver: &Driver, disk: &Disk, how: RebootCommand) {
         match self.given_up_at {
             None if counter(disk, "io_errors") > self.errors => {
-                output::note(format!("no server answers, so shutdown goes on without {}", disk.name));
+                output::note(format!(
+                    "no server answers, so shutdown goes on without {}",
+                    disk.name
+                ));
                 let _ = (driver.control).set_io_timeout(disk, IoTimeout::After(PATIENCE[1]));
                 self.given_up_at = Some(Instant::now());
             }

@@ -57,7 +57,10 @@ pub fn mount(root: &Root, disk: &Disk, folder: &Path) -> Result<()> {
 /// Loads a module, which must be in the initramfs.
 pub fn need_module(name: &str) -> Result<()> {
     modules::load(name).map_err(|complaint| {
-        let release = rustix::system::uname().release().to_string_lossy().into_owned();
+        let release = rustix::system::uname()
+            .release()
+            .to_string_lossy()
+            .into_owned();
         let remedy = match name {
             "card" if !complaint.contains("not found") => return modules::driver_error(&complaint),
             "card" => "install card-modules or card-dkms in the image",
@@ -66,7 +69,9 @@ pub fn need_module(name: &str) -> Result<()> {
         Error::new(
             Kind::Software,
             format!("this initramfs cannot load the module {name} for Linux {release}"),
-            format!("{remedy} and rebuild that initramfs, and boot the kernel that it was built for"),
+            format!(
+                "{remedy} and rebuild that initramfs, and boot the kernel that it was built for"
+            ),
         )
     })
 }
@@ -119,7 +124,10 @@ fn mount_writable(overlay: &Overlay, disk: &Disk) -> Result<(Mount, PathBuf)> {
         Overlay::Memory(Some(bytes)) => format!("mode=755,size={bytes}"),
         _ => "mode=755".to_owned(),
     };
-    Ok((Mount::new("tmpfs", "tmpfs", &options, folder)?, folder.into()))
+    Ok((
+        Mount::new("tmpfs", "tmpfs", &options, folder)?,
+        folder.into(),
+    ))
 }
 
 fn find_device(name: &str) -> Result<String> {
@@ -139,7 +147,11 @@ fn kind_of(device: &str) -> Result<String> {
     let kind = run("blkid", &["-p", "-o", "value", "-s", "TYPE", device]);
     kind.ok().filter(|kind| !kind.is_empty()).ok_or_else(|| {
         let cause = format!("{device} holds no known file system");
-        Error::new(Kind::NotFound, cause, "make one there, or name another disk")
+        Error::new(
+            Kind::NotFound,
+            cause,
+            "make one there, or name another disk",
+        )
     })
 }
 
@@ -147,7 +159,12 @@ fn kind_of(device: &str) -> Result<String> {
 fn run(program: &str, arguments: &[&str]) -> std::result::Result<String, String> {
     let output = Command::new(program).args(arguments).output();
     let output = output.map_err(|error| format!("cannot run {program}: {}", strerror(&error)))?;
-    let line = |bytes| String::from_utf8_lossy(bytes).lines().next().map(str::to_owned);
+    let line = |bytes| {
+        String::from_utf8_lossy(bytes)
+            .lines()
+            .next()
+            .map(str::to_owned)
+    };
     match output.status.success() {
         true => Ok(line(&output.stdout).unwrap_or_default()),
         false => Err(line(&output.stderr).unwrap_or_default()),

@@ -79,7 +79,9 @@ impl Route {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             _ => Ok(()),
         };
-        Vec::from_iter(self.requests.iter().map(send)).into_iter().collect()
+        Vec::from_iter(self.requests.iter().map(send))
+            .into_iter()
+            .collect()
     }
 }
 
@@ -105,7 +107,11 @@ fn requests(
     // Without its lifetimes, the address stays until somebody removes it.
     let mut lasting = address.get(..ADDRESS_BYTES)?.to_vec();
     for (kind, value) in attributes(address, ADDRESS_BYTES).filter(|it| it.0 != IFA_CACHEINFO) {
-        lasting.extend([4 + value.len() as u16, kind].map(u16::to_ne_bytes).concat());
+        lasting.extend(
+            [4 + value.len() as u16, kind]
+                .map(u16::to_ne_bytes)
+                .concat(),
+        );
         lasting.extend(value);
         lasting.resize(lasting.len().next_multiple_of(4), 0);
     }
@@ -122,14 +128,22 @@ fn requests(
     for route in routes {
         // The other flags tell of the route's state, and are refused in a request.
         let flags = (word(route, 8) & RTNH_F_ONLINK).to_ne_bytes();
-        requests.push((RTM_NEWROUTE, [&route[..8], &flags, &route[ROUTE_BYTES..]].concat()));
+        requests.push((
+            RTM_NEWROUTE,
+            [&route[..8], &flags, &route[ROUTE_BYTES..]].concat(),
+        ));
     }
     Some(requests)
 }
 
 /// Sends one request, and returns the bodies of the answers.
 fn ask(kind: u16, flags: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
-    let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
+    let socket = socket_with(
+        AddressFamily::NETLINK,
+        SocketType::RAW,
+        SocketFlags::CLOEXEC,
+        None,
+    )?;
     let mut socket = File::from(socket);
     let length = ((HEADER_BYTES + body.len()) as u32).to_ne_bytes();
     let [kind, flags] = [kind, flags | NLM_F_REQUEST].map(u16::to_ne_bytes);
@@ -141,7 +155,9 @@ fn ask(kind: u16, flags: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
         let mut rest = &buffer[..received];
         while !rest.is_empty() {
             let length = word(rest, 0) as usize;
-            let body = rest.get(HEADER_BYTES..length).ok_or(ErrorKind::InvalidData)?;
+            let body = rest
+                .get(HEADER_BYTES..length)
+                .ok_or(ErrorKind::InvalidData)?;
             match (half_word(rest, 4), word(body, 0) as i32) {
                 (NLMSG_DONE | NLMSG_ERROR, 0) => return Ok(answers),
                 (NLMSG_DONE | NLMSG_ERROR, errno) => {
@@ -210,7 +226,7 @@ mod tests {
             route(RT_TABLE_LOCAL, link, 0, 7),
         ];
         assert_eq!(
-            requests([192, 0, 2, 1].into(), &[], &[address.clone()], &dump).unwrap(),
+            requests([192, 0, 2, 1].into(), &[], std::slice::from_ref(&address), &dump).unwrap(),
             [
                 (RTM_NEWADDR, address),
                 (RTM_NEWROUTE, route(main, link, 0, 7)),

@@ -92,6 +92,9 @@ pub fn record(disk: &Disk, folder: &File, time: Option<Duration>) -> Result<()> 
     let path = Path::new(notes::FOLDER).join(RECORDED);
     files::write_whole(&path, &profile.to_string(), true).map_err(Error::file("write", &path))?;
     let size = output::blocks(profile.blocks());
-    output::note(format!("recorded {size} of this boot in {}", path.display()));
+    output::note(format!(
+        "recorded {size} of this boot in {}",
+        path.display()
+    ));
     Ok(())
 }
