@@ -26,9 +26,9 @@ enum Command {
     /// Install the packages in three Debian guests, follow the README, reboot and purge
     Deploy(deploy::Options),
     /// Boot diskless nodes from a Debian image, with both initramfs tools and amid faults
-    Boot(boot::Options),
+    Boot(runner::Options),
     /// Boot two diskless nodes from one image, and kill its disk node
-    DemoBoot(boot::Packages),
+    DemoBoot,
 }
 
 fn main() -> ExitCode {
@@ -37,8 +37,8 @@ fn main() -> ExitCode {
         Command::Demo(options) => demo::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::Deploy(options) => deploy::run(&options),
-        Command::Boot(options) => boot::run(options),
-        Command::DemoBoot(packages) => boot::demo::run(packages),
+        Command::Boot(options) => boot::run(&options),
+        Command::DemoBoot => boot::demo::run(),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

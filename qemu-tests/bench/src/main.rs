@@ -28,7 +28,7 @@ use buildroot::{target_dir, write_atomically};
 use clap::{value_parser, Args, Parser};
 use qemu_tests::{build_static, Guest, GuestOptions, Lab};
 
-use cases::Case;
+use cases::{Case, Guests};
 use figures::{Findings, Outcome};
 use meter::Meter;
 use record::Record;
@@ -206,11 +206,11 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
         let nodes = group.iter().map(|case| case.nodes).max().unwrap_or(1);
         Lab::run(&guest, "bench", 1, |lab| {
             eprintln!("Booting {nodes} guests");
-            let cluster = lab.cluster(group[0].guests.config(lab, nodes, &options.effort)?)?;
-            cluster.on_all("modprobe --all card_hdc card_hscc")?;
+            let cluster = group[0].guests.boot(lab, nodes, &options.effort)?;
+            let running = cluster.nodes().filter(|node| node.is_on()).count();
             let rig = Rig {
                 cluster,
-                meter: Meter::find(&lab.path("cluster"), nodes)?,
+                meter: Meter::find(&lab.path("cluster"), running)?,
                 effort: &options.effort,
                 tuning: &tuning,
                 echo: &echo,
@@ -222,7 +222,9 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
                     eprintln!("{}: failed: {error:#}", case.name);
                     failed.push(case.name);
                 });
-                rig.reset()?;
+                if !matches!(case.guests, Guests::Diskless(_)) {
+                    rig.reset()?;
+                }
                 cluster.each(|node| node.interim_verdict())?;
                 let Ok(findings) = findings else { continue };
                 let outcome = Outcome {
@@ -247,9 +249,10 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
 
 /// Guests time their own work, so a case counts only if their clocks kept pace with the host's.
 fn run_case(case: &Case, rig: &Rig) -> Result<Findings> {
-    let (began, before) = (Instant::now(), rig.cluster.each(race::clock_lag)?);
+    let lags = || (rig.cluster).each(|node| node.is_on().then(|| race::clock_lag(node)).unwrap_or(Ok(0.0)));
+    let (began, before) = (Instant::now(), lags()?);
     let findings = (case.run)(rig)?;
-    let after = rig.cluster.each(race::clock_lag)?;
+    let after = lags()?;
     let tolerance = 0.25 + 0.01 * began.elapsed().as_secs_f64();
     for (node, (before, after)) in before.iter().zip(after).enumerate() {
         let drift = (after - before).abs();

@@ -8,8 +8,7 @@ use qemu_tests::{Guest, GuestOptions};
 
 use super::*;
 
-pub fn run(packages: Packages) -> Result<ExitCode> {
-    PACKAGES.get_or_init(|| packages.package);
+pub fn run() -> Result<ExitCode> {
     let guest = Guest::prepare(&GuestOptions::default())?;
     Lab::run(&guest, "demo-boot", 1, |lab| {
         println!("node0 publishes a Debian image, and node1 mirrors it ({guest}).");

@@ -8,9 +8,7 @@ mod mistakes;
 mod running;
 mod starting;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -22,8 +20,6 @@ use crate::kit::*;
 
 /// How long a boot or a shutdown may take, while other emulated guests share the host.
 const BOOT_PATIENCE: Duration = Duration::from_secs(300);
-
-static PACKAGES: OnceLock<Vec<PathBuf>> = OnceLock::new();
 
 const GROUP: Group = Group {
     boot: |lab| serve(lab, 4),
@@ -45,33 +41,13 @@ const GROUP: Group = Group {
     ],
 };
 
-#[derive(clap::Args)]
-pub struct Options {
-    #[command(flatten)]
-    packages: Packages,
-    #[command(flatten)]
-    scenarios: runner::Options,
-}
-
-/// `cargo xtask` builds these, and names them.
-#[derive(clap::Args)]
-pub struct Packages {
-    #[arg(long, hide = true)]
-    package: Vec<PathBuf>,
-}
-
-pub fn run(options: Options) -> Result<ExitCode> {
-    PACKAGES.get_or_init(|| options.packages.package);
-    runner::run(&[GROUP], &options.scenarios)
-}
-
-fn packages() -> &'static [PathBuf] {
-    PACKAGES.get().map_or(&[], Vec::as_slice)
+pub fn run(options: &runner::Options) -> Result<ExitCode> {
+    runner::run(&[GROUP], options)
 }
 
 /// Boots the servers, and leaves the other nodes off.
 fn serve(lab: &Lab, nodes: usize) -> Result<()> {
-    let image = RootImage::prepare(lab.guest(), packages())?;
+    let image = RootImage::prepare(lab.guest())?;
     let config = image.configure(
         lab.guest(),
         Config::nodes(nodes),

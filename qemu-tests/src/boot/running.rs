@@ -16,6 +16,7 @@ fn forget() -> String {
 }
 
 pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
+    let packages = RootImage::packages()?;
     with_both_tools(lab, |node, initramfs| {
         boot(node, initramfs, "")?;
         let (right, forget) = (node.sh(READ_COLD)?, forget());
@@ -37,7 +38,7 @@ pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
         assert!(node.sh("ip route")?.contains("default via 192.0.2.1"));
         outlasts("systemctl restart card; cardctl apply; cardctl stop --force")?;
 
-        for package in packages() {
+        for package in &packages {
             node.put(package, "/tmp/packages/")?;
         }
         // Emulation would take minutes to build an initramfs, which this node does not use.

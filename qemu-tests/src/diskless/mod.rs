@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{ensure, Result};
-use buildroot::{CommandExt, Flavor};
+use buildroot::{cargo, CommandExt, Flavor};
 use serde::{Deserialize, Serialize};
 
 use crate::{network, page, quote, Cluster, Config, Disk, Guest};
@@ -78,14 +78,21 @@ pub struct RootImage {
 }
 
 impl RootImage {
-    /// Makes what the cache lacks, from the packages of `cargo xtask package --image`.
-    pub fn prepare(guest: &Guest, packages: &[PathBuf]) -> Result<Self> {
+    /// Builds the image's packages, and lists them.
+    pub fn packages() -> Result<Vec<PathBuf>> {
+        eprintln!("Building the packages for the root image");
+        let listed = cargo().args(["xtask", "package", "--image"]).read()?;
+        Ok(listed.lines().filter(|line| line.ends_with(".deb")).map(PathBuf::from).collect())
+    }
+
+    /// Makes what the cache lacks.
+    pub fn prepare(guest: &Guest) -> Result<Self> {
         let is_stock = guest.kernel.flavor() == Flavor::Stock;
         ensure!(
             is_stock,
             "diskless nodes run the stock kernel: leave out --kernel"
         );
-        image::build(guest, packages).map(|dir| Self { dir })
+        image::build(guest, &Self::packages()?).map(|dir| Self { dir })
     }
 
     /// The image file.

@@ -14,8 +14,6 @@ use clap::{Args, Subcommand};
 use qemu_tests::{Cluster, Config, Disk, Guest, GuestOptions, Node, Release, Streams};
 use qemu_tests::{RootImage, FIRST_DISKLESS};
 
-use crate::package;
-
 #[derive(Subcommand)]
 pub enum Task {
     /// Build what is stale, boot the guests, and return when all of them answer
@@ -181,7 +179,7 @@ fn up(options: &Up, dir: &Path) -> Result<()> {
 }
 
 fn up_diskless(guest: &Guest, config: Config, dir: &Path) -> Result<Cluster> {
-    let image = RootImage::prepare(guest, &package::build_for_image()?)?;
+    let image = RootImage::prepare(guest)?;
     let stores = dir.with_file_name("cluster-stores");
     let config = image.configure(guest, config, &stores, Duration::ZERO)?;
     let cluster = Cluster::up(guest, &config, dir)?;

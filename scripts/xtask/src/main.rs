@@ -123,17 +123,6 @@ impl PassedOn {
         self.pass_to("qemu-tests", &[task])
     }
 
-    /// Builds the packages for a root image, and passes them on too.
-    fn with_image_packages(mut self) -> Result<Self> {
-        let is_query = |word: &OsString| ["--help", "-h", "--list"].iter().any(|it| word == it);
-        if !self.arguments.iter().any(is_query) {
-            for package in package::build_for_image()? {
-                self.arguments.extend(["--package".into(), package.into()]);
-            }
-        }
-        Ok(self)
-    }
-
     fn pass_to(&self, package: &str, first: &[&str]) -> Result<()> {
         let mut cargo = cargo();
         // The arguments may hold relative paths.
@@ -188,14 +177,14 @@ fn run(task: Task) -> Result<ExitCode> {
             arguments.extend(prepare_only.then(|| "--prepare-only".into()));
             PassedOn { arguments }.run("deploy")?
         }
-        Task::Boot(task) => task.with_image_packages()?.run("boot")?,
-        Task::DemoBoot(task) => task.with_image_packages()?.run("demo-boot")?,
         Task::Enter { program, arguments } => {
             let error = Root::ensure()?.command(program).args(arguments).exec();
             return Err(error).context("cannot run bwrap");
         }
         Task::Cluster(task) => return cluster::run(task),
         Task::Scenarios(task) => task.run("scenarios")?,
+        Task::Boot(task) => task.run("boot")?,
+        Task::DemoBoot(task) => task.run("demo-boot")?,
         Task::Demo(task) => task.run("demo")?,
         Task::Soak(task) => task.run("soak")?,
         Task::Bench(task) => task.pass_to("card-bench", &[])?,

@@ -43,6 +43,7 @@ fn parts() -> Vec<Part> {
         ("fuzz", "cargo xtask fuzz"),
         ("rogue", "cargo xtask fuzz --seconds 300"),
         ("deploy", "cargo xtask deploy"),
+        ("boot", "cargo xtask boot"),
         (&oldest, &on_oldest),
         ("debug", "cargo xtask scenarios --kernel debug --cpus 2"),
         ("soak", "cargo xtask soak --no-scenarios"),

@@ -28,7 +28,7 @@ struct Storms {
 }
 
 /// The bytes that node0 has sent, headers and all, by its network driver's count.
-fn bytes_sent(rig: &Rig) -> Result<u64> {
+pub(super) fn bytes_sent(rig: &Rig) -> Result<u64> {
     let count = "echo $(</sys/class/net/eth0/statistics/tx_bytes)";
     Ok(rig.node(0).sh(count)?.parse()?)
 }

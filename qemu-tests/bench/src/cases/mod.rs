@@ -2,6 +2,7 @@
 
 //! The cases, and the clusters that they run in.
 
+mod boot;
 mod cached;
 mod crowd;
 mod flows;
@@ -18,7 +19,7 @@ use std::fs::File;
 use std::time::Duration;
 
 use anyhow::Result;
-use qemu_tests::{Config, Disk, Lab};
+use qemu_tests::{Cluster, Config, Disk, Lab, RootImage};
 
 use crate::figures::Findings;
 use crate::rig::{Device, Rig};
@@ -65,7 +66,7 @@ const fn case(
 /// Neighbours with the same guests share a boot.
 #[rustfmt::skip]
 pub const ALL: &[Case] = {
-    use Guests::{Roomy, Small, TwoCpus, Web};
+    use Guests::{Diskless, Roomy, Small, TwoCpus, Web};
     &[
         case("remote", "No policy, a RAM-backed disk, against nbd and NVMe/TCP", Roomy, 2, remote::against_peers),
         case("peer", "Reads from another node's cache", Roomy, 3, cached::from_another_node),
@@ -92,6 +93,8 @@ pub const ALL: &[Case] = {
         case("hits-1.07", "The scan's hit ratios in 1.07 times the cluster's cache", Small, scan::SHORT.nodes, |rig| scan::hit_ratios(rig, scan::SHORT)),
         case("webstone", "Two web servers under WebStone's mix, against local disks", Web(Workload::WebStone), web::NODES, |rig| web::serve(rig, Workload::WebStone)),
         case("web-trace", "The same under the trace that --trace names", Web(Workload::Trace), web::NODES, |rig| web::serve(rig, Workload::Trace)),
+        case("boot-storm", "Four nodes boot Debian at once over a slow link, against an nbd root", Diskless(Duration::ZERO), boot::STORM_NODES, boot::storm),
+        case("boot-cold", "One node boots Debian from a cold 12 ms disk, against an nbd root", Diskless(DISK_LATENCY), boot::COLD_NODES, boot::cold),
     ]
 };
 
@@ -106,16 +109,24 @@ pub enum Guests {
     Small,
     /// A web site on many slow disks.
     Web(Workload),
+    /// Two servers of a Debian image, whose stores have this latency. The other nodes are off.
+    Diskless(Duration),
 }
 
 impl Guests {
-    /// Makes the cluster's disk image, and describes the cluster.
-    pub fn config(self, lab: &Lab, nodes: usize, effort: &Effort) -> Result<Config> {
+    /// Makes the cluster's disk images, and boots it.
+    pub fn boot<'a>(self, lab: &'a Lab, nodes: usize, effort: &Effort) -> Result<&'a Cluster> {
         // The multipath layer would only cost NVMe time.
         let config = Config::nodes(nodes).kernel_argument("nvme_core.multipath=N");
         let image = lab.path("disk.img");
         let disk = Disk::new(&image).read_only().latency(DISK_LATENCY);
-        Ok(match self {
+        let cluster = lab.cluster(match self {
+            Self::Diskless(latency) => {
+                let image = RootImage::prepare(lab.guest())?;
+                let config = config.memory_mib(1024);
+                image.serve(lab.cluster(image.configure(lab.guest(), config, &lab.path(""), latency)?)?)?;
+                return Ok(lab.booted());
+            }
             Self::Roomy => {
                 File::create(&image)?.set_len(DISK_MIB << 20)?;
                 let large = lab.path("large.img");
@@ -136,7 +147,9 @@ impl Guests {
                     .disk(Disk::new(&image).read_only())
                     .disk(mapped.latency(DISK_LATENCY))
             }
-        })
+        })?;
+        cluster.on_all("modprobe --all card_hdc card_hscc")?;
+        Ok(cluster)
     }
 }
 
