@@ -82,7 +82,11 @@ impl RootImage {
     pub fn packages() -> Result<Vec<PathBuf>> {
         eprintln!("Building the packages for the root image");
         let listed = cargo().args(["xtask", "package", "--image"]).read()?;
-        Ok(listed.lines().filter(|line| line.ends_with(".deb")).map(PathBuf::from).collect())
+        Ok(listed
+            .lines()
+            .filter(|line| line.ends_with(".deb"))
+            .map(PathBuf::from)
+            .collect())
     }
 
     /// Makes what the cache lacks.

@@ -22,7 +22,10 @@ const IMAGE: &str = "/var/lib/card/root.img";
 /// Each contestant, and its kernel arguments. CARD names no mirror, so all comes from node0.
 const CONTESTANTS: [(&str, &str); 2] = [
     ("CARD", "root=card:node0:root"),
-    ("nbd", "root=/dev/nbd0 nbdroot=192.0.2.100,root,nbd0 rootfstype=erofs"),
+    (
+        "nbd",
+        "root=/dev/nbd0 nbdroot=192.0.2.100,root,nbd0 rootfstype=erofs",
+    ),
 ];
 
 /// A contestant's rounds.
@@ -36,14 +39,18 @@ struct Boots {
 
 pub fn storm(rig: &Rig) -> Result<Findings> {
     let one_boot = prepare(rig)?;
-    let shape = format!("tc qdisc add dev eth0 root tbf rate {LINK_MBIT}mbit burst 128k latency 100ms");
+    let shape =
+        format!("tc qdisc add dev eth0 root tbf rate {LINK_MBIT}mbit burst 128k latency 100ms");
     rig.node(0).sh(&shape)?;
     let title = format!("Four Debian boots at {LINK_MBIT} Mbit/s");
     let [card, nbd] = race(rig, &title)?;
 
     let sent = |boots: &Boots| {
         let title = format!("{title}: {}'s disk node sends", boots.whole.contestant);
-        let images = boots.sent_bytes.iter().map(|&it| it as f64 / one_boot as f64);
+        let images = boots
+            .sent_bytes
+            .iter()
+            .map(|&it| it as f64 / one_boot as f64);
         Row::new(title, Measure::Images, Spread::of(images))
     };
     let rows = [sent(&card).at_most(1.2), sent(&nbd)];
@@ -61,7 +68,12 @@ pub fn cold(rig: &Rig) -> Result<Findings> {
 fn compare(title: &str, [card, nbd]: [Boots; 2], bound: f64) -> Findings {
     Findings {
         rows: vec![
-            Row::time(format!("{title}: waiting for the root"), &card.waiting, &nbd.waiting).at_most(bound),
+            Row::time(
+                format!("{title}: waiting for the root"),
+                &card.waiting,
+                &nbd.waiting,
+            )
+            .at_most(bound),
             Row::time(format!("{title}: the whole boot"), &card.whole, &nbd.whole),
         ],
         series: vec![card.waiting, nbd.waiting, card.whole, nbd.whole],
@@ -80,10 +92,15 @@ fn prepare(rig: &Rig) -> Result<u64> {
     recorder.kill()?;
     write_atomically(&target_dir().join("boot.profile"), &profile)?;
     server.write("/tmp/boot.profile", &profile)?;
-    server.sh(&format!("cardctl publish root {IMAGE} --profile /tmp/boot.profile"))?;
+    server.sh(&format!(
+        "cardctl publish root {IMAGE} --profile /tmp/boot.profile"
+    ))?;
     let counts = profile.lines().filter_map(|line| line.split_once(' '));
     let counts = counts.filter(|(first, _)| first.parse::<u64>().is_ok());
-    Ok(counts.filter_map(|(_, count)| count.parse::<u64>().ok()).sum::<u64>() * 4096)
+    Ok(counts
+        .filter_map(|(_, count)| count.parse::<u64>().ok())
+        .sum::<u64>()
+        * 4096)
 }
 
 /// The server's caches are empty at the start of each run.
@@ -95,7 +112,8 @@ fn race(rig: &Rig, job: &str) -> Result<[Boots; 2]> {
     });
     for round in 0..rig.effort.runs {
         for index in order(all.len(), round) {
-            rig.node(0).sh("cardctl stop --force; echo 3 >/proc/sys/vm/drop_caches; cardctl apply")?;
+            rig.node(0)
+                .sh("cardctl stop --force; echo 3 >/proc/sys/vm/drop_caches; cardctl apply")?;
             let (sent, cpu, began) = (bytes_sent(rig)?, rig.meter.seconds()?, Instant::now());
             let boots = rig.cluster.each(|node| match node.is_on() {
                 true => Ok(None),
@@ -111,9 +129,15 @@ fn race(rig: &Rig, job: &str) -> Result<[Boots; 2]> {
             };
             let boots = &mut all[index];
             boots.whole.runs.push(run(Spread::of(ups.clone()).max));
-            boots.waiting.runs.push(run(waits.iter().sum::<f64>() / waits.len() as f64));
+            boots
+                .waiting
+                .runs
+                .push(run(waits.iter().sum::<f64>() / waits.len() as f64));
             boots.sent_bytes.push(bytes_sent(rig)? - sent);
-            eprintln!("{}: up after {ups:.0?} s, waiting for {waits:.1?} s", CONTESTANTS[index].0);
+            eprintln!(
+                "{}: up after {ups:.0?} s, waiting for {waits:.1?} s",
+                CONTESTANTS[index].0
+            );
             for node in rig.cluster.nodes().skip(FIRST_DISKLESS) {
                 node.interim_verdict()?;
                 node.kill()?;
@@ -131,6 +155,8 @@ fn boot(node: Node, arguments: &str, began: Instant) -> Result<(f64, f64)> {
     let state = node.sh("systemctl is-system-running --wait || systemctl --failed")?;
     ensure!(state == "running", "{node} is {state}");
     let pressure = node.sh("grep ^full /run/io")?;
-    let (_, micros) = pressure.rsplit_once("total=").context("no pressure is recorded")?;
+    let (_, micros) = pressure
+        .rsplit_once("total=")
+        .context("no pressure is recorded")?;
     Ok((up, micros.parse::<f64>()? / 1e6))
 }

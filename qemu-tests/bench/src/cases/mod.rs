@@ -85,6 +85,7 @@ pub const ALL: &[Case] = {
         case("published", "A published image against an ordinary export of the same file", Roomy, 2, sealed::against_an_export),
         case("fail-over", "The longest read while a reader moves to a mirror", Roomy, 3, sealed::fail_over),
         case("deep", "One task at depth 128 on two CPUs, against nbd and NVMe/TCP", TwoCpus, 2, remote::deep_queue),
+        case("sealing", "Publishing a file, against copying and hashing it", TwoCpus, 2, sealed::publishing),
         case("cpus", "Two CPUs a guest against one", TwoCpus, 2, scaling::cpus),
         case("scan", "Find and grep from two clients in turn, in 0.75 times the cluster's cache", Small, scan::ENOUGH.nodes, scan::against_peers),
         case("ordered", "The scan, with the files in the order in which they lie on the disk", Small, scan::ENOUGH.nodes, scan::in_disk_order),
@@ -124,7 +125,12 @@ impl Guests {
             Self::Diskless(latency) => {
                 let image = RootImage::prepare(lab.guest())?;
                 let config = config.memory_mib(1024);
-                image.serve(lab.cluster(image.configure(lab.guest(), config, &lab.path(""), latency)?)?)?;
+                image.serve(lab.cluster(image.configure(
+                    lab.guest(),
+                    config,
+                    &lab.path(""),
+                    latency,
+                )?)?)?;
                 return Ok(lab.booted());
             }
             Self::Roomy => {

@@ -2,13 +2,13 @@
 
 //! Sealed images: what they cost a reader, and how long it waits when its disk node is lost.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure, Context, Result};
 use qemu_tests::{wait_until, Node};
 
 use super::DISK_MIB;
-use crate::figures::{Findings, Measure, Row, Spread};
+use crate::figures::{Findings, Measure, Row, Run, Series, Spread};
 use crate::fio::{self, READ_1, READ_32, READ_LARGE, READ_TIMED};
 use crate::race::{order, Entry};
 use crate::rig::{Device, Rig};
@@ -134,6 +134,42 @@ pub fn against_an_export(rig: &Rig) -> Result<Findings> {
             findings.series.extend([ours, theirs]);
         }
         Ok(findings)
+    })
+}
+
+pub fn publishing(rig: &Rig) -> Result<Findings> {
+    let contestants = [
+        ("cardctl publish", format!("cardctl publish data {FILE}")),
+        (
+            "cp, sync and sha256sum",
+            format!("cp {FILE} {STORE}/copy; sync {STORE}/copy; sha256sum {STORE}/copy"),
+        ),
+    ];
+    with_store(rig, &["data"], || {
+        rig.load_policy()?;
+        let mut all = contestants
+            .each_ref()
+            .map(|(name, _)| Series::new(name, "publishing"));
+        for round in 0..rig.effort.runs {
+            for index in order(all.len(), round) {
+                let (cpu, began) = (rig.meter.seconds()?, Instant::now());
+                rig.node(0).sh(&contestants[index].1)?;
+                all[index].runs.push(Run {
+                    ios: DISK_MIB,
+                    seconds: began.elapsed().as_secs_f64(),
+                    cpu_seconds: rig.meter.seconds()? - cpu,
+                    p99_us: None,
+                });
+            }
+            rig.node(0).sh(&format!(
+                "cardctl unpublish --force data; rm {STORE}/copy; sync"
+            ))?;
+        }
+        Ok(Findings {
+            rows: vec![Row::time("Publishing, on two CPUs", &all[0], &all[1])],
+            series: all.into(),
+            ..Findings::default()
+        })
     })
 }
 

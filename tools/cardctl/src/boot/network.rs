@@ -226,7 +226,13 @@ mod tests {
             route(RT_TABLE_LOCAL, link, 0, 7),
         ];
         assert_eq!(
-            requests([192, 0, 2, 1].into(), &[], std::slice::from_ref(&address), &dump).unwrap(),
+            requests(
+                [192, 0, 2, 1].into(),
+                &[],
+                std::slice::from_ref(&address),
+                &dump
+            )
+            .unwrap(),
             [
                 (RTM_NEWADDR, address),
                 (RTM_NEWROUTE, route(main, link, 0, 7)),
