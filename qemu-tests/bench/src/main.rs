@@ -250,10 +250,9 @@ fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
 /// Guests time their own work, so a case counts only if their clocks kept pace with the host's.
 fn run_case(case: &Case, rig: &Rig) -> Result<Findings> {
     let lags = || {
-        (rig.cluster).each(|node| {
-            node.is_on()
-                .then(|| race::clock_lag(node))
-                .unwrap_or(Ok(0.0))
+        rig.cluster.each(|node| match node.is_on() {
+            true => race::clock_lag(node),
+            false => Ok(0.0),
         })
     };
     let (began, before) = (Instant::now(), lags()?);

@@ -102,11 +102,7 @@ pub fn a_wrong_key_gets_nothing(lab: &Lab) -> Result<()> {
 
     client.sh("cardctl keygen /tmp/other.key")?;
     let attach = "cardctl attach node0:data --key-file /tmp/other.key";
-    refused(
-        client,
-        attach,
-        &["another cluster key", "copy its key file"],
-    )?;
+    refused(client, attach, &["does not accept", "copy its key file"])?;
     counts(server, 1, |node| node.wrong_keys)?;
     assert_eq!((own.counters()? - before).disk_reads, 0);
     assert_eq!(own.status()?.members, 1);

@@ -109,7 +109,9 @@ pub fn cause_with_own_key(known: Cause, server: SocketAddr) -> Error {
 pub fn own_key_refused(host: impl Display, error: Error) -> Error {
     Error {
         cause: format!("{host} does not accept this disk's key"),
-        remedy: "compare `cardctl key --for NAME` here and there".into(),
+        remedy:
+            "copy its key file to this node, or compare `cardctl key --for NAME` here and there"
+                .into(),
         ..error
     }
 }
