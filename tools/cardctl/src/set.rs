@@ -6,6 +6,7 @@ use card_uapi::{ExportName, IoTimeout};
 use clap::ArgGroup;
 
 use crate::args::Global;
+use crate::boot;
 use crate::error::Result;
 use crate::explain::refusal;
 use crate::spec::Local;
@@ -68,7 +69,6 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
     } else {
         Role::Any
     };
-    let (cache, io_timeout) = (args.cache, args.io_timeout);
     args.which.act("change", role, |driver, disk| {
         // What may be refused comes first: a limit or a number that can't be had, and a missing policy.
         let is_exempt = disk.is_export() && args.which.is_all();
@@ -84,6 +84,9 @@ pub fn run(args: &Args, global: &Global) -> Result<()> {
         if let Some(PolicyChoice(policy)) = &args.policy {
             driver.set_policy(disk, policy.as_ref())?;
         }
+        // A root disk that fails a read takes the system down, so it must be named for that.
+        let is_spared = args.which.is_all() && boot::is_root(disk);
+        let (cache, io_timeout) = (args.cache, args.io_timeout.filter(|_| !is_spared));
         Local { cache, io_timeout }.change(driver, disk)?;
         let allowed = allow
             .as_ref()

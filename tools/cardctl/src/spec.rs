@@ -12,6 +12,7 @@ use card_uapi::bindings::{
 use card_uapi::{Access, Disk, ExportName, IoTimeout, Keys, PolicyName, Prefix, Setup};
 
 use crate::backing;
+use crate::boot;
 use crate::driver::{server_of, Driver};
 use crate::error::Result;
 use crate::explain::refusal;
@@ -90,6 +91,14 @@ impl Local {
             }
             None => Self::of(disk).cache.is_none(),
         }
+    }
+
+    /// The timeout that is named, or else the default for `disk`.
+    pub fn io_timeout_for(&self, disk: &Disk) -> IoTimeout {
+        self.io_timeout.unwrap_or(match boot::is_root(disk) {
+            true => IoTimeout::Never,
+            false => DEFAULT_IO_TIMEOUT,
+        })
     }
 
     /// Gives a running disk the settings that are named, and leaves the others.

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::driver::Driver;
 use crate::error::Result;
 use crate::notes::Note;
-use crate::spec::{Attachment, Export, Spec, DEFAULT_IO_TIMEOUT, DEFAULT_LEASE};
+use crate::spec::{Attachment, Export, Spec, DEFAULT_LEASE};
 use crate::sysfs::BlockDevice;
 use crate::values::{cache_blocks, ANY_ADDRESS, BLOCK_BYTES};
 use crate::{backing, group, identity, listen, output, remote, store};
@@ -217,7 +217,7 @@ impl Running {
             IoTimeout::After(time) => Some(time.as_millis()),
         };
         let (disk, local) = (&self.disk, wanted.local());
-        let timeout = local.io_timeout.unwrap_or(DEFAULT_IO_TIMEOUT);
+        let timeout = local.io_timeout_for(disk);
         let all = [
             (Setting::Keep, disk.autoclear()),
             (Setting::Policy, self.spec.policy() != wanted.policy()),

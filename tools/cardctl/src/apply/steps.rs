@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::explain::refusal;
-use crate::spec::{Attachment, Spec, DEFAULT_IO_TIMEOUT};
+use crate::spec::{Attachment, Spec};
 use crate::{budget, group, listen};
 
 struct Node<'a> {
@@ -148,9 +148,7 @@ fn change(driver: &Driver, running: &Running, wanted: &Spec) -> Result<()> {
             Setting::Policy => Ok(driver.set_policy(disk, wanted.policy())?),
             Setting::Keep => control.set_autoclear(disk, false),
             Setting::Cache => control.set_cache(disk, local.cache),
-            Setting::IoTimeout => {
-                control.set_io_timeout(disk, local.io_timeout.unwrap_or(DEFAULT_IO_TIMEOUT))
-            }
+            Setting::IoTimeout => control.set_io_timeout(disk, local.io_timeout_for(disk)),
             Setting::ServeLimit => Ok(driver.set_serve_limit(disk, wanted.serve_limit())?),
             Setting::Connections => Ok(driver.set_connections(disk, wanted.connections())?),
             Setting::Allow => control.set_allowed(disk, wanted.allow()),
