@@ -28,6 +28,7 @@ const IFA_ADDRESS: u16 = 1;
 const IFA_LOCAL: u16 = 2;
 const IFA_CACHEINFO: u16 = 6;
 const RTA_OIF: u16 = 4;
+const RTA_NH_ID: u16 = 30;
 const RT_TABLE_LOCAL: u8 = 255;
 const RTNH_F_ONLINK: u32 = 4;
 
@@ -105,17 +106,7 @@ fn requests(
     let is_source = |(kind, value)| matches!(kind, IFA_ADDRESS | IFA_LOCAL) && value == octets;
     let address = (addresses.iter()).find(|it| attributes(it, ADDRESS_BYTES).any(is_source))?;
     // Without its lifetimes, the address stays until somebody removes it.
-    let mut lasting = address.get(..ADDRESS_BYTES)?.to_vec();
-    for (kind, value) in attributes(address, ADDRESS_BYTES).filter(|it| it.0 != IFA_CACHEINFO) {
-        lasting.extend(
-            [4 + value.len() as u16, kind]
-                .map(u16::to_ne_bytes)
-                .concat(),
-        );
-        lasting.extend(value);
-        lasting.resize(lasting.len().next_multiple_of(4), 0);
-    }
-    requests.push((RTM_NEWADDR, lasting));
+    requests.push((RTM_NEWADDR, without(IFA_CACHEINFO, address, ADDRESS_BYTES)?));
 
     let is_interface = |(kind, value)| kind == RTA_OIF && word(value, 0) == word(address, 4);
     let mut routes = Vec::from_iter(routes.iter().filter(|route| {
@@ -126,14 +117,25 @@ fn requests(
     // The narrowest scope has the highest number, and leads to the gateways.
     routes.sort_by_key(|route| u8::MAX - route[6]);
     for route in routes {
+        // The dump spells a next hop out beside its number, and a request may have only one of them.
+        let mut route = without(RTA_NH_ID, route, ROUTE_BYTES)?;
         // The other flags tell of the route's state, and are refused in a request.
-        let flags = (word(route, 8) & RTNH_F_ONLINK).to_ne_bytes();
-        requests.push((
-            RTM_NEWROUTE,
-            [&route[..8], &flags, &route[ROUTE_BYTES..]].concat(),
-        ));
+        let flags = (word(&route, 8) & RTNH_F_ONLINK).to_ne_bytes();
+        route[8..ROUTE_BYTES].copy_from_slice(&flags);
+        requests.push((RTM_NEWROUTE, route));
     }
     Some(requests)
+}
+
+/// Copies a body whose attributes follow the first `start` bytes, but not those of one type.
+fn without(unwanted: u16, body: &[u8], start: usize) -> Option<Vec<u8>> {
+    let mut copy = body.get(..start)?.to_vec();
+    for (kind, value) in attributes(body, start).filter(|it| it.0 != unwanted) {
+        let header = [4 + value.len() as u16, kind].map(u16::to_ne_bytes);
+        copy.extend([header.as_flattened(), value].concat());
+        copy.resize(copy.len().next_multiple_of(4), 0);
+    }
+    Some(copy)
 }
 
 /// Sends one request, and returns the bodies of the answers.
@@ -220,7 +222,7 @@ mod tests {
         let address = [&[2, 24, 0, 0][..], &7u32.to_ne_bytes(), &source].concat();
         let (main, link, link_down) = (254, 253, 16);
         let dump = [
-            route(main, 0, link_down, 7),
+            [route(main, 0, link_down, 7), attribute(RTA_NH_ID, [1; 4])].concat(),
             route(main, link, 0, 7),
             route(main, link, 0, 8),
             route(RT_TABLE_LOCAL, link, 0, 7),
