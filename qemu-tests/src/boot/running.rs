@@ -25,9 +25,10 @@ pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
             assert_eq!(node.sh(READ_COLD)?, right, "{node}: {script}");
             Ok(())
         };
+        assert!(node.sh("networkctl status eth0")?.contains("10-wired"));
         outlasts("networkctl renew eth0")?;
         outlasts(
-            "sed -i /KeepConfiguration/d /etc/systemd/network/wired.network
+            "sed -i /KeepConfiguration/d /etc/systemd/network/10-wired.network
             rm -f /run/systemd/network/*
             systemctl restart systemd-networkd; networkctl reconfigure eth0
             /usr/lib/systemd/systemd-networkd-wait-online",
@@ -37,6 +38,11 @@ pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
         outlasts("ip link set eth0 down")?;
         assert!(node.sh("ip route")?.contains("default via 192.0.2.1"));
         outlasts("systemctl restart card; cardctl apply; cardctl stop --force")?;
+        outlasts("cardctl set --all --io-timeout 1s")?;
+        assert_eq!(
+            json(node, "status")?["disks"][0]["io_timeout_ms"],
+            serde_json::Value::Null
+        );
 
         for package in &packages {
             node.put(package, "/tmp/packages/")?;
@@ -109,7 +115,7 @@ pub fn a_shutdown_ends_without_a_server(lab: &Lab) -> Result<()> {
     mirror.cut()?;
     with_both_tools(lab, |node, initramfs| {
         let verb = match initramfs {
-            Initramfs::Dracut => "poweroff",
+            Initramfs::Dracut => "poweroff --force",
             _ => "reboot",
         };
         let began = Instant::now();

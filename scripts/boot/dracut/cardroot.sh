@@ -9,14 +9,22 @@
 . /lib/dracut-lib.sh
 
 # Without systemd-resolved, nothing passes on the name servers that systemd-networkd has learnt.
-if [ ! -s /etc/resolv.conf ] && [ -e /run/systemd/netif/state ]; then
-	rm -f /etc/resolv.conf
+copy_name_servers() {
 	while IFS='=' read -r key values; do
 		case $key in
 		DNS) for value in $values; do echo "nameserver $value"; done ;;
 		DOMAINS) echo "search $values" ;;
 		esac
-	done </run/systemd/netif/state >/etc/resolv.conf
+	done </run/systemd/netif/state >/etc/resolv.conf.new
+	mv -f /etc/resolv.conf.new /etc/resolv.conf
+}
+
+if [ ! -s /etc/resolv.conf ] && [ -e /run/systemd/netif/state ]; then
+	copy_name_servers
+	# They may come later, through another interface.
+	while sleep 2; do copy_name_servers; done &
+	copier=$!
+	trap 'kill $copier' EXIT
 fi
 
 # The files of /etc/cmdline.d count too.

@@ -4,6 +4,8 @@
 //! back the route to the servers, and it ends a shutdown.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -27,17 +29,19 @@ const PATIENCE: [Duration; 2] = [Duration::from_secs(20), Duration::from_secs(1)
 const LAST_CHANCE: Duration = Duration::from_secs(40);
 const SYNC_TIME: Duration = Duration::from_secs(5);
 
-/// The folders that `card-ending@.path` makes, which takes no program from the root disk.
+/// systemd's words for the ways to go down.
 const ENDINGS: [(&str, RebootCommand); 4] = [
-    ("ending/halt", RebootCommand::Halt),
-    ("ending/poweroff", RebootCommand::PowerOff),
-    ("ending/reboot", RebootCommand::Restart),
-    ("ending/kexec", RebootCommand::Restart),
+    ("halt", RebootCommand::Halt),
+    ("poweroff", RebootCommand::PowerOff),
+    ("reboot", RebootCommand::Restart),
+    ("kexec", RebootCommand::Restart),
 ];
 
 pub fn keep(driver: &Driver, disk: &Disk, folder: &File) -> Result<()> {
     let _ = fs::write("/proc/self/oom_score_adj", "-1000");
     let saved = Route::save(server_of(disk)).map_err(|error| Error::os(&error))?;
+    let path = Path::new("/proc/1/cmdline");
+    let init = File::open(path).map_err(Error::file("open", path))?;
     let (mut network, mut shutdown) = (Network::new(saved), None);
     report_ready()?;
     loop {
@@ -48,11 +52,27 @@ pub fn keep(driver: &Driver, disk: &Disk, folder: &File) -> Result<()> {
             return Ok(());
         };
         network.tend(disk);
-        if let Some(&(_, how)) = ENDINGS.iter().find(|(name, _)| has(folder, name)) {
+        if let Some(how) = ending(folder, &init) {
             let shutdown = shutdown.get_or_insert_with(|| Shutdown::begin(driver, disk));
             shutdown.tend(driver, disk, how);
         }
     }
+}
+
+/// How the system is going down, if it is.
+///
+/// `card-ending@.path` makes a folder, which takes no program from the root disk. `systemctl --force`
+/// starts no unit, and shows only in the arguments of `init`.
+fn ending(folder: &File, init: &File) -> Option<RebootCommand> {
+    let mut arguments = [0; 128];
+    let _ = init.read_at(&mut arguments, 0);
+    let arguments = String::from_utf8_lossy(&arguments);
+    let is_under_way = |word: &str| {
+        has(folder, &format!("ending/{word}"))
+            || arguments.contains(&format!("/systemd-shutdown\0{word}\0"))
+    };
+    let found = ENDINGS.iter().find(|(word, _)| is_under_way(word));
+    found.map(|&(_, how)| how)
 }
 
 struct Network {
