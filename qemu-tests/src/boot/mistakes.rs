@@ -33,7 +33,7 @@ pub fn a_wrong_name_key_or_hash_leads_to_the_rescue_shell(lab: &Lab) -> Result<(
         "root=card:node0:rot",
         &["none for rot", "correct the name in root="],
     )?;
-    let hash = format!("root=card:node0,node1:root@sha256:{}", "0".repeat(64));
+    let hash = format!("root=card:node0,node1:root@sha256:{}", "5".repeat(64));
     both(&hash, &["cannot boot", "revision", "cardctl revisions"])?;
 
     server.sh("cardctl keygen --force --for root")?;

@@ -32,6 +32,7 @@ const GROUP: Group = Group {
         running::the_root_outlasts_what_an_operator_does,
         running::the_root_outlasts_ten_minutes_without_a_server,
         running::a_shutdown_ends_without_a_server,
+        running::a_shutdown_ends_with_neither_server_nor_cache,
         images::each_file_system_boots_whole_or_in_a_partition,
         images::a_local_overlay_keeps_each_revisions_changes,
         images::a_writable_export_is_one_nodes_root,
@@ -154,17 +155,4 @@ fn comes_up(node: Node) -> Result<DiskStatus> {
 fn boot(node: Node, initramfs: Initramfs, arguments: &str) -> Result<DiskStatus> {
     Console::of_boot(node, initramfs, arguments)?;
     comes_up(node)
-}
-
-/// Runs `systemctl poweroff` or `reboot`, and returns what the node has logged since.
-fn shut_down(node: Node, verb: &str) -> Result<String> {
-    let console = Console::of(node);
-    node.sh(&format!("systemctl {verb} &"))?;
-    node.await_off(BOOT_PATIENCE)?;
-    let last_words = match verb {
-        "reboot" => "reboot: Restarting system",
-        _ => "reboot: Power down",
-    };
-    ensure!(console.text().contains(last_words), "{node} did not {verb}");
-    Ok(console.text())
 }

@@ -10,6 +10,18 @@ use super::*;
 /// Reads files that no boot needs, and prints their digest.
 const READ_COLD: &str = "cat /usr/bin/{dpkg*,perl,tar} | md5sum";
 
+/// A kernel's last words.
+const OFF: &str = "reboot: Power down";
+const RESTART: &str = "reboot: Restarting system";
+
+/// Runs a command that ends the system, and returns what the node has logged since.
+fn shut_down(node: Node, command: &str, last_words: &str) -> Result<String> {
+    let console = Console::of(node);
+    node.sh(&format!("{command} &"))?;
+    node.await_off(BOOT_PATIENCE)?;
+    console.shows(last_words).map(|()| console.text())
+}
+
 /// Empties the page cache and CARD's cache. The system's own programs then have to be read again.
 fn forget() -> String {
     format!("cardctl drop-cache root; {DROP_CACHES}")
@@ -62,7 +74,7 @@ pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
         )?;
         assert_eq!(node.disk("root")?.counters.io_errors, 0);
 
-        let log = shut_down(node, "reboot")?;
+        let log = shut_down(node, "systemctl reboot", RESTART)?;
         ensure!(
             !log.contains("no server answers") && !log.contains("I/O error"),
             "{log}"
@@ -98,30 +110,40 @@ pub fn the_root_outlasts_ten_minutes_without_a_server(lab: &Lab) -> Result<()> {
             .parse()?;
         assert!(waited >= 600, "{node}'s read ended after {waited} s");
         assert_eq!(node.disk("root")?.counters.io_errors, 0);
-        shut_down(node, "poweroff")
+        shut_down(node, "systemctl poweroff", OFF)
     })
     .map(drop)
 }
 
-pub fn a_shutdown_ends_without_a_server(lab: &Lab) -> Result<()> {
+/// Boots both nodes, runs `prepare` on them, and has them shut down while the servers are cut off.
+fn shut_down_alone(lab: &Lab, prepare: &str, ways: [(&str, &str); 2]) -> Result<Vec<String>> {
     let [server, mirror] = lab.nodes();
     with_both_tools(lab, |node, initramfs| {
         boot(node, initramfs, "")?;
-        node.sh(&forget())
+        node.sh(prepare)
     })?;
     // This brings back the shell that is to give the command.
-    with_both_tools(lab, |node, _| node.sh("type systemctl & wait"))?;
+    with_both_tools(lab, |node, _| node.sh("kill -0 1 & wait"))?;
     server.cut()?;
     mirror.cut()?;
-    with_both_tools(lab, |node, initramfs| {
-        let verb = match initramfs {
-            Initramfs::Dracut => "poweroff --force",
-            _ => "reboot",
-        };
+    with_both_tools(lab, |node, _| {
+        let (command, last_words) = ways[node.index() - FIRST_DISKLESS];
         let began = Instant::now();
-        assert!(shut_down(node, verb)?.contains("no server answers"));
-        eprintln!("{node}'s {verb} took {} s", began.elapsed().as_secs());
-        Ok(())
+        let log = shut_down(node, command, last_words)?;
+        eprintln!("`{command}` took {} s", began.elapsed().as_secs());
+        Ok(log)
     })
-    .map(drop)
+}
+
+pub fn a_shutdown_ends_without_a_server(lab: &Lab) -> Result<()> {
+    let ways = [("reboot", RESTART), ("systemctl poweroff --force", OFF)];
+    shut_down_alone(lab, "", ways).map(drop)
+}
+
+pub fn a_shutdown_ends_with_neither_server_nor_cache(lab: &Lab) -> Result<()> {
+    let ways = [("kill -s RTMIN+4 1", OFF), ("kill -s RTMIN+5 1", RESTART)];
+    for log in shut_down_alone(lab, &forget(), ways)? {
+        ensure!(log.contains("no server answers"), "{log}");
+    }
+    Ok(())
 }

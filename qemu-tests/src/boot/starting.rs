@@ -73,17 +73,14 @@ pub fn nodes_wait_for_their_network_and_servers(lab: &Lab) -> Result<()> {
 pub fn nodes_come_up_when_the_disk_node_is_killed_in_mid_boot(lab: &Lab) -> Result<()> {
     let [server, mirror, first, second] = lab.nodes();
     // dracut takes longer to reach the disk.
-    Console::of_boot(second, Initramfs::Dracut, "")?.shows("Starting dracut-initqueue")?;
-    Console::of_boot(first, Initramfs::Tools, "")?;
+    let slower = Console::of_boot(second, Initramfs::Dracut, "")?;
+    slower.shows("Starting dracut-initqueue")?;
+    let faster = Console::of_boot(first, Initramfs::Tools, "")?;
     wait_until("both to attach", BOOT_PATIENCE, || {
         Ok(server.status()?.disks.iter().any(|disk| disk.members == 3))
     })?;
-    assert!(!first
-        .console()
-        .rsplit("Linux version")
-        .take(1)
-        .any(|it| it.contains("multi-user")));
     server.kill()?;
+    assert!(!(slower.text() + &faster.text()).contains("Reached target multi-user"));
     for disk in with_both_tools(lab, |node, _| comes_up(node))? {
         assert!(
             disk.server == mirror.ipv4() && disk.counters.failovers > 0,
