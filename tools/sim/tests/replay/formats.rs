@@ -137,6 +137,16 @@ fn both_versions_of_the_iolog_give_the_same() {
 }
 
 #[test]
+fn a_profile_reads_each_run_in_order() {
+    let joined =
+        "card-profile 1\n# BLOCK COUNT, in blocks of 4 KiB\n2 3 # a note\ncard-profile 1\n0 1\n";
+    assert_eq!(
+        rows(&parse(joined)),
+        [(0, 0, 'R', 8192, 12288), (0, 0, 'R', 0, 4096)]
+    );
+}
+
+#[test]
 fn a_web_log_reads_each_file_whole_at_its_largest_size() {
     let expected = [
         (1_000_000, 0, 'R', 0, 5000),
@@ -230,7 +240,7 @@ fn a_file_that_is_no_trace_is_refused_with_the_reason() {
         format!("{CSV}{}", "9".repeat(70_000)),
         format!("noise\n{CLF}"),
     );
-    let cases: [(&[u8], _); 12] = [
+    let cases: [(&[u8], _); 13] = [
         (b"\n\n", "it is empty"),
         (b"op,offset,length\n", "no read or write"),
         (b"0,0,R,0,4096\n", "line 1: expected the CSV header"),
@@ -241,6 +251,7 @@ fn a_file_that_is_no_trace_is_refused_with_the_reason() {
             "two columns are called offset",
         ),
         (b"fio version 9 iolog\n", "give 2 or 3"),
+        (b"card-profile 2\n0 1\n", "give 1"),
         (b"\x28\xb5\x2f\xfd....", "zstdcat"),
         (b"o\0p\0", "NUL"),
         (&packed[..packed.len() - 4], "cut short"),

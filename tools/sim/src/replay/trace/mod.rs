@@ -14,6 +14,7 @@ mod generate;
 mod mutations;
 mod options;
 mod parse;
+mod profile;
 mod room;
 mod sample;
 mod spool;

@@ -115,6 +115,12 @@ fn mutated_trace_fio() {
 }
 
 #[test]
+fn mutated_trace_profiles() {
+    let samples = ["card-profile 1\n# BLOCK COUNT\n2048 16\n96 1 # a\ncard-profile 1\n0 3"];
+    check_format(Format::Profile, &samples);
+}
+
+#[test]
 fn mutated_trace_web_logs() {
     let samples = [
         "a - - [01/Aug/1995:00:00:01 -0400] \"GET /a b\" 200 100",

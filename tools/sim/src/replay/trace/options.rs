@@ -68,6 +68,8 @@ pub enum Format {
     Systor,
     /// The FIU traces
     Fiu,
+    /// A profile from `cardctl record`, or of a boot
+    Profile,
 }
 
 impl Format {

@@ -8,6 +8,7 @@ use anyhow::{anyhow, bail, ensure, Context, Result};
 use card_text::{quote, Lines};
 use rustc_hash::FxHashMap;
 
+use super::profile::Profile;
 use super::spool::Row;
 use super::{blkparse::Blkparse, clf::Clf, fio::Fio, ftrace::Ftrace, table::Table};
 use super::{BadRows, Format, Options, Summary};
@@ -16,12 +17,13 @@ use super::{BadRows, Format, Options, Summary};
 const MAX_PREAMBLE: usize = 20;
 
 /// The formats that a file's first lines are tried with. The first stands for all tables.
-const DETECTED: [Format; 5] = [
+const DETECTED: [Format; 6] = [
     Format::Csv,
     Format::Blkparse,
     Format::Fio,
     Format::Clf,
     Format::Ftrace,
+    Format::Profile,
 ];
 
 /// What a line of a trace says.
@@ -82,12 +84,13 @@ impl Format {
             Self::Blkparse => Blkparse::recognise(line, action).map(|it| Box::new(it) as _),
             Self::Ftrace => Ftrace::recognise(line, action).map(|it| Box::new(it) as _),
             Self::Fio => Fio::recognise(line)?.map(|it| Box::new(it) as _),
+            Self::Profile => Profile::recognise(line)?.map(|it| Box::new(it) as _),
             Self::Clf => Clf::recognise(line).map(|it| Box::new(it) as _),
             _ => Table::recognise(line, options)?.map(|it| Box::new(it) as _),
         };
         if parser.is_some() {
             let has_events = matches!(self, Self::Blkparse | Self::Ftrace);
-            let is_table = !has_events && !matches!(self, Self::Fio | Self::Clf);
+            let is_table = !has_events && !matches!(self, Self::Fio | Self::Profile | Self::Clf);
             ensure!(
                 is_table || !options.describe_table(),
                 "the format {} has fixed columns and units; drop --columns and the units",
@@ -106,6 +109,7 @@ impl Format {
             Self::Csv => "the CSV header time_us,client,op,offset,length".into(),
             Self::Blkparse => "a blkparse event".into(),
             Self::Fio => "a fio iolog's header".into(),
+            Self::Profile => "the header card-profile 1".into(),
             Self::Clf => "a line in Common Log Format".into(),
             Self::Ftrace => "an ftrace event".into(),
             _ => format!("a row in the format {}", self.name()),
