@@ -10,5 +10,5 @@ programs=$(ls /usr/bin/systemctl /usr/bin/dbus-daemon /usr/bin/dbus-broker \
 # shellcheck disable=SC2086 # None of these paths has a space.
 libraries=$(ldd $programs | grep -o '[[:space:]]/[^ ]*' | sort -u)
 # shellcheck disable=SC2086
-exec vmtouch -dflqw $programs $libraries /etc/ld.so.cache /usr/sbin/halt /usr/sbin/poweroff \
+exec cardctl boot-lock $programs $libraries /etc/ld.so.cache /usr/sbin/halt /usr/sbin/poweroff \
 	/usr/sbin/reboot /usr/sbin/shutdown

@@ -141,7 +141,8 @@ pub fn a_shutdown_ends_without_a_server(lab: &Lab) -> Result<()> {
 }
 
 pub fn a_shutdown_ends_with_neither_server_nor_cache(lab: &Lab) -> Result<()> {
-    let ways = [("kill -s RTMIN+4 1", OFF), ("kill -s RTMIN+5 1", RESTART)];
+    // The second signal skips the units, so that init must load its last program at once.
+    let ways = [("kill -s RTMIN+4 1", OFF), ("kill -s RTMIN+15 1", RESTART)];
     for log in shut_down_alone(lab, &forget(), ways)? {
         ensure!(log.contains("no server answers"), "{log}");
     }

@@ -89,6 +89,8 @@ pub enum Command {
     Udev(crate::udev::Args),
     #[command(hide = true)]
     BootHelper(crate::boot::helper::Args),
+    #[command(hide = true)]
+    BootLock(crate::boot::lock::Args),
 }
 
 impl Global {

@@ -6,6 +6,7 @@ mod cmdline;
 pub mod helper;
 mod keeper;
 mod layers;
+pub mod lock;
 mod network;
 mod profile;
 

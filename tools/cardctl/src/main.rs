@@ -128,5 +128,6 @@ fn run(Args { global, command }: Args) -> Result<()> {
         Command::Complete(args) => complete::run(&args),
         Command::Udev(args) => udev::run(&args),
         Command::BootHelper(args) => boot::helper::run(&args),
+        Command::BootLock(args) => boot::lock::run(&args),
     }
 }

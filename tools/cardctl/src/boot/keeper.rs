@@ -42,6 +42,7 @@ pub fn keep(driver: &Driver, disk: &Disk, folder: &File) -> Result<()> {
     let saved = Route::save(server_of(disk)).map_err(|error| Error::os(&error))?;
     let path = Path::new("/proc/1/cmdline");
     let init = File::open(path).map_err(Error::file("open", path))?;
+    let panic_timeout = File::options().write(true).open("/proc/sys/kernel/panic");
     let (mut network, mut shutdown) = (Network::new(saved), None);
     report_ready()?;
     loop {
@@ -53,6 +54,10 @@ pub fn keep(driver: &Driver, disk: &Disk, folder: &File) -> Result<()> {
         };
         network.tend(disk);
         if let Some(how) = ending(folder, &init) {
+            if let (RebootCommand::Restart, Ok(file)) = (how, &panic_timeout) {
+                // A failed read may kill init, which must not keep the node from coming back.
+                let _ = file.write_at(b"5", 0);
+            }
             let shutdown = shutdown.get_or_insert_with(|| Shutdown::begin(driver, disk));
             shutdown.tend(driver, disk, how);
         }
