@@ -66,7 +66,7 @@ fn cells(row: &Row) -> [String; 4] {
         row.against.clone().unwrap_or_default(),
         match row.target {
             Some(Target::AtLeast(bound)) => format!("≥{bound}: {result}"),
-            Some(Target::AtMost(bound)) => format!("≤{bound}: {result}"),
+            Some(Target::AtMost(bound)) => format!("≤{}: {result}", (bound * 1e3).round() / 1e3),
             None => String::new(),
         },
     ]
