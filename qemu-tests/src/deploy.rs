@@ -228,7 +228,7 @@ fn add_writable_disks(lab: &Lab) -> Result<()> {
         systemctl daemon-reload
         systemctl start card mnt-scratch.mount
         udevadm wait --timeout=120 /dev/card/spare /dev/disk/by-label/data
-        for link in card/data disk/by-label/data disk/by-id/card-data-* disk/by-path/card-*-data; do
+        for link in card/data disk/by-label/data disk/by-id/card-data-* disk/by-path/card-*-data@1; do
             test $(realpath /dev/$link) = $(findmnt --noheadings --output SOURCE /mnt/data)
         done")?;
     server.sh("test $(realpath /dev/disk/by-label/scratch) = $(realpath /dev/card/scratch)")?;
