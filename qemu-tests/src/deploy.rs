@@ -263,7 +263,7 @@ fn shut_down_with_the_server_up(lab: &Lab) -> Result<()> {
 }
 
 fn boot_the_client_first(lab: &Lab) -> Result<()> {
-    let [server, _, client] = lab.nodes();
+    let [server, mirror, client] = lab.nodes();
     client.boot()?;
     let states =
         "systemctl show --value --property=ActiveState multi-user.target mnt-data.mount | xargs";
@@ -276,6 +276,8 @@ fn boot_the_client_first(lab: &Lab) -> Result<()> {
     })?;
     reads_the_right_bytes(lab, "/mnt/data")?;
     reads_the_right_bytes(lab, "/mnt/scratch/first")?;
+    mirror.boot()?;
+    assert_eq!(json(client, "revisions node1:data")?["current"], 1);
     for failed in lab.booted().on_all("systemctl --failed --no-legend")? {
         assert_eq!(failed, "");
     }
