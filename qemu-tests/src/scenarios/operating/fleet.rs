@@ -101,9 +101,13 @@ pub fn automation_and_the_shell_see_the_disks(lab: &Lab) -> Result<()> {
         cardctl metrics | tail -n 1
         rm -r /dev/card; mv /dev/away /dev/card-control"#,
     )?;
+    // The two attachments ran at once, so either may have got the first device.
+    let device = partial["steps"][0]["device"].as_str().unwrap_or_default();
     assert_eq!(
         completed,
-        "detach: data.\nunexport: .\ntop: data.\nwarm: /dev/card0.\npeers: linked.\ncard_up 0"
+        format!(
+            "detach: data.\nunexport: .\ntop: data.\nwarm: {device}.\npeers: linked.\ncard_up 0"
+        )
     );
     Ok(())
 }
