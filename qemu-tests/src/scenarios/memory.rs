@@ -13,28 +13,25 @@ fn meminfo(node: Node, field: &str) -> Result<u64> {
     Ok(node.sh(&script)?.parse()?)
 }
 
-const CACHE_MIB: u64 = 64;
-
-/// Exports a disk of [`CACHE_MIB`], and returns a client's device, whose cache can hold it all.
-fn roomy_cache<'a>(lab: &'a Lab) -> Result<Device<'a>> {
+/// Exports a disk, and returns a client's device with a cache of `mib`.
+fn with_cache<'a>(lab: &'a Lab, mib: u64) -> Result<Device<'a>> {
     let [server, client] = lab.nodes();
     load(lab, "hscc")?;
     Device::export(server, "data", ROOMY.device)?;
-    Device::attach(client, "node0:data", &format!("--cache {CACHE_MIB}M"))
+    Device::attach(client, "node0:data", &format!("--cache {mib}M"))
 }
 
 /// Fills the device's cache.
 fn fill(device: &Device) -> Result<()> {
-    device.sh(&format!(
-        "{} >/dev/null",
-        device.reading(0..CACHE_MIB * MIB)
-    ))?;
-    assert_eq!(device.status()?.cached_blocks * BLOCK, CACHE_MIB * MIB);
+    let bytes = device.status()?.cache_blocks * BLOCK;
+    device.sh(&format!("{} >/dev/null", device.reading(0..bytes)))?;
+    assert_eq!(device.status()?.cached_blocks * BLOCK, bytes);
     Ok(())
 }
 
 pub fn the_cache_counts_as_available_memory(lab: &Lab) -> Result<()> {
-    let device = roomy_cache(lab)?;
+    const CACHE_MIB: u64 = 64;
+    let device = with_cache(lab, CACHE_MIB)?;
     let node = device.node;
     let outside_slabs =
         || Ok(meminfo(node, "KReclaimable")?.saturating_sub(meminfo(node, "SReclaimable")?));
@@ -51,8 +48,13 @@ pub fn the_cache_counts_as_available_memory(lab: &Lab) -> Result<()> {
 }
 
 pub fn slight_pressure_takes_little_of_the_cache(lab: &Lab) -> Result<()> {
+    // The commands below need memory too, and reclaim doubles its request until it has enough. So
+    // it takes up to 20 MiB from a cache of any size. If it is not told what the driver frees, it
+    // takes a share of the cache, which here is over twice that.
+    const CACHE_MIB: u64 = 192;
+    const MOST_TAKEN_MIB: u64 = 32;
     const STEP_MIB: u64 = 2;
-    let device = roomy_cache(lab)?;
+    let device = with_cache(lab, CACHE_MIB)?;
     fill(&device)?;
     // The ballast takes the free memory down to where reclaim starts.
     let start = device.sh(&format!(
@@ -76,7 +78,7 @@ pub fn slight_pressure_takes_little_of_the_cache(lab: &Lab) -> Result<()> {
     device.sh("rm /dev/shm/ballast")?;
     eprintln!("{left_mib} of {CACHE_MIB} MiB are left");
     assert!(
-        left_mib >= CACHE_MIB * 3 / 4,
+        left_mib >= CACHE_MIB - MOST_TAKEN_MIB,
         "only {left_mib} MiB are left"
     );
     Ok(())
