@@ -7,18 +7,15 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
-use card_text::{quote, uncommented, words};
+use card_text::profile::{check_header, parse_run, MAGIC};
+use card_text::uncommented;
 use rangemap::RangeSet;
 
 use crate::error::Result;
-use crate::input::{each_line, malformed, Complaint};
+use crate::input::{each_line, malformed};
 
-/// The first word of the text. The format's version follows.
-const MAGIC: &str = "card-profile";
 /// Bounds the memory of recording and of parsing.
 pub const MAX_RUNS: usize = 1 << 20;
-/// The blocks of the largest disk.
-const MAX_BLOCKS: u64 = 1 << 51;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Profile {
@@ -91,39 +88,6 @@ impl Profile {
                 "it is empty; make it with `cardctl record`",
             )),
         }
-    }
-}
-
-fn number(word: &[u8]) -> Option<u64> {
-    std::str::from_utf8(word).ok()?.parse().ok()
-}
-
-fn check_header(line: &[u8]) -> std::result::Result<(), Complaint> {
-    let [magic, version, rest] = words(line);
-    match number(version).filter(|_| magic == MAGIC.as_bytes()) {
-        Some(1) if rest.is_empty() => Ok(()),
-        Some(version @ 2..) => Err(format!(
-            "the profile's format is version {version}, not 1; upgrade cardctl, or record it again"
-        )),
-        _ => Err(format!(
-            "expected \"{MAGIC} 1\", not {}; add that line, or name a file from `cardctl record`",
-            quote(line)
-        )),
-    }
-}
-
-fn parse_run(line: &[u8]) -> std::result::Result<Range<u64>, Complaint> {
-    let [first, count, rest] = words(line);
-    let (Some(first), Some(count @ 1..), []) = (number(first), number(count), rest) else {
-        return Err(format!(
-            "expected BLOCK COUNT, not {}; write two whole numbers such as \"2048 16\", \
-             with a count of at least 1",
-            quote(line)
-        ));
-    };
-    match first.checked_add(count) {
-        Some(end @ ..=MAX_BLOCKS) => Ok(first..end),
-        _ => Err("the run ends beyond the largest disk; count in blocks of 4 KiB".into()),
     }
 }
 

@@ -9,6 +9,7 @@ mod lines;
 #[cfg(test)]
 mod mutations;
 mod number;
+pub mod profile;
 mod weblog;
 
 pub use lines::{lines, Lines, Unreadable};

@@ -2,20 +2,22 @@
 
 //! The profile that `cardctl record` writes: `BLOCK COUNT` for each run that a node has read.
 
-use anyhow::{bail, Result};
-use card_text::{quote, uncommented, words};
+use anyhow::{Error, Result};
+use card_text::profile::{check_header, parse_run, MAGIC};
+use card_text::{uncommented, words};
 
-use super::parse::{number, Line, Parser};
+use super::parse::{Line, Parser};
 use super::{Request, Row, BLOCK};
 
 pub(super) struct Profile;
 
 fn is_header(line: &[u8]) -> Result<bool> {
-    match words(line) {
-        [b"card-profile", b"1"] => Ok(true),
-        [b"card-profile", other] => bail!("the profile has version {}; give 1", quote(other)),
-        _ => Ok(false),
+    if words(line) != [MAGIC.as_bytes()] {
+        return Ok(false);
     }
+    let line = String::from_utf8_lossy(line);
+    check_header(uncommented(&line).as_bytes()).map_err(Error::msg)?;
+    Ok(true)
 }
 
 impl Profile {
@@ -31,13 +33,13 @@ impl Parser for Profile {
         if line.is_empty() || is_header(line)? {
             return Ok(Line::Other);
         }
-        let [first, count] = words(line);
+        let run = parse_run(line).map_err(Error::msg)?;
         let request = Request {
             time_us: 0,
             client: 0,
             write: false,
-            offset: number("block", first)?.saturating_mul(BLOCK),
-            length: number("count", count)?.saturating_mul(BLOCK),
+            offset: run.start * BLOCK,
+            length: (run.end - run.start) * BLOCK,
         };
         Ok(Line::Request(Row {
             object: 0,
