@@ -16,10 +16,11 @@ use card_uapi::{Cause, Disk, PolicyName, Selector};
 use crate::args::Global;
 use crate::driver::{device_path, server_of, Driver};
 use crate::error::{Error, Kind, Result};
+use crate::naming::{self, Source};
 use crate::notes::{self, Note};
 use crate::remote::{self, Servers};
 use crate::spec::{Attachment, Local};
-use crate::values::{self, Connections, ServeLimit, Source};
+use crate::values::{self, Connections, ServeLimit};
 use crate::wait::Wait;
 use crate::{explain, features, identity, output};
 pub use key_files::KeyFiles;
@@ -36,7 +37,7 @@ pub use request::{whole_file, Request};
   cardctl attach node0,node1:root@3
   cardctl attach node0:scratch --read-write --cache 2G --wait 5m")]
 pub struct Args {
-    #[arg(value_name = "HOST:NAME", help = values::SOURCE_HELP, value_parser = values::source)]
+    #[arg(value_name = "HOST:NAME", help = naming::SOURCE_HELP, value_parser = naming::source)]
     source: Source,
 
     /// Ask to write

@@ -3,9 +3,9 @@
 //! `cardctl detach`.
 
 use crate::error::Result;
+use crate::naming::{self, Target};
 use crate::target::{act, Role};
 use crate::udev;
-use crate::values::{self, Target};
 
 /// Remove an attached disk
 ///
@@ -17,7 +17,7 @@ use crate::values::{self, Target};
   cardctl detach /dev/card0 --force")]
 pub struct Args {
     /// The disk's name, NAME@REV, or its /dev/cardN
-    #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+    #[arg(value_name = "NAME|DEVICE", value_parser = naming::target)]
     disk: Target,
 
     /// Fail its I/O and remove it even if it is in use

@@ -16,7 +16,8 @@ use rustix::io::Errno;
 
 use crate::error::{Error, Kind, Result};
 use crate::explain::{self, refusal};
-use crate::values::{Connections, Pinned, ServeLimit};
+use crate::naming::Pinned;
+use crate::values::{Connections, ServeLimit};
 use crate::{features, modules};
 
 const SAME_RELEASE: &str = "install cardctl and the modules from the same release";

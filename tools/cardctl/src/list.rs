@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::args::Global;
 use crate::attach::KeyFiles;
 use crate::error::Result;
+use crate::naming;
 use crate::remote::Offer;
 use crate::values::{self, access_word};
 use crate::{config, output, parallel, remote};
@@ -22,7 +23,7 @@ use crate::{config, output, parallel, remote};
   cardctl list 192.0.2.1 --port 7441 --json")]
 pub struct Args {
     /// The disk node's name or address
-    #[arg(value_parser = values::lone_host)]
+    #[arg(value_parser = naming::lone_host)]
     host: String,
 
     /// Its TCP port [default: this node's own]

@@ -55,6 +55,7 @@ mod image;
 mod input;
 mod modules;
 mod mounts;
+mod naming;
 mod notes;
 mod output;
 mod parallel;

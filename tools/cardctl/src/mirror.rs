@@ -16,10 +16,11 @@ use card_uapi::{ExportName, Selector};
 use crate::args::Global;
 use crate::error::{Error, Kind, Result};
 use crate::key::KeyFile;
+use crate::naming::{self, Source};
 use crate::output;
 use crate::store::catalogue::{Catalogue, Kernel};
 use crate::store::{serve, Folder, Mirror, Options, Revision, Store};
-use crate::values::{self, Source};
+use crate::values;
 use crate::wait::Wait;
 use copy::Copier;
 use upstream::Remote;
@@ -41,7 +42,7 @@ use upstream::Remote;
 pub struct Args {
     /// The image. Further hosts, with commas between, stand in for the first [default: all that
     /// this node mirrors]
-    #[arg(value_name = "HOST:NAME", value_parser = values::source)]
+    #[arg(value_name = "HOST:NAME", value_parser = naming::source)]
     source: Option<Source>,
 
     /// The source's TCP port [default: this node's own]

@@ -26,10 +26,10 @@ use crate::driver::Driver;
 use crate::error::{strerror, Error, Kind, Result};
 use crate::image::{self, Format};
 use crate::mounts::Mount;
+use crate::naming::{self, Source};
 use crate::notes::Note;
 use crate::spec::Attachment;
 use crate::sysfs::{BlockDevice, CardDevice};
-use crate::values::{self, Source};
 use crate::wait::Wait;
 use crate::{explain, modules, notes, output};
 use kernel_log::KernelLog;
@@ -68,7 +68,7 @@ Exit status:
   1   A bad option or config file
   32  Any other failure")]
 pub struct Args {
-    #[arg(value_name = "HOST:NAME", help = values::SOURCE_HELP, value_parser = values::source)]
+    #[arg(value_name = "HOST:NAME", help = naming::SOURCE_HELP, value_parser = naming::source)]
     source: Source,
 
     /// The mount point

@@ -16,7 +16,7 @@ use serde::Serialize;
 use crate::args::Global;
 use crate::driver::{counter, device_path, revision_of, server_of, with_revision, Driver};
 use crate::error::{Error, Kind, Result};
-use crate::values::{self, Target};
+use crate::naming::{self, Target};
 use crate::{features, key, output, target};
 use usage::UsageReport;
 
@@ -31,7 +31,7 @@ use usage::UsageReport;
   cardctl peers --other-key")]
 pub struct Args {
     /// Only this disk, all revisions of this image, or NAME@REV
-    #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+    #[arg(value_name = "NAME|DEVICE", value_parser = naming::target)]
     disk: Option<Target>,
 
     /// Show only the members that lack a feature which this node has

@@ -14,9 +14,10 @@ use card_uapi::Disk;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::error::{Error, Kind, Result};
+use crate::naming::{self, Target};
 use crate::profile::{Profile, MAX_RUNS};
 use crate::target::{self, Role};
-use crate::values::{self, Target};
+use crate::values;
 use crate::{files, output};
 pub use tracer::Tracer;
 
@@ -34,7 +35,7 @@ const POLL: Duration = Duration::from_millis(20);
   cardctl record data --output start.profile --for 2m")]
 pub struct Args {
     /// The disk's name, or its /dev/cardN
-    #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+    #[arg(value_name = "NAME|DEVICE", value_parser = naming::target)]
     disk: Target,
 
     /// The profile to write, or to replace in one step

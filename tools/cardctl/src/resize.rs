@@ -10,9 +10,10 @@ use card_uapi::{Disk, State};
 
 use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
+use crate::naming::{self, Target};
 use crate::sysfs::BlockDevice;
 use crate::target::{act, Role};
-use crate::values::{self, Target, SECTOR_BYTES};
+use crate::values::SECTOR_BYTES;
 use crate::{explain, image, store};
 
 /// How long to wait for the driver, which looks at the backing device ten times a second.
@@ -24,7 +25,7 @@ const RESIZE_WAIT: Duration = Duration::from_secs(5);
   cardctl resize data")]
 pub struct Args {
     /// The export's name
-    #[arg(value_name = "NAME", value_parser = values::target)]
+    #[arg(value_name = "NAME", value_parser = naming::target)]
     disk: Target,
 }
 

@@ -12,10 +12,11 @@ use serde::Serialize;
 use crate::args::Global;
 use crate::error::{Error, Kind, Result};
 use crate::key::own;
+use crate::naming::{self, Source};
 use crate::remote::{self, Servers};
 use crate::store::catalogue::{Catalogue, Kernel};
 use crate::store::{Folder, Record, Store};
-use crate::values::{self, Parsed, Source};
+use crate::values::{self, Parsed};
 use crate::{config, output};
 
 /// The table names this many members of a revision, and counts the rest.
@@ -58,7 +59,7 @@ enum Image {
 fn image(text: &str) -> Parsed<Image> {
     match text {
         _ if text.contains('@') => Err("write the image's name without a revision".into()),
-        _ if text.contains(':') => values::source(text).map(Image::Remote),
+        _ if text.contains(':') => naming::source(text).map(Image::Remote),
         _ => values::name(text).map(Image::Local),
     }
 }

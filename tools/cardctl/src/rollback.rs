@@ -8,7 +8,7 @@ use crate::args::Global;
 use crate::error::{Error, Kind, Result};
 use crate::store::catalogue::{Catalogue, Kernel};
 use crate::store::{Folder, Record, Revision, Store};
-use crate::{output, values};
+use crate::{naming, output, values};
 
 /// Make another revision of an image the current one, and print its number and hash
 ///
@@ -24,7 +24,7 @@ pub struct Args {
     name: ExportName,
 
     /// A revision's number or hash [default: the one before the current one]
-    #[arg(value_name = "REV", value_parser = values::revision)]
+    #[arg(value_name = "REV", value_parser = naming::revision)]
     revision: Option<Selector>,
 }
 

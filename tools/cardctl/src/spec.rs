@@ -17,9 +17,10 @@ use crate::driver::{server_of, Driver};
 use crate::error::Result;
 use crate::explain::refusal;
 use crate::image::{self, Format};
+use crate::naming::Source;
 use crate::notes::Note;
 use crate::sysfs::BlockDevice;
-use crate::values::{self, Connections, ServeLimit, Source, BLOCK_BYTES};
+use crate::values::{self, Connections, ServeLimit, BLOCK_BYTES};
 
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(4);
 pub const DEFAULT_IO_TIMEOUT: IoTimeout = IoTimeout::After(Duration::from_secs(60));

@@ -9,7 +9,7 @@ use card_uapi::{Disk, Revision, Selector};
 
 use crate::driver::{device_path, full_name, is_auxiliary, Driver};
 use crate::error::{Error, Kind, Result};
-use crate::values::{self, Pinned, Target};
+use crate::naming::{self, Pinned, Target};
 
 /// The disks that a command applies to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub enum Role {
 #[group(required = true, multiple = false)]
 pub struct Which {
     /// The disk's name, NAME@REV, or its /dev/cardN
-    #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+    #[arg(value_name = "NAME|DEVICE", value_parser = naming::target)]
     disk: Option<Target>,
 
     /// Every disk of this node
@@ -193,8 +193,8 @@ mod tests {
     use card_uapi::ExportName;
 
     use super::*;
+    use crate::naming::target;
     use crate::released::replies;
-    use crate::values::target;
 
     fn pick(text: &str, role: Role) -> std::result::Result<u32, String> {
         let disk = |index, name, flags| Disk {

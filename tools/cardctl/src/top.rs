@@ -12,10 +12,11 @@ use serde::Serialize;
 
 use crate::driver::{counter, device_path, revision_of, with_revision, Driver};
 use crate::error::{Error, Result};
+use crate::naming::{self, Target};
 use crate::output::{self, size};
 use crate::sysfs::BlockDevice;
 use crate::target;
-use crate::values::{self, Target, BLOCK_BYTES};
+use crate::values::{self, BLOCK_BYTES};
 
 const HEADINGS: &str = "DEVICE\tNAME\tREAD/s\tLOCAL\tPEER\tORIGIN\tP50\tP99\tWRITE/s\tW-P99\tIN/s\tOUT/s\tCACHED\tMEMBERS";
 /// Moves to the top left corner, and clears the screen from there.
@@ -32,7 +33,7 @@ const CLEAR: &str = "\x1b[H\x1b[J";
   cardctl top data --interval 5s --count 12 --json")]
 pub struct Args {
     /// Only this disk, all revisions of this image, or NAME@REV
-    #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+    #[arg(value_name = "NAME|DEVICE", value_parser = naming::target)]
     disk: Option<Target>,
 
     /// Stop after this many intervals

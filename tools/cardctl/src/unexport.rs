@@ -4,9 +4,9 @@
 
 use crate::driver::full_name;
 use crate::error::{Error, Kind, Result};
+use crate::naming::{self, Target};
 use crate::store;
 use crate::target::{act, Role};
-use crate::values::{self, Target};
 
 /// Stop serving a disk
 #[derive(Debug, clap::Args)]
@@ -15,7 +15,7 @@ use crate::values::{self, Target};
   cardctl unexport data --force")]
 pub struct Args {
     /// The export's name
-    #[arg(value_name = "NAME", value_parser = values::target)]
+    #[arg(value_name = "NAME", value_parser = naming::target)]
     disk: Target,
 
     /// Stop even if it is in use or other nodes have it attached

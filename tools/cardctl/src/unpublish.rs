@@ -5,9 +5,9 @@
 use card_uapi::Selector;
 
 use crate::error::{Error, Kind, Result};
+use crate::naming::{self, Pinned};
 use crate::store::catalogue::{Catalogue, Kernel};
 use crate::store::{serve, Folder, Store};
-use crate::values::{self, Pinned};
 
 /// Remove one revision or a whole image from this node, with its files
 ///
@@ -19,7 +19,7 @@ use crate::values::{self, Pinned};
   cardctl unpublish root --force")]
 pub struct Args {
     /// An image, or one revision that is not the current one
-    #[arg(value_name = "NAME[@REV]", value_parser = values::pinned)]
+    #[arg(value_name = "NAME[@REV]", value_parser = naming::pinned)]
     image: Pinned,
 
     /// Remove it even if it is in use or other nodes have it attached

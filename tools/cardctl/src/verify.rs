@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use card_uapi::Selector;
 
 use crate::error::{Error, Kind, Result};
+use crate::naming::{self, Pinned};
 use crate::output;
 use crate::store::{check, Folder, Store};
-use crate::values::{self, Pinned};
 
 /// Check the stored revisions against their hashes
 ///
@@ -25,7 +25,7 @@ use crate::values::{self, Pinned};
   cardctl verify --store /backup/card/images")]
 pub struct Args {
     /// An image, or one revision [default: all of this node's]
-    #[arg(value_name = "NAME[@REV]", value_parser = values::pinned)]
+    #[arg(value_name = "NAME[@REV]", value_parser = naming::pinned)]
     image: Option<Pinned>,
 
     /// Check this folder, such as a backup [default: /var/lib/card/images]

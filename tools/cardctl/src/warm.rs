@@ -17,10 +17,11 @@ use card_uapi::Disk;
 use crate::driver::{counter, Driver};
 use crate::error::{Error, Kind, Result};
 use crate::input;
+use crate::naming::{self, Target};
 use crate::output::{self, blocks, size};
 use crate::profile::Profile;
 use crate::target::{self, Role};
-use crate::values::{self, Target, BLOCK_BYTES};
+use crate::values::{self, BLOCK_BYTES};
 use paths::Root;
 pub use reader::Plan;
 
@@ -75,7 +76,7 @@ pub fn run(args: &Args) -> Result<()> {
 /// The disk that a lone argument means, if it does not mean a file or a folder.
 fn as_disk(word: &Path, needs_disk: bool) -> Result<Option<Target>> {
     let is_path = fs::metadata(word).is_ok_and(|found| found.is_file() || found.is_dir());
-    match values::target(&word.to_string_lossy()) {
+    match naming::target(&word.to_string_lossy()) {
         // A name is a disk's first. It is a file's only if that could be warmed.
         Ok(name @ (Target::Name(_) | Target::Revision(_))) if is_path && !needs_disk => {
             let selected = target::find(&Driver::open()?, &name, Role::Any);

@@ -7,15 +7,15 @@ use std::net::SocketAddr;
 use card_uapi::{Disk, Selector};
 
 use crate::driver::server_of;
+use crate::naming::{self, Source};
 use crate::notes::Note;
 use crate::remote::{self, Servers};
 use crate::spec::Attachment;
-use crate::values::{self, Source};
 
 impl Source {
     /// The source of an attachment: as it was typed, or else as the driver knows it.
     pub fn of(disk: &Disk, note: Note) -> Self {
-        if let Some(typed) = note.source.and_then(|text| values::source(&text).ok()) {
+        if let Some(typed) = note.source.and_then(|text| naming::source(&text).ok()) {
             return typed;
         }
         let addresses = servers_of(disk).into_iter().map(|it| it.ip().to_string());
@@ -97,7 +97,7 @@ mod tests {
 
     fn wanting(text: &str) -> Attachment {
         Attachment {
-            source: values::source(text).unwrap(),
+            source: naming::source(text).unwrap(),
             write: false,
             port: None,
             serve_limit: Default::default(),

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use crate::error::{Error, Kind, Result};
 use crate::mount::Options;
+use crate::naming::{self, Source};
 use crate::spelling::{nearest, offer};
-use crate::values::{self, Parsed, Source};
+use crate::values::{self, Parsed};
 
 const OURS: [&str; 2] = ["card.overlay", "card.record"];
 
@@ -90,7 +91,7 @@ fn words(text: &str) -> impl Iterator<Item = String> + '_ {
 
 fn parse_source(value: &str) -> Parsed<Source> {
     let source = value.strip_prefix("card:");
-    values::source(source.ok_or("write root=card:HOST:NAME")?)
+    naming::source(source.ok_or("write root=card:HOST:NAME")?)
 }
 
 fn parse_overlay(value: &str) -> Parsed<Overlay> {
@@ -163,7 +164,7 @@ mod tests {
         ];
         card_mutate::files(&samples, |input, _| {
             Root::parse(&String::from_utf8_lossy(input)).is_ok_and(|root| {
-                assert_eq!(values::source(&root.source.to_string()), Ok(root.source));
+                assert_eq!(naming::source(&root.source.to_string()), Ok(root.source));
                 true
             })
         });

@@ -16,8 +16,9 @@ use clap::builder::PossibleValuesParser;
 
 use crate::driver::Driver;
 use crate::error::{Error, Kind, Result};
+use crate::naming::{self, Target};
 use crate::target::{self, Role};
-use crate::values::{self, Target, BLOCK_BYTES};
+use crate::values::{self, BLOCK_BYTES};
 use crate::warm::Plan;
 use crate::{input, output};
 use map::Map;
@@ -58,7 +59,7 @@ enum Action {
     /// Give a disk a map that was printed before
     LoadMap {
         /// The disk's name, or its /dev/cardN
-        #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+        #[arg(value_name = "NAME|DEVICE", value_parser = naming::target)]
         disk: Target,
         /// The map, or - for standard input
         file: PathBuf,
@@ -66,7 +67,7 @@ enum Action {
     /// Take a disk's map away
     Clear {
         /// The disk's name, or its /dev/cardN
-        #[arg(value_name = "NAME|DEVICE", value_parser = values::target)]
+        #[arg(value_name = "NAME|DEVICE", value_parser = naming::target)]
         disk: Target,
     },
     /// Print a class file that suits a web server's logs

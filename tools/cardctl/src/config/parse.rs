@@ -12,9 +12,10 @@ use super::keys::{self, Kind, ATTACH, EXPORT, KINDS, NODE};
 use super::syntax::{sections, Section, Setting};
 use super::{slips, Config};
 use crate::error::Error;
+use crate::naming::{self, Source};
 use crate::spec::{Attachment, Export, Local, Spec};
 use crate::spelling::{nearest, offer};
-use crate::values::{self, Parsed, Source};
+use crate::values::{self, Parsed};
 
 /// Adds one file to `config`. A key in `[node]` replaces that of an earlier file.
 pub fn file(path: &Path, bytes: &[u8], config: &mut Config, findings: &mut Findings) {
@@ -124,7 +125,7 @@ fn export(section: &Section, findings: &mut Findings) -> Option<Export> {
 }
 
 fn attachment(section: &Section, findings: &mut Findings) -> Option<Attachment> {
-    let source = subject(section, values::source, findings);
+    let source = subject(section, naming::source, findings);
     let mut settings = Settings::of(section, &ATTACH, findings);
     let is_pinned = source.as_ref().is_some_and(Source::is_pinned);
     let write = settings.get("access", |text| match values::asks_to_write(text)? {

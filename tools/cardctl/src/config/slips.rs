@@ -12,9 +12,10 @@ use super::Config;
 use crate::error::Error;
 use crate::image::Format;
 use crate::listen::{self, Listen};
+use crate::naming::Source;
 use crate::spec::Spec;
 use crate::sysfs::CardDevice;
-use crate::values::{self, Source};
+use crate::values;
 use crate::{group, modules, output};
 
 /// The ports of other storage services.

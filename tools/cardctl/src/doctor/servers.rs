@@ -15,10 +15,11 @@ use crate::config::Config;
 use crate::driver::is_auxiliary;
 use crate::error::{Error, Kind, Result};
 use crate::mount::fstab;
+use crate::naming::{self, Pinned, Source};
 use crate::notes::Note;
 use crate::remote::Offer;
 use crate::spec::Spec;
-use crate::values::{self, Parsed, Pinned, Source};
+use crate::values::Parsed;
 use crate::{explain, parallel, remote};
 
 /// A disk node, and what this node expects of it.
@@ -39,10 +40,10 @@ pub struct Named(pub Vec<Server>);
 
 impl Named {
     pub fn parse(text: &str) -> Parsed<Self> {
-        let hosts: Parsed<Vec<_>> = text.split(',').map(values::lone_host).collect();
+        let hosts: Parsed<Vec<_>> = text.split(',').map(naming::lone_host).collect();
         Ok(Self(match hosts {
             Ok(hosts) => hosts.into_iter().map(Server::at).collect(),
-            Err(_) => Server::of(values::source(text)?, None, false),
+            Err(_) => Server::of(naming::source(text)?, None, false),
         }))
     }
 }
@@ -258,7 +259,7 @@ mod tests {
         let levels = |name: &str| {
             let server = Named::parse(&format!("{HOST}:{name}")).unwrap().0.remove(0);
             let servers = ports.map(|port| server.on_port(Some(port)));
-            let (mut report, own) = (Report::default(), (values::ANY_ADDRESS, 0).into());
+            let (mut report, own) = (Report::default(), (crate::values::ANY_ADDRESS, 0).into());
             ask(&mut report, &servers, own, &key_files);
             Vec::from_iter(report.findings.iter().map(|it| it.level)).join(" ")
         };

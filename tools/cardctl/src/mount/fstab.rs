@@ -8,8 +8,8 @@ use super::Options;
 use crate::config::findings::{mistake, Findings, Place};
 use crate::config::slips;
 use crate::mounts::unescape;
+use crate::naming::{self, Source};
 use crate::spelling::nearest;
-use crate::values::{self, Source};
 
 pub const PATH: &str = "/etc/fstab";
 const LAYOUT: &str = "write HOST:NAME FOLDER card OPTIONS 0 0, with no space within a field \
@@ -55,7 +55,7 @@ fn is_ours(fields: &[&str]) -> bool {
     let [source, rest @ ..] = fields else {
         return false;
     };
-    let is_remote = !source.contains(['/', '=']) && values::source(source).is_ok();
+    let is_remote = !source.contains(['/', '=']) && naming::source(source).is_ok();
     let is_slip = |kind: &&str| nearest(kind, ["card"]).is_some() || LOCAL_TYPES.contains(kind);
     let kind = rest.get(1);
     !source.trim_start_matches('\u{feff}').starts_with('#')
@@ -78,7 +78,7 @@ fn entry(place: &Place, fields: &[&str], findings: &mut Findings) -> Option<Entr
             mistake(format!("{source} has the type '{kind}'"), remedy),
         );
     }
-    let parsed = values::source(source).map_err(|remedy| {
+    let parsed = naming::source(source).map_err(|remedy| {
         mistake(
             format!("bad source '{source}'"),
             remedy.replace("with --port", "as port=N"),

@@ -9,9 +9,10 @@ use card_uapi::PolicyName;
 use crate::config::keys::{self, key, Key, CACHE, IO_TIMEOUT, KINDS, OWN_POLICY, SERVER_PORT};
 use crate::config::slips;
 use crate::error::{Error, Kind, Result};
+use crate::naming::Source;
 use crate::spec::{Attachment, Local};
 use crate::spelling::{nearest, plain};
-use crate::values::{self, Connections, Parsed, ServeLimit, Source};
+use crate::values::{self, Connections, Parsed, ServeLimit};
 use crate::wait::Wait;
 
 pub const OPTIONS: &[Key] = &[

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::settings::{Settings, Text};
 use crate::error::{Error, Kind, Result};
-use crate::values::{Source, BLOCK_BYTES, SECTOR_BYTES, SECTOR_SIZES};
+use crate::naming::Source;
+use crate::values::{BLOCK_BYTES, SECTOR_BYTES, SECTOR_SIZES};
 
 /// The version of an image's folder. It rises when an earlier cardctl would misread that.
 const FORMAT: u32 = 1;

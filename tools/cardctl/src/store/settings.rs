@@ -10,8 +10,9 @@ use card_uapi::{Digest, IoTimeout, PolicyName, Prefix};
 use serde::{de, Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::error::Result;
+use crate::naming::{self, Source};
 use crate::spec::Local;
-use crate::values::{self, Allowed, Parsed, PolicyChoice, Source};
+use crate::values::{self, Allowed, Parsed, PolicyChoice};
 
 const DEFAULT_POLICY: &str = "adaptive";
 
@@ -132,7 +133,7 @@ impl Typed for Prefix {
 
 impl Typed for Source {
     fn parse(text: &str) -> Parsed<Self> {
-        values::source(text)
+        naming::source(text)
     }
 }
 
