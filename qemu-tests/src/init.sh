@@ -34,6 +34,7 @@ mount -t tmpfs shm dev/shm
 mount -t tmpfs tmp tmp
 mount -t tmpfs -o mode=755 run run
 mount -t debugfs debug sys/kernel/debug
+mount -t tracefs trace sys/kernel/tracing
 ln -s /proc/self/fd dev/fd
 ln -s fd/0 dev/stdin
 ln -s fd/1 dev/stdout

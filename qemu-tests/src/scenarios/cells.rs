@@ -49,7 +49,7 @@ pub fn a_write_invalidates_only_where_its_blocks_have_been(lab: &Lab) -> Result<
     let [own, reader, writer] = &share_in_cells(lab)?;
     let event = format!("{TRACING}/events/card/card_invalidated");
     own.sh(&format!(
-        "mount -t tracefs trace {TRACING}; echo 'sectors > 0' >{event}/filter; echo 1 >{event}/enable"
+        "echo 'sectors > 0' >{event}/filter; echo 1 >{event}/enable"
     ))?;
     // Single blocks need so few reports that those pay even among three members.
     let mut is_told_of = |stripe: u64| {
@@ -70,6 +70,6 @@ pub fn a_write_invalidates_only_where_its_blocks_have_been(lab: &Lab) -> Result<
         assert!(!is_told_of(stripe)?);
     }
     image.is_read_by(&[reader, writer, own])?;
-    own.sh(&format!("echo 0 >{event}/enable; umount {TRACING}"))?;
+    own.sh(&format!("echo 0 >{event}/enable"))?;
     Ok(())
 }

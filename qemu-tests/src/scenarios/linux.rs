@@ -202,14 +202,16 @@ pub fn a_node_hibernates_only_if_it_can_forget_nothing(lab: &Lab) -> Result<()> 
 /// Whether TCP's packets on `node` may take the emergency reserves while `action` runs.
 fn sends_from_reserves(node: Node, action: impl FnOnce() -> Result<String>) -> Result<bool> {
     const GFP_MEMALLOC: u32 = 1 << 17;
-    node.sh("cd /sys/kernel/debug/tracing; : >trace
+    node.sh(&format!(
+        "cd {TRACING}; : >trace
         echo 'p:send tcp_stream_alloc_skb gfp=$arg2:u32' >kprobe_events
-        echo 1 >events/kprobes/send/enable")?;
+        echo 1 >events/kprobes/send/enable"
+    ))?;
     action()?;
-    let trace = node.sh(
-        "cd /sys/kernel/debug/tracing; echo 0 >events/kprobes/send/enable
-        cat trace; : >kprobe_events",
-    )?;
+    let trace = node.sh(&format!(
+        "cd {TRACING}; echo 0 >events/kprobes/send/enable
+        cat trace; : >kprobe_events"
+    ))?;
     let flags = |line: &str| line.split_once(" gfp=")?.1.parse::<u32>().ok();
     let sends = Vec::from_iter(trace.lines().filter_map(flags));
     assert!(!sends.is_empty(), "{node} has sent nothing: {trace}");

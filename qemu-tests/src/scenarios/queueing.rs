@@ -196,8 +196,7 @@ pub fn erofs_does_not_decompress_in_a_links_thread(lab: &Lab) -> Result<()> {
     let read = client.sh(&format!(
         "mkdir -p /mnt/erofs; mount -r {device} /mnt/erofs
         echo 0 >/sys/module/card/parameters/softirq
-        mountpoint -q /sys/kernel/tracing || mount -t tracefs trace /sys/kernel/tracing
-        cd /sys/kernel/tracing; echo >trace
+        cd {TRACING}; echo >trace
         echo 'p:unpack erofs:z_erofs_decompress_queue' >kprobe_events
         echo 1 | tee options/stacktrace events/kprobes/enable >/dev/null
         md5sum </mnt/erofs/all

@@ -115,7 +115,7 @@ fn a_profile(devices: &Devices) -> Result<()> {
         ))
     };
     let job = recorder.start(&format!(
-        "umount -q {TRACING} || true; echo $BASHPID >/tmp/recorder
+        "umount {TRACING}; echo $BASHPID >/tmp/recorder
         exec cardctl record data --output /tmp/profile"
     ))?;
     wait_until("the recording to start", PATIENCE, || {
@@ -134,7 +134,7 @@ fn a_profile(devices: &Devices) -> Result<()> {
     let left = recorder.sh(&format!(
         "mount -t tracefs trace {TRACING}; ls {TRACING}/instances
         cardctl record data --output /tmp/idle --for 100ms >/dev/null
-        ls {TRACING}/instances; umount {TRACING}; grep -v '^#' /tmp/idle"
+        ls {TRACING}/instances; grep -v '^#' /tmp/idle"
     ))?;
     assert_eq!(left, "card-profile 1");
 

@@ -85,7 +85,7 @@ pub fn the_deepest_calls_leave_a_quarter_of_the_stack(lab: &Lab) -> Result<()> {
     let image = fresh_image(lab, "image")?;
     let trace = |node: Node, is_on: u8| {
         node.sh(&format!(
-            "modprobe card_adaptive; mountpoint -q {TRACING} || mount -t tracefs none {TRACING}
+            "modprobe card_adaptive
             echo {is_on} >/proc/sys/kernel/stack_tracer_enabled; cat {TRACING}/stack_max_size"
         ))
     };

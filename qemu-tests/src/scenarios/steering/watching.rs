@@ -108,9 +108,6 @@ pub fn tracepoints_follow_a_read_and_a_write(lab: &Lab) -> Result<()> {
     // The home of these blocks is the second node. This read has the peers meet.
     let block = |nth| STRIPE + nth * BLOCK..STRIPE + (nth + 1) * BLOCK;
     image.part_is_read_by(block(9), &[reader])?;
-    cluster.on_all(&format!(
-        "mountpoint -q {TRACING} || mount -t tracefs trace {TRACING}"
-    ))?;
 
     // Each node's events, which must all have the same requester and tag if they have any.
     let follow = |requester: &str, act: &mut dyn FnMut() -> Result<()>| {
@@ -166,6 +163,5 @@ pub fn tracepoints_follow_a_read_and_a_write(lab: &Lab) -> Result<()> {
 
     // The driver unloads with its events on.
     cluster.on_all(&format!("echo 1 >{TRACING}/events/card/enable"))?;
-    unload_all(lab)?;
-    cluster.on_all(&format!("umount {TRACING}")).map(drop)
+    unload_all(lab)
 }
