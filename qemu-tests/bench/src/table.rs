@@ -60,13 +60,14 @@ fn cells(row: &Row) -> [String; 4] {
     } else {
         "MISSED"
     };
+    let rounded = |bound: f64| (bound * 1e3).round() / 1e3;
     [
         row.title.clone(),
         median(row) + &range,
         row.against.clone().unwrap_or_default(),
         match row.target {
-            Some(Target::AtLeast(bound)) => format!("≥{bound}: {result}"),
-            Some(Target::AtMost(bound)) => format!("≤{}: {result}", (bound * 1e3).round() / 1e3),
+            Some(Target::AtLeast(bound)) => format!("≥{}: {result}", rounded(bound)),
+            Some(Target::AtMost(bound)) => format!("≤{}: {result}", rounded(bound)),
             None => String::new(),
         },
     ]
