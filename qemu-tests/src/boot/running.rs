@@ -52,8 +52,8 @@ pub fn the_root_outlasts_what_an_operator_does(lab: &Lab) -> Result<()> {
         outlasts("systemctl restart card; cardctl apply; cardctl stop --force")?;
         outlasts("cardctl set --all --io-timeout 1s")?;
         assert_eq!(
-            json(node, "status")?["disks"][0]["io_timeout_ms"],
-            serde_json::Value::Null
+            json(node, "status")?.pointer("/disks/0/io_timeout_ms"),
+            Some(&serde_json::Value::Null)
         );
 
         for package in &packages {
