@@ -155,18 +155,18 @@ pub fn the_timer_or_a_forced_detach_ends_every_waiting_read(lab: &Lab) -> Result
 
 pub fn a_long_line_of_reads_neither_times_out_nor_starves_another_task(lab: &Lab) -> Result<()> {
     let ([server, client], bytes) = (lab.nodes(), 64 * MIB);
+    // The slots take longer over the line than the timer allows, and than fio takes to submit it.
+    let (delay_ms, timer, line) = by_kernel(lab, (250, "5s", 32 * 128), (2000, "10s", 16 * 128));
     load(lab, "none")?;
     server.sh(&format!(
         "modprobe dm-delay
-        dmsetup create window --uuid window --table '0 {} delay {} 0 250'; dmsetup mknodes",
+        dmsetup create window --uuid window --table '0 {} delay {} 0 {delay_ms}'; dmsetup mknodes",
         bytes / 512,
         ROOMY.device
     ))?;
     Device::export(server, "data", WINDOW)?;
-    let device = Device::attach(client, "node0:data", "--io-timeout 5s")?;
+    let device = Device::attach(client, "node0:data", &format!("--io-timeout {timer}"))?;
 
-    // The slots take 8 s over these.
-    let line = 32 * 128;
     let heavy = flood(&device, ("randread", 0..bytes), 1, line)?;
     await_in_flight(&device, line / 4)?;
     wait_until("one CPU to have all slots", SOON, || {
