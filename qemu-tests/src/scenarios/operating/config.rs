@@ -114,7 +114,7 @@ pub fn nothing_is_half_applied(lab: &Lab) -> Result<()> {
     let image = "/tmp/disk";
     server.sh(&format!(
         "losetup -d /dev/loop7; truncate -s 4M {image}; echo 1MiB, | sfdisk -q {image}
-        losetup -P /dev/loop7 {image}; mke2fs -q /dev/loop7p1; mount /dev/loop7p1 /mnt/busy"
+        losetup -P /dev/loop7 {image}; mke2fs -qt ext4 /dev/loop7p1; mount /dev/loop7p1 /mnt/busy"
     ))?;
     for path in [ROOMY.device, "/dev/loop7", image] {
         refused(server, &format!("cardctl export x {path}"), &["is busy"])?;

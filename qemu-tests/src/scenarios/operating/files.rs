@@ -16,7 +16,7 @@ pub fn an_image_gets_the_sectors_that_it_was_partitioned_for(lab: &Lab) -> Resul
             "cd /tmp; modprobe loop; truncate -s 16M {label}
             disk=$(losetup -f --show -P --sector-size 4096 {label})
             echo {start},1024 | sfdisk -q --label {label} $disk
-            mke2fs -q ${{disk}}p1; losetup -d $disk; cardctl export {label} {label}"
+            mke2fs -qt ext4 ${{disk}}p1; losetup -d $disk; cardctl export {label} {label}"
         ))?;
         let mount =
             format!("mkdir -p /mnt/a; mount -t card -o ro,partition=1 node0:{label} /mnt/a");
