@@ -52,7 +52,12 @@ impl fmt::Display for Listen {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Address(address) => address.fmt(f),
-            Self::Network(network) => network.fmt(f),
+            // A network of one host prints as its address, which would mean something else here.
+            Self::Network(network) => match network.to_string().parse() {
+                Ok(IpAddr::V4(address)) => write!(f, "{address}/32"),
+                Ok(IpAddr::V6(address)) => write!(f, "{address}/128"),
+                Err(_) => network.fmt(f),
+            },
             Self::Name(name) => name.fmt(f),
         }
     }
