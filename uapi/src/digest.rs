@@ -30,10 +30,13 @@ mod tests {
     #[test]
     fn mutated_digests() {
         let sample = Digest(std::array::from_fn(|nth| nth as u8 * 8)).to_string();
+        let reads_back = |text: &str| {
+            let check = |it: &Digest| assert_eq!(it.to_string(), text.to_lowercase());
+            parse_digest(text).inspect(check).is_some()
+        };
+        // Most edits change the length, and reach the digits only once that is put right.
         card_mutate::texts(&[&sample], |text| {
-            let digest = parse_digest(text);
-            let reads_back = |it: &Digest| assert_eq!(it.to_string(), text.to_lowercase());
-            digest.inspect(reads_back).is_some()
+            reads_back(text) | reads_back(&format!("{text:0<71.71}"))
         });
     }
 }
