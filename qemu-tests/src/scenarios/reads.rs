@@ -10,12 +10,6 @@ use crate::kit::*;
 const DIGEST_OF_FILES: &str =
     "find . -type f -print0 | LC_ALL=C sort -z | xargs -0 md5sum | md5sum";
 
-/// The blocks that went to the disk node because a busy host made a peer late.
-fn fallbacks(devices: &[&Device]) -> Result<u64> {
-    let each = devices.iter().map(|device| device.counters());
-    each.map(|counters| Ok(counters?.fallback_peer)).sum()
-}
-
 pub fn ext4_and_erofs_are_exact_under_each_policy(lab: &Lab) -> Result<()> {
     let files = lab.host(&format!(
         "tree=/cache/linux/{folder}

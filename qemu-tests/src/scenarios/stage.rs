@@ -101,6 +101,12 @@ pub fn load_without_read_ahead(lab: &Lab) -> Result<()> {
     lab.booted().on_all("modprobe card read_ahead=0").map(drop)
 }
 
+/// The blocks that went to the disk node because a busy host made a peer late.
+pub fn fallbacks(devices: &[&Device]) -> Result<u64> {
+    let each = devices.iter().map(|device| device.counters());
+    each.map(|counters| Ok(counters?.fallback_peer)).sum()
+}
+
 /// Has node0 export as "data" and the others attach, and returns the three devices.
 pub fn share<'a>(
     lab: &'a Lab,

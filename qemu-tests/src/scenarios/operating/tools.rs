@@ -35,7 +35,9 @@ pub fn warm_top_and_metrics_agree(lab: &Lab) -> Result<()> {
     let before = second.counters()?;
     image.is_read_by(&[&second])?;
     let read = second.counters()? - before;
-    assert_eq!(own.counters()?.disk_reads, disk_reads);
+    let again = own.counters()?.disk_reads - disk_reads;
+    let late = fallbacks(&[&own, &first, &second])?;
+    assert!(again <= late, "{again} read again, {late} late");
     let sum = |field: &str| -> Result<u64> {
         let log = top.log()?;
         let lines = log
