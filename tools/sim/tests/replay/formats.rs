@@ -240,7 +240,7 @@ fn a_file_that_is_no_trace_is_refused_with_the_reason() {
         format!("{CSV}{}", "9".repeat(70_000)),
         format!("noise\n{CLF}"),
     );
-    let cases: [(&[u8], _); 13] = [
+    let cases: [(&[u8], _); 14] = [
         (b"\n\n", "it is empty"),
         (b"op,offset,length\n", "no read or write"),
         (b"0,0,R,0,4096\n", "line 1: expected the CSV header"),
@@ -251,7 +251,8 @@ fn a_file_that_is_no_trace_is_refused_with_the_reason() {
             "two columns are called offset",
         ),
         (b"fio version 9 iolog\n", "give 2 or 3"),
-        (b"card-profile 2\n0 1\n", "give 1"),
+        (b"card-profile 2\n0 1\n", "version 2, not 1"),
+        (b"card-profile 1\n7 0\n", "at least 1"),
         (b"\x28\xb5\x2f\xfd....", "zstdcat"),
         (b"o\0p\0", "NUL"),
         (&packed[..packed.len() - 4], "cut short"),
