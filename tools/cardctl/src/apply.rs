@@ -17,7 +17,7 @@ use std::time::Instant;
 use card_uapi::{Cause, Keys};
 
 use crate::args::Global;
-use crate::attach::KeyFiles;
+use crate::attach::{Holder, KeyFiles};
 use crate::config::{self, Config};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
@@ -173,7 +173,7 @@ fn attach(
 ) -> Result<()> {
     let keys = KeyFiles::beside(key_path.to_owned());
     let _lock = attachment.lock();
-    let index = match attachment.start(driver, &keys, false) {
+    let index = match attachment.start(driver, &keys, Holder::Operator) {
         Ok(disk) => disk.raw.index,
         // A mount, or another run, has been quicker.
         Err(Error {

@@ -5,13 +5,14 @@
 mod key_files;
 mod legacy;
 mod matching;
+mod owned;
 mod request;
 mod store;
 
 use std::fs::File;
 
 use card_uapi::bindings::{CARD_FEATURE_OWN_KEYS, CARD_FEATURE_SEALED};
-use card_uapi::{Cause, Disk, PolicyName, Selector};
+use card_uapi::{Cause, Disk, Name, PolicyName, Selector};
 
 use crate::args::Global;
 use crate::driver::{device_path, server_of, Driver};
@@ -67,8 +68,25 @@ pub struct Args {
     #[arg(num_args = 0..=1, default_missing_value = "forever")]
     wait: Option<Wait>,
 
+    /// For programs that attach disks for others: share the disk if the node has it and the key
+    /// opens it, or else show this name as its owner. The key never becomes the node's
+    #[arg(long, value_name = "NAME", value_parser = values::name::<64>)]
+    #[arg(conflicts_with = "read_write")]
+    owner: Option<Name<64>>,
+
     #[command(flatten)]
     local: Local,
+}
+
+/// Who decides when a new disk goes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Holder {
+    /// The operator, with `detach` or the config.
+    Operator,
+    /// The driver, after the last unmount.
+    Mounts,
+    /// The program that `--owner` names.
+    Owner,
 }
 
 pub fn run(args: Args, global: &Global) -> Result<()> {
@@ -89,7 +107,10 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
     key_files.choose(&attachment.source.name, attachment.write)?;
     let driver = Driver::open()?;
     let wait = args.wait.unwrap_or_default();
-    let disk = wait.retry(|| attachment.start(&driver, &key_files, false))?;
+    let disk = wait.retry(|| match &args.owner {
+        Some(owner) => attachment.start_or_share(&driver, &key_files, owner.as_str()),
+        None => attachment.start(&driver, &key_files, Holder::Operator),
+    })?;
     if disk.is_export() && (args.local != Local::default() || attachment.policy.is_some()) {
         output::note(format!(
             "warning: this node exports {}, so the export's policy, --cache and --io-timeout apply",
@@ -101,8 +122,8 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
 
 impl Attachment {
     /// Tries once to attach the disk. The disk node gets the device that it has for its export.
-    pub fn start(&self, driver: &Driver, key_files: &KeyFiles, autoclear: bool) -> Result<Disk> {
-        let outcome = self.try_start(driver, key_files, autoclear);
+    pub fn start(&self, driver: &Driver, key_files: &KeyFiles, holder: Holder) -> Result<Disk> {
+        let outcome = self.try_start(driver, key_files, holder);
         outcome.map_err(|error| self.failed(error))
     }
 
@@ -118,7 +139,7 @@ impl Attachment {
         notes::lock(&hex::encode(identity::digest(&shared.to_string())))
     }
 
-    fn try_start(&self, driver: &Driver, key_files: &KeyFiles, autoclear: bool) -> Result<Disk> {
+    fn try_start(&self, driver: &Driver, key_files: &KeyFiles, holder: Holder) -> Result<Disk> {
         driver.check_namespace()?;
         let (source, node) = (&self.source, driver.node()?);
         features::require(&node, u32::from(!source.is_plain()) * CARD_FEATURE_SEALED)
@@ -137,7 +158,8 @@ impl Attachment {
         // The store's own device is not checked, and closes when it is idle. That suits only a
         // mount without a hash. For all else the node joins its own image, which takes the hash.
         let is_by_hash = matches!(source.revision, Selector::Digest(_));
-        if let Some(stored) = stored.as_ref().filter(|_| autoclear && !is_by_hash) {
+        let reads_store = holder == Holder::Mounts && !is_by_hash;
+        if let Some(stored) = stored.as_ref().filter(|_| reads_store) {
             self.warn_of_client_settings();
             return driver.open_revision(stored);
         }
@@ -147,10 +169,10 @@ impl Attachment {
             name: &source.name,
             revision: stored.map_or(source.revision, |it| Selector::Digest(it.digest)),
             keys: &chosen.keys,
-            own_keys: chosen.own,
+            own_keys: chosen.own || holder == Holder::Owner,
             local: self.local,
             write: self.write,
-            autoclear,
+            autoclear: holder != Holder::Operator,
             whole_file: false,
         };
         let may_stand_apart = key_files.named.is_some() && node.has(CARD_FEATURE_OWN_KEYS);

@@ -160,7 +160,7 @@ fn running(global: &Global) -> Result<Config> {
     let kept = state
         .disks
         .into_iter()
-        .filter(|running| !running.disk.autoclear());
+        .filter(|running| !running.is_transient);
     let disks = kept
         .map(|running| (Place::default(), running.spec))
         .collect();

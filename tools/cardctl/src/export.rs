@@ -196,11 +196,10 @@ impl Export {
         };
         let index = driver.control.export(&request).map_err(explain::refusal)?;
         let note = Note {
-            host: None,
-            source: None,
             path: path::absolute(&self.path).ok(),
             id: self.id.clone(),
             write_back: self.write_back,
+            ..Note::default()
         };
         note.keep(index);
 

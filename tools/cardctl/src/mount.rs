@@ -20,7 +20,7 @@ use clap::Parser;
 
 use crate::apply::{self, State};
 use crate::args;
-use crate::attach::KeyFiles;
+use crate::attach::{Holder, KeyFiles};
 use crate::config::{self, NodeSettings};
 use crate::driver::Driver;
 use crate::error::{strerror, Error, Kind, Result};
@@ -417,7 +417,7 @@ pub fn acquire(
     let has_own_key = key_files.own_names().contains(name);
     attachment.write &= !has_own_key || key_files.choose(name, true).is_ok();
     loop {
-        let error = match attachment.start(driver, key_files, true) {
+        let error = match attachment.start(driver, key_files, Holder::Mounts) {
             Ok(disk) => return Ok((disk.clone(), !disk.is_export())),
             Err(error) => error,
         };

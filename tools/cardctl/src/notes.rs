@@ -26,6 +26,8 @@ pub struct Note {
     pub id: Option<String>,
     /// The driver forgets it for a disk that has no volatile cache.
     pub write_back: bool,
+    /// The program that has attached the disk, and will detach it.
+    pub owner: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

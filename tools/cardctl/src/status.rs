@@ -15,6 +15,7 @@ use serde::{Serialize, Serializer};
 
 use crate::driver::{device_path, revision_of, role_of, server_of, Driver};
 use crate::error::Result;
+use crate::notes::Note;
 use crate::values::access_word;
 use crate::{backing, boot, explain, output};
 pub use images::ImageReport;
@@ -82,6 +83,7 @@ struct DiskReport {
     whole_file: bool,
     own_keys: bool,
     root: bool,
+    owner: Option<String>,
     servers: Vec<ServerReport>,
     counters: Counts,
 }
@@ -199,6 +201,7 @@ impl DiskReport {
             whole_file: disk.is_whole_file(),
             own_keys: disk.has_own_keys(),
             root: boot::is_root(disk),
+            owner: Note::of(raw.index).owner,
             servers: ServerReport::all(disk),
             counters: Counts(disk.counters().collect()),
         }

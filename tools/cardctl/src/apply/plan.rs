@@ -36,6 +36,8 @@ pub struct Running {
     pub disk: Disk,
     /// What would make it again.
     pub spec: Spec,
+    /// Whether it goes without the operator: after its last unmount, or when its owner is done.
+    pub is_transient: bool,
 }
 
 impl State {
@@ -55,8 +57,12 @@ impl State {
         let node = driver.node()?;
         let listener = node.listener();
         let running = |disk: Disk| {
-            let spec = Spec::of(&disk, Note::of(disk.raw.index), listener.port());
-            Running { disk, spec }
+            let note = Note::of(disk.raw.index);
+            Running {
+                is_transient: disk.autoclear() || note.owner.is_some(),
+                spec: Spec::of(&disk, note, listener.port()),
+                disk,
+            }
         };
         let mut disks = driver.disks()?;
         disks.retain(|disk| !store::is_revision(disk));
@@ -117,7 +123,7 @@ impl Plan {
                 Spec::Attach(attachment) => attachments.push(attachment.clone()),
             }
         }
-        removals.extend(left.into_iter().filter(|running| !running.disk.autoclear()));
+        removals.extend(left.into_iter().filter(|running| !running.is_transient));
 
         let mut steps = Vec::from_iter((!same_keys).then_some(Step::LoadKeys));
         steps.extend(

@@ -8,7 +8,7 @@ use super::images;
 use super::plan::{Running, Setting, State, Step};
 use super::report::{Entry, Report};
 use crate::args::Global;
-use crate::attach::KeyFiles;
+use crate::attach::{Holder, KeyFiles};
 use crate::config::Config;
 use crate::driver::{device_path, Driver};
 use crate::error::{Error, Kind, Result};
@@ -82,7 +82,10 @@ impl Node<'_> {
             Spec::Export(export) => export.start(self.driver, export.open()?, &keys),
             Spec::Attach(attachment) => {
                 let key_files = KeyFiles::of(&Global::default())?;
-                Ok(attachment.start(self.driver, &key_files, false)?.raw.index)
+                Ok(attachment
+                    .start(self.driver, &key_files, Holder::Operator)?
+                    .raw
+                    .index)
             }
         }
     }

@@ -33,6 +33,7 @@ fn attached(name: &str, flags: u32) -> Running {
         ..Note::default()
     };
     Running {
+        is_transient: disk.autoclear(),
         spec: Spec::of(&disk, note, 7440),
         disk,
     }
