@@ -6,6 +6,7 @@ mod boot;
 mod demo;
 mod deploy;
 mod kit;
+mod pods;
 mod scenarios;
 mod soak;
 
@@ -29,6 +30,8 @@ enum Command {
     Boot(runner::Options),
     /// Boot two diskless nodes from one image, and kill its disk node
     DemoBoot,
+    /// Run pods with CARD volumes on real Kubernetes, amid updates and faults
+    Kubernetes(runner::Options),
 }
 
 fn main() -> ExitCode {
@@ -39,6 +42,7 @@ fn main() -> ExitCode {
         Command::Deploy(options) => deploy::run(&options),
         Command::Boot(options) => boot::run(&options),
         Command::DemoBoot => boot::demo::run(),
+        Command::Kubernetes(options) => pods::run(&options),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

@@ -12,7 +12,15 @@ pub fn blocks(markdown: &str) -> impl Iterator<Item = &str> {
 
 /// The block of docs/booting.md whose first line is the comment `place`.
 pub(crate) fn booting(place: &str) -> Result<&'static str> {
-    let page = include_str!("../../docs/booting.md");
+    step(include_str!("../../docs/booting.md"), place)
+}
+
+/// The same for docs/kubernetes.md.
+pub(crate) fn kubernetes(place: &str) -> Result<&'static str> {
+    step(include_str!("../../docs/kubernetes.md"), place)
+}
+
+fn step(page: &'static str, place: &str) -> Result<&'static str> {
     let script = blocks(page).find_map(|block| block.strip_prefix(&format!("# {place}\n")));
-    script.with_context(|| format!("docs/booting.md has no step {place:?}"))
+    script.with_context(|| format!("the manual has no step {place:?}"))
 }

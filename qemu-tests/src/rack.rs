@@ -129,18 +129,33 @@ impl Rack {
 
     /// Runs `script` in the rack, stopping at any failure.
     pub(crate) fn sh(&self, script: &str) -> Result<()> {
-        let mut stderr = Vec::new();
+        self.output(&format!("set -e\n{script}"), PATIENCE)
+            .map(drop)
+    }
+
+    /// Returns what a successful `script` prints, without white space at its end.
+    pub(crate) fn output(&self, script: &str, timeout: Duration) -> Result<String> {
+        let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
         let streams = Streams {
             stdin: &mut io::empty(),
-            stdout: &mut io::sink(),
+            stdout: &mut stdout,
             stderr: &mut stderr,
         };
-        let script = format!("set -e\n{script}");
-        let status = connect(&self.dir, SOCKET)
-            .and_then(|socket| client::run(socket, script.as_bytes(), streams, Some(PATIENCE)))
-            .context("the cluster has gone down")?;
+        let status = self.exec(script, streams, Some(timeout))?;
         ensure!(status == 0, "{}", String::from_utf8_lossy(&stderr).trim());
-        Ok(())
+        Ok(String::from_utf8_lossy(&stdout).trim_end().to_owned())
+    }
+
+    /// Runs `script` in the rack, and returns its exit status.
+    pub(crate) fn exec(
+        &self,
+        script: &str,
+        streams: Streams<'_>,
+        timeout: Option<Duration>,
+    ) -> Result<u8> {
+        connect(&self.dir, SOCKET)
+            .and_then(|socket| client::run(socket, script.as_bytes(), streams, timeout))
+            .context("the cluster has gone down")
     }
 }
 

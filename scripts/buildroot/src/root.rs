@@ -142,6 +142,13 @@ impl Root {
         step.run(&mut self.shell(&dir, unpack)?)
     }
 
+    /// Downloads `url` into the step's folder, and fails unless it has the hash `sha256`.
+    pub fn download(&self, step: &mut Step, url: &str, sha256: &str) -> Result<()> {
+        let name = url.rsplit('/').next().unwrap_or(url);
+        let mut helper = self.apt(step.dir(), "/usr/lib/apt/apt-helper")?;
+        step.run(helper.args(["download-file", url, name, &format!("SHA256:{sha256}")]))
+    }
+
     /// Bubblewrap with the root's mounts and a process namespace, still open to more options.
     pub fn sandbox(&self) -> Command {
         let mut bwrap = Command::new("bwrap");

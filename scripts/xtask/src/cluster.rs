@@ -3,7 +3,7 @@
 //! `cargo xtask cluster`: the checkout's one long-lived cluster.
 
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{ensure, Context, Result};
 use clap::{Args, Subcommand};
 use qemu_tests::{Cluster, Config, Disk, Guest, GuestOptions, Node, Release, Streams};
-use qemu_tests::{RootImage, FIRST_DISKLESS};
+use qemu_tests::{Kubernetes, RootImage, FIRST_DISKLESS};
 
 #[derive(Subcommand)]
 pub enum Task {
@@ -22,6 +22,12 @@ pub enum Task {
     Down,
     /// Fail if a kernel has reported a fault, leaked memory or fallen silent
     Check,
+    /// Run kubectl for a cluster that is up with --kubernetes
+    #[command(disable_help_flag = true)]
+    Kubectl {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
     #[command(flatten)]
     Node(NodeTask),
 }
@@ -49,6 +55,9 @@ pub struct Up {
     /// Have node0 and its mirror node1 serve a Debian image named root, and boot the others from it
     #[arg(long, conflicts_with_all = ["release", "prebuilt"])]
     diskless: bool,
+    /// Make node1 and up Kubernetes nodes, with the plug-in and the image localhost/busybox
+    #[arg(long, conflicts_with = "diskless")]
+    kubernetes: bool,
     #[command(flatten)]
     guest: GuestOptions,
 }
@@ -136,9 +145,29 @@ pub fn run(task: Task) -> Result<ExitCode> {
         Task::Up(options) => up(&options, &dir)?,
         Task::Down => Cluster::down(&dir)?,
         Task::Check => Cluster::open(&dir)?.verdict()?,
+        Task::Kubectl { arguments } => {
+            // Reading input that kubectl does not want could wait for ever.
+            let reads = arguments.iter().any(|word| asks_for_input(word));
+            let streams = Streams {
+                stdin: &mut io::stdin().take(if reads { u64::MAX } else { 0 }),
+                stdout: &mut io::stdout(),
+                stderr: &mut io::stderr(),
+            };
+            let here = std::env::current_dir()?;
+            return Ok(Cluster::open(&dir)?
+                .kubectl(&here, &arguments, streams)?
+                .into());
+        }
         Task::Node(task) => return on_node(task, &Cluster::open(&dir)?),
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Whether this argument makes kubectl read its standard input.
+fn asks_for_input(word: &str) -> bool {
+    ["-", "-f-", "-i", "-it", "-ti"].contains(&word)
+        || word.ends_with("=-")
+        || word.contains("stdin")
 }
 
 fn up(options: &Up, dir: &Path) -> Result<()> {
@@ -162,11 +191,18 @@ fn up(options: &Up, dir: &Path) -> Result<()> {
         !options.diskless || options.nodes > FIRST_DISKLESS,
         "node0 and node1 serve the image, so --diskless needs at least 3 nodes"
     );
+    ensure!(
+        !options.kubernetes || options.nodes > 1,
+        "node0 is no Kubernetes node, so --kubernetes needs at least 2 nodes"
+    );
 
     let guest = Guest::prepare(&options.guest)?;
-    let cluster = match options.diskless {
-        true => up_diskless(&guest, config, dir)?,
-        false => Cluster::up(&guest, &config, dir)?,
+    let cluster = match options {
+        Up { diskless: true, .. } => up_diskless(&guest, config, dir)?,
+        Up {
+            kubernetes: true, ..
+        } => up_kubernetes(&guest, config, dir)?,
+        _ => Cluster::up(&guest, &config, dir)?,
     };
     let names: Vec<_> = cluster.nodes().map(|node| node.to_string()).collect();
     cluster.detach()?;
@@ -192,6 +228,14 @@ fn up_diskless(guest: &Guest, config: Config, dir: &Path) -> Result<Cluster> {
         true => Ok(()),
         false => node.within(patience).boot(),
     })?;
+    Ok(cluster)
+}
+
+fn up_kubernetes(guest: &Guest, config: Config, dir: &Path) -> Result<Cluster> {
+    let kubernetes = Kubernetes::prepare(guest, dir.with_file_name("cluster-images.tar"))?;
+    let cluster = Cluster::up(guest, &kubernetes.configure(config), dir)?;
+    eprintln!("Starting Kubernetes and the plug-in");
+    kubernetes.start(&cluster, "")?;
     Ok(cluster)
 }
 

@@ -6,7 +6,14 @@ use anyhow::{ensure, Result};
 use buildroot::{cargo, CommandExt};
 
 /// The packages that have decoders or parsers to test.
-const PACKAGES: [&str; 5] = ["card-fuzz", "card-sim", "card-text", "card-uapi", "cardctl"];
+const PACKAGES: [&str; 6] = [
+    "card-csi",
+    "card-fuzz",
+    "card-sim",
+    "card-text",
+    "card-uapi",
+    "cardctl",
+];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -46,6 +53,7 @@ fn parsers(
                 "--release",
                 "--no-fail-fast",
                 "--lib",
+                "--bin=card-csi",
                 "--bin=card-sim",
                 "--bin=cardctl",
             ])

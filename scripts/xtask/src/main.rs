@@ -40,6 +40,9 @@ enum Task {
         /// Build the packages for a root image: card-tools, card-boot and the stock kernel's modules
         #[arg(long)]
         image: bool,
+        /// Build the Kubernetes plug-in's container image, as an OCI archive
+        #[arg(long, conflicts_with = "image")]
+        container: bool,
     },
 
     /// Install those packages in three Debian guests, follow the README, reboot and purge
@@ -56,6 +59,10 @@ enum Task {
     /// Boot two diskless nodes from one image, and kill its disk node
     #[command(disable_help_flag = true)]
     DemoBoot(PassedOn),
+
+    /// Run pods with CARD volumes on real Kubernetes, amid updates and faults
+    #[command(disable_help_flag = true)]
+    Kubernetes(PassedOn),
 
     /// Run a program in the build root, with the checkout at /src and the cache at /cache
     Enter {
@@ -163,10 +170,11 @@ fn run(task: Task) -> Result<ExitCode> {
                 println!("{}", module.display());
             }
         }
-        Task::Package { image } => {
-            let packages = match image {
-                true => package::build_for_image()?,
-                false => package::build()?,
+        Task::Package { image, container } => {
+            let packages = match (image, container) {
+                (true, _) => package::build_for_image()?,
+                (_, true) => vec![package::build_container()?],
+                _ => package::build()?,
             };
             for package in packages {
                 println!("{}", package.display());
@@ -184,6 +192,7 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Cluster(task) => return cluster::run(task),
         Task::Scenarios(task) => task.run("scenarios")?,
         Task::Boot(task) => task.run("boot")?,
+        Task::Kubernetes(task) => task.run("kubernetes")?,
         Task::DemoBoot(task) => task.run("demo-boot")?,
         Task::Demo(task) => task.run("demo")?,
         Task::Soak(task) => task.run("soak")?,

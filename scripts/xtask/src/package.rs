@@ -29,6 +29,14 @@ pub fn build_for_image() -> Result<Vec<PathBuf>> {
     ])
 }
 
+/// Builds the Kubernetes plug-in's container image in `dist/`, and returns its path.
+pub fn build_container() -> Result<PathBuf> {
+    fs::create_dir_all(checkout().join("dist"))?;
+    let archive = file("card-csi", "amd64").with_extension("tar");
+    qemu_tests::build_images(&Root::ensure()?, &archive, "")?;
+    Ok(archive)
+}
+
 fn file(package: &str, architecture: &str) -> PathBuf {
     checkout().join(format!("dist/{package}_{VERSION}_{architecture}.deb"))
 }

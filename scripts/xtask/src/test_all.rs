@@ -44,6 +44,7 @@ fn parts() -> Vec<Part> {
         ("rogue", "cargo xtask fuzz --seconds 300"),
         ("deploy", "cargo xtask deploy"),
         ("boot", "cargo xtask boot"),
+        ("pods", "cargo xtask kubernetes"),
         (&oldest, &on_oldest),
         ("debug", "cargo xtask scenarios --kernel debug --cpus 2"),
         ("soak", "cargo xtask soak --no-scenarios"),
