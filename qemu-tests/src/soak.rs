@@ -76,7 +76,7 @@ enum Fault {
 }
 
 impl Fault {
-    /// Swaps take the policies in turn, so that even a short run meets each.
+    /// Swaps take the policies in turn.
     fn pick(rng: &mut Rng, policies: &mut impl Iterator<Item = &'static str>) -> Self {
         let node = rng.usize(..NODES);
         let outage = Duration::from_millis(rng.u64(200..LONGEST_OUTAGE_MS));
@@ -147,14 +147,17 @@ fn long_run(lab: &Lab, seed: u64, length: Duration) -> Result<Tally> {
     };
 
     let (mut rng, began) = (Rng::with_seed(seed), Instant::now());
-    let mut policies = std::iter::repeat_with(|| variants().chain(["none"])).flatten();
+    let all = || variants().chain(["none"]);
+    let mut policies = std::iter::repeat_with(all).flatten();
     let mut pattern = Pattern::FIRST;
     loop {
         pattern.request_bytes = [6, 16, 32, 64, 512][rng.usize(..5)] * KIB;
-        let (writer, faults) = (
-            rng.usize(..NODES),
-            [(); 2].map(|()| Fault::pick(&mut rng, &mut policies)),
-        );
+        let writer = rng.usize(..NODES);
+        // A slow host has too few rounds to meet every policy by chance.
+        let faults = [(); 2].map(|()| match began.elapsed() < length {
+            true => Fault::pick(&mut rng, &mut policies),
+            false => Fault::Swap(None, policies.next().unwrap_or("none")),
+        });
         println!(
             "{:>5} s  round {}: node{writer} writes {} KiB at a time, {}; all verify, {}",
             began.elapsed().as_secs(),
@@ -166,7 +169,7 @@ fn long_run(lab: &Lab, seed: u64, length: Duration) -> Result<Tally> {
         soak.write(pattern, writer, faults[0])?;
         soak.verify(pattern, faults[1])?;
         soak.tally.rounds += 1;
-        if began.elapsed() >= length {
+        if began.elapsed() >= length && soak.tally.swaps as usize >= all().count() {
             break;
         }
         pattern = pattern.next();
