@@ -3,9 +3,9 @@
 //! What a scenario works with: a folder for its images, the build root's tools, and a cluster.
 
 use std::fs;
-use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::panic::{self, catch_unwind, AssertUnwindSafe};
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::{Mutex, Once, OnceLock};
 
 use anyhow::{anyhow, ensure, Context, Result};
 use buildroot::{lock, remove_tree, target_dir, CommandExt};
@@ -41,9 +41,9 @@ impl<'a> Lab<'a> {
             cluster: OnceLock::new(),
         };
 
+        record_panics();
         let told = catch_unwind(AssertUnwindSafe(|| story(&lab)));
-        let mut outcome =
-            told.unwrap_or_else(|_| Err(anyhow!("an assertion failed, as shown above")));
+        let mut outcome = told.unwrap_or_else(|_| Err(anyhow!("{}", last_panic())));
         if let Some(cluster) = lab.cluster.into_inner() {
             outcome = outcome
                 .and_then(|value| cluster.verdict().map(|()| value))
@@ -96,4 +96,24 @@ impl<'a> Lab<'a> {
     pub fn nodes<const N: usize>(&self) -> [Node<'_>; N] {
         std::array::from_fn(|index| self.booted().node(index))
     }
+}
+
+/// The place and the message of the latest failed assertion.
+static LAST_PANIC: Mutex<String> = Mutex::new(String::new());
+
+fn record_panics() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if let Ok(mut last) = LAST_PANIC.lock() {
+                *last = info.to_string();
+            }
+            print(info);
+        }));
+    });
+}
+
+fn last_panic() -> String {
+    LAST_PANIC.lock().map(|it| it.clone()).unwrap_or_default()
 }

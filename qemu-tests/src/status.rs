@@ -32,6 +32,7 @@ pub struct DiskStatus {
     pub role: String,
     pub state: String,
     pub reason: Option<String>,
+    pub access: Option<String>,
     pub server: IpAddr,
     pub writer: Option<IpAddr>,
     pub policy: String,

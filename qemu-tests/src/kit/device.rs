@@ -4,12 +4,17 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use qemu_tests::{wait_until, Counters, DiskStatus, Node, Result};
 
 use super::{Job, PATIENCE};
+
+/// Until the driver has seen the real-time clock tick, it may take a tick for a pause. It then gives
+/// the lease up, and keeps nothing that it reads before the next one.
+const FIRST_TICK: Duration = Duration::from_millis(1300);
 
 /// It displays as its path.
 #[derive(Clone)]
@@ -17,6 +22,7 @@ pub struct Device<'a> {
     pub node: Node<'a>,
     name: String,
     path: String,
+    since: Instant,
 }
 
 impl fmt::Display for Device<'_> {
@@ -32,6 +38,7 @@ impl<'a> Device<'a> {
             node,
             name: name.into(),
             path: node.sh(&format!("cardctl export {name} {arguments}"))?,
+            since: Instant::now(),
         })
     }
 
@@ -42,6 +49,7 @@ impl<'a> Device<'a> {
             node,
             name: unpinned.rsplit(':').next().unwrap_or_default().into(),
             path: node.sh(&format!("cardctl attach '{source}' {options}"))?,
+            since: Instant::now(),
         })
     }
 
@@ -51,6 +59,7 @@ impl<'a> Device<'a> {
             node,
             name: name.into(),
             path: node.disk(name)?.device,
+            since: Instant::now(),
         })
     }
 
@@ -86,6 +95,16 @@ impl<'a> Device<'a> {
             Ok(condition(last.insert(self.status()?)))
         })
         .with_context(|| format!("with the status {last:?}"))
+    }
+
+    /// Waits until a client of a writable export has a lease that it will keep.
+    fn settle(&self) -> Result<()> {
+        let DiskStatus { role, access, .. } = self.status()?;
+        if role == "attach" && access.is_some_and(|it| it != "read-only") {
+            sleep(FIRST_TICK.saturating_sub(self.since.elapsed()));
+            self.until("a lease", |disk| disk.leased)?;
+        }
+        Ok(())
     }
 
     /// Waits until a counter has grown by `amount`.
@@ -148,5 +167,5 @@ pub fn cooperate_among(all: u64, devices: &[&Device], policy: &str) -> Result<()
             disk.policy == name && disk.members == all && agreed && disk.suspected == 0
         })?;
     }
-    Ok(())
+    devices.iter().try_for_each(|device| device.settle())
 }

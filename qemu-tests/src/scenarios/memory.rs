@@ -21,9 +21,9 @@ fn with_cache<'a>(lab: &'a Lab, mib: u64) -> Result<Device<'a>> {
     Device::attach(client, "node0:data", &format!("--cache {mib}M"))
 }
 
-/// Fills the device's cache.
-fn fill(device: &Device) -> Result<()> {
-    let bytes = device.status()?.cache_blocks * BLOCK;
+/// Fills the device's cache, which must hold `mib`.
+fn fill(device: &Device, mib: u64) -> Result<()> {
+    let bytes = mib * MIB;
     device.sh(&format!("{} >/dev/null", device.reading(0..bytes)))?;
     assert_eq!(device.status()?.cached_blocks * BLOCK, bytes);
     Ok(())
@@ -38,7 +38,7 @@ pub fn the_cache_counts_as_available_memory(lab: &Lab) -> Result<()> {
     let is_about = |mib: u64| outside_slabs().map(|it: u64| it.abs_diff(mib) <= 2);
     let available = meminfo(node, "MemAvailable")?;
 
-    fill(&device)?;
+    fill(&device, CACHE_MIB)?;
     wait_until("a reclaimable cache", PATIENCE, || is_about(CACHE_MIB))?;
     let lost = available.saturating_sub(meminfo(node, "MemAvailable")?);
     assert!(lost < CACHE_MIB / 2, "MemAvailable fell by {lost} MiB");
@@ -55,7 +55,7 @@ pub fn slight_pressure_takes_little_of_the_cache(lab: &Lab) -> Result<()> {
     const MOST_TAKEN_MIB: u64 = 32;
     const STEP_MIB: u64 = 2;
     let device = with_cache(lab, CACHE_MIB)?;
-    fill(&device)?;
+    fill(&device, CACHE_MIB)?;
     // The ballast takes the free memory down to where reclaim starts.
     let start = device.sh(&format!(
         "sync; echo 1 >/proc/sys/vm/drop_caches; mount -o remount,size=100% /dev/shm

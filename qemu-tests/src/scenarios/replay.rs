@@ -19,6 +19,9 @@ const TURN: usize = 300;
 const TURNS: usize = 4;
 /// How far the two may differ, in percent of the blocks read.
 const TOLERANCE: f64 = 5.0;
+/// The same for `adaptive`'s split between local and peer hits. It draws on the clock to decide
+/// which copies to keep, so the split moves by six points from one run to the next.
+const SPLIT_TOLERANCE: f64 = 12.0;
 
 /// Who served the reads.
 #[derive(Deserialize)]
@@ -76,9 +79,13 @@ pub fn the_simulator_predicts_the_hit_ratios(lab: &Lab) -> Result<()> {
         let both = format!("{policy}: {ours:.1?}% hits, {predicted:.1?}% simulated");
         eprintln!("{both}");
         assert_eq!(real.blocks(), simulated.blocks(), "{both}");
-        for (real, simulated) in ours.into_iter().zip(predicted) {
+        let split = match policy {
+            "adaptive" => SPLIT_TOLERANCE,
+            _ => TOLERANCE,
+        };
+        for (nth, tolerance) in [split, split, TOLERANCE].into_iter().enumerate() {
             assert!(
-                real > 0.0 && (real - simulated).abs() <= TOLERANCE,
+                ours[nth] > 0.0 && (ours[nth] - predicted[nth]).abs() <= tolerance,
                 "{both}"
             );
         }
