@@ -38,7 +38,7 @@ $(card-policies:%=$(obj)/policies/%/coopcache.o): $(obj)/coopcache.o FORCE
 card-bindgen-cflags = -w -fno-builtin -D__BINDGEN__ -Wp,-MMD,$(depfile) \
 	$(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/linux/compiler_types.h \
 	$(filter -D% -U% -std=% -fms-% -funsigned-char -fshort-wchar --target=%,$(c_flags)) \
-	$(ccflags-y)
+	$(if $(CONFIG_ARM64),--target=aarch64-linux-gnu) $(ccflags-y)
 
 card-bindgen-parameters := $(src)/card/sys/bindgen_parameters
 

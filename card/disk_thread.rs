@@ -19,7 +19,7 @@ use kernel::sync::Arc;
 
 use crate::store_reader::StoreReader;
 use crate::sys::bio::{plugged, BioSet, Completion, Transfer};
-use crate::sys::errno::EOPNOTSUPP;
+use crate::sys::compat::EOPNOTSUPP;
 use crate::sys::page::{Gfp, Page};
 use crate::sys::work::{without_io, OwnedQueue};
 use crate::sys::{clock, file::RegularFile, task::Thread};

@@ -14,7 +14,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 use crate::host::{Disk, Host};
 use crate::log::{log, Label};
 use crate::pause::{LeaseGuard, Pauses};
-use crate::sys::errno::EKEYREJECTED;
+use crate::sys::compat::EKEYREJECTED;
 use crate::sys::hibernation::Hibernate;
 use crate::sys::{clock, module::ModulePin, shrinker::Shrinker};
 use crate::sys::{crypto, file::RegularFile, switches};

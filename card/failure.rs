@@ -8,7 +8,7 @@ use coopcache::{BackingFault, Fault, Refusal};
 use kernel::alloc::AllocError;
 use kernel::prelude::*;
 
-use crate::sys::errno::{EKEYREJECTED, EPROTO, EPROTONOSUPPORT, ESTALE, EUSERS};
+use crate::sys::compat::{EKEYREJECTED, EPROTO, EPROTONOSUPPORT, ESTALE, EUSERS};
 use crate::sys::uapi::{self, card_address, card_cause, card_failure};
 
 /// An errno with its cause.

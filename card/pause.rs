@@ -68,12 +68,14 @@ impl Pauses {
         if !self.is_due() {
             return;
         }
+        // A pause may come between the reading and the end of this function.
+        let due = clock::now() + INTERVAL;
         if let Ok(lead) = read_lead_ns() {
             let has_paused = lead.saturating_sub(*known) > MARGIN_NS;
             self.count.add(u64::from(has_paused), Relaxed);
             *known = (*known).min(lead.saturating_add(SECOND_NS)).max(lead);
         }
-        self.due.store((clock::now() + INTERVAL).0, Release);
+        self.due.store(due.0, Release);
     }
 }
 

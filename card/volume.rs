@@ -28,7 +28,7 @@ use crate::host::Disk;
 use crate::node::Keys;
 use crate::revisions::digest_of;
 use crate::sys::bdev::DeviceNumber;
-use crate::sys::errno::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
+use crate::sys::compat::{EADDRNOTAVAIL, EAFNOSUPPORT, ECANCELED, ECONNREFUSED, ENETUNREACH};
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::module::{request_policy, ModulePin};
 use crate::sys::work::{cancel_delayed, without_io};

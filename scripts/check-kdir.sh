@@ -9,7 +9,8 @@ set -eu
 kdir=$1
 supported=${CARD_SERIES:-7.2 7.3}
 config=$kdir/include/config/auto.conf
-backports="install Debian's own with \`apt install -t trixie-backports linux-image-amd64 linux-headers-amd64\`"
+arch=$(dpkg --print-architecture 2>/dev/null) || arch=amd64
+backports="install Debian's own with \`apt install -t trixie-backports linux-image-$arch linux-headers-$arch\`"
 
 refuse() {
 	printf 'card: no modules for %s: %s; %s\n' "${release:-$kdir}" "$1" "$2" >&2
@@ -43,9 +44,11 @@ case " $supported " in
 *" $series "*) ;;
 *) refuse "Linux $series is not among the supported series ($supported)" "use a kernel that is, or $backports" ;;
 esac
-if ! has X86_64 || has UML; then
-	refuse "that kernel is not for x86-64, the only architecture that CARD supports" "use an x86-64 machine"
+if ! { has X86_64 || has ARM64; } || has UML; then
+	refuse "that kernel is for neither x86-64 nor arm64" "use a machine of one of those architectures"
 fi
+has PAGE_SIZE_4KB ||
+	refuse "its pages are not of 4 KiB, as CARD's blocks are" "use a kernel whose pages are, or $backports"
 for option in RUST MODULES MODULE_UNLOAD BLOCK INET CRYPTO_LIB_SHA256 CRYPTO_LIB_UTILS; do
 	has $option || refuse "that kernel lacks CONFIG_$option" "rebuild it with that, or $backports"
 done

@@ -36,8 +36,11 @@ xz --decompress --stdout --threads=0 "$archive" |
 	tar --extract --no-same-owner --strip-components=1 --wildcards --no-wildcards-match-slash \
 		'*/rust' '*/scripts/generate_rust_target.rs' '*/drivers/base/*.h' '*/drivers/android/binder/*.h'
 
-"${RUSTC:-rustc}" --edition=2021 -o scripts/generate_rust_target scripts/generate_rust_target.rs
-scripts/generate_rust_target <include/config/auto.conf >scripts/target.json
+# arm64 uses a target that is built into rustc.
+if grep -qx CONFIG_X86_64=y .config; then
+	"${RUSTC:-rustc}" --edition=2021 -o scripts/generate_rust_target scripts/generate_rust_target.rs
+	scripts/generate_rust_target <include/config/auto.conf >scripts/target.json
+fi
 
 # Kbuild takes the crates for an external module's, and so leaves the configuration alone. The
 # kernel has their code already. Unlike --emit=metadata, -Zno-codegen still records which functions

@@ -15,7 +15,7 @@ use crate::backing::{Backing, Fingerprint};
 use crate::driver::{Attachment, DiskSource, Driver, Setup};
 use crate::failure::{decode_address, Failure};
 use crate::sys::bdev::{BlockDevice, DeviceNumber};
-use crate::sys::errno::{EBADMSG, ECANCELED, ENOKEY};
+use crate::sys::compat::{EBADMSG, ECANCELED, ENOKEY};
 use crate::sys::file::RegularFile;
 use crate::sys::task::is_in_initial_network;
 use crate::sys::uapi::{self, card_attach, card_budget, card_classes, card_export, card_listen};

@@ -14,7 +14,7 @@ use kernel::time::Delta;
 use super::endpoint::{Endpoint, SocketSource};
 use super::{acceptor::Acceptor, cork::Cork, gfp_atomic, link::Link};
 use crate::node::Node;
-use crate::sys::errno::ESHUTDOWN;
+use crate::sys::compat::ESHUTDOWN;
 use crate::sys::lock::{new_bh_lock, BhLock};
 use crate::sys::{crypto, socket::Reserves, task::Thread, work::OwnedQueue};
 

@@ -12,7 +12,7 @@ use coopcache::PayloadKind;
 use kernel::prelude::*;
 
 use super::gfp_atomic;
-use crate::sys::errno::ENOBUFS;
+use crate::sys::compat::ENOBUFS;
 use crate::sys::page::{Page, GFP_MEMALLOC};
 use crate::sys::segment_list::{Scratch, SegmentList, SEGMENTS};
 

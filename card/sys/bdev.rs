@@ -10,7 +10,7 @@ use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
 use super::bindings::{self, BLKDEV_ZERO_NOUNMAP, GFP_NOIO};
-use super::errno::EOPNOTSUPP;
+use super::compat::EOPNOTSUPP;
 
 /// The number of a block device.
 #[derive(Clone, Copy, Default)]

@@ -9,7 +9,7 @@ use coopcache::limits::{BLOCK_BYTES, SECTOR_BYTES};
 use coopcache::{IoError, Op, Sector};
 use kernel::prelude::*;
 
-use super::errno::EOPNOTSUPP;
+use super::compat::{self, EOPNOTSUPP};
 use super::{bindings, page::Page, untagged::Untagged, work::without_softirqs};
 
 /// How long blk-mq keeps a request that the driver had no memory for.
@@ -69,11 +69,7 @@ impl Cursor {
                 unsafe { ((*bio).bi_next, (*bio).bi_io_vec, (*bio).bi_iter) };
             self.next = NonNull::new(next);
             self.segment = NonNull::new(segments.wrapping_add(iter.bi_idx as usize));
-            #[cfg(card_linux_7_2)]
-            let done = iter.bi_bvec_done;
-            #[cfg(not(card_linux_7_2))]
-            let done = iter.bi_offset;
-            (self.done, self.left) = (done, iter.bi_size);
+            (self.done, self.left) = (compat::segment_offset(&iter), iter.bi_size);
         }
         let raw = self.segment?.as_ptr();
         // SAFETY: The bio has bytes left, so this is one of its segments.
@@ -201,7 +197,14 @@ impl Request {
             // write, `rewind` has left the cursor with no bio to look at.
             match unsafe { self.cursor.step(limit) } {
                 Some(_) if skipping => (),
-                Some((start, len)) => f(start, len),
+                Some((start, len)) => {
+                    f(start, len);
+                    // On x86 the instruction cache sees what has been written by itself.
+                    if !cfg!(CONFIG_X86) && self.op == Op::Read {
+                        // SAFETY: The piece is in the direct map, and its pages are live.
+                        unsafe { bindings::card_flush_dcache(start.cast(), len) };
+                    }
+                }
                 None => return,
             }
         }

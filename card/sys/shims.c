@@ -12,6 +12,7 @@
 #include <linux/part_stat.h>
 #include <linux/percpu.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/rt.h>
 #include <linux/suspend.h>
 #include <linux/swap.h>
 #include <linux/unaligned.h>
@@ -34,9 +35,10 @@
 EXPORT_SYMBOL_GPL(card_register_policy);
 EXPORT_SYMBOL_GPL(card_unregister_policy);
 
-static bool softirq = true;
+/* Real-time kernels have no stack for softirqs, so service would come on top of a file system's. */
+static bool softirq = !IS_ENABLED(CONFIG_PREEMPT_RT);
 module_param(softirq, bool, 0644);
-MODULE_PARM_DESC(softirq, "Serve connections in softirq context; 0 always wakes a thread (default 1)");
+MODULE_PARM_DESC(softirq, "Serve connections in softirq context; 0 always wakes a thread (default 1, but 0 with PREEMPT_RT)");
 
 static bool read_ahead = true;
 module_param(read_ahead, bool, 0644);
@@ -106,6 +108,12 @@ bool card_page_is_unique(const struct page *page)
 void *card_page_address(const struct page *page)
 {
 	return page_address(page);
+}
+
+void card_flush_dcache(const void *start, size_t len)
+{
+	for (const void *at = start - offset_in_page(start); at < start + len; at += PAGE_SIZE)
+		flush_dcache_page(virt_to_page(at));
 }
 
 unsigned long card_total_pages(void)
@@ -194,11 +202,11 @@ struct task_struct *card_running_task(void)
 	return in_task() ? current : NULL;
 }
 
-/* Returns the running task if it is a user's, and writes how often it has slept. */
+/* Returns the running task if it is a user's and not real-time, and writes how often it has slept. */
 struct task_struct *card_running_user_task(unsigned long *sleeps)
 {
 	*sleeps = current->nvcsw;
-	return current->flags & PF_KTHREAD ? NULL : card_running_task();
+	return current->flags & PF_KTHREAD || rt_or_dl_task(current) ? NULL : card_running_task();
 }
 
 void card_sched_batch(void)

@@ -17,6 +17,7 @@ void card_get_page(struct page *page);
 void card_put_page(struct page *page);
 bool card_page_is_unique(const struct page *page);
 void *card_page_address(const struct page *page);
+void card_flush_dcache(const void *start, size_t len);
 unsigned long card_total_pages(void);
 void card_mod_reclaimable(long pages);
 void card_account_reclaimed(unsigned long pages);

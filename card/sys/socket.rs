@@ -16,7 +16,7 @@ use kernel::sync::{Arc, ArcBorrow};
 use kernel::types::Opaque;
 
 use super::bindings::{self, sockaddr_in, sockaddr_in6, AF_INET, AF_INET6, O_NONBLOCK};
-use super::errno::{EAFNOSUPPORT, EINPROGRESS};
+use super::compat::{EAFNOSUPPORT, EINPROGRESS};
 
 /// How long sent bytes may stay unacknowledged. A subflow has no other way to notice a dead path.
 const UNACKNOWLEDGED_MS: c_int = 30_000;

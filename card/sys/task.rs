@@ -49,7 +49,8 @@ pub(crate) struct CpuBurst {
 }
 
 impl CpuBurst {
-    /// Returns the caller's burst, or `None` in an interrupt, a softirq or a kernel thread.
+    /// Returns the caller's burst, or `None` in an interrupt, a softirq, a kernel thread or a
+    /// real-time task.
     #[inline]
     pub(crate) fn current() -> Option<Self> {
         let mut sleeps = 0;

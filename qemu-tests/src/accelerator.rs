@@ -5,7 +5,7 @@
 use std::fs::{self, File};
 
 use anyhow::{bail, Result};
-use buildroot::{Kernel, Root};
+use buildroot::{Arch, Kernel, Root};
 use serde::{Deserialize, Serialize};
 
 /// Lets bubblewrap's sandbox see KVM, if the host has it.
@@ -22,6 +22,9 @@ impl Accelerator {
     ///
     /// Inside another virtual machine `/dev/kvm` can open and still be unable to run a guest.
     pub(crate) fn choose(root: &Root, kernel: &Kernel) -> Result<Self> {
+        if kernel.arch() != Arch::Amd64 {
+            return Ok(Self::Tcg);
+        }
         match std::env::var("CARD_ACCEL").unwrap_or_default().as_str() {
             "kvm" => return Ok(Self::Kvm),
             "tcg" => return Ok(Self::Tcg),
@@ -51,7 +54,7 @@ impl Accelerator {
                 "-no-reboot",
             ]);
             probe.args(["-m", "512", "-display", "none", "-serial", "stdio"]);
-            probe.args(Self::Kvm.arguments());
+            probe.args(Self::Kvm.arguments(Arch::Amd64));
             probe.args(["-append", "console=ttyS0 quiet panic=-1", "-kernel"]);
             let output = probe
                 .arg(root.inside(&kernel.dir().join("vmlinuz"))?)
@@ -77,11 +80,13 @@ impl Accelerator {
         (self == Self::Tcg).then(|| format!("tsc_early_khz={:.0}", bogomips * 500.0))
     }
 
-    pub(crate) fn arguments(self) -> [&'static str; 4] {
-        match self {
-            Self::Kvm => ["-accel", "kvm", "-cpu", "host"],
-            // Emulating a richer CPU is slower.
-            Self::Tcg => ["-accel", "tcg,tb-size=256", "-cpu", "qemu64"],
-        }
+    pub(crate) fn arguments(self, arch: Arch) -> [&'static str; 6] {
+        // Emulating a richer CPU is slower.
+        let (machine, accelerator, cpu) = match (arch, self) {
+            (Arch::Amd64, Self::Kvm) => ("pc", "kvm", "host"),
+            (Arch::Amd64, Self::Tcg) => ("pc", "tcg,tb-size=256", "qemu64"),
+            (Arch::Arm64, _) => ("virt", "tcg,tb-size=256", "neoverse-n1"),
+        };
+        ["-machine", machine, "-accel", accelerator, "-cpu", cpu]
     }
 }

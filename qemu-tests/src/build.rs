@@ -4,21 +4,18 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{ensure, Context, Result};
-use buildroot::{cargo, checkout, target_dir, CommandExt, Kernel};
-
-const TARGET: &str = "x86_64-unknown-linux-gnu";
+use buildroot::{checkout, target_dir, Arch, CommandExt, Kernel, Programs};
 
 /// Makes `build.tar` from `cardctl` and the modules in `ours`.
 const PACK: &str = r#"
-    kernel=$1 release=$2
+    kernel=$1 release=$2 strip=$3
     modules=usr/lib/modules/$release
     mkdir -p usr/bin "$modules"
     mv cardctl usr/bin/
     mv ours "$modules/updates"
-    find "$modules" -name '*.ko' -exec strip --strip-debug {} +
+    find "$modules" -name '*.ko' -exec "$strip" --strip-debug {} +
 
     # Index our modules together with the kernel's, which stay on the system disk.
     cp "$kernel/lib/modules/$release"/modules.{order,builtin,builtin.modinfo} "$modules"
@@ -54,9 +51,10 @@ impl Build {
         }
         copy(&cardctl, stage.path().join("cardctl"))?;
 
-        let root = kernel.root();
+        let root = kernel.root().for_arch(kernel.arch())?;
         let mut pack = root.shell(stage.path(), PACK)?;
         pack.arg(root.inside(kernel.dir())?).arg(kernel.release());
+        pack.arg(kernel.arch().tool("strip"));
         pack.read().context("cannot pack the modules")?;
         Ok(Self {
             modules,
@@ -95,28 +93,20 @@ impl Build {
 }
 
 /// Builds a program of the workspace so that it runs whatever C library the host has.
-pub fn build_static(package: &str) -> Result<PathBuf> {
-    let (mut cargo, program) = static_cargo(checkout(), package, &target_dir().join("guest"));
+pub fn build_static(package: &str, arch: Arch) -> Result<PathBuf> {
+    let programs = Programs {
+        workspace: checkout(),
+        out: &target_dir().join("guest").join(arch.to_string()),
+        arch,
+        is_static: true,
+    };
+    let program = programs.dir().join(package);
     if !program.exists() {
-        eprintln!("Building {package} for the guests");
+        eprintln!("Building {package} for the {arch} guests");
     }
-    let built = cargo.arg("--quiet").run();
+    let built = programs.build()?.args(["-qp", package]).run();
     built.with_context(|| format!("{package} does not build"))?;
     Ok(program)
-}
-
-/// Returns the command that links a `package` of `workspace` statically in the folder `out`, and
-/// the path that the program will have.
-pub(crate) fn static_cargo(workspace: &Path, package: &str, out: &Path) -> (Command, PathBuf) {
-    let mut cargo = cargo();
-    cargo
-        .args(["build", "--release", "--package", package])
-        .args(["--target", TARGET, "--target-dir"])
-        .arg(out)
-        .arg("--manifest-path")
-        .arg(workspace.join("Cargo.toml"))
-        .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static");
-    (cargo, out.join(TARGET).join("release").join(package))
 }
 
 /// Lists the `*.ko` files under `dir`.

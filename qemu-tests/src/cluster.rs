@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::qemu::Machine;
 use crate::rack::Rack;
-use crate::{network, Config, Guest, Node};
+use crate::{network, Config, Guest, GuestOptions, Node};
 
 const RECORD: &str = "cluster.json";
 /// How much of each console [`Cluster::consoles`] shows, if the kernel reported nothing earlier.
@@ -29,8 +29,8 @@ pub struct Cluster {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Record {
-    pub(crate) nodes: usize,
-    pub(crate) machine: Machine,
+    /// One for each node.
+    pub(crate) machines: Vec<Machine>,
     /// The cluster key, made afresh for each cluster.
     pub(crate) key: String,
 }
@@ -43,28 +43,24 @@ impl Cluster {
         for (nodes, release) in &config.releases {
             builds.push((nodes, release.build(&guest.kernel)?));
         }
+        let mut others = Vec::new();
+        for &(node, choice) in &config.kernels {
+            let prebuilt = None;
+            others.push((node, Guest::prepare(&GuestOptions { choice, prebuilt })?));
+        }
         let root = guest.root.clone();
         let rack = Rack::start(guest, dir)?;
         rack.sh(&network::build(config.nodes))
             .context("cannot make the guests' network")?;
-        fs::write(dir.join("initramfs"), &guest.initramfs)?;
+        let mut machines = vec![Machine::new(guest, config, dir)?; config.nodes];
+        for (node, other) in others {
+            machines[node] = Machine::new(&other, config, dir)?;
+        }
 
         let mut key = [0; 32];
         File::open("/dev/urandom")?.read_exact(&mut key)?;
         let record = Record {
-            nodes: config.nodes,
-            machine: Machine {
-                accelerator: guest.accelerator,
-                kernel: root.inside(&guest.kernel.dir().join("vmlinuz"))?,
-                kernel_arguments: config.kernel_arguments.clone(),
-                system_disk: guest
-                    .system_disk
-                    .as_deref()
-                    .map(|disk| root.inside(disk))
-                    .transpose()?,
-                memory_mib: config.installed_mib(guest.kernel.flavor()),
-                cpus: config.cpus,
-            },
+            machines,
             key: key.map(|byte| format!("{byte:02x}")).concat(),
         };
         let cluster = Self { root, rack, record };
@@ -121,13 +117,16 @@ impl Cluster {
     ///
     /// If there is none.
     pub fn node(&self, index: usize) -> Node<'_> {
-        assert!(index < self.record.nodes, "there is no node{index}");
+        assert!(
+            index < self.record.machines.len(),
+            "there is no node{index}"
+        );
         Node::new(self, index)
     }
 
     /// All nodes, running or not.
     pub fn nodes(&self) -> impl Iterator<Item = Node<'_>> {
-        (0..self.record.nodes).map(|index| self.node(index))
+        (0..self.record.machines.len()).map(|index| self.node(index))
     }
 
     /// Does `work` for all nodes at once, and returns the results in order, or the first error.

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{ensure, Result};
 
-use crate::{Disk, Flavor, Release};
+use crate::{Disk, Flavor, KernelOptions, Release};
 
 pub(crate) const MAX_NODES: usize = 64;
 /// The debug kernel's `NR_CPUS`.
@@ -26,6 +26,8 @@ pub struct Config {
     pub(crate) disks: Vec<(usize, Disk)>,
     /// The nodes that run a release instead of the checkout.
     pub(crate) releases: Vec<(Vec<usize>, Release)>,
+    /// The nodes that boot another kernel than the rest.
+    pub(crate) kernels: Vec<(usize, KernelOptions)>,
 }
 
 impl Config {
@@ -39,6 +41,7 @@ impl Config {
             kernel_arguments: String::new(),
             disks: Vec::new(),
             releases: Vec::new(),
+            kernels: Vec::new(),
         }
     }
 
@@ -72,6 +75,12 @@ impl Config {
     /// Has `nodes` run the modules and the cardctl of `release`.
     pub fn release(mut self, release: Release, nodes: &[usize]) -> Self {
         self.releases.push((nodes.to_vec(), release));
+        self
+    }
+
+    /// Has `node` boot this kernel, with the checkout's modules and cardctl.
+    pub fn kernel_on(mut self, node: usize, kernel: KernelOptions) -> Self {
+        self.kernels.push((node, kernel));
         self
     }
 
@@ -109,6 +118,13 @@ impl Config {
                 );
             }
         }
+        for (node, _) in &self.kernels {
+            ensure!(node < nodes, "there is no node{node} to give a kernel to");
+            ensure!(
+                named.insert(node),
+                "node{node} is given a kernel, and also a release or another kernel: choose one"
+            );
+        }
         self.disks.iter().try_for_each(|(node, disk)| {
             ensure!(node < nodes, "there is no node{node} to give a disk to");
             disk.check()
@@ -119,9 +135,9 @@ impl Config {
     pub(crate) fn installed_mib(&self, flavor: Flavor) -> u64 {
         let wanted = u64::from(self.memory_mib);
         match flavor {
-            Flavor::Stock | Flavor::Oldest => wanted,
             // KASAN's shadow and quarantine, lockdep's tables, kmemleak's records, a larger image.
             Flavor::Debug => wanted + wanted / 4 + 256,
+            _ => wanted,
         }
     }
 }

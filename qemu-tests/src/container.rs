@@ -6,13 +6,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use buildroot::{CommandExt, Root};
+use buildroot::{Arch, CommandExt, Root};
 
 use crate::build_static;
 
 /// Defines `image NAME FOLDER OPTION...`, which adds an image with those options of umoci.
 const BEGIN: &str = r#"
-    umoci=$1/usr/bin/umoci cardctl=$2 plugin=$3 version=$4 archive=$5
+    umoci=$1/usr/bin/umoci cardctl=$2 plugin=$3 version=$4 archive=$5 arch=$6 strip=$7
     cd /tmp
     $umoci init --layout layout
     image() {
@@ -20,12 +20,12 @@ const BEGIN: &str = r#"
         shift 2
         $umoci new --image "$image"
         $umoci insert --image "$image" --rootless "$folder" /
-        $umoci config --image "$image" --config.env=PATH=/bin "$@"
+        $umoci config --image "$image" --architecture="$arch" --config.env=PATH=/bin "$@"
     }
 
     mkdir -p plugin/bin
-    strip -o plugin/bin/cardctl "$cardctl"
-    strip -o plugin/bin/card-csi "$plugin"
+    $strip -o plugin/bin/cardctl "$cardctl"
+    $strip -o plugin/bin/card-csi "$plugin"
     image "localhost/card-csi:$version" plugin --config.entrypoint=card-csi
 "#;
 const END: &str = r#"
@@ -34,19 +34,25 @@ const END: &str = r#"
 "#;
 
 /// Writes the OCI archive `file`, with the plug-in's image and those that the script `more` adds.
-pub fn build_images(root: &Root, file: &Path, more: &str) -> Result<()> {
+pub fn build_images(root: &Root, arch: Arch, file: &Path, more: &str) -> Result<()> {
     let umoci = root
         .cache()
         .step("umoci", "Downloading umoci", &Root::recipe(), |step| {
             root.unpack(step, "umoci")
         })?;
-    let programs: [PathBuf; 3] = [umoci, build_static("cardctl")?, build_static("card-csi")?];
+    let programs: [PathBuf; 3] = [
+        umoci,
+        build_static("cardctl", arch)?,
+        build_static("card-csi", arch)?,
+    ];
+    let root = root.for_arch(arch)?;
     fs::write(file, "").with_context(|| format!("cannot write {file:?}"))?;
     let mut shell = root.shell(Path::new("/"), &[BEGIN, more, END].concat())?;
     for program in programs {
         shell.arg(root.inside(&program)?);
     }
     shell.arg(env!("CARGO_PKG_VERSION")).arg(root.inside(file)?);
+    shell.arg(arch.to_string()).arg(arch.tool("strip"));
     shell.read().context("cannot make the container image")?;
     Ok(())
 }

@@ -7,29 +7,18 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use buildroot::{target_dir, CommandExt, Flavor, Kernel, Root};
+use buildroot::{target_dir, Arch, CommandExt, Flavor, Kernel, Root};
 
 use crate::accelerator::Accelerator;
 use crate::build::{build_static, find_modules, Build};
-
-/// Makes the system disk: the build root less its compilers, plus the kernel's modules.
-const SYSTEM_DISK: &str = r#"
-    cd /mnt
-    mkfs.erofs --quiet --all-root \
-        --exclude-regex='^usr/(include|src|libexec/gcc|lib/(gcc|rustlib|llvm-.*|python3.*))$' \
-        --exclude-regex='^usr/share/(man|info|locale|qemu|perl.*|fonts|icons)$' \
-        --exclude-regex='^usr/bin/(qemu-|x86_64-linux-gnu-|rust|bindgen|shellcheck)' \
-        --exclude-regex='/lib(LLVM|clang|rustc_driver|z3|[a-z]*san\.)[^/]*$' \
-        --exclude-regex='^var/(cache|lib)/.' \
-        "$1/system.erofs" .
-"#;
+use crate::system_disk;
 
 /// Makes the initramfs from `init`, `payload` and the archive of a [`Build`].
 const INITRAMFS: &str = r#"
-    kernel=$1 release=$2
+    kernel=$1 release=$2 busybox=$3
     modules=payload/usr/lib/modules/$release
     mkdir -p bin changes dev drivers proc root sys system payload/usr/lib/busybox
-    cp /usr/bin/busybox bin/
+    cp "$busybox" bin/
     chmod +x init
     /usr/bin/busybox --install -s payload/usr/lib/busybox
     tar --extract --file=build.tar --directory=payload
@@ -53,12 +42,34 @@ const INITRAMFS: &str = r#"
     mv /tmp/initramfs .
 "#;
 
+/// The command-line options that choose a kernel.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+pub struct KernelOptions {
+    /// Debian's cloud kernel, one with KASAN, lockdep and kmemleak, or another of Debian's
+    #[arg(
+        long,
+        value_name = "stock|debug|7.2|generic|rt|testing",
+        default_value_t
+    )]
+    pub kernel: Flavor,
+
+    /// The architecture; arm64 is cross-compiled for, and emulated
+    #[arg(long, value_name = "amd64|arm64", default_value_t)]
+    pub arch: Arch,
+}
+
+impl KernelOptions {
+    /// Opens that kernel, setting up what is missing.
+    pub fn ensure(self) -> Result<Kernel> {
+        Kernel::ensure(&Root::ensure()?, self.kernel, self.arch)
+    }
+}
+
 /// The command-line options that choose what guests boot.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct GuestOptions {
-    /// Debian's kernel, one with KASAN, lockdep and kmemleak, or Debian's of the oldest series
-    #[arg(long, value_name = "stock|debug|7.2", default_value_t)]
-    pub kernel: Flavor,
+    #[command(flatten)]
+    pub choice: KernelOptions,
 
     /// Take the *.ko files under DIR, and cardctl if it is there, instead of building them
     #[arg(long, value_name = "DIR", env = "CARD_PREBUILT")]
@@ -72,6 +83,7 @@ pub struct Guest {
     pub(crate) accelerator: Accelerator,
     /// Without one, a guest boots an [`Installation`](crate::Installation), which sets itself up.
     pub(crate) system_disk: Option<PathBuf>,
+    /// The agent for the host's architecture, which the rack runs too.
     pub(crate) agent: PathBuf,
     pub(crate) initramfs: Vec<u8>,
     /// What the initramfs installs. An installation has its packages instead.
@@ -83,10 +95,10 @@ impl Guest {
     pub fn prepare(options: &GuestOptions) -> Result<Self> {
         let prebuilt = options.prebuilt.as_deref();
         let prebuilt_modules = prebuilt.map(find_modules).transpose()?;
-        let root = Root::ensure()?;
-        let kernel = Kernel::ensure(&root, options.kernel)?;
+        let kernel = options.choice.ensure()?;
+        let (root, arch) = (kernel.root().clone(), kernel.arch());
         let accelerator = Accelerator::choose(&root, &kernel)?;
-        let system_disk = Some(system_disk(&root, &kernel)?);
+        let system_disk = Some(system_disk::make(&kernel)?);
 
         let modules = match prebuilt_modules {
             Some(modules) => modules,
@@ -94,11 +106,11 @@ impl Guest {
         };
         let cardctl = match prebuilt.map(|dir| dir.join("cardctl")) {
             Some(cardctl) if cardctl.is_file() => cardctl,
-            _ => build_static("cardctl")?,
+            _ => build_static("cardctl", arch)?,
         };
         let build = Build::pack(&kernel, modules, cardctl)?;
-        let agent = build_static("qemu-agent")?;
-        let mock = build_static("card-mock")?;
+        let agent = build_static("qemu-agent", arch)?;
+        let mock = build_static("card-mock", arch)?;
 
         let stage = tempfile::tempdir_in(target_dir())?;
         let place = |file: &Path, folder: &str| -> Result<()> {
@@ -114,6 +126,8 @@ impl Guest {
         place(&agent, "payload/usr/sbin")?;
         let mut pack = root.shell(stage.path(), INITRAMFS)?;
         pack.arg(root.inside(kernel.dir())?).arg(kernel.release());
+        let programs = system_disk::programs(&root, arch)?;
+        pack.arg(root.inside(&programs.join("usr/bin/busybox"))?);
         pack.read().context("cannot make the initramfs")?;
         let initramfs = fs::read(stage.path().join("initramfs"))?;
 
@@ -122,7 +136,7 @@ impl Guest {
             kernel,
             accelerator,
             system_disk,
-            agent,
+            agent: build_static("qemu-agent", Arch::Amd64)?,
             initramfs,
             build: Some(build),
         })
@@ -155,33 +169,12 @@ impl fmt::Display for Guest {
     }
 }
 
-fn system_disk(root: &Root, kernel: &Kernel) -> Result<PathBuf> {
-    let name = format!("{}-system", kernel.flavor());
-    let inputs = [&Root::recipe(), kernel.recipe(), SYSTEM_DISK].join("\n");
-    let dir = root
-        .cache()
-        .step(&name, "Making the guests' system disk", &inputs, |step| {
-            let (tree, modules) = (root.tree(), kernel.dir().join("lib/modules"));
-            let mounts = [
-                ["--ro-bind".as_ref(), tree, "/mnt".as_ref()],
-                [
-                    "--ro-bind".as_ref(),
-                    &modules,
-                    "/mnt/usr/lib/modules".as_ref(),
-                ],
-            ];
-            let mut bash = root.command_with(mounts.as_flattened(), "bash");
-            step.run(
-                bash.args(["-ec", SYSTEM_DISK, "bash"])
-                    .arg(root.inside(step.dir())?),
-            )
-        })?;
-    Ok(dir.join("system.erofs"))
-}
-
 /// Builds the modules, with those that only tests load, out of reach of `make install`.
 fn build_modules(kernel: &Kernel) -> Result<Vec<PathBuf>> {
-    let out = target_dir().join(format!("guest/{}", kernel.flavor()));
+    if let Some(modules) = kernel.dkms_modules()? {
+        return Ok(modules);
+    }
+    let out = target_dir().join("guest").join(kernel.name());
     if !out.exists() {
         eprintln!("Building the modules for the guests");
     }

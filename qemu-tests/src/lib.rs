@@ -36,18 +36,19 @@ mod rack;
 mod release;
 pub mod runner;
 mod status;
+mod system_disk;
 
 use std::time::{Duration, Instant};
 
 pub use anyhow::Result;
 pub use build::{build_static, Build};
-pub use buildroot::Flavor;
+pub use buildroot::{Arch, Flavor};
 pub use cluster::Cluster;
 pub use config::Config;
 pub use container::build_images;
 pub use disk::Disk;
 pub use diskless::{Initramfs, Netboot, RootImage, FIRST_DISKLESS};
-pub use guest::{Guest, GuestOptions};
+pub use guest::{Guest, GuestOptions, KernelOptions};
 pub use installation::Installation;
 pub use kubernetes::Kubernetes;
 pub use lab::Lab;

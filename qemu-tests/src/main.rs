@@ -32,17 +32,20 @@ enum Command {
     DemoBoot,
     /// Run pods with CARD volumes on real Kubernetes, amid updates and faults
     Kubernetes(runner::Options),
+    /// Time pods that read a model from a CARD volume, beside pods that download it from nginx
+    BenchPods(pods::timing::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Scenarios(options) => runner::run(&scenarios::all(options.kernel()), &options),
+        Command::Scenarios(options) => scenarios::run(options),
         Command::Demo(options) => demo::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::Deploy(options) => deploy::run(&options),
         Command::Boot(options) => boot::run(&options),
         Command::DemoBoot => boot::demo::run(),
         Command::Kubernetes(options) => pods::run(&options),
+        Command::BenchPods(options) => pods::timing::run(&options),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

@@ -16,6 +16,7 @@ use qemu_agent::client::{self, Streams};
 
 use crate::build::UNPACK;
 use crate::console::{first_report, printable};
+use crate::qemu::Machine;
 use crate::{
     network, qemu, quote, rack, wait_until, Build, Cluster, Disk, DiskStatus, Netboot, Status,
 };
@@ -276,12 +277,12 @@ impl<'a> Node<'a> {
             "{self} is running already: kill it first"
         );
         let record = &self.cluster.record;
-        let settle_in = match (&record.machine.system_disk, self.netboot()?) {
+        let settle_in = match (&self.machine().system_disk, self.netboot()?) {
             (Some(_), None) => format!(
                 "{}mkdir -p /etc/card
                 (umask 077; echo {} >/etc/card/key)
                 echo 7 >/proc/sys/kernel/printk",
-                network::join(self.index, record.nodes),
+                network::join(self.index, record.machines.len()),
                 record.key
             ),
             _ => "true".to_owned(),
@@ -320,10 +321,10 @@ impl<'a> Node<'a> {
     /// Cuts the power and turns it on again, and does not wait for an answer.
     pub fn power_on(&self) -> Result<()> {
         self.kill()?;
-        let Cluster { root, rack, record } = self.cluster;
+        let Cluster { root, rack, .. } = self.cluster;
         let disks: Vec<Disk> = serde_json::from_slice(&fs::read(self.file("disks"))?)?;
         let netboot = self.netboot()?;
-        rack.sh(&(record.machine).power_on(root, self.index, &disks, netboot.as_ref())?)
+        rack.sh(&(self.machine()).power_on(root, self.index, &disks, netboot.as_ref())?)
     }
 
     /// Gives the node these disks from its next boot on.
@@ -340,6 +341,10 @@ impl<'a> Node<'a> {
             self.file("netboot"),
             serde_json::to_string(how)?,
         )?)
+    }
+
+    pub(crate) fn machine(&self) -> &Machine {
+        &self.cluster.record.machines[self.index]
     }
 
     fn netboot(&self) -> Result<Option<Netboot>> {

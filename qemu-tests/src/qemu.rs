@@ -4,19 +4,19 @@
 //!
 //! A guest is a process group: QEMU, the relay to its agent, and any disk servers.
 
+use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{ensure, Result};
-use buildroot::Root;
+use buildroot::{Arch, Root};
 use serde::{Deserialize, Serialize};
 use shell_words::join;
 
-use crate::accelerator::Accelerator;
-use crate::{network, rack, Disk, Netboot};
+use crate::{network, rack, Config, Disk, Guest, Netboot};
 
 const KERNEL_ARGUMENTS: &[&str] = &[
-    "console=ttyS0 loglevel=5 printk.time=1 printk.devkmsg=on",
+    "loglevel=5 printk.time=1 printk.devkmsg=on",
     // A crash ends QEMU at once, so that nobody waits on a dead guest.
     "oops=panic panic=-1",
     // A guest that is frozen or short of CPU time must not blame its clocks or its kernel.
@@ -25,11 +25,14 @@ const KERNEL_ARGUMENTS: &[&str] = &[
     "mitigations=off cryptomgr.notests",
 ];
 
-/// What all of a cluster's guests have in common. Paths are as the rack sees them.
-#[derive(Debug, Serialize, Deserialize)]
+/// The machine that a guest is. Paths are as the rack sees them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Machine {
-    pub(crate) accelerator: Accelerator,
-    pub(crate) kernel: PathBuf,
+    /// QEMU, with the arguments that choose the board and the CPU.
+    emulator: Vec<String>,
+    kernel: PathBuf,
+    /// The name of a file in the rack's folder.
+    initramfs: String,
     pub(crate) kernel_arguments: String,
     pub(crate) system_disk: Option<PathBuf>,
     pub(crate) memory_mib: u64,
@@ -37,11 +40,45 @@ pub(crate) struct Machine {
 }
 
 impl Machine {
-    /// The kernel's command line.
-    pub(crate) fn arguments(&self) -> String {
-        let clock = self.accelerator.clock_argument().unwrap_or_default();
-        let usual = KERNEL_ARGUMENTS.join(" ");
-        format!("{usual} {clock}{}", self.kernel_arguments)
+    /// Describes one that boots `guest`, and puts its initramfs in the rack's folder `dir`.
+    pub(crate) fn new(guest: &Guest, config: &Config, dir: &Path) -> Result<Self> {
+        let Guest {
+            root,
+            kernel,
+            accelerator,
+            ..
+        } = guest;
+        let (program, console) = match kernel.arch() {
+            Arch::Amd64 => {
+                let clock = accelerator.clock_argument().unwrap_or_default();
+                ("qemu-system-x86_64", format!("ttyS0 {clock}"))
+            }
+            Arch::Arm64 => {
+                let title = "Downloading QEMU for arm64";
+                root.cache()
+                    .step("qemu-arm64", title, &Root::recipe(), |step| {
+                        root.unpack(step, "qemu-system-arm")
+                    })?;
+                let program = "/cache/qemu-arm64/usr/bin/qemu-system-aarch64";
+                (program, "ttyAMA0".to_owned())
+            }
+        };
+        let emulator = [program]
+            .into_iter()
+            .chain(accelerator.arguments(kernel.arch()));
+        let initramfs = format!("initramfs-{}", kernel.name());
+        fs::write(dir.join(&initramfs), &guest.initramfs)?;
+        let (usual, chosen) = (KERNEL_ARGUMENTS.join(" "), &config.kernel_arguments);
+        let system_disk = guest.system_disk.as_deref();
+        Ok(Self {
+            emulator: emulator.map(str::to_owned).collect(),
+            kernel: root.inside(&kernel.dir().join("vmlinuz"))?,
+            initramfs,
+            kernel_arguments: format!("console={console} {usual}{chosen}"),
+            system_disk: system_disk.map(|disk| root.inside(disk)).transpose()?,
+            memory_mib: config.installed_mib(kernel.flavor()),
+            cpus: config.cpus,
+        })
     }
 
     /// Starts `node`, and ends once its socket accepts commands.
@@ -53,7 +90,7 @@ impl Machine {
         netboot: Option<&Netboot>,
     ) -> Result<String> {
         let name = format!("node{node}");
-        let mut qemu = vec!["qemu-system-x86_64".to_owned()];
+        let mut qemu = self.emulator.clone();
         let mut add = |words: &[&str]| qemu.extend(words.iter().map(|word| word.to_string()));
         add(&[
             "-name",
@@ -63,22 +100,21 @@ impl Machine {
             "-display",
             "none",
         ]);
-        add(&self.accelerator.arguments());
         add(&[
             "-m",
             &self.memory_mib.to_string(),
             "-smp",
             &self.cpus.to_string(),
         ]);
-        let mut load = |kernel: &str, initramfs, more: &str| {
-            let arguments = format!("{} {more}", self.arguments());
+        let mut load = |kernel: &str, initramfs: &str, more: &str| {
+            let arguments = format!("{} {more}", self.kernel_arguments);
             add(&[
                 "-kernel", kernel, "-initrd", initramfs, "-append", &arguments,
             ]);
             ",romfile="
         };
         let network_card = match netboot {
-            None => load(&self.kernel.to_string_lossy(), "initramfs", ""),
+            None => load(&self.kernel.to_string_lossy(), &self.initramfs, ""),
             Some(Netboot::Direct {
                 initramfs,
                 arguments,

@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{bail, ensure, Context, Result};
-use buildroot::{checkout, remove_tree, CommandExt, Kernel, Root};
+use buildroot::{checkout, remove_tree, Arch, CommandExt, Kernel, Programs, Root};
 
-use crate::build::{find_modules, static_cargo, Build};
+use crate::build::{find_modules, Build};
 
 /// The released commits, oldest first. The scenarios run each of them beside the checkout.
 pub const RELEASES: &[&str] = &["f1d2e68fced15f6087e4f173cba93e487888b1e3"];
@@ -83,16 +83,13 @@ impl Release {
     }
 
     fn modules(&self, source: &Path, kernel: &Kernel) -> Result<Vec<PathBuf>> {
-        let (root, name) = (kernel.root(), self.folder(kernel.flavor()));
+        let (root, name) = (kernel.root(), self.folder(kernel.name()));
+        let arguments = kernel.make_arguments()?;
         let title = format!("Building the modules of {self}");
         let dir = root.cache().step(&name, &title, kernel.recipe(), |step| {
             let kbuild = r#"make -j"$(nproc)" M="$1" MO="$PWD" "${@:2}" modules"#;
             let mut kbuild = root.shell(step.dir(), kbuild)?;
-            step.run(
-                kbuild
-                    .arg(root.inside(source)?)
-                    .args(kernel.make_arguments()),
-            )
+            step.run(kbuild.arg(root.inside(source)?).args(arguments))
         })?;
         find_modules(&dir)
     }
@@ -105,9 +102,14 @@ impl Release {
         let dir = root.cache().step(&name, &title, &self.hash, |step| {
             // Cargo finds the package by name, wherever this commit keeps it.
             let out = step.dir().join("target");
-            let (mut cargo, program) = static_cargo(source, "cardctl", &out);
-            step.run(cargo.arg("--locked"))?;
-            fs::copy(program, step.dir().join("cardctl"))?;
+            let programs = Programs {
+                workspace: source,
+                out: &out,
+                arch: Arch::Amd64,
+                is_static: true,
+            };
+            step.run(programs.build()?.args(["--locked", "--package=cardctl"]))?;
+            fs::copy(programs.dir().join("cardctl"), step.dir().join("cardctl"))?;
             remove_tree(&out)
         })?;
         Ok(dir.join("cardctl"))

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use anyhow::{ensure, Context, Result};
 
-use crate::{Flavor, Guest, GuestOptions, Lab};
+use crate::{Guest, GuestOptions, KernelOptions, Lab};
 
 /// A story told with a cluster. It passes if it returns `Ok` and no kernel has complained.
 pub struct Scenario {
@@ -67,9 +67,16 @@ pub struct Options {
 }
 
 impl Options {
+    /// Chooses the scenarios whose name contains one of `filters`, unless the user has chosen.
+    pub fn by_default(&mut self, filters: &[&str]) {
+        if self.filters.is_empty() {
+            self.filters.extend(filters.iter().map(|it| it.to_string()));
+        }
+    }
+
     /// The kernel that was asked for.
-    pub fn kernel(&self) -> Flavor {
-        self.guest.kernel
+    pub fn kernel(&self) -> KernelOptions {
+        self.guest.choice
     }
 }
 
@@ -137,7 +144,7 @@ pub fn run_on(
     }
 
     let Tally { passed, failed, .. } = tally;
-    failed.iter().for_each(|name| println!("failed: {name}"));
+    failed.iter().for_each(|line| println!("failed: {line}"));
     println!("{passed} passed, {} failed", failed.len());
     failed.is_empty()
 }
@@ -146,7 +153,8 @@ struct Tally {
     /// When the last scenario ended.
     since: Instant,
     passed: usize,
-    failed: Vec<&'static str>,
+    /// Each name with the start of its error, for those who see only the end of the output.
+    failed: Vec<String>,
 }
 
 impl Tally {
@@ -157,8 +165,11 @@ impl Tally {
         match outcome {
             Ok(()) => self.passed += 1,
             Err(error) => {
-                println!("{error:#}");
-                self.failed.push(name);
+                let error = format!("{error:#}");
+                println!("{error}");
+                let cause = error.split("\n---- ").next().unwrap_or_default();
+                self.failed
+                    .push(format!("{name}: {:.400}", cause.replace('\n', " ")));
             }
         }
     }

@@ -49,7 +49,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<ExitCode> {
     let guest = Guest::prepare(&options.guest)?;
-    let groups = scenarios::all(options.guest.kernel);
+    let groups = scenarios::all(options.guest.choice);
     if !options.no_scenarios && !runner::run_on(&guest, CPUS, &groups, |_| true) {
         return Ok(ExitCode::FAILURE);
     }

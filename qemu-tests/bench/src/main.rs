@@ -194,7 +194,10 @@ fn saved(dir: &Path, case: &Case) -> PathBuf {
 /// fails does not stop the rest.
 fn measure(cases: &[&Case], options: &Options, dir: &Path) -> Result<()> {
     let guest = Guest::prepare(&options.guest)?;
-    let (echo, tuning) = (build_static("card-echo")?, OnceLock::new());
+    let (echo, tuning) = (
+        build_static("card-echo", guest.kernel().arch())?,
+        OnceLock::new(),
+    );
     let caveat = if options.effort.quick {
         " (a quick run: nbd is not tuned)"
     } else {

@@ -14,7 +14,7 @@ use anyhow::{ensure, Result};
 use buildroot::{cargo, CommandExt, Flavor};
 use serde::{Deserialize, Serialize};
 
-use crate::{network, page, quote, Cluster, Config, Disk, Guest};
+use crate::{network, page, quote, Arch, Cluster, Config, Disk, Guest};
 
 /// The nodes before this one are the servers.
 pub const FIRST_DISKLESS: usize = 2;
@@ -91,10 +91,9 @@ impl RootImage {
 
     /// Makes what the cache lacks.
     pub fn prepare(guest: &Guest) -> Result<Self> {
-        let is_stock = guest.kernel.flavor() == Flavor::Stock;
         ensure!(
-            is_stock,
-            "diskless nodes run the stock kernel: leave out --kernel"
+            (guest.kernel.flavor(), guest.kernel.arch()) == (Flavor::Stock, Arch::Amd64),
+            "diskless nodes run the stock kernel on amd64: leave out --kernel and --arch"
         );
         image::build(guest, &Self::packages()?).map(|dir| Self { dir })
     }
@@ -146,7 +145,8 @@ impl RootImage {
         fs::write(cluster.file("leases"), leases.collect::<String>())?;
         fs::write(cluster.file("hosts"), network::hosts(nodes))?;
         let image = cluster.root.inside(&self.dir)?;
-        let arguments = format!("{} {KERNEL_ARGUMENTS}", cluster.record.machine.arguments());
+        let usual = &cluster.record.machines[0].kernel_arguments;
+        let arguments = format!("{usual} {KERNEL_ARGUMENTS}");
         cluster.rack.sh(&format!(
             r#"{}
             ln -s {}/{{vmlinuz,*.img}} .

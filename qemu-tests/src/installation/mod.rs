@@ -7,10 +7,9 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::Result;
-use buildroot::{debian, remove_tree, CommandExt, Flavor, Kernel, Root, Step};
+use buildroot::{debian, remove_tree, Arch, CommandExt, Flavor, Kernel, Root, Step};
 
 use crate::accelerator::Accelerator;
 use crate::{build_static, network, quote, Config, Disk, Guest, Lab, Node};
@@ -34,8 +33,8 @@ impl Installation {
     /// Makes what the cache lacks. Nothing is installed for the packages but what they depend on.
     pub fn prepare(dkms: &Path, tools: &Path) -> Result<Self> {
         let root = Root::ensure()?;
-        let kernel = Kernel::ensure(&root, Flavor::Stock)?;
-        let agent = build_static("qemu-agent")?;
+        let kernel = Kernel::ensure(&root, Flavor::Stock, Arch::Amd64)?;
+        let agent = build_static("qemu-agent", Arch::Amd64)?;
         let (cache, release) = (root.cache(), kernel.release());
 
         let depends = |package: &Path| -> Result<String> {
@@ -118,16 +117,7 @@ impl Installation {
 fn make_image(root: &Root, step: &mut Step, base: &Path, dkms: &Path, agent: &Path) -> Result<()> {
     let dir = step.dir().to_owned();
     let tree = dir.join("tree");
-    remove_tree(&tree)?;
-    // Packages replace the files in /usr. Only those elsewhere are changed in place.
-    let copy = r#"mkdir "$2"; for entry in "$1"/*; do
-            if [ "$entry" = "$1/usr" ]; then cp -al "$entry" "$2"; else cp -a "$entry" "$2"; fi
-        done"#;
-    step.run(
-        Command::new("sh")
-            .args(["-ec", copy, "sh"])
-            .args([base, &tree]),
-    )?;
+    debian::copy(step, base, &tree)?;
     fs::copy(agent, tree.join("usr/sbin/qemu-agent"))?;
     fs::copy(
         dkms,

@@ -35,8 +35,8 @@ pub const DROP_CACHES: &str = "echo 3 >/proc/sys/vm/drop_caches";
 /// Chooses a size or a count: the debug kernel takes many times as long over the same work.
 pub fn by_kernel<T>(lab: &Lab, stock: T, debug: T) -> T {
     match lab.guest().kernel().flavor() {
-        Flavor::Stock | Flavor::Oldest => stock,
         Flavor::Debug => debug,
+        _ => stock,
     }
 }
 

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
+use buildroot::Arch;
 use serde_json::json;
 
 use crate::{build_images, network, page, quote, wait_until};
@@ -44,7 +45,11 @@ impl Kubernetes {
             guest.kernel.flavor() != Flavor::Debug,
             "the debug kernel lacks what containers need: leave out --kernel"
         );
-        build_images(&guest.root, &images, TEST_IMAGES)?;
+        ensure!(
+            guest.kernel.arch() == Arch::Amd64,
+            "the guests' Kubernetes is for amd64: leave out --arch"
+        );
+        build_images(&guest.root, Arch::Amd64, &images, TEST_IMAGES)?;
         let programs = programs::ensure(&guest.root)?;
         Ok(Self { programs, images })
     }
@@ -64,7 +69,7 @@ impl Kubernetes {
     ///
     /// `settings` are more arguments for the command that makes the plug-in's ConfigMap.
     pub fn start(&self, cluster: &Cluster, settings: &str) -> Result<()> {
-        let (key, nodes) = (&cluster.record.key, cluster.record.nodes);
+        let (key, nodes) = (&cluster.record.key, cluster.nodes().count());
         let kubeconfig = json!({
             "apiVersion": "v1", "kind": "Config", "current-context": "card",
             "contexts": [{"name": "card", "context": {"cluster": "card", "user": "admin"}}],
@@ -102,7 +107,7 @@ impl Kubernetes {
 
 /// Follows the manual, with this cluster's key and hosts.
 fn install(cluster: &Cluster, settings: &str) -> Result<()> {
-    let nodes = cluster.record.nodes;
+    let nodes = cluster.nodes().count();
     let names = String::from_iter((0..nodes).map(|it| format!("node{it},node{it}-v6,")));
     let steps = page::kubernetes("On your workstation")?
         .replace("/etc/card/key", "/tmp/key")

@@ -4,6 +4,7 @@
 
 mod faults;
 mod pod;
+pub mod timing;
 mod volumes;
 
 use std::process::ExitCode;
@@ -39,9 +40,13 @@ pub fn run(options: &runner::Options) -> Result<ExitCode> {
 }
 
 fn boot(lab: &Lab) -> Result<()> {
+    start(lab, &format!("--from-literal=CARD_LINGER={LINGER}"))
+}
+
+fn start(lab: &Lab, settings: &str) -> Result<()> {
     let kubernetes = Kubernetes::prepare(lab.guest(), lab.path("images.tar"))?;
     let cluster = lab.cluster(kubernetes.configure(Config::nodes(4)))?;
-    kubernetes.start(cluster, &format!("--from-literal=CARD_LINGER={LINGER}"))
+    kubernetes.start(cluster, settings)
 }
 
 /// Deletes the pods, after which the plug-in must remove every mount and disk.

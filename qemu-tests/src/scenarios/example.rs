@@ -27,7 +27,7 @@ pub fn builds_and_runs(lab: &Lab, tree: &Path) -> Result<()> {
             CLIPPY=1 KRUSTFLAGS=-Dwarnings modules
         strip --strip-debug -o card_buddy.ko /tmp/buddy/card_buddy.ko",
         example.display(),
-        guest.kernel().make_arguments().join(" ")
+        guest.kernel().make_arguments()?.join(" ")
     ))?;
 
     let [server, first, second] = lab.nodes();

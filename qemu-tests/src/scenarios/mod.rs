@@ -2,6 +2,7 @@
 
 //! Every scenario, in the order in which they run.
 
+mod architectures;
 mod bad_input;
 mod cells;
 mod classes;
@@ -29,16 +30,63 @@ mod steering;
 mod writes;
 mod wrong_data;
 
-use qemu_tests::runner::{Group, Scenario};
-use qemu_tests::{scenarios, Flavor};
+use std::process::ExitCode;
+
+use qemu_tests::runner::{self, Group, Scenario};
+use qemu_tests::{scenarios, Arch, Flavor, KernelOptions, Result};
+
+/// Runs the scenarios that `options` choose. The kernels that DKMS builds for get the core ones.
+pub fn run(mut options: runner::Options) -> Result<ExitCode> {
+    let choice @ KernelOptions { kernel, arch } = options.kernel();
+    if !kernel.has_tree(arch) {
+        let mixed = (arch == Arch::Arm64).then_some("architectures::");
+        options.by_default(&[CORE, mixed.as_slice()].concat());
+    }
+    runner::run(&all(choice), &options)
+}
 
 /// The scenarios for this kernel.
-pub fn all(kernel: Flavor) -> Vec<Group> {
-    match kernel {
-        Flavor::Stock | Flavor::Oldest => [ANYWHERE, STOCK_ONLY].concat(),
-        Flavor::Debug => [ANYWHERE, DEBUG_ONLY].concat(),
+pub fn all(KernelOptions { kernel, arch }: KernelOptions) -> Vec<Group> {
+    match (kernel, arch) {
+        (Flavor::Debug, _) => [ANYWHERE, DEBUG_ONLY].concat(),
+        (_, Arch::Amd64) => [ANYWHERE, STOCK_ONLY].concat(),
+        (_, Arch::Arm64) => [ANYWHERE, STOCK_ONLY, MIXED].concat(),
     }
 }
+
+/// Parts of the names of the scenarios that between them use all that the driver asks of a kernel.
+const CORE: &[&str] = &[
+    "tracepoints_follow",
+    "reads::ext4_and_erofs",
+    "reads::hscc_serves",
+    "reads::hdc_reads",
+    "reads::cold_clients",
+    "reads::policies_swap",
+    "reads::every_node",
+    "a_wrong_key_gets_nothing",
+    "bad_frames_close",
+    "a_bad_sector",
+    "every_node_sees_every_write",
+    "acknowledged_writes_survive",
+    "unaligned_discards",
+    "one_writer_at_a_time",
+    "partitions_come_and_go",
+    "an_image_file_grows",
+    "softirq_service_gives_way",
+    "a_dead_peer_costs_time_only",
+    "an_outage_shows",
+    "what_is_in_use_stays",
+    "mount_races_detach",
+    "slab_pages_and_large_folios",
+    "the_cache_counts_as_available",
+    "networks::ipv6",
+    "the_key_changes_under_fio",
+    "a_mount_attaches_and",
+    "mounts_keep_their_revision",
+    "a_bit_flipped_in_a_members_copy",
+    "readers_move_when_the_disk_node",
+    "the_deepest_calls",
+];
 
 /// Those that any kernel can run.
 const ANYWHERE: &[Group] = &[
@@ -218,6 +266,16 @@ const DEBUG_ONLY: &[Group] = &[on_stage(scenarios![
     memory::failed_allocations_cost_io_time_only,
     memory::failed_allocations_undo_a_set_up,
 ])];
+
+/// Those for arm64 nodes with an amd64 one among them.
+const MIXED: &[Group] = &[Group {
+    boot: architectures::boot,
+    clear: stage::clear,
+    scenarios: scenarios![
+        architectures::each_serves_and_writes_to_the_others,
+        architectures::each_checks_what_the_other_has_published,
+    ],
+}];
 
 const fn on_stage(scenarios: &'static [Scenario]) -> Group {
     Group {

@@ -60,6 +60,7 @@ pub fn without_a_policy_every_read_goes_to_the_disk(lab: &Lab) -> Result<()> {
 }
 
 pub fn hscc_serves_from_a_peer_in_softirq_without_a_copy(lab: &Lab) -> Result<()> {
+    load_with_softirq_service(lab)?;
     let (image, [own, first, second]) = share_data(lab, "hscc")?;
 
     // HSCC sets the exclusive flag, so the disk node keeps nothing of what it reads for others.

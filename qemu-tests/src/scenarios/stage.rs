@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use qemu_tests::{Config, Disk, Lab, Result};
+use qemu_tests::{Config, Disk, Flavor, Lab, Result};
 
 use crate::kit::{
     by_kernel, cooperate, modprobe, none_and_policies, unload, Device, Image, BLOCK, STRIPE,
@@ -99,6 +99,14 @@ pub fn load(lab: &Lab, policy: &str) -> Result<()> {
 /// Loads the driver on all nodes, for a scenario that counts on it to fetch only what is read.
 pub fn load_without_read_ahead(lab: &Lab) -> Result<()> {
     lab.booted().on_all("modprobe card read_ahead=0").map(drop)
+}
+
+/// Loads the driver on all nodes, for a scenario that needs what a real-time kernel turns off.
+pub fn load_with_softirq_service(lab: &Lab) -> Result<()> {
+    let is_off = lab.guest().kernel().flavor() == Flavor::RealTime;
+    let option = if is_off { "softirq=1" } else { "" };
+    let load = format!("modprobe card {option}");
+    lab.booted().on_all(&load).map(drop)
 }
 
 /// The blocks that went to the disk node because a busy host made a peer late.

@@ -12,9 +12,14 @@ use anyhow::Result;
 use crate::root::SUITE;
 use crate::{host, remove_tree, Step};
 
-/// Installs Debian, with backports among its sources, in the step's folder. `options` are
+/// Installs Debian stable, with backports among its sources, in the step's folder. `options` are
 /// mmdebstrap's.
 pub fn install(step: &mut Step, options: &[String]) -> Result<()> {
+    install_suite(step, SUITE, options)
+}
+
+/// Like [`install`], for any `suite`. Only stable has backports.
+pub(crate) fn install_suite(step: &mut Step, suite: &str, options: &[String]) -> Result<()> {
     host::check()?;
     let mirror = host::mirror()?;
     let tree = step.dir().to_owned();
@@ -35,9 +40,9 @@ pub fn install(step: &mut Step, options: &[String]) -> Result<()> {
             .iter()
             .map(|line| format!("--aptopt={line}")),
     );
-    mmdebstrap.arg(SUITE).arg(&archive);
-    mmdebstrap.arg(format!("deb {mirror} {SUITE} main"));
-    mmdebstrap.arg(format!("deb {mirror} {SUITE}-backports main"));
+    mmdebstrap.arg(suite).arg(&archive);
+    mmdebstrap.arg(format!("deb {mirror} {suite} main"));
+    mmdebstrap.args((suite == SUITE).then(|| format!("deb {mirror} {SUITE}-backports main")));
     step.run(&mut mmdebstrap)?;
 
     step.run(
@@ -47,6 +52,17 @@ pub fn install(step: &mut Step, options: &[String]) -> Result<()> {
             .current_dir(&tree),
     )?;
     Ok(fs::remove_file(archive)?)
+}
+
+/// Makes `tree` a copy of the installation `base`, in which packages may be installed.
+pub fn copy(step: &mut Step, base: &Path, tree: &Path) -> Result<()> {
+    remove_tree(tree)?;
+    // Packages replace the files in /usr. Only those elsewhere are changed in place.
+    let copy = r#"mkdir "$2"; for entry in "$1"/*; do
+            if [ "$entry" = "$1/usr" ]; then cp -al "$entry" "$2"; else cp -a "$entry" "$2"; fi
+        done"#;
+    let mut shell = Command::new("sh");
+    step.run(shell.args(["-ec", copy, "sh"]).args([base, tree]))
 }
 
 /// A command that runs the bash `script` as the root user of the installation `tree`, and stops at

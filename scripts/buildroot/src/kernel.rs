@@ -3,21 +3,17 @@
 //! The kernels that the modules are built for, all from Debian's source package.
 
 use std::ffi::OsStr;
-use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::str::FromStr;
 
 use anyhow::{bail, ensure, Context, Result};
 
+use crate::dkms::System;
+use crate::flavor::{OLDEST_SERIES, SERIES};
 use crate::root::SUITE;
-use crate::{lock, CommandExt, Root, Step};
+use crate::{lock, Arch, CommandExt, Flavor, Root, Step};
 
-/// The kernel series whose Rust interfaces the driver is written against.
-const SERIES: &str = "7.3";
-/// The oldest series that it also builds for.
-const OLDEST_SERIES: &str = "7.2";
 const DEBIAN_FLAVOR: &str = "cloud-amd64";
 /// The `linux-PART-RELEASE` packages that make up the stock kernel.
 const PARTS: [&str; 4] = ["base", "binary", "headers", "modules"];
@@ -29,59 +25,28 @@ const RUST_METADATA: &str = include_str!("../../rust-metadata.sh");
 const UNPACK_BINARIES: &str = r#"
     release=$1 jobs=$2
     rm -rf debs lib
-    for deb in "$3"/*_amd64.deb; do
+    for deb in "$3"/*64.deb; do
         dpkg-deb --fsys-tarfile "$deb" | tar --extract --no-same-owner --one-top-level=debs
     done
     mkdir -p build lib/modules
     mv "debs/usr/lib/modules/$release" lib/modules/
     mv "lib/modules/$release/vmlinuz" .
     rm -f "lib/modules/$release"/{build,source}
+    rm -rf "lib/modules/$release"/kernel/{sound,drivers/{gpu,media,net/{ethernet,wireless}}}
     # Emulated guests are slow to decompress.
     find lib -name '*.ko.xz' -exec xz --decompress {} +
 "#;
 
-/// Which kernel to use.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Flavor {
-    /// Debian's binary, unmodified.
-    #[default]
-    Stock,
-    /// Built here with KASAN, lockdep, kmemleak and fault injection.
-    Debug,
-    /// Debian's binary of the oldest series that is supported.
-    Oldest,
-}
-
-impl fmt::Display for Flavor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Stock => "stock",
-            Self::Debug => "debug",
-            Self::Oldest => OLDEST_SERIES,
-        })
-    }
-}
-
-impl FromStr for Flavor {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, Self::Err> {
-        match name {
-            "stock" => Ok(Self::Stock),
-            "debug" => Ok(Self::Debug),
-            OLDEST_SERIES => Ok(Self::Oldest),
-            _ => Err(format!("choose stock, debug or {OLDEST_SERIES}")),
-        }
-    }
-}
-
 /// A kernel that is ready to boot and to build modules against.
 ///
-/// Its folder holds `vmlinuz`, `lib/modules/RELEASE` and the object tree `build`.
+/// Its folder holds `vmlinuz`, `lib/modules/RELEASE` and, unless DKMS builds for it, the object
+/// tree `build`.
 #[derive(Clone, Debug)]
 pub struct Kernel {
     root: Root,
     flavor: Flavor,
+    arch: Arch,
+    dkms: Option<System>,
     release: String,
     recipe: String,
     dir: PathBuf,
@@ -90,7 +55,11 @@ pub struct Kernel {
 
 impl Kernel {
     /// Opens the kernel, fetching and preparing whatever the cache lacks.
-    pub fn ensure(root: &Root, flavor: Flavor) -> Result<Self> {
+    pub fn ensure(root: &Root, flavor: Flavor, arch: Arch) -> Result<Self> {
+        ensure!(
+            flavor != Flavor::Debug || arch == Arch::Amd64,
+            "the debug kernel is built for amd64 only: choose another with --kernel"
+        );
         let cache = root.cache();
         let title = format!("Downloading Debian's Linux {SERIES}");
         let wanted = format!("{SERIES} {DEBIAN_FLAVOR} {PARTS:?}");
@@ -102,19 +71,20 @@ impl Kernel {
 
         let rustc = root.command("rustc").arg("--version").read()?;
         let mut recipe = format!("{debian_release}\n{rustc}");
-        let dir = match flavor {
-            Flavor::Stock => {
+        let mut dkms = None;
+        let dir = match (flavor, arch) {
+            (Flavor::Stock, Arch::Amd64) => {
                 let title = "Generating the stock kernel's Rust metadata (a few minutes)";
                 cache.step("stock", title, &recipe, |step| {
                     prepare_stock(root, step, &debian_release)
                 })?
             }
-            Flavor::Debug => {
+            (Flavor::Debug, _) => {
                 recipe += &settings(DEBUG_CONFIG).collect::<Vec<_>>().join("\n");
                 let title = "Building the debug kernel (about half an hour on two cores)";
                 cache.step("debug", title, &recipe, |step| build_debug(root, step))?
             }
-            Flavor::Oldest => {
+            (Flavor::Oldest, Arch::Amd64) => {
                 let name = format!("debs-{flavor}");
                 let title = format!("Downloading Debian's Linux {flavor}");
                 let wanted = format!("{DEBIAN_FLAVOR} {PARTS:?}");
@@ -128,11 +98,28 @@ impl Kernel {
                     prepare_as_dkms_does(root, step, &release, &debs)
                 })?
             }
+            _ => {
+                let name = flavor.name(arch);
+                let system = System::ensure(root, &name, flavor, arch)?;
+                recipe = system.release()?;
+                let title = format!("Unpacking Linux {recipe}");
+                let packages = root.inside(&dkms.insert(system).packages())?;
+                cache.step(&name, &title, &recipe, |step| {
+                    let script = [UNPACK_BINARIES, "rm -r debs build"].concat();
+                    let mut shell = root.shell(step.dir(), &script)?;
+                    step.run(shell.args([&recipe, &jobs()]).arg(packages))
+                })?
+            }
         };
-        let release = fs::read_to_string(dir.join("build/include/config/kernel.release"))?;
+        let release = match dkms {
+            Some(_) => recipe.clone(),
+            None => fs::read_to_string(dir.join("build/include/config/kernel.release"))?,
+        };
         Ok(Self {
             root: root.clone(),
             flavor,
+            arch,
+            dkms,
             release: release.trim().to_owned(),
             recipe,
             dir,
@@ -148,6 +135,16 @@ impl Kernel {
     /// Which kernel this is.
     pub fn flavor(&self) -> Flavor {
         self.flavor
+    }
+
+    /// What it runs on.
+    pub fn arch(&self) -> Arch {
+        self.arch
+    }
+
+    /// A name for the folders that hold what is made for this kernel.
+    pub fn name(&self) -> String {
+        self.flavor.name(self.arch)
     }
 
     /// What `uname -r` prints.
@@ -170,6 +167,12 @@ impl Kernel {
         &self.source
     }
 
+    /// Lists the checkout's modules as DKMS builds them, if it does for this kernel.
+    pub fn dkms_modules(&self) -> Result<Option<Vec<PathBuf>>> {
+        let system = self.dkms.as_ref();
+        system.map(|it| it.build_modules(&self.root)).transpose()
+    }
+
     /// Builds the checkout's modules in `out`, with more `arguments` for Kbuild, and lists them.
     pub fn build_modules(
         &self,
@@ -180,11 +183,11 @@ impl Kernel {
         // Objects do not record which kernel's Rust metadata they were built against.
         let stamp = out.join(".kernel");
         if fs::read_to_string(&stamp).is_ok_and(|recipe| recipe != self.recipe) {
-            self.kbuild(out).arg("clean").run()?;
+            self.kbuild(out)?.arg("clean").run()?;
         }
         fs::write(stamp, &self.recipe)?;
 
-        let built = self.kbuild(out).args(arguments).arg("modules").run();
+        let built = self.kbuild(out)?.args(arguments).arg("modules").run();
         built.context("the modules do not build")?;
         let order = fs::read_to_string(out.join("modules.order"))?;
         Ok(order
@@ -193,16 +196,22 @@ impl Kernel {
             .collect())
     }
 
-    fn kbuild(&self, out: &Path) -> Command {
+    fn kbuild(&self, out: &Path) -> Result<Command> {
         let options = ["--bind".as_ref(), out.as_os_str(), "/mnt".as_ref()];
         let mut make = self.root.command_with(options, "make");
         make.args(["--no-print-directory", "M=/src", "MO=/mnt", &jobs()]);
-        make.args(self.make_arguments());
-        make
+        make.args(self.make_arguments()?);
+        Ok(make)
     }
 
     /// What `make` needs, in the build root, to build any module for this kernel.
-    pub fn make_arguments(&self) -> Vec<String> {
+    pub fn make_arguments(&self) -> Result<Vec<String>> {
+        ensure!(
+            self.dkms.is_none(),
+            "for Linux {}, only the checkout's own modules can be built, by DKMS: \
+             choose the stock kernel on amd64",
+            self.release
+        );
         let mut arguments = vec![
             format!("--directory=/cache/{}/build", self.flavor),
             format!("KERNELRELEASE={}", self.release),
@@ -210,7 +219,7 @@ impl Kernel {
             "CONFIG_DEBUG_INFO_BTF_MODULES=".into(),
         ];
         arguments.extend((self.flavor == Flavor::Debug).then(|| "LLVM=1".into()));
-        arguments
+        Ok(arguments)
     }
 }
 
@@ -276,8 +285,7 @@ fn resolve<'a>(index: &'a str, series: &str) -> Result<(&'a str, &'a str)> {
     }
     bail!(
         "{SUITE}-backports no longer carries Linux {series}: empty the cache and set CARD_MIRROR \
-         to a snapshot that does, or port the driver and raise the series in {}",
-        file!()
+         to a snapshot that does, or port the driver and raise the series in flavor.rs"
     )
 }
 

@@ -5,21 +5,28 @@
 //! A Rust module loads only into a kernel built by the very same `rustc`, so the modules are built
 //! in a Debian root of our own ([`Root`]), against a [`Kernel`] prepared there.
 
+mod arch;
 mod cache;
 mod checkers;
 pub mod debian;
+mod dkms;
+mod flavor;
 mod host;
 mod kernel;
 mod process;
+mod program;
 mod root;
 
 use std::path::{Path, PathBuf};
 
+pub use arch::Arch;
 pub use cache::{remove_tree, write_atomically, Cache, Step};
 pub use checkers::Checkers;
-pub use kernel::{Flavor, Kernel};
+pub use flavor::Flavor;
+pub use kernel::Kernel;
 pub use process::{cargo, in_checkout, lock, try_lock, CommandExt};
-pub use root::Root;
+pub use program::Programs;
+pub use root::{Root, GUEST_PACKAGES};
 
 /// The top of the source tree.
 pub fn checkout() -> &'static Path {

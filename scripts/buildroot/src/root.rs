@@ -9,7 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::{checkout, debian, host, remove_tree, Cache, Step};
+use crate::{checkout, debian, host, remove_tree, Arch, Cache, Step};
 
 pub(crate) const SUITE: &str = "trixie";
 
@@ -20,10 +20,17 @@ const PACKAGES: &[&str] = &[
     "shellcheck,mandoc",
     // Running a cluster.
     "qemu-system-x86,qemu-utils,nbdkit,iproute2,erofs-utils,squashfs-tools,dnsmasq-base,ipxe",
-    // For the guests, which boot from a trimmed image of this root.
-    "busybox-static,fio,e2fsprogs,xfsprogs,dmsetup,fdisk,util-linux,mount,procps,strace",
-    "wireguard-tools,nftables,nbd-server,nbd-client,nvme-cli,nginx",
+    // The guests boot from a trimmed image of this root.
+    GUEST_PACKAGES,
 ];
+
+/// The programs that the guests have besides Debian's essential ones.
+pub const GUEST_PACKAGES: &str = "busybox-static,fio,e2fsprogs,xfsprogs,dmsetup,fdisk,util-linux,\
+    mount,procps,strace,wireguard-tools,nftables,nbd-server,nbd-client,nvme-cli,nginx";
+
+/// What builds and packs our programs and modules for arm64.
+const CROSS_PACKAGES: &str = "build-essential,cargo,rustc,libstd-rust-dev:arm64,\
+    gcc-aarch64-linux-gnu,libc6-dev-arm64-cross,kmod";
 
 /// The installed build root.
 ///
@@ -41,7 +48,23 @@ impl Root {
         host::install_packages()?;
         let cache = Cache::open()?;
         let title = "Installing the toolchain and QEMU in a Debian build root";
-        let tree = cache.step("root", title, &Self::recipe(), install)?;
+        let tree = cache.step("root", title, &Self::recipe(), |step| {
+            install(step, "amd64", &PACKAGES.join(","))
+        })?;
+        Ok(Self { cache, tree })
+    }
+
+    /// The root that has the compilers for `arch`, which is installed if need be.
+    pub fn for_arch(&self, arch: Arch) -> Result<Self> {
+        if arch == Arch::Amd64 {
+            return Ok(self.clone());
+        }
+        let title = "Installing the cross-compilers for arm64";
+        let inputs = format!("{SUITE} {CROSS_PACKAGES}");
+        let tree = self.cache.step("root-arm64", title, &inputs, |step| {
+            install(step, "amd64,arm64", CROSS_PACKAGES)
+        })?;
+        let cache = self.cache.clone();
         Ok(Self { cache, tree })
     }
 
@@ -178,10 +201,11 @@ impl Root {
     }
 }
 
-fn install(step: &mut Step) -> Result<()> {
+fn install(step: &mut Step, architectures: &str, packages: &str) -> Result<()> {
     let options = [
         "--variant=apt".to_owned(),
-        format!("--include={}", PACKAGES.join(",")),
+        format!("--architectures={architectures}"),
+        format!("--include={packages}"),
         "--dpkgopt=path-exclude=/usr/share/doc/*".to_owned(),
     ];
     debian::install(step, &options)?;

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
 use clap::{Args, Subcommand};
+use qemu_tests::{Arch, KernelOptions, Kubernetes, RootImage, FIRST_DISKLESS};
 use qemu_tests::{Cluster, Config, Disk, Guest, GuestOptions, Node, Release, Streams};
-use qemu_tests::{Kubernetes, RootImage, FIRST_DISKLESS};
 
 #[derive(Subcommand)]
 pub enum Task {
@@ -52,6 +52,10 @@ pub struct Up {
     /// Have these nodes run that commit's modules and cardctl, as in f1d2e68=node1,node2; may be repeated
     #[arg(long, value_name = "COMMIT=NODE,...", value_parser = commit_and_nodes)]
     release: Vec<(String, Vec<usize>)>,
+    /// Have these nodes be arm64 machines, beside others that are not, as in node1,node2
+    #[arg(long, value_name = "NODE,...", value_delimiter = ',', value_parser = named_node)]
+    #[arg(conflicts_with_all = ["diskless", "kubernetes"])]
+    arm64: Vec<usize>,
     /// Have node0 and its mirror node1 serve a Debian image named root, and boot the others from it
     #[arg(long, conflicts_with_all = ["release", "prebuilt"])]
     diskless: bool,
@@ -111,15 +115,17 @@ fn node_index(name: &str) -> Option<usize> {
     name.strip_prefix("node").unwrap_or(name).parse().ok()
 }
 
+fn named_node(name: &str) -> Result<usize> {
+    node_index(name)
+        .with_context(|| format!("{name:?} is not a node: they are named node0, node1, ..."))
+}
+
 fn commit_and_nodes(text: &str) -> Result<(String, Vec<usize>)> {
     let (commit, names) = text
         .rsplit_once('=')
         .filter(|(commit, names)| !commit.is_empty() && !names.is_empty())
         .context("name a commit and its nodes, as in f1d2e68=node1,node2")?;
-    let nodes = names.split(',').map(|name| {
-        node_index(name)
-            .with_context(|| format!("{name:?} is not a node: they are named node0, node1, ..."))
-    });
+    let nodes = names.split(',').map(named_node);
     Ok((commit.to_owned(), nodes.collect::<Result<_>>()?))
 }
 
@@ -180,6 +186,10 @@ fn up(options: &Up, dir: &Path) -> Result<()> {
     }
     for (commit, nodes) in &options.release {
         config = config.release(Release::find(commit)?, nodes);
+    }
+    for &node in &options.arm64 {
+        let (kernel, arch) = (options.guest.choice.kernel, Arch::Arm64);
+        config = config.kernel_on(node, KernelOptions { kernel, arch });
     }
     // Refuse now rather than after the build.
     config.check()?;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{ensure, Result};
-use buildroot::{cargo, checkout, target_dir, Checkers, CommandExt, Flavor, Kernel, Root};
+use buildroot::{cargo, checkout, target_dir, Arch, Checkers, CommandExt, Flavor, Kernel, Root};
 
 /// Runs every check, even after one has failed.
 pub fn lint() -> Result<()> {
@@ -68,7 +68,7 @@ fn kernel_clippy(root: &Root) -> Result<()> {
         "KCFLAGS=-Werror",
     ];
     let out = target_dir().join("modules/clippy");
-    Kernel::ensure(root, Flavor::Stock)?.build_modules(&out, &arguments)?;
+    Kernel::ensure(root, Flavor::Stock, Arch::Amd64)?.build_modules(&out, &arguments)?;
     Ok(())
 }
 

@@ -14,20 +14,21 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use buildroot::{cargo, target_dir, Flavor, Kernel, Root};
+use buildroot::{cargo, Arch, Root};
 use clap::{Args, Parser};
+use qemu_tests::KernelOptions;
 
 /// CARD's set-up and developer tasks. Each sets up what it lacks, in $CARD_CACHE or ~/.cache/card.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
     /// Fetch the toolchain, QEMU and a kernel ahead of need
-    Setup(KernelChoice),
+    Setup(KernelOptions),
 
     /// Build the modules with the kernel's own toolchain, and print their paths
     Modules {
         #[command(flatten)]
-        choice: KernelChoice,
+        choice: KernelOptions,
         /// Build here instead of in target/modules
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
@@ -43,6 +44,9 @@ enum Task {
         /// Build the Kubernetes plug-in's container image, as an OCI archive
         #[arg(long, conflicts_with = "image")]
         container: bool,
+        /// The architecture to build for
+        #[arg(long, value_name = "amd64|arm64", default_value_t)]
+        arch: Arch,
     },
 
     /// Install those packages in three Debian guests, follow the README, reboot and purge
@@ -92,6 +96,10 @@ enum Task {
     #[command(disable_help_flag = true)]
     Bench(PassedOn),
 
+    /// Time pods that read a model from a CARD volume, beside pods that download it from nginx
+    #[command(disable_help_flag = true)]
+    BenchPods(PassedOn),
+
     /// Put ten million mutated inputs through each decoder and parser
     Fuzz(fuzz::Options),
 
@@ -103,19 +111,6 @@ enum Task {
 
     /// Format all Rust sources, the kernel's included
     Fmt,
-}
-
-#[derive(Args)]
-struct KernelChoice {
-    /// Debian's kernel, one with KASAN, lockdep and kmemleak, or Debian's of the oldest series
-    #[arg(long, value_name = "stock|debug|7.2", default_value_t)]
-    kernel: Flavor,
-}
-
-impl KernelChoice {
-    fn ensure(&self) -> Result<Kernel> {
-        Kernel::ensure(&Root::ensure()?, self.kernel)
-    }
 }
 
 /// The arguments of a task that a program under `qemu-tests/` carries out.
@@ -164,24 +159,34 @@ fn run(task: Task) -> Result<ExitCode> {
             kbuild,
         } => {
             let kernel = choice.ensure()?;
-            let out =
-                out.unwrap_or_else(|| target_dir().join(format!("modules/{}", kernel.flavor())));
-            for module in kernel.build_modules(&out, &kbuild)? {
+            let modules = match (out, &kbuild[..]) {
+                (None, []) => package::modules(&kernel)?,
+                (out, _) => {
+                    let out = out.unwrap_or_else(|| package::modules_dir(&kernel));
+                    kernel.build_modules(&out, &kbuild)?
+                }
+            };
+            for module in modules {
                 println!("{}", module.display());
             }
         }
-        Task::Package { image, container } => {
+        Task::Package {
+            image,
+            container,
+            arch,
+        } => {
             let packages = match (image, container) {
-                (true, _) => package::build_for_image()?,
-                (_, true) => vec![package::build_container()?],
-                _ => package::build()?,
+                (true, _) => package::build_for_image(arch)?,
+                (_, true) => vec![package::build_container(arch)?],
+                _ => package::build(arch)?,
             };
             for package in packages {
                 println!("{}", package.display());
             }
         }
         Task::Deploy { prepare_only } => {
-            let mut arguments = Vec::from_iter(package::build()?.into_iter().map(OsString::from));
+            let mut arguments =
+                Vec::from_iter(package::build(Arch::Amd64)?.into_iter().map(OsString::from));
             arguments.extend(prepare_only.then(|| "--prepare-only".into()));
             PassedOn { arguments }.run("deploy")?
         }
@@ -197,6 +202,7 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Demo(task) => task.run("demo")?,
         Task::Soak(task) => task.run("soak")?,
         Task::Bench(task) => task.pass_to("card-bench", &[])?,
+        Task::BenchPods(task) => task.run("bench-pods")?,
         Task::Fuzz(options) => fuzz::run(&options)?,
         Task::TestAll(options) => return test_all::run(&options),
         Task::Lint => lint::lint()?,

@@ -46,6 +46,10 @@ fn parts() -> Vec<Part> {
         ("boot", "cargo xtask boot"),
         ("pods", "cargo xtask kubernetes"),
         (&oldest, &on_oldest),
+        ("arm64", "cargo xtask scenarios --arch arm64"),
+        ("generic", "cargo xtask scenarios --kernel generic"),
+        ("rt", "cargo xtask scenarios --kernel rt --cpus 2"),
+        ("testing", "cargo xtask scenarios --kernel testing"),
         ("debug", "cargo xtask scenarios --kernel debug --cpus 2"),
         ("soak", "cargo xtask soak --no-scenarios"),
     ];

@@ -18,7 +18,7 @@ const METADATA: &str = "src/headers/rust/libkernel.rmeta";
 const GENDWARFKSYMS: &str = "src/headers/scripts/gendwarfksyms/gendwarfksyms";
 
 const OPTIONS: &str = "CONFIG_X86_64=y\nCONFIG_RUST=y\nCONFIG_MODULES=y\nCONFIG_MODULE_UNLOAD=y
-CONFIG_BLOCK=y\nCONFIG_INET=y\nCONFIG_CRYPTO_LIB_SHA256=y\nCONFIG_CRYPTO_LIB_UTILS=m
+CONFIG_PAGE_SIZE_4KB=y\nCONFIG_BLOCK=y\nCONFIG_INET=y\nCONFIG_CRYPTO_LIB_SHA256=y\nCONFIG_CRYPTO_LIB_UTILS=m
 CONFIG_RUSTC_VERSION_TEXT=rustc 1.85.1 (a b)\nCONFIG_BINDGEN_VERSION_TEXT=bindgen 0.71.1\n";
 /// As a file's text, this makes it a link to `tool.sh`.
 const TOOL: &str = "tool.sh";
@@ -125,8 +125,9 @@ fn a_kernel_that_clang_built_gets_its_modules_from_clang() {
 #[test]
 fn a_kernel_that_cannot_be_served_is_named_for_its_option() {
     for (from, to, cause) in [
-        ("X86_64", "ARM64", "not for x86-64"),
-        ("X86_64", "X86_32", "not for x86-64"),
+        ("X86_64", "RISCV", "neither x86-64 nor arm64"),
+        ("X86_64", "X86_32", "neither x86-64 nor arm64"),
+        ("SIZE_4KB", "SIZE_16KB", "pages are not of 4 KiB"),
         ("RUST=y", "EXPERT=y", "lacks CONFIG_RUST;"),
         ("MODULE_UNLOAD", "EXPERT", "lacks CONFIG_MODULE_UNLOAD;"),
         (
@@ -153,6 +154,8 @@ fn a_kernel_that_cannot_be_served_is_named_for_its_option() {
 #[test]
 fn debians_headers_need_the_source_and_a_built_tree_does_not() {
     assert_eq!(complaint(&[]), None);
+    let arm64 = OPTIONS.replace("X86_64", "ARM64");
+    assert_eq!(complaint(&[(CONFIG, Some(&arm64))]), None);
     let metadata = (METADATA, Some(""));
     assert_eq!(
         complaint(&[metadata, (ARCHIVE, None), (PACKAGE, None)]),

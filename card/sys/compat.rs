@@ -1,9 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0-only
 
-//! The error numbers that the `kernel` crate has only from Linux 7.3 on.
-//!
-//! Import each by name: in a pattern, a name that is missing would match everything.
+//! All that differs between the supported kernel series.
 
+use super::bindings;
+
+/// How much of its present segment `iter` has passed.
+#[inline]
+pub(super) fn segment_offset(iter: &bindings::bvec_iter) -> u32 {
+    #[cfg(card_linux_7_2)]
+    return iter.bi_bvec_done;
+    #[cfg(not(card_linux_7_2))]
+    return iter.bi_offset;
+}
+
+/// Defines the error numbers that the `kernel` crate has only from Linux 7.3 on.
+///
+/// Import each by name: in a pattern, a name that is missing would match everything.
 macro_rules! errors {
     ($($name:ident),*) => {$(
         #[cfg(not(card_linux_7_2))]
