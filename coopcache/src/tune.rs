@@ -145,6 +145,6 @@ impl<H: Host> Disk<H> {
 
     /// Calls `f` with the addresses that the export allows, if this is one.
     pub fn with_allowed(&self, f: impl FnOnce(&Allowed)) {
-        self.with_origin(|origin, _| f(&origin.allowed));
+        self.with_origin(|origin, _| f(origin.allowed()));
     }
 }

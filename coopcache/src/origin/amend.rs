@@ -16,7 +16,7 @@ impl<H: Host> Origin<H> {
 
     /// A member that is dropped may not hear of it, so writes still wait for its lease to end.
     pub(crate) fn allow(&mut self, host: &H, allowed: &Allowed) {
-        self.allowed = *allowed;
+        self.allowed[0] = *allowed;
         for id in self.ids().skip(1) {
             let link = self.link_of(id);
             if let Some(link) = link.filter(|link| !allowed.admits(link.remote())) {
@@ -30,13 +30,13 @@ impl<H: Host> Origin<H> {
     fn announce_amendment(&self) {
         self.broadcast(&Head::of(Amended {
             policy: self.terms.policy,
-            restricted: self.allowed.is_restricted(),
+            restricted: self.allowed().is_restricted(),
         }));
     }
 
     /// The terms and the number of members, if `asker` may attach the export.
     pub(crate) fn describe_to(&self, asker: IpAddr) -> Option<(Terms, u16)> {
-        let is_open = !self.closed && self.allowed.admits(asker);
+        let is_open = !self.closed && self.allowed().admits(asker);
         is_open.then(|| (self.terms, self.sessions().count() as u16))
     }
 }

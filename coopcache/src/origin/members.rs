@@ -175,7 +175,7 @@ impl<H: Host> Origin<H> {
             ..
         } = candidacy;
         let is_own = join.instance == self.instance && link.remote() == self.own_address;
-        if !is_own && !self.allowed.admits(link.remote()) {
+        if !is_own && !self.allowed().admits(link.remote()) {
             return Err(Refusal::NotAllowed(link.remote()));
         }
         if let Some(fault) = self.backing_fault {
@@ -232,7 +232,7 @@ impl<H: Host> Origin<H> {
             stamp,
             asked_at: join.asked_at,
             terms: self.terms,
-            restricted: self.allowed.is_restricted(),
+            restricted: self.allowed().is_restricted(),
         }));
         *self.members.get_mut(id.index()).ok_or(Refusal::Full)? = Some(Member {
             instance: join.instance,

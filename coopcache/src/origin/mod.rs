@@ -36,7 +36,7 @@ use crate::limits::{
 use crate::wire::{Details, Seal};
 use crate::{
     subflows, Access, Allowed, BackingFault, Config, Disk, Epoch, Extent, Host, Incarnation,
-    Instant, IoError, Link, NodeId, Pages, Rule, Selector, Seq, Sizes, Stamp, Terms,
+    Instant, IoError, Link, NodeId, Pages, Rule, Selector, Seq, Sizes, Stamp, Terms, Wait,
 };
 use jobs::{JobQueue, Jobs};
 use {
@@ -51,7 +51,8 @@ pub(crate) struct Origin<H: Host> {
     /// The revision, if the image is sealed.
     seal: Option<Seal>,
     health: DiskHealth,
-    pub(crate) allowed: Allowed,
+    /// One list. It is as large as all the rest, and the kernel makes this struct on its stack.
+    allowed: H::Array<Allowed>,
     /// The random name of the disk node's own member.
     instance: u64,
     /// Where that member dials from. Its name is no secret.
@@ -129,7 +130,7 @@ impl<H: Host> Origin<H> {
             backing_fault: None,
             seal,
             health: DiskHealth::default(),
-            allowed: Allowed::ANY,
+            allowed: host.new_array(1, Wait::Allowed, || Some(Allowed::ANY))?,
             instance: config.seed,
             own_address: config.server.ip().to_canonical(),
             stamp: Stamp {
@@ -165,6 +166,11 @@ impl<H: Host> Origin<H> {
             congested: false,
             reserve_age: Duration::ZERO,
         })
+    }
+
+    /// The addresses that may attach.
+    pub(crate) fn allowed(&self) -> &Allowed {
+        &self.allowed[0]
     }
 
     pub(crate) fn tick(&mut self, host: &H) {

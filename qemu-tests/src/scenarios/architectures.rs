@@ -20,17 +20,15 @@ pub fn each_serves_and_writes_to_the_others(lab: &Lab) -> Result<()> {
     for policy in ["hscc", "adaptive"] {
         let mut image = Image::fill(lab, DATA.image)?;
         let [own, amd64, arm64] = &share_writable(lab, policy, DATA.device)?;
-        for writer in [amd64, arm64] {
-            warm(&image, &[amd64, arm64])?;
-            image.write(writer, BLOCK..5 * STRIPE)?;
-            image.is_read_by(&[own, amd64, arm64])?;
-        }
-        for reader in [amd64, arm64] {
-            assert!(
-                reader.counters()?.peer_hits > 0,
-                "{policy}: {}",
-                reader.node
-            );
+        for (writer, reader) in [(amd64, arm64), (arm64, amd64)] {
+            warm(&image, &[reader])?;
+            image.write(writer, BLOCK..DATA_BYTES)?;
+            warm(&image, &[writer])?;
+            let before = reader.counters()?;
+            image.is_read_by(&[reader])?;
+            let read = reader.counters()? - before;
+            assert!(read.peer_hits > 0, "{policy}, {}: {read:?}", reader.node);
+            image.is_read_by(&[own])?;
         }
         unload_all(lab)?;
     }

@@ -119,8 +119,11 @@ pub fn ext4_and_xfs_outlast_a_disk_node_reboot_and_a_peers_death(lab: &Lab) -> R
 pub fn slab_pages_and_large_folios_arrive_intact(lab: &Lab) -> Result<()> {
     const DIGEST: &str = "cat /mnt/xfs/{big,many/*} | md5sum";
     let [_, writer, reader] = &share_writable(lab, "hscc", ROOMY.device)?;
+    // A real-time kernel has no large folios.
+    let is_real_time = lab.guest().kernel().flavor() == qemu_tests::Flavor::RealTime;
+    let kib = if is_real_time { 4 } else { 16 };
     let written = writer.sh(&format!(
-        "mkfs.xfs -qf -b size=16k {writer}; mkdir -p /mnt/xfs; mount {writer} /mnt/xfs
+        "mkfs.xfs -qf -b size={kib}k {writer}; mkdir -p /mnt/xfs; mount {writer} /mnt/xfs
         dd if=/dev/urandom of=/mnt/xfs/big bs=2M count=1 iflag=fullblock status=none
         mkdir /mnt/xfs/many; for n in {{1..100}}; do echo $RANDOM >/mnt/xfs/many/$n; done
         {DIGEST}; umount /mnt/xfs"

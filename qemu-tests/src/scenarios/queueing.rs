@@ -242,7 +242,6 @@ pub fn read_ahead_is_the_exports_until_the_operator_sets_it(lab: &Lab) -> Result
 }
 
 pub fn softirq_service_gives_way_to_a_deep_queue(lab: &Lab) -> Result<()> {
-    load_with_softirq_service(lab)?;
     let (image, [own, reader, _]) = &share_data(lab, "hdc")?;
     image.is_read_by(&[own])?;
     reader.sh("cardctl set data --cache 0")?;
