@@ -171,9 +171,6 @@ impl fmt::Display for Guest {
 
 /// Builds the modules, with those that only tests load, out of reach of `make install`.
 fn build_modules(kernel: &Kernel) -> Result<Vec<PathBuf>> {
-    if let Some(modules) = kernel.dkms_modules()? {
-        return Ok(modules);
-    }
     let out = target_dir().join("guest").join(kernel.name());
     if !out.exists() {
         eprintln!("Building the modules for the guests");

@@ -28,7 +28,7 @@ pack() {
 		[[ $file != *inst && $file != *rm ]] || chmod +x "$tree/DEBIAN/${file##*/}"
 	done
 	chmod -R u+w,go+rX,go-w,a-s "$tree"
-	rm -f "$dist/$name"_*_{all,"$arch"}.deb
+	rm -f "$dist/$name"_*.deb
 	dpkg-deb --root-owner-group -z3 --build "$tree" "$dist" >/dev/null
 }
 

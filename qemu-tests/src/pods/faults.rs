@@ -16,6 +16,13 @@ pub fn pods_outlast_the_plugin_kubelet_and_the_disk_node(lab: &Lab) -> Result<()
     assert_eq!(pod.digest()?, model);
     let attached = disks(node)?;
 
+    // An upgrade replaces the plug-in's pods in the same way.
+    for verb in ["restart", "status"] {
+        kubectl(
+            lab,
+            &format!("-n kube-system rollout {verb} daemonset card-csi"),
+        )?;
+    }
     node.sh("pkill -KILL -x card-csi; pkill -KILL -x kubelet")?;
     server.kill()?;
     node.sh("cardctl drop-cache --all")?;

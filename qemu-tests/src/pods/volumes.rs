@@ -124,7 +124,7 @@ pub fn persistent_volumes_give_each_file_system_or_a_raw_device(lab: &Lab) -> Re
 }
 
 pub fn each_mistake_shows_in_the_pods_events(lab: &Lab) -> Result<()> {
-    let [server, _, _, bare] = lab.nodes();
+    let [server, _, writer, bare] = lab.nodes();
     let model = publish(lab, "data", 64, EXT4)?;
     publish(lab, "other", 64, "cp files/model image")?;
     let own_key =
@@ -141,9 +141,12 @@ pub fn each_mistake_shows_in_the_pods_events(lab: &Lab) -> Result<()> {
     };
     assert_eq!(with_key("own", "node0:data", &own_key)?.digest()?, model);
 
+    server.sh("truncate -s 1M /tmp/scratch; cardctl export scratch /tmp/scratch --read-write")?;
+    let writable = Device::attach(writer, "node0:scratch", "--read-write")?;
+
     bare.sh("rmmod card_adaptive; until rmmod card; do sleep 0.2; done")?;
     let reading = |name, node, source| Pod::reading(lab, name, node, source);
-    let cases: [(Pod, &[&str]); 7] = [
+    let cases: [(Pod, &[&str]); 8] = [
         // The node has this disk already, which must not spare the pod its key.
         (
             with_key("wrong", "node0:data", &"ab".repeat(32))?,
@@ -170,6 +173,10 @@ pub fn each_mistake_shows_in_the_pods_events(lab: &Lab) -> Result<()> {
             &["has no ext4", "partition"],
         ),
         (
+            reading("written", 2, "node0:scratch")?,
+            &["open for writing", "publish an image"],
+        ),
+        (
             reading("driverless", 3, "node0:data")?,
             &["modprobe card", "card-dkms"],
         ),
@@ -177,5 +184,9 @@ pub fn each_mistake_shows_in_the_pods_events(lab: &Lab) -> Result<()> {
     for (pod, phrases) in cases {
         pod.is_refused(phrases)?;
     }
-    server.sh("rm /etc/card/keys/data").map(drop)
+    kubectl(lab, "delete pod written")?;
+    writable.detach()?;
+    server
+        .sh("rm /etc/card/keys/data; cardctl unexport --force scratch")
+        .map(drop)
 }

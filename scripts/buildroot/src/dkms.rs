@@ -66,8 +66,9 @@ impl System {
         self.tree.join("root")
     }
 
-    /// Installs the checkout's card-dkms in a copy of the system, and lists the modules.
-    pub(crate) fn build_modules(&self, root: &Root) -> Result<Vec<PathBuf>> {
+    /// Installs the checkout's card-dkms in a copy of the system, and lists the modules, which it
+    /// puts in `out`.
+    pub(crate) fn build_modules(&self, root: &Root, out: &Path) -> Result<Vec<PathBuf>> {
         let stage = tempfile::tempdir_in(root.cache().dir())?;
         // A package that has only been packed again has other times, but the same contents.
         let pack = r#"/src/scripts/debian/build.sh "$1" .
@@ -84,22 +85,25 @@ impl System {
         let dir = root.cache().step(&name, &title, &inputs, |step| {
             let tree = step.dir().join("tree");
             debian::copy(step, &self.tree, &tree)?;
-            for package in files(stage.path())? {
-                let name = package.file_name().unwrap_or_default();
-                fs::copy(&package, tree.join("root").join(name))?;
-            }
+            copy_files(stage.path(), &tree.join("root"))?;
             step.run(&mut debian::shell(&tree, INSTALL))?;
             remove_tree(&step.dir().join("modules"))?;
             fs::rename(tree.join("root/modules"), step.dir().join("modules"))?;
             remove_tree(&tree)
         })?;
-        files(&dir.join("modules"))
+        copy_files(&dir.join("modules"), out)
     }
 }
 
-fn files(dir: &Path) -> Result<Vec<PathBuf>> {
-    let entries = fs::read_dir(dir)?.map(|entry| Ok(entry?.path()));
-    let mut files = entries.collect::<Result<Vec<_>>>()?;
-    files.sort();
-    Ok(files)
+/// Copies the files of one folder into another, and lists the copies.
+fn copy_files(from: &Path, to: &Path) -> Result<Vec<PathBuf>> {
+    let mut copies = Vec::new();
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let copy = to.join(entry.file_name());
+        fs::copy(entry.path(), &copy).with_context(|| format!("cannot write {copy:?}"))?;
+        copies.push(copy);
+    }
+    copies.sort();
+    Ok(copies)
 }

@@ -167,19 +167,18 @@ impl Kernel {
         &self.source
     }
 
-    /// Lists the checkout's modules as DKMS builds them, if it does for this kernel.
-    pub fn dkms_modules(&self) -> Result<Option<Vec<PathBuf>>> {
-        let system = self.dkms.as_ref();
-        system.map(|it| it.build_modules(&self.root)).transpose()
-    }
-
     /// Builds the checkout's modules in `out`, with more `arguments` for Kbuild, and lists them.
+    ///
+    /// DKMS takes no arguments, so it builds none of the modules that only tests load.
     pub fn build_modules(
         &self,
         out: &Path,
         arguments: &[impl AsRef<OsStr>],
     ) -> Result<Vec<PathBuf>> {
         let _building = lock(&out.join(".lock"), "Building the modules")?;
+        if let Some(system) = &self.dkms {
+            return system.build_modules(&self.root, out);
+        }
         // Objects do not record which kernel's Rust metadata they were built against.
         let stamp = out.join(".kernel");
         if fs::read_to_string(&stamp).is_ok_and(|recipe| recipe != self.recipe) {

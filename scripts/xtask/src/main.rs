@@ -13,8 +13,8 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
-use buildroot::{cargo, Arch, Root};
+use anyhow::{ensure, Context, Result};
+use buildroot::{cargo, target_dir, Arch, Root};
 use clap::{Args, Parser};
 use qemu_tests::KernelOptions;
 
@@ -158,15 +158,13 @@ fn run(task: Task) -> Result<ExitCode> {
             out,
             kbuild,
         } => {
+            ensure!(
+                kbuild.is_empty() || choice.kernel.has_tree(choice.arch),
+                "DKMS builds for this kernel, and takes no arguments for Kbuild: leave them out"
+            );
             let kernel = choice.ensure()?;
-            let modules = match (out, &kbuild[..]) {
-                (None, []) => package::modules(&kernel)?,
-                (out, _) => {
-                    let out = out.unwrap_or_else(|| package::modules_dir(&kernel));
-                    kernel.build_modules(&out, &kbuild)?
-                }
-            };
-            for module in modules {
+            let out = out.unwrap_or_else(|| target_dir().join("modules").join(kernel.name()));
+            for module in kernel.build_modules(&out, &kbuild)? {
                 println!("{}", module.display());
             }
         }

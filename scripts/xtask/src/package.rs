@@ -2,7 +2,6 @@
 
 //! `cargo xtask package`.
 
-use std::fmt::Display;
 use std::fs;
 use std::path::PathBuf;
 
@@ -15,7 +14,7 @@ const PROGRAMS: [&str; 2] = ["--bin=cardctl", "--bin=card-sim"];
 /// Builds card-dkms and card-tools in `dist/`, and lists them.
 pub fn build(arch: Arch) -> Result<Vec<PathBuf>> {
     pack(arch, None)?;
-    Ok(vec![file("card-dkms", "all"), file("card-tools", arch)])
+    Ok(vec![file("card-dkms", arch), file("card-tools", arch)])
 }
 
 /// Also builds the packages that a root image needs besides card-tools, and lists those three.
@@ -24,34 +23,32 @@ pub fn build_for_image(arch: Arch) -> Result<Vec<PathBuf>> {
     pack(arch, Some(&kernel))?;
     Ok(vec![
         file("card-tools", arch),
-        file("card-boot", "all"),
+        file("card-boot", arch),
         file(&format!("card-modules-{}", kernel.release()), arch),
     ])
 }
 
 /// Builds the Kubernetes plug-in's container image in `dist/`, and returns its path.
 pub fn build_container(arch: Arch) -> Result<PathBuf> {
-    fs::create_dir_all(checkout().join("dist"))?;
+    fs::create_dir_all(dist(arch))?;
     let archive = file("card-csi", arch).with_extension("tar");
     qemu_tests::build_images(&Root::ensure()?, arch, &archive, "")?;
     Ok(archive)
 }
 
-/// Builds the modules for `kernel` in the way that it has, and lists them.
-pub fn modules(kernel: &Kernel) -> Result<Vec<PathBuf>> {
-    match kernel.dkms_modules()? {
-        Some(modules) => Ok(modules),
-        None => kernel.build_modules(&modules_dir(kernel), &[""; 0]),
-    }
+/// The manual's commands take all of a package's files from one folder.
+fn dist(arch: Arch) -> PathBuf {
+    checkout().join(match arch {
+        Arch::Amd64 => "dist",
+        Arch::Arm64 => "dist/arm64",
+    })
 }
 
-/// Where `make install` looks for them.
-pub fn modules_dir(kernel: &Kernel) -> PathBuf {
-    target_dir().join("modules").join(kernel.name())
-}
-
-fn file(package: &str, architecture: impl Display) -> PathBuf {
-    checkout().join(format!("dist/{package}_{VERSION}_{architecture}.deb"))
+fn file(package: &str, arch: Arch) -> PathBuf {
+    dist(arch).join(match package {
+        "card-dkms" | "card-boot" => format!("{package}_{VERSION}_all.deb"),
+        _ => format!("{package}_{VERSION}_{arch}.deb"),
+    })
 }
 
 fn pack(arch: Arch, kernel: Option<&Kernel>) -> Result<()> {
@@ -71,7 +68,7 @@ fn pack(arch: Arch, kernel: Option<&Kernel>) -> Result<()> {
         }
     };
 
-    let (root, dist) = (Root::ensure()?.for_arch(arch)?, checkout().join("dist"));
+    let (root, dist) = (Root::ensure()?.for_arch(arch)?, dist(arch));
     fs::create_dir_all(&dist)?;
     let mut script = root.command("scripts/debian/build.sh");
     script
@@ -81,7 +78,8 @@ fn pack(arch: Arch, kernel: Option<&Kernel>) -> Result<()> {
     script.args([root.inside(&programs)?, root.inside(&native)?]);
     if let Some(kernel) = kernel {
         script.arg(kernel.release());
-        for module in modules(kernel)? {
+        let out = target_dir().join("modules").join(kernel.name());
+        for module in kernel.build_modules(&out, &["--silent"])? {
             script.arg(root.inside(&module)?);
         }
     }

@@ -89,10 +89,10 @@ impl Node {
     /// Detaches the plug-in's disks that have had no pod for long enough.
     pub fn sweep(&self, now: Instant) {
         // A node may lack the driver, and then it has no disks either.
-        let Ok(disks) = self.cardctl.disks() else {
+        let (Ok(disks), Ok(mounts)) = (self.cardctl.disks(), Mount::all()) else {
             return;
         };
-        let idle = disks.iter().filter(|disk| is_idle(disk));
+        let idle = disks.iter().filter(|disk| is_idle(disk, &mounts));
         let mut inner = self.inner();
         let since = |disk: &Disk| inner.idle_since.get(&disk.device).copied().unwrap_or(now);
         let mut idle = Vec::from_iter(idle.map(|disk| (disk, since(disk))));
@@ -124,7 +124,7 @@ impl Node {
     fn detach(&self, disk: &Disk) -> Result<()> {
         let _claim = self.claims.take(Work::Detach(disk.name.clone()))?;
         // A pod may have come since the sweep began.
-        if !is_idle(disk) {
+        if !is_idle(disk, &Mount::all()?) {
             return Ok(());
         }
         let warmer = self.inner().warmers.remove(&disk.device);
@@ -158,7 +158,6 @@ impl Node {
 }
 
 /// Whether the plug-in has attached `disk`, and no pod has it.
-fn is_idle(disk: &Disk) -> bool {
-    disk.owner.as_deref() == Some(NAME)
-        && Mount::all().is_ok_and(|all| all.iter().all(|it| it.disk != disk.device))
+fn is_idle(disk: &Disk, mounts: &[Mount]) -> bool {
+    disk.owner.as_deref() == Some(NAME) && mounts.iter().all(|it| it.disk != disk.device)
 }

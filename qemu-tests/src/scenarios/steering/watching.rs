@@ -150,7 +150,9 @@ pub fn tracepoints_follow_a_read_and_a_write(lab: &Lab) -> Result<()> {
     );
     let (events, _) = follow("1", &mut || image.part_is_read_by(block(0), &[home]))?;
     assert_eq!(events, ["", asked, "serve"]);
-    let (events, _) = follow("1", &mut || image.write(home, block(0)))?;
+    let (mut events, _) = follow("1", &mut || image.write(home, block(0)))?;
+    // The disk node's own member may act before the sending has been traced.
+    events[0] = events[0].replace("invalidated invalidate ", "invalidate invalidated ");
     let at_the_disk = "invalidate invalidated disk_start disk_end";
     assert_eq!(
         events,
