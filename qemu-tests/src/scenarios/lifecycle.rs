@@ -60,16 +60,17 @@ pub fn cardctl_may_be_killed_midway(lab: &Lab) -> Result<()> {
     let [server, client] = lab.nodes();
     let own = export_ext4(lab)?;
 
-    // Whenever it dies, the disk is either attached or not.
+    // Whenever it dies, the disk is either attached or not. Only in the foreground does
+    // timeout wait for that death.
     client.sh("for delay in 0.0{1..9} 0.1{0,2,4,6,8} 0.{2..4}; do
-            timeout -s KILL $delay cardctl attach node0:data || true
-            timeout -s KILL $delay cardctl detach data || true
+            timeout --foreground -s KILL $delay cardctl attach node0:data || true
+            timeout --foreground -s KILL $delay cardctl detach data || true
             if [ -e /dev/card0 ]; then head -c 4096 /dev/card0 >/dev/null; cardctl detach data; fi
         done")?;
     assert!(client.status()?.disks.is_empty());
 
     server.cut()?;
-    let killed = client.output("timeout -s KILL 2 cardctl attach node0:data")?;
+    let killed = client.output("timeout --foreground -s KILL 2 cardctl attach node0:data")?;
     assert_eq!(killed.status, 128 + 9, "{killed:?}");
     server.heal()?;
     assert!(client.status()?.disks.is_empty());

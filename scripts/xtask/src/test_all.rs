@@ -48,7 +48,7 @@ fn parts() -> Vec<Part> {
         (&oldest, &on_oldest),
         ("arm64", "cargo xtask scenarios --arch arm64"),
         ("generic", "cargo xtask scenarios --kernel generic"),
-        ("rt", "cargo xtask scenarios --kernel rt --cpus 2"),
+        ("rt", "cargo xtask scenarios --kernel rt"),
         ("testing", "cargo xtask scenarios --kernel testing"),
         ("debug", "cargo xtask scenarios --kernel debug --cpus 2"),
         ("soak", "cargo xtask soak --no-scenarios"),

@@ -195,7 +195,8 @@ fn disk_reads(rig: &Rig, nth: usize) -> Result<u64> {
 
 pub fn serve(rig: &Rig, workload: Workload) -> Result<Findings> {
     let (title, site) = workload.site(rig.effort)?;
-    let surfer = build_static("card-surf", lab.guest().kernel().arch())?;
+    let arch = rig.node(CLIENT).sh("uname -m")?.parse();
+    let surfer = build_static("card-surf", arch.map_err(anyhow::Error::msg)?)?;
     rig.node(CLIENT).put(&surfer, "/usr/local/bin/")?;
     (0..CONTESTANTS.len()).try_for_each(|nth| set_up(rig, nth))?;
 

@@ -188,6 +188,7 @@ pub fn a_restart_reads_no_cached_block_from_the_disk_again(lab: &Lab) -> Result<
         image.part_is_read_by(0..IMAGE_BYTES / 2, &[idler])?;
         assert_eq!(disk_reads()?, before, "{name}, a member that had not read");
         let new = attach(latecomer, &format!("node0:{name}"), "")?;
+        cooperate_among(4, &[&new, reader, idler], "adaptive")?;
         image.is_read_by(&[&new, reader, idler])?;
         assert_eq!(disk_reads()?, before, "{name}, a new member");
     }

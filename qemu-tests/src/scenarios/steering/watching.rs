@@ -103,11 +103,12 @@ pub fn members_bytes_and_latencies_are_told(lab: &Lab) -> Result<()> {
 
 pub fn tracepoints_follow_a_read_and_a_write(lab: &Lab) -> Result<()> {
     let mut image = Image::fill(lab, DATA.image)?;
-    let [_, home, reader] = &share_writable(lab, "hscc", DATA.device)?;
+    let [own, home, reader] = &share_writable(lab, "hscc", DATA.device)?;
     let cluster = lab.booted();
     // The home of these blocks is the second node. This read has the peers meet.
     let block = |nth| STRIPE + nth * BLOCK..STRIPE + (nth + 1) * BLOCK;
     image.part_is_read_by(block(9), &[reader])?;
+    cooperate(&[own, home, reader], "hscc")?;
 
     // Each node's events, which must all have the same requester and tag if they have any.
     let follow = |requester: &str, act: &mut dyn FnMut() -> Result<()>| {
