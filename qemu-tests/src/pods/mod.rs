@@ -67,7 +67,7 @@ fn clear(lab: &Lab) -> Result<()> {
     })?;
     let unpublish = format!(
         "shopt -s nullglob; cd {STORE}/images || exit 0
-        for record in */image.json; do cardctl unpublish --force ${{record%/*}}; done"
+        for image in *; do cardctl unpublish --force $image; rm -r $image; done"
     );
     lab.booted().on_all(&unpublish).map(drop)
 }
