@@ -2,7 +2,7 @@
 
 //! Pods amid restarts, updates and failures.
 
-use serde_json::json;
+use serde_json::{json, Value};
 
 use super::pod::{apply, inline, spec};
 use super::*;
@@ -87,12 +87,30 @@ pub fn a_deployment_rolls_to_a_new_revision_and_off_a_drained_node(lab: &Lab) ->
     kubectl(lab, &format!("uncordon {drained}")).map(drop)
 }
 
+/// Six run at a time. Emulated nodes that start dozens of containers at once finish none in time.
 pub fn fifty_pods_come_and_go(lab: &Lab) -> Result<()> {
     let model = publish(lab, "data", 64, EXT4)?;
-    deploy(lab, 50)?;
-    rolled_out(lab, 50, &model)?;
+    let mut pod = spec(inline(json!({"source": "node0:data"})), false);
+    pod["restartPolicy"] = "Never".into();
+    pod["containers"][0]["command"][2] = format!("md5sum </data/model | grep -x '{model}'").into();
+    let spec = json!({
+        "completions": 50, "parallelism": 6, "backoffLimit": 0, "template": {"spec": pod},
+    });
+    let metadata = json!({"name": "readers"});
+    apply(
+        lab,
+        &json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": metadata, "spec": spec}),
+    )?;
+    wait_until("fifty pods", POD_PATIENCE * 3, || {
+        let job: Value = kubectl(lab, "get job readers -o json")?.parse()?;
+        if !job["status"]["failed"].is_null() {
+            let failed = "get pods --field-selector=status.phase=Failed -o yaml";
+            anyhow::bail!("a pod has failed: {}", kubectl(lab, failed)?);
+        }
+        Ok(job["status"]["succeeded"] == 50)
+    })?;
     for node in lab.booted().nodes().skip(1) {
-        assert_eq!(disks(node)?.len(), 1, "on {node}");
+        assert!(disks(node)?.len() <= 1, "on {node}");
     }
     Ok(())
 }

@@ -51,7 +51,7 @@ fn start(lab: &Lab, settings: &str) -> Result<()> {
 
 /// Deletes the pods, after which the plug-in must remove every mount and disk.
 fn clear(lab: &Lab) -> Result<()> {
-    kubectl(lab, "delete deployments,pods,pvc,secrets --all")?;
+    kubectl(lab, "delete deployments,jobs,pods,pvc,secrets --all")?;
     kubectl(lab, "delete pv --all")?;
     lab.booted().each(|node| {
         if !node.is_on() {
